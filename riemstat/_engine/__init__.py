@@ -1,0 +1,1 @@
+"""Tracing, compiling, batching, small linear algebra and running chains."""

@@ -1,0 +1,1 @@
+"""Manifolds, their solvers and their checks."""

@@ -1,0 +1,1 @@
+"""Matplotlib helpers that take arrays."""

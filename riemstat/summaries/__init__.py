@@ -1,0 +1,1 @@
+"""Centres and scales of points on a manifold."""
