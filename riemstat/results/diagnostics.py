@@ -1,0 +1,67 @@
+"""The warning that follows a run which mixed badly."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from riemstat.errors import ConvergenceWarning, _warn
+from riemstat.results.mixing import MAX_R_HAT, MIN_ESS, is_bad
+
+if TYPE_CHECKING:
+    from riemstat.results.draws import Draws
+
+_SOLVER_ADVICE = "check that the constraint is smooth and of full rank where the chains go"
+_ADVICE = {
+    "projection": _SOLVER_ADVICE,
+    "reverse check": _SOLVER_ADVICE,
+    "support": "the mass lies against the edge of the support: try method='walk', or "
+    "coordinates without an edge",
+    "density not finite": "look for where log_density returns NaN or an infinity",
+    "divergence": "the density changes scale sharply: try a smaller step, or other coordinates",
+}
+
+
+def warn_if_badly_mixed(draws: "Draws") -> None:
+    """Give one `ConvergenceWarning` if the draws should not be trusted.
+
+    That is when a chain never moved, or some coordinate has an R-hat above 1.05 or a bulk
+    effective sample size below 100. Chains of fewer than four draws are not judged.
+    """
+    r_hat, ess, frozen = draws._mixing()
+    if not frozen.size and not is_bad(r_hat, ess).any():
+        return
+    labels = draws.labels
+    worst, fewest = np.nanargmax(r_hat), np.nanargmin(ess)
+    sentences = [
+        f"The chains mixed badly, so estimates from these draws may be wrong: R-hat is "
+        f"{r_hat[worst]:.3f} for {labels[worst]} (it should be under {MAX_R_HAT}) and ESS is "
+        f"{ess[fewest]:.0f} for {labels[fewest]} (it should be over {MIN_ESS:.0f})."
+    ]
+    if frozen.size:
+        noun = "Chain" if frozen.size == 1 else "Chains"
+        sentences.append(f"{noun} {', '.join(map(str, frozen))} never moved.")
+    if draws.acceptance_rate is not None:
+        rates = ", ".join(f"{rate:.2f}" for rate in draws.acceptance_rate)
+        sentences.append(f"Acceptance rates: {rates}.")
+    sentences.append(f"Failed proposals: {describe_failures(draws.failures)}.")
+    sentences.append(_advice(draws, frozen.size > 0, r_hat[worst]))
+    _warn(" ".join(sentences), ConvergenceWarning)
+
+
+def describe_failures(failures: dict[str, int]) -> str:
+    """The causes that occurred, commonest first."""
+    ranked = sorted(failures.items(), key=lambda item: -item[1])
+    return ", ".join(f"{cause} {count:,}" for cause, count in ranked if count) or "none"
+
+
+def _advice(draws: "Draws", frozen: bool, r_hat: float) -> str:
+    if frozen:
+        advice = "Try another start, and leave step=None or make it smaller."
+    else:
+        advice = "Run longer (raise draws, thin or warmup) and look at draws.plot_trace()."
+        if r_hat > 1.2:
+            advice += " If the chains sit in different modes, a longer run may not join them."
+    cause = max(draws.failures, key=draws.failures.__getitem__, default="")
+    if cause in _ADVICE and draws.failures[cause] > 0.1 * draws.log_density.size:
+        advice += f" The commonest failure is '{cause}'; {_ADVICE[cause]}."
+    return advice

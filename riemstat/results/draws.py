@@ -1,0 +1,265 @@
+"""The result of running chains."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from riemstat.errors import InputError
+from riemstat.results.diagnostics import describe_failures
+from riemstat.results.mixing import Mixing, measure_mixing
+from riemstat.results.names import Names, check_names, coordinate_labels, element_labels
+from riemstat.results.tables import arviz_data, summary_table
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+__all__ = ["Draws", "check_names"]
+
+_MAX_TRACES = 12
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Draws:
+    """Draws from one or more chains on a manifold.
+
+    ``np.asarray(draws)`` joins the chains into shape ``(chains * draws, *shape)``, and
+    ``draws["name"]`` gives one variable, of shape ``(chains, draws, *its_shape)``.
+
+    Parameters
+    ----------
+    points : array_like, shape (chains, draws, *shape)
+    log_density : array_like, shape (chains, draws)
+        The log density against the manifold's area, up to a constant.
+    manifold : Manifold, optional
+    names : sequence of str, or mapping, optional
+        One name for each flattened coordinate, or a mapping from a name to an index, a slice or
+        an array of indices into the flattened point. By default the point is called ``x``.
+    method : str
+        The sampler that made the draws.
+    acceptance_rate, step : array_like, shape (chains,), optional
+    failures : dict of str to int, optional
+        Proposals that failed after warm-up, by cause, over all chains.
+    interrupted : bool
+        Whether the run was stopped early.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from riemstat.results.draws import Draws
+    >>> points = np.random.default_rng(0).normal([0, 5], 1, size=(4, 500, 2))
+    >>> draws = Draws(points, np.zeros((4, 500)), names=["a", "b"])
+    >>> draws["b"].shape, np.asarray(draws).shape
+    ((4, 500), (2000, 2))
+    >>> round(float(draws.summary().loc["b", "mean"]), 1)
+    5.0
+    """
+
+    points: np.ndarray
+    log_density: np.ndarray
+    _: KW_ONLY
+    manifold: Any = None
+    names: Names = None
+    method: str = ""
+    acceptance_rate: np.ndarray | None = None
+    step: np.ndarray | None = None
+    failures: dict[str, int] = field(default_factory=dict)
+    interrupted: bool = False
+
+    # Without this, Python would iterate by calling draws[0], draws[1], ...
+    __iter__ = None
+
+    def __post_init__(self) -> None:
+        points = _checked_points(self.points, self.manifold)
+        checked: dict[str, Any] = {
+            "points": points,
+            "log_density": _shaped(self.log_density, "log_density", points.shape[:2]),
+            "failures": {cause: int(count) for cause, count in (self.failures or {}).items()},
+        }
+        for name in ("acceptance_rate", "step"):
+            if getattr(self, name) is not None:
+                checked[name] = _shaped(getattr(self, name), name, points.shape[:1])
+        if self.names is not None:
+            checked["names"] = check_names(self.names, points.shape[2:])
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+
+    @property
+    def labels(self) -> list[str]:
+        """One label for each flattened coordinate of a point."""
+        return coordinate_labels(self.names, self.points.shape[2:])
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        return np.take(self._flat(), self._find(name), axis=2)
+
+    def __contains__(self, name: object) -> bool:
+        variables = self._variables()
+        return name in variables or name in dict(element_labels(variables))
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        joined = self.points.reshape(self.log_density.size, *self.points.shape[2:])
+        return np.array(joined, dtype=dtype, copy=copy)
+
+    def __repr__(self) -> str:
+        chains, draws, *shape = self.points.shape
+        parts = [f"{chains} chain{'s' * (chains != 1)} of {draws:,}", f"shape={tuple(shape)}"]
+        if self.manifold is not None:
+            parts.append(f"manifold={type(self.manifold).__name__}")
+        if self.names is not None:
+            names = [repr(name) for name in self.names]
+            parts.append(f"names=[{', '.join(names[:8] + ['...'] * (len(names) > 8))}]")
+        if self.method:
+            parts.append(f"method={self.method!r}")
+        if self.acceptance_rate is not None:
+            parts.append(f"acceptance_rate={self.acceptance_rate.mean():.2f}")
+        if any(self.failures.values()):
+            parts.append(f"failures=({describe_failures(self.failures)})")
+        return f"Draws({', '.join(parts + ['interrupted'] * self.interrupted)})"
+
+    def summary(self, quantiles: Sequence[float] = (0.025, 0.5, 0.975)) -> "pd.DataFrame":
+        """Tabulate each element of each variable, with its diagnostics.
+
+        Parameters
+        ----------
+        quantiles : sequence of float
+            The levels of the quantile columns.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns ``mean``, ``sd``, the quantiles, ``mcse`` (the mean's Monte Carlo error),
+            ``ess_bulk``, ``ess_tail`` and ``r_hat``. The last four are NaN for a coordinate that
+            is constant up to rounding, and for chains of fewer than four draws. Where no chain
+            moved, ``r_hat`` is infinite.
+        """
+        self._require_draws()
+        rows = element_labels(self._variables())
+        return summary_table(self._flat(), self._mixing(), rows, quantiles)
+
+    def to_arviz(self) -> Any:
+        """Convert for ArviZ, with the variables in ``posterior`` and ``lp`` in ``sample_stats``.
+
+        Returns
+        -------
+        xarray.DataTree or arviz.InferenceData
+            The second only where an ArviZ older than 1.0, which cannot read trees, is installed.
+        """
+        return arviz_data({name: self[name] for name in self._variables()}, self.log_density)
+
+    def plot_trace(self, names: str | Iterable[str] | None = None) -> "Figure":
+        """Plot each chain's path and histogram.
+
+        Parameters
+        ----------
+        names : str or sequence of str, optional
+            Variables or elements to show. By default all, or the 12 with the smallest ESS.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from riemstat.plotting.traces import plot_traces
+
+        self._require_draws()
+        title = ""
+        if names is not None:
+            chosen = [names] if isinstance(names, str) else names
+            rows = element_labels({name: self._find(name) for name in chosen})
+            if not rows:
+                raise InputError("names is empty. Name at least one variable, or pass None.")
+        elif len(rows := element_labels(self._variables())) > _MAX_TRACES:
+            title = f"The {_MAX_TRACES} of {len(rows)} coordinates with the smallest ESS"
+            ess = self._mixing().ess[[position for _, position in rows]]
+            rows = [rows[row] for row in np.sort(np.argsort(ess, kind="stable")[:_MAX_TRACES])]
+        labels, positions = zip(*rows)
+        return plot_traces(self._flat()[:, :, list(positions)], labels, title)
+
+    def plot_surface(
+        self, coordinates: Sequence[int | str] | None = None, *, ax: Any = None
+    ) -> "Figure":
+        """Plot the draws where the manifold embeds them, coloured by log density.
+
+        A surface in three dimensions is drawn too, as far as it lies near the draws.
+
+        Parameters
+        ----------
+        coordinates : sequence of int or str, optional
+            One, two or three coordinates of the embedded point. By default all of them, or the
+            three that vary most.
+        ax : matplotlib.axes.Axes, optional
+            Axes to draw on; they must be 3-D for three coordinates.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from riemstat.results.scene import plot_scene
+
+        self._require_draws()
+        return plot_scene(
+            np.asarray(self),
+            self.manifold,
+            self.labels,
+            coordinates=coordinates,
+            colour=self.log_density.ravel(),
+            colour_label="log density",
+            ax=ax,
+        )
+
+    def plot(self) -> "Figure":
+        """Plot the draws in space if a point has two or three coordinates, and else the traces."""
+        return self.plot_surface() if self._flat().shape[2] in (2, 3) else self.plot_trace()
+
+    def _flat(self) -> np.ndarray:
+        return self.points.reshape(*self.points.shape[:2], int(np.prod(self.points.shape[2:])))
+
+    def _variables(self) -> dict[str, np.ndarray]:
+        return check_names(self.names, self.points.shape[2:])
+
+    def _find(self, name: str) -> np.ndarray:
+        variables = self._variables()
+        if not isinstance(name, str) or name not in self:
+            raise InputError(
+                f"The draws have no variable {name!r}; they have "
+                f"{', '.join(map(repr, variables))}. To index by position, use draws.points."
+            )
+        if name in variables:
+            return variables[name]
+        return np.array(dict(element_labels(variables))[name])
+
+    def _mixing(self) -> Mixing:
+        flat = self._flat()
+        all_free = self.manifold is not None and self.manifold.dim == flat.shape[2]
+        return measure_mixing(flat, all_free=all_free)
+
+    def _require_draws(self) -> None:
+        if self.log_density.size == 0:
+            raise InputError("There are no draws: the run ended before the first. Run it again.")
+
+
+def _shaped(value: Any, name: str, shape: tuple[int, ...] | None = None) -> np.ndarray:
+    try:
+        array = np.asarray(value)
+        array = array.astype(float, casting="same_kind", copy=False)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be a rectangular array of real numbers.") from None
+    if shape is not None and array.shape != shape:
+        raise InputError(f"{name} must have shape {shape}, to match points; got {array.shape}.")
+    return array
+
+
+def _checked_points(value: Any, manifold: Any) -> np.ndarray:
+    points = _shaped(value, "points")
+    wrong_shape = manifold is not None and points.shape[2:] != tuple(manifold.shape)
+    if points.ndim < 2 or len(points) == 0 or wrong_shape:
+        tail = "*shape" if manifold is None else ", ".join(map(str, manifold.shape))
+        raise InputError(
+            f"points must have shape (chains, draws, {tail}); got {points.shape}. "
+            f"For one chain, pass points[None]."
+        )
+    if not np.isfinite(points).all():
+        chain, draw = np.argwhere(~np.isfinite(points))[0][:2]
+        raise InputError(f"points is not finite at chain {chain}, draw {draw}. Remove that draw.")
+    return points

@@ -1,0 +1,84 @@
+"""Draws as a pandas table and as ArviZ's container."""
+
+from importlib import metadata
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from riemstat.errors import InputError
+from riemstat.results.mixing import Mixing
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def summary_table(
+    values: np.ndarray, mixing: Mixing, rows: list[tuple[str, int]], quantiles: Any
+) -> "pd.DataFrame":
+    """Summarize `values`, of shape (chains, draws, coordinates), in the given labelled rows."""
+    import pandas as pd
+    from arviz_stats.base import array_stats
+
+    levels = _check_levels(quantiles)
+    positions = [position for _, position in rows]
+    values = np.moveaxis(values[:, :, positions], 2, 0)
+    pooled = values.reshape(len(rows), -1)
+    r_hat, ess = mixing.r_hat[positions], mixing.ess[positions]
+
+    # arviz-stats takes any range under 1e-15 for a constant, so it gets values of order one.
+    offsets = values - values[:, :1, :1]
+    unit = np.abs(offsets).max(axis=(1, 2))
+    scaled = offsets / np.where(unit > 0, unit, 1.0)[:, None, None]
+    sd = unit * scaled.std(axis=(1, 2), ddof=1) if pooled.shape[1] > 1 else np.nan * unit
+
+    mcse, tail = np.full(len(rows), np.nan), np.where(np.isinf(r_hat), ess, np.nan)
+    if (live := np.isfinite(r_hat)).any():
+        mcse[live] = unit[live] * array_stats.mcse(scaled[live], method="mean")
+        tail[live] = array_stats.ess(scaled[live], method="tail", prob=(0.05, 0.95))
+
+    columns = {"mean": pooled[:, 0] + unit * scaled.mean(axis=(1, 2)), "sd": sd}
+    columns |= {f"{100 * level:g}%": np.quantile(pooled, level, axis=1) for level in levels}
+    columns |= {"mcse": mcse, "ess_bulk": ess, "ess_tail": tail, "r_hat": r_hat}
+    return pd.DataFrame(columns, index=[label for label, _ in rows])
+
+
+def _check_levels(quantiles: Any) -> np.ndarray:
+    try:
+        levels = np.array(quantiles, dtype=float).ravel()
+    except (TypeError, ValueError):
+        levels = np.array([np.nan])
+    if not np.all((levels >= 0) & (levels <= 1)):
+        raise InputError(f"quantiles must be numbers from 0 to 1; got {quantiles!r}.")
+    return levels
+
+
+def arviz_data(variables: dict[str, np.ndarray], log_density: np.ndarray) -> Any:
+    """The groups `posterior` and `sample_stats`, in the type that the installed ArviZ reads."""
+    import xarray as xr
+
+    axes = ("chain", "draw")
+    coords = {axis: np.arange(length) for axis, length in zip(axes, log_density.shape)}
+    posterior: dict[str, Any] = {}
+    for name, values in variables.items():
+        # A tree reads "/" as a path, and a variable cannot share the name of an axis.
+        key = name.replace("/", "\N{DIVISION SLASH}")
+        while key in axes or key in posterior or (key != name and key in variables):
+            key += "_"
+        own_axes = [f"{key}_dim_{axis}" for axis in range(values.ndim - 2)]
+        posterior[key] = ((*axes, *own_axes), values)
+    groups = {
+        "posterior": xr.Dataset(posterior, coords),
+        "sample_stats": xr.Dataset({"lp": (axes, log_density.copy())}, coords),
+    }
+    if _has_arviz_before_trees():
+        import arviz
+
+        return arviz.InferenceData(attrs=None, warn_on_custom_groups=False, **groups)
+    return xr.DataTree.from_dict(groups)
+
+
+def _has_arviz_before_trees() -> bool:
+    try:
+        return metadata.version("arviz").startswith("0.")
+    except metadata.PackageNotFoundError:
+        return False

@@ -1,0 +1,63 @@
+"""What the plots of `Draws` put on their axes."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+from riemstat.errors import InputError
+from riemstat.results.draws import Draws
+
+POINTS = np.random.default_rng(0).standard_normal((2, 200, 20))
+AWKWARD = ["$\\nosuchcommand$", "_hidden", "50% & $1"]
+
+
+def as_draws(points, **options):
+    return Draws(points, -np.sum(POINTS[..., :2] ** 2, axis=2), **options)
+
+
+@pytest.mark.filterwarnings("error")
+def test_traces_show_each_chain_under_its_literal_name():
+    points = POINTS[..., :3] * [1e-20, 1, 0] + [0, 0, 1e8]
+    figure = as_draws(points, names=AWKWARD).plot_trace()
+    figure.canvas.draw()
+    traces = figure.axes[::2]
+    assert [ax.get_ylabel() for ax in traces] == AWKWARD
+    np.testing.assert_array_equal(traces[1].lines[1].get_ydata(), points[1, :, 1])
+
+
+def test_of_many_traces_the_worst_are_shown():
+    points = POINTS.copy()
+    points[..., 19] = np.cumsum(points[..., 19], axis=1)
+    labels = [ax.get_ylabel() for ax in as_draws(points).plot().axes[::2]]
+    assert len(labels) == 12
+    assert "x[19]" in labels
+    assert as_draws(points).plot_trace("x[4]").axes[0].get_ylabel() == "x[4]"
+
+
+@pytest.mark.parametrize("size", [1, 2, 3])
+def test_few_coordinates_are_plotted_as_they_are(size):
+    figure = as_draws(POINTS[..., :size], names=AWKWARD[:size]).plot_surface()
+    figure.canvas.draw()
+    assert figure.axes[0].get_xlabel() == AWKWARD[0]
+    assert (figure.axes[0].name == "3d") == (size == 3)
+
+
+def test_of_many_coordinates_three_distinct_ones_are_chosen():
+    ax = as_draws(POINTS[..., [0, 1, 1, 2, 3]] * [2, 5, 5, 1, 3]).plot_surface().axes[0]
+    assert [ax.get_xlabel(), ax.get_ylabel(), ax.get_zlabel()] == ["x[0]", "x[1]", "x[4]"]
+
+
+def test_chosen_coordinates_go_on_the_given_axes():
+    _, ax = plt.subplots()
+    as_draws(POINTS).plot_surface(["x[7]", 2], ax=ax)
+    np.testing.assert_array_equal(
+        ax.collections[0].get_offsets(), POINTS.reshape(-1, 20)[:, [7, 2]]
+    )
+    with pytest.raises(InputError, match="projection='3d'"):
+        as_draws(POINTS).plot_surface(ax=ax)
+
+
+@pytest.mark.parametrize("coordinates", [[0, 1, 2, 3], [0, 0], ["y"], [20], [], [0.5]])
+def test_bad_coordinates_are_refused(coordinates):
+    with pytest.raises(InputError, match="coordinates"):
+        as_draws(POINTS).plot_surface(coordinates)
