@@ -25,9 +25,12 @@ def matmul(a: Array, b: Array) -> Array:
     return total
 
 
+@jax.jit
 def symmetrize(a: Array) -> Array:
-    """Return the symmetric part of a square matrix."""
-    return 0.5 * (a + a.T)
+    """Return the symmetric part of a square matrix, exactly symmetric."""
+    # XLA would fuse a product into the addition a + a.T, and round mirrored entries differently.
+    # Halving is exact even when fused, and the two signs keep XLA from factoring it out.
+    return 0.5 * a - (-0.5) * a.T
 
 
 @jax.jit
@@ -40,12 +43,11 @@ def cholesky(a: Array) -> Array:
     columns = []
     for k in range(n):
         pivot = rest[k, k]
-        root = jnp.sqrt(pivot * jnp.where(pivot > 0, 1.0, jnp.nan))
-        column = _divide(rest[:, k], root)
+        column = _divide(rest[:, k], jnp.sqrt(pivot))
         columns.append(column)
         rest = rest - column[:, None] * column
     # A bad pivot spoils all later ones, so the last one speaks for all.
-    return jnp.where(jnp.tri(n, dtype=bool) | jnp.isnan(root), jnp.stack(columns, axis=1), 0.0)
+    return jnp.tril(jnp.stack(columns, axis=1)) * jnp.where(pivot > 0, 1.0, jnp.nan)
 
 
 @jax.jit

@@ -74,3 +74,12 @@ def test_third_derivatives_at_any_scale(n):
         a = scale * positive_definite(n)
         expected = 2 * n, -6, 3 / 8 * np.linalg.cholesky(a)[-1, 0]
         np.testing.assert_allclose(third(1.0, a), expected, rtol=1e-11)
+
+
+@pytest.mark.parametrize("n", [2, 3, 9])
+def test_symmetrize_is_exact_when_fused_with_a_product(n):
+    x, y = np.random.default_rng(0).normal(size=(2, 100, n))
+    found = np.asarray(jax.jit(jax.vmap(lambda x, y: small.symmetrize(x[:, None] * y)))(x, y))
+    np.testing.assert_array_equal(found, found.mT)
+    outer = np.einsum("ki,kj->kij", x, y)
+    np.testing.assert_allclose(found, (outer + outer.mT) / 2, atol=1e-14)
