@@ -5,7 +5,6 @@ Jacobi's method is faster at these sizes, and it finds small eigenvalues to high
 """
 
 from collections.abc import Callable
-from itertools import combinations
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +13,7 @@ from jax import Array, lax
 from riemstat._engine.small import cholesky, matmul, symmetrize
 
 _JACOBI = 3
-_MAX_SWEEPS = 12  # convergence is quadratic, and five sweeps are rarely needed
+_MAX_ROTATIONS = 36  # convergence is quadratic, and about a dozen are needed
 _TOLERANCE = 2.0**-51
 
 _Eigen = tuple[Array, Array]
@@ -51,7 +50,9 @@ def diagonalize(a: Array) -> tuple[Array, Array]:
     if len(a) > _JACOBI:
         values, vectors = jnp.linalg.eigh(a, symmetrize_input=False)
         return values, vectors
-    rows, vectors = _sweep(a, _rotate_both_sides, lambda rows, i, j: rows[i][j], sweeps_of_two=1)
+    rows, vectors = _reduce(
+        a, _rotate_both_sides, lambda rows, i, j: rows[i][j], rotations_of_two=1
+    )
     return jnp.stack([row[i] for i, row in enumerate(rows)]), vectors
 
 
@@ -79,59 +80,61 @@ def left_singular(a: Array) -> tuple[Array, Array]:
         finite = jnp.isfinite(a).all()  # LAPACK may never return from other input
         vectors, values, _ = jnp.linalg.svd(jnp.where(finite, a, 0.0))
         return jnp.where(finite, values, jnp.nan), vectors
-    rows, vectors = _sweep(a, _rotate_rows, _row_product, sweeps_of_two=2)
+    rows, vectors = _reduce(a, _rotate_rows, _row_product, rotations_of_two=2)
     return jnp.sqrt(jnp.stack([_row_product(rows, i, i) for i in range(len(a))])), vectors
 
 
-def _sweep(
+def _reduce(
     a: Array,
-    rotate: Callable[[_State, int, int], _State],
+    rotate: Callable[[_State], _State],
     entry: Callable[[_Entries, int, int], Array],
-    sweeps_of_two: int,
+    rotations_of_two: int,
 ) -> tuple[_Entries, Array]:
-    """Rotate each pair of indices in turn until the symmetric matrix `entry` is diagonal."""
-    n = len(a)
-    pairs = list(combinations(range(n), 2))
+    """Rotate until the symmetric matrix whose entries `entry` gives is diagonal.
 
-    def sweep(carry: tuple[int, _State]) -> tuple[int, _State]:
-        count, state = carry
-        for p, q in pairs:
-            state = rotate(state, p, q)
-        return count + 1, state
+    `rotate` works on the first two indices and then moves the first to the end. So it visits
+    every pair in turn, and only one rotation is compiled.
+    """
+    n = len(a)
 
     def unfinished(carry: tuple[int, _State]) -> Array:
         count, (rows, _) = carry
         size = [jnp.sqrt(jnp.abs(entry(rows, i, i))) for i in range(n)]
-        large = [jnp.abs(entry(rows, p, q)) > _TOLERANCE * size[p] * size[q] for p, q in pairs]
-        return (large[0] | large[1] | large[2]) & (count < _MAX_SWEEPS)
+        large = [
+            jnp.abs(entry(rows, p, q)) > _TOLERANCE * size[p] * size[q]
+            for p, q in [(0, 1), (0, 2), (1, 2)]
+        ]
+        return (large[0] | large[1] | large[2]) & (count < _MAX_ROTATIONS)
 
     identity = [[jnp.asarray(i == j, a.dtype) for j in range(n)] for i in range(n)]
-    carry = 0, ([[a[i, j] for j in range(n)] for i in range(n)], identity)
-    if n < 3:
-        for _ in range(sweeps_of_two):
-            carry = sweep(carry)
-    else:
-        carry = lax.while_loop(unfinished, sweep, carry)
-    rows, rotations = carry[1]
-    return rows, jnp.array(rotations).T
+    state = [[a[i, j] for j in range(n)] for i in range(n)], identity
+    if n == 2:
+        for _ in range(rotations_of_two):
+            state = rotate(state)
+    elif n == 3:
+        _, state = lax.while_loop(unfinished, lambda c: (c[0] + 1, rotate(c[1])), (0, state))
+    return state[0], jnp.array(state[1]).T
 
 
-def _rotate_both_sides(state: _State, p: int, q: int) -> _State:
+def _rotate_both_sides(state: _State) -> _State:
     rows, rotations = state
-    first, second, off = rows[p][p], rows[q][q], rows[p][q]
+    first, second, off = rows[0][0], rows[1][1], rows[0][1]
     tangent, cosine = _angle(first, second, off)
-    rows = [list(row) for row in _turn(rows, p, q, tangent, cosine)]
-    for i, row in enumerate(rows):
-        row[p], row[q] = rows[p][i], rows[q][i]
-    rows[p][p], rows[q][q] = first - tangent * off, second + tangent * off
-    rows[p][q] = rows[q][p] = jnp.zeros_like(off)
-    return rows, _turn(rotations, p, q, tangent, cosine)
+    rows = _turn(rows, tangent, cosine)
+    zero = jnp.zeros_like(off)
+    rows[0][:2], rows[1][:2] = (first - tangent * off, zero), (zero, second + tangent * off)
+    rows[2:] = [[rows[0][2], rows[1][2], row[2]] for row in rows[2:]]
+    return _cycle([_cycle(row) for row in rows]), _cycle(_turn(rotations, tangent, cosine))
 
 
-def _rotate_rows(state: _State, p: int, q: int) -> _State:
+def _rotate_rows(state: _State) -> _State:
     rows, rotations = state
-    angle = _angle(_row_product(rows, p, p), _row_product(rows, q, q), _row_product(rows, p, q))
-    return _turn(rows, p, q, *angle), _turn(rotations, p, q, *angle)
+    angle = _angle(_row_product(rows, 0, 0), _row_product(rows, 1, 1), _row_product(rows, 0, 1))
+    return _cycle(_turn(rows, *angle)), _cycle(_turn(rotations, *angle))
+
+
+def _cycle(items: list) -> list:
+    return items[1:] + items[:1]
 
 
 def _row_product(rows: _Entries, i: int, j: int) -> Array:
@@ -146,8 +149,7 @@ def _angle(first: Array, second: Array, off: Array) -> tuple[Array, Array]:
     return tangent, 1 / jnp.sqrt(1 + tangent * tangent)
 
 
-def _turn(rows: _Entries, p: int, q: int, tangent: Array, cosine: Array) -> _Entries:
-    turned = list(rows)
-    turned[p] = [cosine * (x - tangent * y) for x, y in zip(rows[p], rows[q], strict=True)]
-    turned[q] = [cosine * (y + tangent * x) for x, y in zip(rows[p], rows[q], strict=True)]
-    return turned
+def _turn(rows: _Entries, tangent: Array, cosine: Array) -> _Entries:
+    first = [cosine * (x - tangent * y) for x, y in zip(rows[0], rows[1])]
+    second = [cosine * (y + tangent * x) for x, y in zip(rows[0], rows[1])]
+    return [first, second, *rows[2:]]
