@@ -78,7 +78,9 @@ def left_singular(a: Array) -> tuple[Array, Array]:
     a = lax.stop_gradient(a)
     if len(a) > _JACOBI:
         finite = jnp.isfinite(a).all()  # LAPACK may never return from other input
-        vectors, values, _ = jnp.linalg.svd(jnp.where(finite, a, 0.0))
+        # The default, divide and conquer, loses small singular values beyond 25 rows.
+        algorithm = lax.linalg.SvdAlgorithm.QR
+        vectors, values, _ = lax.linalg.svd(jnp.where(finite, a, 0.0), algorithm=algorithm)
         return jnp.where(finite, values, jnp.nan), vectors
     rows, vectors = _reduce(a, _rotate_rows, _row_product, rotations_of_two=2)
     return jnp.sqrt(jnp.stack([_row_product(rows, i, i) for i in range(len(a))])), vectors

@@ -65,13 +65,14 @@ class AffineInvariant:
 
     def dist_hessian(self: Any, point: Array, base_point: Array) -> Array:
         pair = _diagonalize_pair(point, base_point)
+        rotation = matmul(pair.inverse, cholesky(base_point)).T
 
         def column(direction: Array) -> Array:
             # This multiplies each entry by u coth u, u being half a gap between log eigenvalues.
             scaled = derivative(LOG, pair.ratio, matmul(pair.ratio.matrix, direction))
-            return coordinates(congruence(pair.rotation, scaled))
+            return coordinates(congruence(rotation, scaled))
 
-        return symmetrize(jax.vmap(column)(basis(pair.rotation.T)))
+        return symmetrize(jax.vmap(column)(basis(rotation.T)))
 
 
 class _Pair(NamedTuple):
@@ -79,7 +80,6 @@ class _Pair(NamedTuple):
 
     factor: Array  # base_point = factor @ factor.T
     inverse: Array  # of factor
-    rotation: Array  # factor = cholesky(base_point) @ rotation
     ratio: Spectrum  # point = factor @ ratio @ factor.T
     log: Array  # the logarithm of ratio
 
@@ -91,14 +91,8 @@ def _diagonalize_pair(point: Array, base_point: Array) -> _Pair:
     The basis is held fixed under differentiation, which the metric's invariance allows. So no
     eigenvector is differentiated, and large eigenvalues never swamp small ones.
     """
-    lower = cholesky(base_point)
-    fixed = lax.stop_gradient(lower)
-    values, logs, vectors = _relative_spectrum(*lax.stop_gradient((point, base_point)), fixed)
-    identity = jnp.eye(len(lower))
-
-    factor = matmul(fixed, vectors)
-    inverse = matmul(vectors.T, solve_lower(fixed, identity))
-
+    values, logs, factor, inverse = _fixed_basis(*lax.stop_gradient((point, base_point)))
+    identity = jnp.eye(len(values))
     base = Spectrum(congruence(inverse, base_point), jnp.ones_like(values), identity)
     other = with_value(congruence(inverse, point), jnp.diag(values))
     shrink = with_value(apply(INV_SQRT, base), identity)
@@ -106,10 +100,24 @@ def _diagonalize_pair(point: Array, base_point: Array) -> _Pair:
     return _Pair(
         factor=with_value(matmul(factor, apply(SQRT, base)), factor),
         inverse=with_value(matmul(shrink, inverse), inverse),
-        rotation=with_value(matmul(shrink, matmul(inverse, lower)).T, vectors),
         ratio=ratio,
         log=with_value(apply(LOG, ratio), jnp.diag(logs)),
     )
+
+
+def _fixed_basis(point: Array, base_point: Array) -> tuple[Array, Array, Array, Array]:
+    """The point's eigenvalues relative to the base point, their logs, the basis, its inverse."""
+    n = len(point)
+    restore: Array | slice = slice(None)
+    if n > 2:
+        # Small singular values survive only if the variables that grow most come first.
+        order = jnp.argsort(jnp.diagonal(base_point) / jnp.diagonal(point))
+        point, base_point = point[order][:, order], base_point[order][:, order]
+        restore = jnp.argsort(order)
+    lower = cholesky(base_point)
+    values, logs, vectors = _relative_spectrum(point, base_point, lower)
+    inverse = matmul(vectors.T, solve_lower(lower, jnp.eye(n)))
+    return values, logs, matmul(lower, vectors)[restore], inverse[:, restore]
 
 
 def _relative_spectrum(point: Array, base_point: Array, lower: Array) -> tuple[Array, Array, Array]:

@@ -118,7 +118,7 @@ def test_third_divided_differences_at_every_gap(function, exact):
 @pytest.mark.parametrize(
     "f, exact, n, scale, modes",
     [
-        (mf.logm, mpmath.log, 4, 1e-100, (jax.grad, jax.grad, jax.grad)),
+        (mf.logm, mpmath.log, 5, 1e-100, (jax.grad, jax.grad, jax.grad)),
         (mf.expm, mpmath.exp, 3, 1.0, (jax.jacfwd, jax.grad, jax.jacfwd)),
         (mf.sqrtm, mpmath.sqrt, 2, 1e100, (jax.jacfwd, jax.jacfwd, jax.grad)),
     ],
@@ -132,14 +132,14 @@ def test_mixed_third_derivative_at_repeated_eigenvalues(f, exact, n, scale, mode
 
     for i, mode in enumerate(modes):
         scalar = mode(scalar, argnums=i)
-    third = jax.jit(scalar)
+    third = jax.jit(scalar, compiler_options={"xla_backend_optimization_level": 0})
 
     def reference(*steps):
         step = sum(t * mpmath.matrix(h) for t, h in zip(steps, directions))
         image = mp_function(exact, mpmath.matrix(a) + scale * step)
         return sum(weight[i, j] * image[i, j] for i, j in np.ndindex(n, n))
 
-    for a in [np.eye(n), with_eigenvalues([2, 2 + 1e-9, 0.5, 2][:n])]:
+    for a in [np.eye(n), with_eigenvalues([2, 2 + 1e-9, 0.5, 2, 7][:n])]:
         a = scale * a
         expected = float(mpmath.diff(reference, (0, 0, 0), (1, 1, 1)))
         assert_close(third(0.0, 0.0, 0.0, a), expected, 1e-11)

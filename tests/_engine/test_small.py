@@ -69,7 +69,10 @@ def test_third_derivatives_at_any_scale(n):
     def along_ray(t, a):
         return small.log_abs_det(t * a), small.solve(t * a, a[0])[0], small.cholesky(t * a)[-1, 0]
 
-    third = jax.jit(jax.jacrev(jax.jacfwd(jax.jacrev(along_ray))))
+    third = jax.jit(
+        jax.jacrev(jax.jacfwd(jax.jacrev(along_ray))),
+        compiler_options={"xla_backend_optimization_level": 0},
+    )
     for scale in [1.0, 1e100, 1e-100]:
         a = scale * positive_definite(n)
         expected = 2 * n, -6, 3 / 8 * np.linalg.cholesky(a)[-1, 0]

@@ -18,6 +18,10 @@ def float64():
         yield
 
 
+# Derivatives are long programs that run a few times, so optimizing them does not pay.
+quick_jit = partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
+
+
 @cache
 def method(metric, name):
     compiled = jax.jit(partial(getattr(metric, name), None))
@@ -44,7 +48,7 @@ def mp_function(f, a):
     return vectors * mpmath.diag([f(x) for x in values]) * vectors.T
 
 
-@mpmath.workdps(60)
+@mpmath.workdps(120)
 def exact_squared_dist(metric, a, b):
     if metric is AffineInvariant:
         root = mp_function(lambda x: x**-0.5, a)
@@ -88,11 +92,11 @@ def test_closed_forms_match_scipy_at_any_scale(metric, n):
 
 @pytest.mark.parametrize("metric", [*CURVED, EuclideanMetric])
 def test_frame_is_orthonormal_and_gives_the_volumes(metric):
-    a, v, upper = point(4, 0), symmetric(4, 1) / 5, np.triu_indices(4)
+    a, v, upper = point(5, 0), symmetric(5, 1) / 5, np.triu_indices(5)
     frame = method(metric, "frame")(a)
     np.testing.assert_array_equal(frame, frame.mT)
     inner = method(metric, "inner_product")
-    assert_close(np.array([[inner(e, f, a) for e in frame] for f in frame]), np.eye(10))
+    assert_close(np.array([[inner(e, f, a) for e in frame] for f in frame]), np.eye(15))
 
     density, exp = method(metric, "area_density"), method(metric, "exp")
     assert_close(density(a), 1 / abs(np.linalg.det([e[upper] for e in frame])))
@@ -104,10 +108,10 @@ def test_frame_is_orthonormal_and_gives_the_volumes(metric):
 
 @pytest.mark.parametrize("metric", [*CURVED, EuclideanMetric])
 def test_dist_hessian_and_curvature_match_differences(metric):
-    a, c = point(4, 0), point(4, 1)
+    a, c = point(5, 0), point(5, 1)
     frame, exp = method(metric, "frame")(a), method(metric, "exp")
     hessian = method(metric, "dist_hessian")(c, a)
-    for x in np.random.default_rng(0).normal(size=(3, 10)):
+    for x in np.random.default_rng(0).normal(size=(3, 15)):
         ends = [exp(t * np.tensordot(x, frame, 1), a) for t in [-1e-4, 0, 1e-4]]
         halves = [method(metric, "squared_dist")(end, c) / 2 for end in ends]
         assert_close(x @ hessian @ x, np.diff(halves, 2) / 1e-8, 1e-6)
@@ -122,7 +126,7 @@ def test_one_by_one(metric):
 
 
 @pytest.mark.parametrize("metric", CURVED)
-@pytest.mark.parametrize("n", [2, 3, 4])
+@pytest.mark.parametrize("n", [2, 3, 5])
 def test_close_and_ill_conditioned_points(metric, n):
     squared_dist, a = method(metric, "squared_dist"), point(n, 0)
     assert squared_dist(a, a) == 0
@@ -132,6 +136,22 @@ def test_close_and_ill_conditioned_points(metric, n):
     assert squared_dist(a, a) == 0
     assert_close(squared_dist(a, c), exact_squared_dist(metric, a, c), 1e-5)
     assert np.isnan(squared_dist(a, -c))
+
+
+@pytest.mark.parametrize("metric", CURVED)
+@pytest.mark.parametrize("n", [2, 3, 5])
+def test_variables_on_very_different_scales(metric, n):
+    for scales in 10 ** np.random.default_rng(0).uniform(-6, 6, size=(4, 2, n)):
+        a, c = (point(n, seed) * np.outer(s, s) for seed, s in enumerate(scales))
+        assert_close(method(metric, "squared_dist")(a, c), exact_squared_dist(metric, a, c), 1e-9)
+
+
+def test_affine_distance_between_large_matrices_on_different_scales():
+    scales = 10 ** np.random.default_rng(0).uniform(-6, 6, size=(2, 64))
+    a, c = (point(64, seed) * np.outer(s, s) for seed, s in enumerate(scales))
+    # Swapping the points swaps the large eigenvalues of a⁻¹ c with the small ones.
+    squared_dist = method(AffineInvariant, "squared_dist")
+    assert_close(squared_dist(a, c), squared_dist(c, a))
 
 
 def test_affine_distance_of_a_thin_matrix_to_its_rotation():
@@ -149,7 +169,7 @@ def test_log_euclidean_norm_at_a_small_scale():
     assert_close(method(LogEuclidean, "inner_product")(v, v, a), 2 * (np.log(2) / 3) ** 2, 1e-15)
 
 
-@pytest.mark.parametrize("n", [2, 4])
+@pytest.mark.parametrize("n", [2, 5])
 def test_affine_mean_of_ill_conditioned_matrices(n):
     points = [point(n, seed, condition=1e12) for seed in range(20)]
     log, exp = method(AffineInvariant, "log"), method(AffineInvariant, "exp")
@@ -165,7 +185,7 @@ def test_affine_mean_of_ill_conditioned_matrices(n):
 @pytest.mark.parametrize("metric", CURVED)
 def test_gradient_and_hessian_of_squared_dist(metric):
     gradient = jax.grad(partial(metric.squared_dist, None))
-    both = jax.jit(lambda a, c, v: jax.jvp(lambda a: gradient(a, c), (a,), (v,)))
+    both = quick_jit(lambda a, c, v: jax.jvp(lambda a: gradient(a, c), (a,), (v,)))
     identity, v = np.eye(2), symmetric(2)
     assert_close(both(identity, np.array([[2.0, 1], [1, 2]]), v)[0], -np.log(3))
     first, second = both(identity, identity, v)
@@ -178,7 +198,7 @@ def test_gradient_and_hessian_of_squared_dist(metric):
 
 @pytest.mark.parametrize("metric", CURVED)
 def test_every_gradient_matches_differences_at_repeated_eigenvalues(metric):
-    n = 4
+    n = 5
     directions = np.array([symmetric(n, seed) for seed in range(3)])
 
     def results(call, a, c, v):
@@ -198,7 +218,9 @@ def test_every_gradient_matches_differences_at_repeated_eigenvalues(metric):
         flat = jnp.concatenate([jnp.ravel(r) for r in results(call, *arguments)])
         return flat @ np.random.default_rng(0).normal(size=len(flat))
 
-    gradient = jax.jit(jax.grad(partial(total, lambda name: partial(getattr(metric, name), None))))
+    gradient = quick_jit(
+        jax.grad(partial(total, lambda name: partial(getattr(metric, name), None)))
+    )
     value, identity = partial(total, partial(method, metric)), np.eye(n)
     for arguments in [
         [identity, identity, 0 * identity],
@@ -214,7 +236,7 @@ def test_second_derivative_of_the_affine_exp_jacobian():
     def along(t, v):
         return AffineInvariant.exp_jacobian(None, v + t * np.array([[0.0, 1], [1, 0]]), np.eye(2))
 
-    second = jax.jit(jax.grad(jax.grad(along)))
+    second = quick_jit(jax.grad(jax.grad(along)))
     # Half the gap between the eigenvalues is u = sqrt(s² + t²), and the Jacobian is sinh u / u.
     assert_close(second(0.0, np.zeros((2, 2))), 1 / 3)
     assert_close(second(0.0, np.diag([1.0, -1])), np.cosh(1) - np.sinh(1))
