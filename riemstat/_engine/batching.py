@@ -1,0 +1,96 @@
+"""Applying a function of one point to many, with a few executables for all batch sizes."""
+
+import math
+import os
+from collections.abc import Callable, Hashable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from riemstat._engine.compiling import compiled
+from riemstat._engine.inputs import require_memory
+
+_SMALL_BLOCK = 192  # numbers in the block that serves single points and small batches
+_LARGE_BLOCK = 49_152
+_MOST_SMALL_BLOCKS = 256
+
+
+def core_count() -> int:
+    """Return the number of cores that this process may use."""
+    usable = getattr(os, "sched_getaffinity", None)
+    return len(usable(0)) if usable else os.cpu_count() or 1
+
+
+def map_rows(
+    function: Callable[..., Any],
+    shared: Any,
+    rows: Sequence[np.ndarray],
+    *,
+    costly: bool = False,
+    **constants: Hashable,
+) -> Any:
+    """Return `function(shared, *row, **constants)` for each row, stacked along a first axis.
+
+    Rows are padded to a block of fixed size, of which a loop visits only the real ones. A
+    `costly` function, such as a solver, always takes the small block, and runs on all cores.
+    """
+    count = len(rows[0])
+    width = max(1, *[math.prod(array.shape[1:]) for array in rows])
+    capacity = max(1, _SMALL_BLOCK // width)
+    large = not costly and count > _MOST_SMALL_BLOCKS * capacity and _LARGE_BLOCK > 8 * width
+    if large:
+        capacity = _LARGE_BLOCK // width
+    stride = min(capacity, max(1, -(-count // (2 * core_count())))) if costly else capacity
+    if count <= 4:
+        stride = capacity
+    settings = tuple(constants.items())
+
+    def run(start: int) -> Any:
+        used = min(stride, count - start)
+        blocks = []
+        for array in rows:
+            block = np.zeros((capacity, *array.shape[1:]), array.dtype)
+            block[:used] = array[start : start + used]
+            blocks.append(block)
+        results = _run_block(shared, blocks, used, function=function, settings=settings)
+        if isinstance(results, np.ndarray):
+            return results[:used]
+        return jax.tree_util.tree_map(lambda result: result[:used], results)
+
+    first = run(0)
+    if count <= stride:
+        return first
+    row_bytes = sum(leaf[0].nbytes for leaf in jax.tree_util.tree_leaves(first))
+    require_memory(2 * row_bytes * count, f"The results for {count:,} rows", "Pass fewer at once.")
+    starts = range(stride, count, stride)
+    if costly or large:
+        pool = ThreadPoolExecutor(core_count())
+        try:
+            rest = list(pool.map(run, starts))
+        finally:
+            pool.shutdown(cancel_futures=True)
+    else:
+        rest = [run(start) for start in starts]
+    return jax.tree_util.tree_map(lambda *parts: np.concatenate(parts), first, *rest)
+
+
+@compiled
+def _run_block(shared: Any, blocks: Any, used: Any, *, function: Any, settings: Any) -> Any:
+    one = jax.jit(lambda *row: function(shared, *row, **dict(settings)))
+    shapes = one.eval_shape(*[block[0] for block in blocks])
+
+    def fill(index: Any, results: Any) -> Any:
+        row = [lax.dynamic_index_in_dim(block, index, keepdims=False) for block in blocks]
+        return jax.tree_util.tree_map(
+            lambda stack, result: lax.dynamic_update_index_in_dim(stack, result, index, 0),
+            results,
+            one(*row),
+        )
+
+    capacity = len(blocks[0])
+    empty = jax.tree_util.tree_map(lambda s: jnp.zeros((capacity, *s.shape), s.dtype), shapes)
+    return lax.fori_loop(0, used, fill, empty)

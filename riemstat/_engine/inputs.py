@@ -1,0 +1,110 @@
+"""Turning what users pass into clean values, or into an error that says what is wrong."""
+
+import numbers
+import os
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from riemstat.errors import InputError, TooLargeError
+
+Seed = int | np.random.Generator | np.random.SeedSequence | None
+
+
+def as_float_array(value: Any, name: str) -> np.ndarray:
+    """Return `value` as float64, with NaN for missing entries. It may share `value`'s memory."""
+    if type(value) is np.ndarray and value.dtype == np.float64:
+        return value
+    try:
+        if isinstance(value, np.ma.MaskedArray):
+            value = value.astype(np.result_type(value.dtype, float)).filled(np.nan)
+        array = np.asarray(value)
+        if array.dtype.kind == "O" and value is not None:
+            if any(isinstance(entry, str | bytes) for entry in array.flat):
+                raise TypeError("it holds text")
+            if pandas := sys.modules.get("pandas"):
+                array = np.where(pandas.isna(array), np.nan, array)
+        elif array.dtype.kind not in "biuf":
+            raise TypeError("it is None" if value is None else f"its type is {array.dtype.name}")
+        return array.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"`{name}` must be an array of real numbers with rows of equal length, but {error}."
+        ) from None
+
+
+def name_row(name: str, index: tuple[int, ...]) -> str:
+    """Name one element of an argument that may have leading axes."""
+    if not index:
+        return f"`{name}`"
+    return f"row {int(index[0]) if len(index) == 1 else tuple(map(int, index))} of `{name}`"
+
+
+def first_true(mask: np.ndarray) -> tuple[int, ...]:
+    """Return the index of the first true entry."""
+    return tuple(map(int, np.unravel_index(np.argmax(mask), mask.shape)))
+
+
+def require_finite(array: np.ndarray, name: str, row_ndim: int = 0) -> None:
+    """Refuse NaN and infinity, naming the first row (of `row_ndim` axes) that holds one."""
+    finite = np.isfinite(array)
+    if not finite.all():
+        index = first_true(~finite)
+        kind = "NaN" if np.isnan(array[index]) else "an infinite value"
+        row = name_row(name, index[: array.ndim - row_ndim])
+        raise InputError(f"{row} holds {kind}. Drop it or replace it with finite numbers.")
+
+
+def as_count(value: Any, name: str, minimum: int = 1) -> int:
+    """Return a whole number of at least `minimum`; 1e4 counts as one."""
+    whole = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (whole and float(value).is_integer() and value >= minimum):
+        raise InputError(f"`{name}` must be a whole number of at least {minimum}, not {value!r}.")
+    return int(value)
+
+
+def as_positive(value: Any, name: str) -> float:
+    """Return one finite, positive number."""
+    array = as_float_array(value, name)
+    if array.ndim or not 0 < array < np.inf:
+        raise InputError(f"`{name}` must be one finite, positive number, not {value!r}.")
+    return float(array)
+
+
+def as_choice(value: Any, name: str, choices: tuple[str, ...]) -> str:
+    """Return `value` if it is one of `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"`{name}` must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+    return value
+
+
+def as_generator(rng: Seed) -> np.random.Generator:
+    """Return a generator from a seed, or the generator itself."""
+    try:
+        return np.random.default_rng(rng)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"`rng` must be a non-negative integer or a numpy.random.Generator, not {rng!r}."
+        ) from None
+
+
+def require_memory(n_bytes: float, what: str, fix: str) -> None:
+    """Refuse at once a request that is larger than the machine's memory."""
+    if n_bytes > 1e8 and n_bytes > (limit := _memory_limit()):
+        raise TooLargeError(
+            f"{what} would take {n_bytes / 1e9:,.1f} GB of memory, and this machine has "
+            f"{limit / 1e9:,.1f} GB. {fix}"
+        )
+
+
+def _memory_limit() -> float:
+    try:
+        limit = float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    except (AttributeError, ValueError, OSError):
+        return np.inf
+    try:
+        return min(limit, float(Path("/sys/fs/cgroup/memory.max").read_text()))
+    except (OSError, ValueError):  # not in a container, or no limit set
+        return limit

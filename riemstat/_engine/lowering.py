@@ -1,0 +1,105 @@
+"""Building an XLA executable, as one native kernel where the program allows it.
+
+XLA's CPU runtime dispatches each operation of a loop by itself, which costs several times the
+arithmetic on a point of a few numbers. A call marked as small is emitted as one function.
+Both that mark and the compiler option below are hints: without them programs are only slower.
+"""
+
+import contextlib
+import functools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend import core
+
+_ONE_KERNEL = {"xla_cpu_small_call": "true", "inlineable": "false"}
+_ONE_KERNEL_IS_TESTED = jax.__version_info__[:2] == (0, 10)
+_QUICK_EMITTER = {"xla_cpu_use_fusion_emitters": False}  # halves the compile time
+_LARGEST_INLINE_PRODUCT = 20_000  # multiplications; beyond this BLAS wins
+
+# Everything else (LAPACK, sorting, callbacks, random bits) needs the runtime.
+_INLINE_PRIMITIVES = frozenset(
+    """abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh
+    bitcast_convert_type broadcast_in_dim cbrt ceil clamp closed_call concatenate cond
+    convert_element_type copy cos cosh cumprod cumsum custom_jvp_call digamma div dot_general
+    dynamic_slice dynamic_update_slice eq erf erf_inv erfc exp exp2 expm1 floor gather ge gt
+    integer_pow iota is_finite jit le lgamma log log1p logistic lt lt_to max min mul ne neg not or
+    pad population_count pow reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem
+    reshape rev round rsqrt scan scatter scatter-add select_n shift_left shift_right_arithmetic
+    shift_right_logical sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan
+    tanh tile transpose unstack while with_value xor
+    matrix_function_derivative""".split()  # noqa: SIM905
+)
+
+
+def build_executable(
+    function: Callable[..., Any], structure: Any, leaves: list[np.ndarray]
+) -> tuple[Callable[..., Any], Any]:
+    """Compile `function` for these arguments; return it on flat lists, and its results' tree."""
+    shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
+    closed, results = jax.make_jaxpr(
+        lambda *flat: function(*structure.unflatten(flat)), return_shape=True
+    )(*shapes)
+    run = core.jaxpr_as_fun(closed)
+
+    def compile_with(body: Callable[..., Any]) -> Any:
+        return jax.jit(body).lower(*shapes).compile(_options())
+
+    def reading_every_input(*flat: Any) -> Any:
+        # XLA aborts on a kernel with an unused parameter, so the last result depends on each.
+        full = iter(flat)
+        inputs = [next(full) if s.size else jnp.zeros(s.shape, s.dtype) for s in shapes]
+        return *run(*inputs), sum((array.ravel()[0] != 0).astype(int) for array in flat)
+
+    def as_one_kernel(*flat: Any) -> Any:
+        kernel, full = jax.jit(reading_every_input), [array for array in flat if array.size]
+        with set_xla_metadata(**_ONE_KERNEL):
+            return kernel(*full)
+
+    tree = jax.tree_util.tree_structure(results)
+    if _ONE_KERNEL_IS_TESTED and _options() and _gains_from_one_kernel(closed.jaxpr):
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            executable = compile_with(as_one_kernel)
+            return lambda *flat: executable(*flat)[:-1], tree
+    return compile_with(lambda *flat: run(*flat)), tree
+
+
+@functools.cache
+def _options() -> dict[str, Any]:
+    try:
+        jax.jit(lambda x: x).lower(np.float32(0)).compile(_QUICK_EMITTER)
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return _QUICK_EMITTER
+
+
+def _equations(jaxpr: core.Jaxpr, seen: set[int]) -> Iterator[core.JaxprEqn]:
+    if id(jaxpr) not in seen:
+        seen.add(id(jaxpr))
+        for equation in jaxpr.eqns:
+            yield equation
+            for inner in core.jaxprs_in_params(equation.params):
+                yield from _equations(inner, seen)
+
+
+def _gains_from_one_kernel(jaxpr: core.Jaxpr) -> bool:
+    has_loop = False
+    for equation in _equations(jaxpr, set()):
+        name = equation.primitive.name
+        if name not in _INLINE_PRIMITIVES:
+            return False
+        if name == "dot_general" and _multiplications(equation) > _LARGEST_INLINE_PRODUCT:
+            return False
+        has_loop |= name in ("while", "scan")
+    return has_loop
+
+
+def _multiplications(product: Any) -> int:
+    (contracted, _), _ = product.params["dimension_numbers"]
+    left = product.invars[0].aval.shape
+    return math.prod(product.outvars[0].aval.shape) * math.prod(left[axis] for axis in contracted)

@@ -1,0 +1,192 @@
+"""`ParametricSurface`: the image of a map, worked with in its parameters."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from riemstat._engine import small
+from riemstat._engine.inputs import as_count, as_float_array
+from riemstat.errors import InputError
+from riemstat.geometry import frames
+from riemstat.geometry.hooks import Traits
+from riemstat.geometry.manifold import Array, Manifold
+from riemstat.geometry.methods import given_functions
+from riemstat.geometry.providers import placeholder, resolve, solver
+from riemstat.geometry.snapshot import Recording
+
+_TRIALS = 256  # parameters at which `projection` looks before it descends
+_DESCENTS = 6
+
+
+def as_bounds(bounds: Any, dim: int) -> np.ndarray:
+    """Return one (low, high) row for each parameter; None stands for no limit."""
+    if bounds is None:
+        return np.tile([-np.inf, np.inf], (dim, 1))
+    array = as_float_array(bounds, "bounds")
+    if array.shape == (2,):
+        array = np.tile(array, (dim, 1))
+    if array.shape != (dim, 2):
+        raise InputError(
+            f"`bounds` must hold a (low, high) pair for each of the {dim} parameters, but has "
+            f"shape {array.shape}."
+        )
+    array = np.where(np.equal(np.array(bounds, dtype=object), None), [-np.inf, np.inf], array)  # type: ignore[call-overload]
+    for row, (low, high) in enumerate(array):
+        if not low < high:
+            raise InputError(f"row {row} of `bounds` must have low < high, but is ({low}, {high}).")
+    return array
+
+
+class ParametricSurface(Manifold):
+    """A surface given by a map from parameters to vectors, with the metric that it induces.
+
+    Points are parameters, of shape (dim,). Two parameters with one image, such as the angles 0
+    and 2π, count as different points; for a closed surface use a `LevelSet`.
+
+    Parameters
+    ----------
+    embed : callable, optional
+        Takes parameters of shape (dim,), and returns a vector. It may be a method instead.
+    dim : int
+        Number of parameters.
+    bounds : sequence of (low, high), optional
+        One pair for each parameter, with None or infinity for no limit.
+
+    Examples
+    --------
+    >>> import numpy as np, riemstat as rs
+    >>> bowl = rs.ParametricSurface(lambda p: np.array([p[0], p[1], p @ p]), dim=2)
+    >>> round(float(bowl.area_density([1, 1])), 9)
+    3.0
+    """
+
+    _takes_functions = True
+    _shaped_by = "embed"
+    _trials: Any
+
+    def __init__(
+        self, embed: Callable[..., Any] | None = None, *, dim: int, bounds: Any = None
+    ) -> None:
+        self._given = given_functions(embed=embed)
+        self.bounds = as_bounds(bounds, as_count(dim, "dim"))
+        super().__init__(dim)
+        if getattr(resolve(self, "embed"), "function", None) is vars(Manifold)["embed"].__func__:
+            raise InputError("A ParametricSurface needs `embed`: pass one, or write the method.")
+
+    @placeholder
+    def embed(self, point: Array) -> Array:
+        """Return the vector that these parameters stand for.
+
+        Shapes: (..., dim), giving (..., *ambient shape).
+        """
+        raise NotImplementedError
+
+    def inner_product(self, a: Array, b: Array, base_point: Array) -> Array:
+        images = frames.pushed(self.embed, base_point, jnp.stack([a, b]))
+        return jnp.sum(images[0] * images[1])
+
+    @solver
+    def projection(self, point: Array) -> Array:
+        return _nearest(self, point)
+
+    def _inside(self, point: Any) -> Any:
+        within = (point >= self.bounds[:, 0]) & (point <= self.bounds[:, 1])
+        return jnp.all(within & jnp.isfinite(point))
+
+    def _within_bounds(self, point: np.ndarray) -> bool:
+        low, high = as_bounds(self.bounds, self.dim).T
+        return bool(np.all((low < point) & (point < high)))
+
+    def _seeds(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
+        low, high = as_bounds(self.bounds, self.dim).T
+        for seeds in super()._seeds(rng):
+            with np.errstate(invalid="ignore"):
+                between = low + (high - low) * rng.uniform(size=seeds.shape)
+            seeds = np.where(np.isfinite(high), high - np.abs(seeds), seeds)
+            seeds = np.where(np.isfinite(low), low + np.abs(seeds - np.where(np.isfinite(high), high, 0)), seeds)
+            yield np.where(np.isfinite(between), between, seeds)
+
+    def _fields(self, recording: Recording) -> dict[str, Any]:
+        trials = np.concatenate(list(self._seeds(np.random.default_rng(0))))
+        chosen = np.concatenate([trials[:64], trials[152 : 152 + _TRIALS - 64]])
+        return {**super()._fields(recording), "bounds": as_bounds(self.bounds, self.dim), "_trials": chosen}
+
+    def _traits(self) -> Traits:
+        return Traits(embeds_isometrically=True)
+
+    def _why_not_on(self, point: np.ndarray) -> str:
+        low, high = as_bounds(self.bounds, self.dim).T
+        for at in np.flatnonzero((point < low) | (point > high)):
+            return f"parameter {at} is {point[at]:g}, outside its bounds ({low[at]:g}, {high[at]:g})."
+        return super()._why_not_on(point)
+
+
+def _gap(geometry: Any, parameters: Any, target: Any) -> Any:
+    return (geometry.embed(parameters) - target).ravel()
+
+
+def _cost(geometry: Any, parameters: Any, target: Any) -> Any:
+    return jnp.sum(_gap(geometry, parameters, target) ** 2) / 2
+
+
+def _free(geometry: Any, parameters: Any, gradient: Any) -> Any:
+    """Tell which parameters are not pressed against a bound."""
+    low, high = geometry.bounds.T
+    return ~(((parameters <= low) & (gradient > 0)) | ((parameters >= high) & (gradient < 0)))
+
+
+def _descend(geometry: Any, start: Any, target: Any) -> tuple[Any, Any]:
+    """Run Newton's method within the bounds, damped as Levenberg and Marquardt do."""
+    size = jnp.sqrt(jnp.sum(target**2))
+
+    def iterate(carry: Any) -> Any:
+        x, cost, _, damping, count = carry
+        gap, jacobian = _gap(geometry, x, target), jax.jacfwd(_gap, 1)(geometry, x, target)
+        gradient = small.matmul(gap, jacobian)
+        free = _free(geometry, x, gradient)
+        scale = free / (jnp.sqrt(jnp.sum(jacobian**2, axis=0)) + 1e-150)
+        hessian = jax.jacfwd(jax.jacfwd(_cost, 1), 1)(geometry, x, target) * scale * scale[:, None]
+        factor = small.cholesky(hessian + jnp.diag(damping + ~free))
+        step = -scale * small.solve_upper(factor.T, small.solve_lower(factor, scale * gradient))
+        trial = jnp.clip(x + step, *geometry.bounds.T)
+        new_cost = _cost(geometry, trial, target)
+        better = (new_cost <= cost + 1e-15 * (cost + size * jnp.sqrt(cost))) & geometry._contains(trial)
+        slope = jnp.abs(scale * gradient).max() / (jnp.sqrt(2 * cost) + 1e-2 * size + 1e-300)
+        damping = jnp.where(better, damping / 5, jnp.maximum(8 * damping, 1e-6))
+        return jnp.where(better, trial, x), jnp.where(better, new_cost, cost), slope, damping, count + 1
+
+    first = (start, _cost(geometry, start, target), jnp.inf, 1e-2, 0)
+    x, cost, slope, _, _ = lax.while_loop(
+        lambda carry: (carry[2] > 1e-13) & (carry[3] < 1e12) & (carry[4] < 300), iterate, first
+    )
+    return x, jnp.where((slope < 1e-8) & geometry._contains(x), cost, jnp.inf)
+
+
+@jax.custom_jvp
+def _nearest(geometry: Any, target: Any) -> Any:
+    costs = lax.map(lambda x: _cost(geometry, x, target), geometry._trials)
+
+    def attempt(_: Any, carry: Any) -> Any:
+        costs, best, best_cost = carry
+        index = jnp.argmin(costs)
+        x, cost = _descend(geometry, geometry._trials[index], target)
+        better = cost < best_cost - 1e-26 * jnp.sum(target**2)
+        costs = jnp.where(jnp.arange(len(costs)) == index, jnp.inf, costs)
+        return costs, jnp.where(better, x, best), jnp.where(better, cost, best_cost)
+
+    first = (jnp.where(jnp.isnan(costs), jnp.inf, costs), jnp.full(geometry.dim, jnp.nan), jnp.inf)
+    return lax.fori_loop(0, _DESCENTS, attempt, first)[1]
+
+
+@_nearest.defjvp
+def _nearest_jvp(primals: Any, tangents: Any) -> Any:
+    geometry, target = primals
+    x = _nearest(geometry, target)
+    free = _free(geometry, x, jax.grad(_cost, 1)(geometry, x, target))
+    hessian = jax.hessian(_cost, 1)(geometry, x, target) * free * free[:, None] + jnp.diag(~free)
+    jacobian = jax.jacfwd(_gap, 1)(geometry, x, target) * free
+    return x, small.matmul(small.solve(hessian, jacobian.T), tangents[1].ravel())

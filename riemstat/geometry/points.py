@@ -1,0 +1,46 @@
+"""Taking a collection of points from the user."""
+
+from typing import Any
+
+import numpy as np
+
+from riemstat._engine.batching import map_rows
+from riemstat._engine.inputs import as_float_array, first_true, name_row, require_finite
+from riemstat.errors import InputError
+from riemstat.geometry.faults import admit_point, off_manifold
+from riemstat.geometry.manifold import Manifold
+
+
+def require_manifold(manifold: Any) -> None:
+    """Refuse anything but an instance of `Manifold`."""
+    if not isinstance(manifold, Manifold):
+        is_class = isinstance(manifold, type)
+        found = f"the class {manifold.__name__}" if is_class else f"a {type(manifold).__name__}"
+        raise InputError(
+            f"`manifold` must be an instance of riemstat's Manifold, such as rs.Sphere(2), but is "
+            f"{found}."
+        )
+
+
+def as_points(manifold: Manifold, points: Any, name: str = "points") -> np.ndarray:
+    """Return a new array of shape (N, *shape), N > 0, with rounding off the manifold removed."""
+    require_manifold(manifold)
+    array, shape = as_float_array(points, name), manifold.shape
+    if not array.size:
+        raise InputError(f"`{name}` holds no points; at least one is needed.")
+    if shape == (1,) and array.ndim == 1:
+        array = array[:, None]
+    leading = array.shape[: max(array.ndim - len(shape), 0)]
+    if array.shape[len(leading) :] != shape:
+        wanted = ", ".join(map(str, ("N", *shape)))
+        raise InputError(
+            f"`{name}` must have shape ({wanted}), with one point in each row, but has shape "
+            f"{array.shape}."
+        )
+    require_finite(array, name, len(shape))
+    rows = array.reshape(-1, *shape)
+    cleaned, good = map_rows(admit_point, manifold._snapshot(rows[0]), [rows])
+    if not good.all():
+        index = first_true(~good.reshape(leading))
+        raise off_manifold(manifold, name_row(name, index), array[index])
+    return cleaned  # type: ignore[no-any-return]
