@@ -23,14 +23,24 @@ from riemstat.geometry.spd import SPD, SPDMetric
 from riemstat.geometry.sphere import Sphere
 from riemstat.geometry.torus import Torus
 from riemstat.results.draws import Draws
+from riemstat.summaries.chart_region import ChartRectangle
+from riemstat.summaries.cloud import PointCloud
+from riemstat.summaries.delta_curves import DeltaCurves, midpoint_errors, scale_by_delta
+from riemstat.summaries.density_region import DensityRegion
+from riemstat.summaries.estimators import scale
+from riemstat.summaries.rectangle import Rectangle
+from riemstat.summaries.scale_result import Scale
 
 __version__ = "0.1.0"
 
 __all__ = [
     "SPD",
+    "ChartRectangle",
     "ConvergenceError",
     "ConvergenceWarning",
     "CutLocusError",
+    "DeltaCurves",
+    "DensityRegion",
     "Draws",
     "Euclidean",
     "Hyperbolic",
@@ -41,12 +51,18 @@ __all__ = [
     "NonUniqueWarning",
     "ParametricSurface",
     "PerformanceWarning",
+    "PointCloud",
     "Product",
+    "Rectangle",
     "RiemstatError",
     "RiemstatWarning",
     "SPDMetric",
+    "Scale",
     "Sphere",
     "TooLargeError",
     "Torus",
     "linalg",
+    "midpoint_errors",
+    "scale",
+    "scale_by_delta",
 ]

@@ -1,6 +1,7 @@
 """Points, curves and surfaces in one, two or three coordinates."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from itertools import combinations, product
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from riemstat.plotting.traces import histogram_edges
 
 _MAX_POINTS = 5000
 _MAX_TRUE_ASPECT = 12
+_DOTS = {"s": 5, "linewidths": 0, "zorder": 2}
 
 
 def make_axes(labels: Sequence[str], ax: Any = None) -> Any:
@@ -43,17 +45,50 @@ def draw_points(
         ax.hist(points[:, 0], histogram_edges(points), color="0.6")
         ax.set_ylabel("count")
         return
-    kept = slice(None, None, -(-len(points) // _MAX_POINTS))
-    style = {"s": 5, "linewidths": 0, "zorder": 2}
-    # Differences of a log density below 1e-6 are rounding, and would colour as noise.
-    if colour is None or not np.isfinite(colour).all() or np.ptp(colour) < 1e-6:
-        ax.scatter(*points[kept].T, color="C0", alpha=0.6, **style)
+    kept = _selection(len(points))
+    if colour is None:
+        ax.scatter(*points[kept].T, color="C0", alpha=0.5, **_DOTS)
     else:
-        dots = ax.scatter(*points[kept].T, c=colour[kept], **style)
+        dots = ax.scatter(*points[kept].T, c=colour[kept], **_DOTS)
         ax.figure.colorbar(dots, ax=ax, shrink=0.6, pad=0.1).set_label(colour_label, **LITERAL)
-    sides = np.ptp(points, axis=0)
-    if sides.max() < _MAX_TRUE_ASPECT * sides.min():
-        ax.set_aspect("equal", adjustable="box")
+    _keep_shape(ax, points)
+
+
+def draw_split(ax: Any, points: np.ndarray, inside: np.ndarray) -> None:
+    """As `draw_points`, in two colours: for the points inside a region and for the rest."""
+    colours, labels = ["C0", "C1"], ["inside", "outside"]
+    if points.shape[1] == 1:
+        groups = [points[inside, 0], points[~inside, 0]]
+        ax.hist(groups, histogram_edges(points), stacked=True, color=colours, label=labels)
+        return
+    kept = _selection(len(points))
+    for members, colour, label in zip((inside, ~inside), colours, labels):
+        ax.scatter(*points[kept][members[kept]].T, color=colour, alpha=0.6, label=label, **_DOTS)
+    _keep_shape(ax, points)
+
+
+def draw_curves(ax: Any, curves: Iterable[np.ndarray], label: str, colour: str) -> None:
+    """Draw curves, each of shape (n, 2 or 3), as one line. A histogram has no room for them."""
+    parts = [np.vstack([curve, np.full(curve.shape[1], np.nan)]) for curve in curves]
+    if parts[0].shape[1] > 1:
+        ax.plot(*np.vstack(parts).T, color=colour, linewidth=0.9, label=label, zorder=3)
+
+
+def draw_box(ax: Any, lower: np.ndarray, upper: np.ndarray, label: str) -> None:
+    """Draw the edges of an interval, a rectangle or a box."""
+    if len(lower) == 1:
+        ax.axvspan(lower[0], upper[0], color="C3", alpha=0.15, label=label)
+        return
+    corners = np.array(list(product((False, True), repeat=len(lower))))
+    edges = [(a, b) for a, b in combinations(corners, 2) if np.count_nonzero(a != b) == 1]
+    draw_curves(ax, np.where(edges, upper, lower), label, "C3")
+
+
+def draw_marker(ax: Any, point: np.ndarray, label: str, marker: str) -> None:
+    """Mark one point, above everything else."""
+    place = [*point, 0.0] if len(point) == 1 else point
+    style = {"color": "gold", "markeredgecolor": "black", "markersize": 8, "zorder": 4}
+    ax.plot(*np.c_[place], marker, label=label, clip_on=False, **style)
 
 
 def draw_mesh(ax: Any, faces: np.ndarray) -> None:
@@ -67,3 +102,13 @@ def draw_mesh(ax: Any, faces: np.ndarray) -> None:
         mesh.set_linewidth(0.3)
         ax.add_collection3d(mesh)
         ax.auto_scale_xyz(*faces.reshape(-1, 3).T, had_data=False)
+
+
+def _selection(count: int) -> slice:
+    return slice(None, None, -(-count // _MAX_POINTS))
+
+
+def _keep_shape(ax: Any, points: np.ndarray) -> None:
+    sides = np.ptp(points, axis=0)
+    if sides.max() < _MAX_TRUE_ASPECT * sides.min():
+        ax.set_aspect("equal", adjustable="box")

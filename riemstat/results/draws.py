@@ -198,12 +198,14 @@ class Draws:
         from riemstat.results.scene import plot_scene
 
         self._require_draws()
+        # Differences of a log density below 1e-6 are rounding, and would colour as noise.
+        varies = np.isfinite(self.log_density).all() and np.ptp(self.log_density) > 1e-6
         return plot_scene(
             np.asarray(self),
             self.manifold,
             self.labels,
             coordinates=coordinates,
-            colour=self.log_density.ravel(),
+            colour=self.log_density.ravel() if varies else None,
             colour_label="log density",
             ax=ax,
         )

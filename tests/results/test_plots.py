@@ -4,6 +4,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
+import riemstat as rs
 from riemstat.errors import InputError
 from riemstat.results.draws import Draws
 
@@ -61,3 +62,21 @@ def test_chosen_coordinates_go_on_the_given_axes():
 def test_bad_coordinates_are_refused(coordinates):
     with pytest.raises(InputError, match="coordinates"):
         as_draws(POINTS).plot_surface(coordinates)
+
+
+def test_a_level_set_is_drawn_beyond_its_draws():
+    ellipsoid = rs.LevelSet(lambda x: np.sum((x / np.array([1, 2, 3])) ** 2) - 1, shape=3)
+    points = POINTS[..., :3] + [0, 0, 1]
+    points = [1, 2, 3] * points / np.linalg.norm(points, axis=2, keepdims=True)
+    points[..., 2] = np.abs(points[..., 2])
+    figure = as_draws(points, manifold=ellipsoid).plot()
+    figure.canvas.draw()
+    surface, _ = figure.axes[0].collections
+    assert len(surface.get_paths()) > 500
+    assert figure.axes[0].get_zlim()[0] < -0.7
+
+
+def test_a_parametric_surface_is_drawn_in_space():
+    bowl = rs.ParametricSurface(lambda p: np.array([p[0], p[1], p @ p]), dim=2)
+    ax = as_draws(POINTS[..., :2] / 3, manifold=bowl).plot_surface().axes[0]
+    assert (ax.get_zlabel(), len(ax.collections)) == ("embedded[2]", 2)

@@ -1,0 +1,156 @@
+"""A centre and four measures of scale for a sample on a curved surface."""
+
+from typing import Any
+
+import numpy as np
+
+from riemstat._engine.inputs import as_choice, as_count, require_memory
+from riemstat._engine.progress import progress_bar
+from riemstat.errors import ConvergenceError, CutLocusError, InputError
+from riemstat.results.names import Names
+from riemstat.summaries.centre import find_centre
+from riemstat.summaries.cloud import PointCloud, warn_if_doubtful
+from riemstat.summaries.layout import Layout, exact_layout, graph_layout
+from riemstat.summaries.nodes import Nodes, read_nodes, row_dots
+from riemstat.summaries.scale_result import Scale
+
+_MAX_SOLVED_LOGS = 5000
+
+
+def scale(
+    points: Any,
+    *,
+    manifold: Any = None,
+    geodesics: str = "auto",
+    delta: float | str | None = None,
+    chains: int | None = None,
+    names: Names = None,
+    log_density: Any = None,
+    max_searches: int | None = None,
+    progress: bool | str = "auto",
+) -> Scale:
+    """Estimate the centre and the variance of a sample on a curved surface, in four ways.
+
+    The estimators are those of Gallant, "Variance-covariance from a Metropolis chain on a curved,
+    singular manifold"; `Scale` defines them. All are in the points' own coordinates.
+
+    Parameters
+    ----------
+    points : Draws, PointCloud or array_like, shape (N, *shape) or (chains, draws, *shape)
+        A `PointCloud` brings its own graph, for full control of it.
+    manifold : Manifold, optional
+        By default that of the draws. Without one, the surface is learned from the points.
+    geodesics : {"auto", "exact", "graph"}
+        "exact" takes the manifold's own geodesics and the Fréchet mean. "graph" takes paths
+        through the cloud, and the best of its points as the mean. "auto" takes "exact" where
+        that is cheap or the graph would be no cheaper.
+    delta : float or "smallest", optional
+        Use Gallant's graph with this Δ; see `PointCloud`.
+    chains : int, optional
+        Says that the rows are this many chains of equal length, which sets the units of `delta`.
+    names : sequence of str, or mapping, optional
+        Names for the coordinates, as in `Draws`. By default a DataFrame's or the draws' own.
+    log_density : array_like, shape (N,), optional
+        Against the surface's area, for `Scale.mode` and `Scale.highest_density`. By default the
+        draws' own.
+    max_searches : int, optional
+        The most shortest-path searches to spend on the graph's intrinsic mean.
+    progress : bool or "auto"
+        Whether to show a progress bar for the graph.
+
+    Returns
+    -------
+    Scale
+
+    Examples
+    --------
+    On three quarters of a circle, the path to a far point first rises and then falls:
+
+    >>> import numpy as np
+    >>> import riemstat as rs
+    >>> angles = np.linspace(-0.75 * np.pi, 0.75 * np.pi, 301)
+    >>> s = rs.scale(np.column_stack([np.cos(angles), np.sin(angles)]))
+    >>> s.intrinsic_mean.round(2) + 0
+    array([1., 0.])
+    >>> s.sd("ic").round(2), s.sd("me").round(2)
+    (array([0.89, 0.78]), array([0.89, 0.86]))
+    """
+    as_choice(geodesics, "geodesics", ("auto", "exact", "graph"))
+    budget = None if max_searches is None else as_count(max_searches, "max_searches")
+    given = isinstance(points, PointCloud)
+    if given and any(option is not None for option in (manifold, delta, chains, names)):
+        raise InputError(
+            "`points` is a PointCloud, so pass `manifold`, `delta`, `chains` and `names` to it."
+        )
+    if given:
+        nodes = points._nodes.with_log_density(log_density)
+    else:
+        nodes = read_nodes(points, manifold, chains=chains, names=names, log_density=log_density)
+    size = nodes.points.shape[1]
+    require_memory(40.0 * size**2, f"Four {size:,} × {size:,} matrices", "Use fewer coordinates.")
+
+    if geodesics == "exact":
+        if nodes.manifold is None:
+            raise InputError("geodesics='exact' needs a `manifold`. Give one, or use 'graph'.")
+        if delta is not None:
+            raise InputError(
+                "`delta` belongs to the graph. Leave it out, or use geodesics='graph'."
+            )
+        return _estimate(exact_layout(nodes))
+    if geodesics == "auto" and not given and delta is None and _exact_is_cheap(nodes):
+        try:
+            return _estimate(exact_layout(nodes))
+        except (ConvergenceError, CutLocusError):
+            pass  # The graph needs no solver, and the result says that it was used.
+
+    with progress_bar(2, progress, "graph") as bar:
+        cloud = points if given else PointCloud(nodes, delta=delta)
+        bar.set_description("intrinsic mean", refresh=False)
+        bar.update()
+        centre = find_centre(cloud, budget, bar)
+        bar.set_description("estimators", refresh=False)
+        bar.update(bar.total - 1 - bar.n)
+        layout = graph_layout(cloud, centre.paths)._replace(nodes=nodes)
+        bar.update()
+    warn_if_doubtful(centre.paths)
+    return _estimate(layout, cloud, centre.searches, centre.gap)
+
+
+def _exact_is_cheap(nodes: Nodes) -> bool:
+    if nodes.manifold is None:
+        return False
+    # Without chords the graph itself calls the solver, once for each edge.
+    solver_is_fine = len(nodes) <= _MAX_SOLVED_LOGS or not nodes.has_chords
+    return nodes.manifold._has_closed_form("log") or solver_is_fine
+
+
+def _estimate(
+    layout: Layout, cloud: PointCloud | None = None, searches: int = 0, gap: float = 0.0
+) -> Scale:
+    nodes = layout.nodes
+    fixed = np.ptp(nodes.points, axis=0) == 0
+    centre = np.where(fixed, nodes.points[0], layout.centre)
+    offsets = nodes.points - centre
+
+    def second_moment(vectors: np.ndarray) -> np.ndarray:
+        weighted = np.sqrt(nodes.weights)[:, None] * np.where(fixed, 0.0, vectors)
+        return weighted.T @ weighted
+
+    # A path that ends level with its start has still climbed, so the sign is never zero.
+    signed_travel = np.where(offsets < 0, -1, 1) * np.maximum(layout.travel, np.abs(offsets))
+    return Scale(
+        extrinsic_mean=nodes.shaped(nodes.mean.copy()),
+        intrinsic_mean=nodes.shaped(centre),
+        ec=second_moment(nodes.points - nodes.mean),
+        ic=second_moment(offsets),
+        me=second_moment(signed_travel),
+        mr=second_moment(layout.chart @ layout.frame),
+        variance=float(nodes.weights @ row_dots(layout.chart, layout.chart)),
+        labels=list(nodes.labels),
+        dim=len(layout.frame),
+        geodesics="exact" if cloud is None else "graph",
+        cloud=cloud,
+        searches=searches,
+        gap=gap,
+        _layout=layout._replace(centre=centre.copy()),
+    )

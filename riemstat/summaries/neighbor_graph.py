@@ -1,0 +1,80 @@
+"""The default graph: near neighbours, less the edges that leave the surface."""
+
+from typing import Any
+
+import numpy as np
+
+from riemstat.summaries.nodes import Nodes, blocks, row_dots
+from riemstat.summaries.pieces import label_pieces, pieces_error
+
+_MAX_TILT = 0.5
+
+
+class StoredGraph:
+    """A graph whose edges fit in memory. Each edge is given once."""
+
+    cost = 1.0
+
+    def __init__(self, count: int, starts: np.ndarray, ends: np.ndarray, lengths: np.ndarray):
+        upper = _matrix(count, starts, ends, lengths)
+        self.matrix = upper + upper.T
+
+    def search(self, source: int) -> tuple[np.ndarray, np.ndarray]:
+        """Each node's distance from `source`, and the node before it on its shortest path."""
+        from scipy.sparse.csgraph import dijkstra
+
+        distances, parents = dijkstra(self.matrix, indices=source, return_predecessors=True)
+        parents[source] = source
+        return distances, parents.astype(np.intp)
+
+
+def default_neighbors(count: int) -> int:
+    return int(np.clip(np.sqrt(count), 8, 30))
+
+
+def nearest_nodes(nodes: Nodes, count: int) -> np.ndarray:
+    """Each node and its `count` nearest, in order of distance."""
+    from scipy.spatial import KDTree
+
+    tree = KDTree(nodes.embedded)
+    return tree.query(nodes.embedded, min(count + 1, len(nodes)), workers=-1)[1]
+
+
+def neighbor_edges(nodes: Nodes, near: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each edge to a near neighbour, once. A cloud that these leave in pieces is refused."""
+    count = len(nodes)
+    own = np.arange(count)[:, None]
+    keys = np.sort((np.minimum(own, near) * count + np.maximum(own, near))[near != own])
+    starts, ends = np.divmod(keys[np.diff(keys, prepend=-1) > 0], count)
+    pieces = label_pieces(count, starts, ends)
+    if pieces.max() > 0:
+        raise pieces_error(nodes, pieces, f"neighbors={near.shape[1] - 1}")
+    return starts, ends
+
+
+def level_graph(
+    nodes: Nodes, starts: np.ndarray, ends: np.ndarray, frames: np.ndarray | None
+) -> StoredGraph:
+    """Keep the edges that lie near the planes at both ends, and a minimum spanning tree."""
+    from scipy.sparse.csgraph import minimum_spanning_tree
+
+    count, lengths = len(nodes), nodes.lengths(starts, ends)
+    kept = np.ones(len(starts), dtype=bool)
+    if frames is not None:
+        for part in blocks(len(starts), frames[0].size):
+            chords = nodes.embedded[ends[part]] - nodes.embedded[starts[part]]
+            for end in (starts[part], ends[part]):
+                tangent = np.einsum("nij,nj->ni", frames[end], chords)
+                kept[part] &= row_dots(tangent, tangent) >= (1 - _MAX_TILT**2) * lengths[part] ** 2
+    if not kept.all():
+        tree = minimum_spanning_tree(_matrix(count, starts, ends, lengths)).tocoo()
+        low, high = np.sort([tree.row, tree.col], axis=0).astype(np.int64)
+        kept[np.searchsorted(starts * count + ends, low * count + high)] = True
+    return StoredGraph(count, starts[kept], ends[kept], lengths[kept])
+
+
+def _matrix(count: int, starts: np.ndarray, ends: np.ndarray, lengths: np.ndarray) -> Any:
+    from scipy.sparse import csr_array
+
+    # SciPy's graph routines work on 32-bit indices.
+    return csr_array((lengths, (starts.astype(np.int32), ends.astype(np.int32))), (count, count))

@@ -1,0 +1,155 @@
+"""The paths from one node to all the others."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from riemstat.summaries.nodes import Nodes, blocks, row_dots, row_norms
+from riemstat.summaries.own_geodesics import (
+    frame_coordinates,
+    points_on_geodesics,
+    travel_along_geodesics,
+    where_possible,
+)
+from riemstat.summaries.planes import Planes
+from riemstat.summaries.unfolding import Unfolding, count_hops, unfold
+
+_MAX_CORNERS = 512
+
+
+class Paths:
+    """A tree of shortest paths along the graph's edges, until `shorten` straightens them.
+
+    Attributes
+    ----------
+    lengths : ndarray, shape (nodes,)
+    chart : ndarray, shape (nodes, dim), or None
+        The nodes in normal coordinates at the source, once the paths are shortened.
+    doubtful : ndarray of bool, shape (nodes,)
+        The paths that could not be shortened with confidence.
+    solved, logs : ndarray
+        The nodes whose path is the manifold's own geodesic, and those geodesics' velocities.
+    """
+
+    def __init__(self, nodes: Nodes, source: int, lengths: np.ndarray, parents: np.ndarray) -> None:
+        self.nodes, self.source, self.lengths, self.parents = nodes, source, lengths, parents
+        self.chart: np.ndarray | None = None
+        self.doubtful = np.zeros(len(nodes), dtype=bool)
+        self.solved, self.logs = np.empty(0, dtype=int), np.empty((0, nodes.points.shape[1]))
+        self._flattened: tuple[Planes, Unfolding] | None = None
+
+    def shorten(self, planes: Planes | None) -> None:
+        """Straighten the paths in the tangent `planes`, or else by the manifold's own `log`."""
+        if planes is None:
+            self.chart = np.zeros((len(self.nodes), self.nodes.manifold.dim))
+            self.doubtful = self.lengths > 0
+            ceiling = self.lengths
+        elif planes.level:
+            self.chart = (self.nodes.points - self.nodes.points[self.source]) @ planes.frames[0].T
+            self.parents = np.full(len(self.nodes), self.source)
+            self.lengths = ceiling = self.nodes.chords(self.source)
+        else:
+            flat = unfold(self.nodes, planes.ambient, self.parents)
+            self._flattened, self.chart = (planes, flat), flat.chart.copy()
+            self.doubtful, ceiling = flat.strayed.copy(), flat.arcs
+            self.lengths = np.maximum(row_norms(flat.chart), self.nodes.chords(self.source))
+        if self.nodes.manifold is not None and self.doubtful.any():
+            self._solve(self.chart, ceiling)
+
+    def _solve(self, chart: np.ndarray, ceiling: np.ndarray) -> None:
+        """Take the manifold's geodesic for each doubtful path, unless it is the longer one."""
+        nodes, targets = self.nodes, np.flatnonzero(self.doubtful)
+        start = nodes.points[self.source]
+        logs = where_possible(
+            lambda ends: nodes.manifold.log(ends, nodes.shaped(start)),
+            nodes.shaped(nodes.points[targets]),
+            len(start),
+        )
+        coordinates = frame_coordinates(nodes, start, logs)
+        shorter = row_norms(coordinates) <= 1.01 * ceiling[targets]
+        self.solved, self.logs = targets[shorter], logs[shorter]
+        chart[self.solved] = coordinates[shorter]
+        self.lengths[self.solved] = row_norms(coordinates[shorter])
+        self.doubtful[self.solved] = False
+
+    def route(self, target: int) -> np.ndarray:
+        """The nodes on the graph's path from the source to `target`."""
+        route = [target]
+        while route[-1] != self.source:
+            route.append(self.parents[route[-1]])
+        return np.array(route[::-1])
+
+    def curve(self, target: int) -> np.ndarray:
+        """Points along the path from the source to `target`, of shape (corners, size)."""
+        start, end = self.nodes.points[[self.source, target]]
+        if target in self.solved:
+            return points_on_geodesics(self.nodes, start, self.logs[self.solved == target], 32)[0]
+        corners = [points[0] for _, points in self._walk_back(np.array([target]), self.parents)]
+        return np.array([*corners[::-1], end])
+
+    def travel(self) -> np.ndarray:
+        """How far each coordinate moves, up and down, along each path: shape (nodes, size)."""
+        nodes, start = self.nodes, self.nodes.points[self.source]
+        travel = np.zeros(nodes.points.shape)
+        jumps, longest = self.parents, count_hops(self.parents).max()
+        while self._flattened is not None and longest > _MAX_CORNERS:
+            jumps, longest = jumps[jumps], longest / 2
+        walked = np.delete(np.arange(len(nodes)), self.solved)
+        for part in blocks(len(walked), 8 * len(start)):
+            previous = nodes.points[walked[part]]
+            moved = np.zeros(previous.shape)
+            for going, points in self._walk_back(walked[part], jumps):
+                moved[going] += np.abs(points - previous[going])
+                previous[going] = points
+            travel[walked[part]] = moved
+        if self._flattened is not None and nodes.embedded is nodes.points:
+            travel = _within_lengths(travel, np.abs(nodes.points - start), self.lengths)
+        if len(self.solved):
+            travel[self.solved] = travel_along_geodesics(nodes, start, self.logs)
+        return travel
+
+    def _walk_back(
+        self, targets: np.ndarray, jumps: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, ...]]:
+        """Step from the targets to the source. Yield which paths go on, and their next corners."""
+        going = np.flatnonzero(targets != self.source)
+        at, fractions = targets[going], np.ones(len(going))
+        while len(going):
+            at = jumps[at]
+            points, fractions = self._straighten(at, targets[going], fractions)
+            yield going, points
+            more = at != self.source
+            going, at, fractions = going[more], at[more], fractions[more]
+
+    def _straighten(
+        self, at: np.ndarray, targets: np.ndarray, limits: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Move the nodes `at` onto the lines to their targets, no further along than `limits`."""
+        points = self.nodes.points
+        if self._flattened is None:
+            return points[at], limits
+        planes, flat = self._flattened
+        here, goal = flat.chart[at], flat.chart[targets]
+        along = row_dots(here, goal) / np.maximum(row_dots(goal, goal), np.finfo(float).tiny)
+        fractions = np.clip(along, 0, limits)
+        shift = np.einsum("nij,ni->nj", flat.rotations[at], fractions[:, None] * goal - here)
+        moved = points[at] + np.einsum("nij,ni->nj", planes.frames[at], shift)
+        if len(planes.thin):
+            line = points[self.source] + fractions[:, None] * (
+                points[targets] - points[self.source]
+            )
+            moved += (line - moved) @ planes.thin.T @ planes.thin
+        return moved, fractions
+
+
+def _within_lengths(travel: np.ndarray, direct: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """Shrink each detour until the travel's norm is at most the path's length, as on any curve.
+
+    The corners are placed only to first order, which leaves a little zigzag.
+    """
+    detour = np.maximum(travel - direct, 0)
+    room = np.maximum(lengths**2 - row_dots(direct, direct), 0)
+    cross = row_dots(direct, detour)
+    root = cross + np.sqrt(cross**2 + room * row_dots(detour, detour))
+    share = np.divide(room, root, out=np.ones(len(room)), where=root > room)
+    return direct + share[:, None] * detour
