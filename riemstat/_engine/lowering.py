@@ -18,6 +18,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 
 _ONE_KERNEL = {"xla_cpu_small_call": "true", "inlineable": "false"}
+_NO_LIBRARY_CALLS = {"xla_cpu_experimental_ynn_fusion_type": ""}
 _ONE_KERNEL_IS_TESTED = jax.__version_info__[:2] == (0, 10)
 _QUICK_EMITTER = {"xla_cpu_use_fusion_emitters": False}  # halves the compile time
 _LARGEST_INLINE_PRODUCT = 20_000  # multiplications; beyond this BLAS wins
@@ -47,8 +48,8 @@ def build_executable(
     )(*shapes)
     run = core.jaxpr_as_fun(closed)
 
-    def compile_with(body: Callable[..., Any]) -> Any:
-        return jax.jit(body).lower(*shapes).compile(_options())
+    def compile_with(body: Callable[..., Any], **options: str) -> Any:
+        return jax.jit(body).lower(*shapes).compile({**_options(), **options})
 
     def reading_every_input(*flat: Any) -> Any:
         # XLA aborts on a kernel with an unused parameter, so the last result depends on each.
@@ -64,7 +65,7 @@ def build_executable(
     tree = jax.tree_util.tree_structure(results)
     if _ONE_KERNEL_IS_TESTED and _options() and _gains_from_one_kernel(closed.jaxpr):
         with contextlib.suppress(jax.errors.JaxRuntimeError):
-            executable = compile_with(as_one_kernel)
+            executable = compile_with(as_one_kernel, **_NO_LIBRARY_CALLS)
             return lambda *flat: executable(*flat)[:-1], tree
     return compile_with(lambda *flat: run(*flat)), tree
 
