@@ -41,7 +41,7 @@ def map_rows(
     count = len(rows[0])
     width = max(1, *[math.prod(array.shape[1:]) for array in rows])
     capacity = max(1, _SMALL_BLOCK // width)
-    large = not costly and count > _MOST_SMALL_BLOCKS * capacity and _LARGE_BLOCK > 8 * width
+    large = not costly and count > _MOST_SMALL_BLOCKS * capacity and 8 * width < _LARGE_BLOCK
     if large:
         capacity = _LARGE_BLOCK // width
     stride = min(capacity, max(1, -(-count // (2 * core_count())))) if costly else capacity

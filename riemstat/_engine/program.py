@@ -172,7 +172,7 @@ def _describe_value(value: Any) -> Hashable:
         return _inner_keys[value]
     if isinstance(value, tuple | list):
         return tuple(map(_describe_value, value))
-    if isinstance(value, float) or hasattr(value, "__array__") and not isinstance(value, type):
+    if isinstance(value, float) or (hasattr(value, "__array__") and not isinstance(value, type)):
         array = np.asarray(value)
         return array.dtype, array.shape, array.tobytes()
     try:

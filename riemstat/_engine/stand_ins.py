@@ -66,7 +66,11 @@ class _Function:
 def _convert(function: Any, args: Any, kwargs: Any) -> TracedArray:
     dtype = args[1] if len(args) > 1 else kwargs.get("dtype")
     source = args[0]
-    if function is not np.array and isinstance(source, TracedArray) and dtype in (None, source.dtype):
+    if (
+        function is not np.array
+        and isinstance(source, TracedArray)
+        and dtype in (None, source.dtype)
+    ):
         return source
     return TracedArray(jnp.array(unwrap(source, stack=True), dtype, ndmin=kwargs.get("ndmin", 0)))
 

@@ -44,7 +44,9 @@ def find_example(manifold: Any, hint: np.ndarray | None) -> np.ndarray:
             ambient = call("embed", seed, otherwise=seed)
             point = call("projection", ambient, otherwise=seed).reshape(seed.shape)
         inside = manifold._within_bounds(point) and call("belongs", point, otherwise=True).all()
-        return point if inside and np.isfinite(call("embed", point, otherwise=point)).all() else None
+        return (
+            point if inside and np.isfinite(call("embed", point, otherwise=point)).all() else None
+        )
 
     rng = np.random.default_rng(0)
     first_error = None

@@ -61,7 +61,9 @@ def linearly(function: Any, change: Any) -> Any:
 
 def tangent_coordinates(geometry: Any, vector: Any, frame: Any, point: Any) -> Any:
     """Return the coordinates of the tangent part of a change, for a derivative rule."""
-    return linearly(lambda v: coordinates(geometry, geometry.to_tangent(v, point), frame, point), vector)
+    return linearly(
+        lambda v: coordinates(geometry, geometry.to_tangent(v, point), frame, point), vector
+    )
 
 
 def log_area_density(geometry: Any, point: Any) -> Any:

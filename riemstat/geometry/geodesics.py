@@ -33,7 +33,9 @@ def acceleration(geometry: Any, point: Any, velocity: Any) -> Any:
         return jax.jvp(metric, (point,), (direction,))[1]
 
     frame = geometry.frame(point)
-    forces = jax.vmap(lambda e: rate(velocity, velocity, e) / 2 - rate(velocity, e, velocity))(frame)
+    forces = jax.vmap(lambda e: rate(velocity, velocity, e) / 2 - rate(velocity, e, velocity))(
+        frame
+    )
     return frames.combine(forces, frame) + bending(geometry, point, velocity, velocity)
 
 

@@ -242,4 +242,6 @@ class Hooks:
 
 def _settle_seed(geometry: Any, seed: Any) -> tuple[Any, Any]:
     point = geometry._settle(seed)
-    return point, geometry._contains(point) & jnp.isfinite(geometry._log_volume(geometry._to_working(point)))
+    return point, geometry._contains(point) & jnp.isfinite(
+        geometry._log_volume(geometry._to_working(point))
+    )

@@ -154,7 +154,9 @@ class _Constrained(Manifold):
                     first_error = first_error or error
                 else:
                     if not all(value.size for value in values):
-                        raise InputError("`constraint` and `support` must return at least one number.")
+                        raise InputError(
+                            "`constraint` and `support` must return at least one number."
+                        )
                     if all(np.isfinite(value).all() for value in values):
                         return seed  # type: ignore[no-any-return]
         raise first_error or InputError(

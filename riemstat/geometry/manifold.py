@@ -56,12 +56,17 @@ class Manifold(Hooks):
         self.shape = as_shape(dim if shape is None else shape)
         name = type(self).__name__
         if self._dim > self._size:
-            raise InputError(f"`dim` is {dim}, but a point of shape {self.shape} has fewer entries.")
+            raise InputError(
+                f"`dim` is {dim}, but a point of shape {self.shape} has fewer entries."
+            )
         if resolve(self, "inner_product") is None:
             raise InputError(f"{name} must define `inner_product(self, a, b, base_point)`.")
         if self._dim < self._size:
             for method in ("to_tangent", "projection"):
-                if getattr(resolve(self, method), "function", None) is vars(Manifold)[method].__func__:
+                if (
+                    getattr(resolve(self, method), "function", None)
+                    is vars(Manifold)[method].__func__
+                ):
                     raise InputError(
                         f"{name} has dimension {dim} and points of {self._size} entries, so it "
                         f"must define `{method}` too. If an equation defines it, use LevelSet."
@@ -146,7 +151,9 @@ class Manifold(Hooks):
 
         Shapes: (..., *shape) three times, giving (..., *shape).
         """
-        carried = geodesics.transport(self, tangent_vec, base_point, self.log(end_point, base_point))
+        carried = geodesics.transport(
+            self, tangent_vec, base_point, self.log(end_point, base_point)
+        )
         return self.to_tangent(carried, end_point)
 
     def frame(self, base_point: Array) -> Array:

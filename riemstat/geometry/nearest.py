@@ -75,7 +75,13 @@ def _conjugate_gradients(product: Any, right: Any, most_steps: int) -> Any:
         residual = residual - rate * image
         after = jnp.sum(residual**2)
         going = (bend > 0) & (after > 1e-16 * jnp.sum(right**2))
-        return x + rate * direction, residual, residual + after / before * direction, going, count + 1
+        return (
+            x + rate * direction,
+            residual,
+            residual + after / before * direction,
+            going,
+            count + 1,
+        )
 
     first = (jnp.zeros_like(right), right, right, jnp.any(right != 0), 0)
     return lax.while_loop(lambda carry: carry[3] & (carry[4] < most_steps), iterate, first)[0]
@@ -128,7 +134,11 @@ def nearest(geometry: Any, target: Any) -> Any:
         start = jnp.where(index == 1, geometry._anchor, target + reach * offsets[index])
         found = _descend(geometry, start, target)
         closer = _length(found - target) < distance * (1 - 1e-12)
-        return jnp.where(closer, found, best), jnp.where(closer, _length(found - target), distance), index + 1
+        return (
+            jnp.where(closer, found, best),
+            jnp.where(closer, _length(found - target), distance),
+            index + 1,
+        )
 
     def unfinished(carry: Any) -> Any:
         return (carry[2] < len(offsets)) & (carry[1] > 1e-9 * _length(target))

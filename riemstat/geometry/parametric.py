@@ -107,13 +107,19 @@ class ParametricSurface(Manifold):
             with np.errstate(invalid="ignore"):
                 between = low + (high - low) * rng.uniform(size=seeds.shape)
             seeds = np.where(np.isfinite(high), high - np.abs(seeds), seeds)
-            seeds = np.where(np.isfinite(low), low + np.abs(seeds - np.where(np.isfinite(high), high, 0)), seeds)
+            seeds = np.where(
+                np.isfinite(low), low + np.abs(seeds - np.where(np.isfinite(high), high, 0)), seeds
+            )
             yield np.where(np.isfinite(between), between, seeds)
 
     def _fields(self, recording: Recording) -> dict[str, Any]:
         trials = np.concatenate(list(self._seeds(np.random.default_rng(0))))
         chosen = np.concatenate([trials[:64], trials[152 : 152 + _TRIALS - 64]])
-        return {**super()._fields(recording), "bounds": as_bounds(self.bounds, self.dim), "_trials": chosen}
+        return {
+            **super()._fields(recording),
+            "bounds": as_bounds(self.bounds, self.dim),
+            "_trials": chosen,
+        }
 
     def _traits(self) -> Traits:
         return Traits(embeds_isometrically=True)
@@ -121,7 +127,9 @@ class ParametricSurface(Manifold):
     def _why_not_on(self, point: np.ndarray) -> str:
         low, high = as_bounds(self.bounds, self.dim).T
         for at in np.flatnonzero((point < low) | (point > high)):
-            return f"parameter {at} is {point[at]:g}, outside its bounds ({low[at]:g}, {high[at]:g})."
+            return (
+                f"parameter {at} is {point[at]:g}, outside its bounds ({low[at]:g}, {high[at]:g})."
+            )
         return super()._why_not_on(point)
 
 
@@ -154,10 +162,18 @@ def _descend(geometry: Any, start: Any, target: Any) -> tuple[Any, Any]:
         step = -scale * small.solve_upper(factor.T, small.solve_lower(factor, scale * gradient))
         trial = jnp.clip(x + step, *geometry.bounds.T)
         new_cost = _cost(geometry, trial, target)
-        better = (new_cost <= cost + 1e-15 * (cost + size * jnp.sqrt(cost))) & geometry._contains(trial)
+        better = (new_cost <= cost + 1e-15 * (cost + size * jnp.sqrt(cost))) & geometry._contains(
+            trial
+        )
         slope = jnp.abs(scale * gradient).max() / (jnp.sqrt(2 * cost) + 1e-2 * size + 1e-300)
         damping = jnp.where(better, damping / 5, jnp.maximum(8 * damping, 1e-6))
-        return jnp.where(better, trial, x), jnp.where(better, new_cost, cost), slope, damping, count + 1
+        return (
+            jnp.where(better, trial, x),
+            jnp.where(better, new_cost, cost),
+            slope,
+            damping,
+            count + 1,
+        )
 
     first = (start, _cost(geometry, start, target), jnp.inf, 1e-2, 0)
     x, cost, slope, _, _ = lax.while_loop(

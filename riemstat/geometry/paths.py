@@ -40,12 +40,16 @@ def short_paths(geometry: Any, start: Any, end: Any, frame: Any) -> Paths:
     offsets = jnp.concatenate([jnp.zeros_like(chord)[None], detours, -detours])
     t = np.linspace(0, 1, SEGMENTS + 1)[1:-1].reshape(-1, *[1] * chord.ndim)
     nodes, lengths = lax.map(
-        lambda offset: _shorten(geometry, start, end, start + t * chord + np.sin(np.pi * t) * offset),
+        lambda offset: _shorten(
+            geometry, start, end, start + t * chord + np.sin(np.pi * t) * offset
+        ),
         offsets,
     )
     # A sort by counting, since XLA's own would keep the program from being compiled whole.
     index = jnp.arange(len(lengths))
-    ahead = (lengths < lengths[:, None]) | ((lengths == lengths[:, None]) & (index < index[:, None]))
+    ahead = (lengths < lengths[:, None]) | (
+        (lengths == lengths[:, None]) & (index < index[:, None])
+    )
     order = jnp.argmax(ahead.sum(axis=1) == index[:, None], axis=1)
     return Paths(nodes[order], lengths[order])
 

@@ -71,7 +71,9 @@ class Product(Manifold):
         if not (holds_traced(point) or autograd_bridge.holds_box([point])):
             point = as_float_array(point, "point").copy()
         if point.shape[-1:] != self.shape:
-            raise InputError(f"`point` must have shape (..., {self._size}), but has shape {point.shape}.")
+            raise InputError(
+                f"`point` must have shape (..., {self._size}), but has shape {point.shape}."
+            )
         return _cut(point, [factor.shape for factor in self.factors])
 
     def _each(self, name: str, *args: Any, **keyword: Any) -> list[Any]:

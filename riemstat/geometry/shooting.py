@@ -52,11 +52,15 @@ def _search(geometry: Any, point: Any, base_point: Any) -> tuple[Any, Any]:
     shares = rng.uniform(size=_RESTARTS)
 
     def in_frame(vector: Any) -> Any:
-        return frames.coordinates(geometry, geometry.to_tangent(vector, base_point), frame, base_point)
+        return frames.coordinates(
+            geometry, geometry.to_tangent(vector, base_point), frame, base_point
+        )
 
     chord = point - base_point
     along_chord = in_frame(chord)
-    spans = jnp.sqrt(jax.vmap(geometry._chord_squared, (None, 0))(chord, jnp.stack([base_point, point])))
+    spans = jnp.sqrt(
+        jax.vmap(geometry._chord_squared, (None, 0))(chord, jnp.stack([base_point, point]))
+    )
     is_direct = (spans.max() < 2 * spans.min()) & (_length(along_chord) > 0.8 * spans[0])
 
     def attempt(now: _Search) -> _Search:
@@ -85,7 +89,9 @@ def _search(geometry: Any, point: Any, base_point: Any) -> tuple[Any, Any]:
         needless &= repeats | (length > 1.05 * now.best_length)
         needless |= on_path & ~jnp.isfinite(length)
         target = jnp.where(node == SEGMENTS, point, nodes[node])
-        shot = aim(geometry, base_point, frame, target, jnp.where(needless, jnp.nan, guess), ~on_chord)
+        shot = aim(
+            geometry, base_point, frame, target, jnp.where(needless, jnp.nan, guess), ~on_chord
+        )
 
         speed = _length(shot.velocity)
         improves = shot.converged & (node == SEGMENTS) & (speed < now.best_length * (1 - 1e-10))
@@ -104,14 +110,20 @@ def _search(geometry: Any, point: Any, base_point: Any) -> tuple[Any, Any]:
             jnp.where(improves, shot.velocity, now.best),
             best_length,
             jnp.where(improves, shot.sensitivity > _CONJUGATE, now.is_conjugate),
-            jnp.where(on_chord, shot.converged & straight, moves_on & explained & jnp.isfinite(paths.lengths[0])),
+            jnp.where(
+                on_chord,
+                shot.converged & straight,
+                moves_on & explained & jnp.isfinite(paths.lengths[0]),
+            ),
         )
 
     same = jnp.all(chord == 0)
     unknown = Paths(jnp.zeros((count, SEGMENTS + 1, *point.shape)), jnp.full(count, jnp.nan))
     none = jnp.where(same, 0.0, jnp.full(geometry._dim, jnp.nan))
     trivial = same | ~jnp.isfinite(chord).all()
-    first = _Search(jnp.where(is_direct, -1, 0), 0, SEGMENTS, none, unknown, none, jnp.inf, False, trivial)
+    first = _Search(
+        jnp.where(is_direct, -1, 0), 0, SEGMENTS, none, unknown, none, jnp.inf, False, trivial
+    )
     last = lax.while_loop(lambda now: ~now.done & (now.attempt < count + _RESTARTS), attempt, first)
     return frames.combine(last.best, frame), last.is_conjugate
 

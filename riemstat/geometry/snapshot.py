@@ -208,7 +208,9 @@ class Recording:
         return nearby(self.assemble(), self.point)
 
     def _example(self, name: str) -> list[Any]:
-        kinds = list(SIGNATURES["inner_product" if name == "_own_metric" else name].arguments.values())
+        kinds = list(
+            SIGNATURES["inner_product" if name == "_own_metric" else name].arguments.values()
+        )
         if kinds == [signatures.AMBIENT]:
             with user_code.running():
                 return [np.asarray(self.manifold.embed(self.point))]
@@ -255,6 +257,8 @@ def build(manifold: Any, fields: dict[str, Any], programs: dict[str, Any]) -> An
         inherited = getattr(kind, name, None)
         if name in programs:
             (numbers if isinstance(programs[name], Program) else replaced)[name] = programs[name]
-        elif not provider.is_users and provider.function != getattr(inherited, "__func__", inherited):
+        elif not provider.is_users and provider.function != getattr(
+            inherited, "__func__", inherited
+        ):
             replaced[name] = provider.function
     return unflatten(_Layout(kind, settings, replaced, tuple(numbers)), list(numbers.values()))

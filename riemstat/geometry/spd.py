@@ -65,7 +65,9 @@ class _Cone(Manifold):
         values, vectors = matrix_functions.eigh(jax.lax.stop_gradient(symmetric))
         floor = 1e-12 * jnp.abs(values).max()
         lift = small.matmul(vectors * jnp.maximum(floor - values, 0.0), vectors.T)
-        nearest = jnp.where(_Cone._inside(self, symmetric), symmetric, symmetric + small.symmetrize(lift))
+        nearest = jnp.where(
+            _Cone._inside(self, symmetric), symmetric, symmetric + small.symmetrize(lift)
+        )
         return jnp.where(self._contains(nearest), nearest, jnp.nan)
 
     def to_coords(self, point: Array) -> Array:
@@ -73,7 +75,9 @@ class _Cone(Manifold):
 
     def _inside(self, point: Any) -> Any:
         pivots = jnp.diagonal(small.cholesky(small.symmetrize(point))) ** 2
-        return jnp.all(pivots > self.n * _SINGULAR * jnp.diagonal(point)) & jnp.isfinite(point).all()
+        return (
+            jnp.all(pivots > self.n * _SINGULAR * jnp.diagonal(point)) & jnp.isfinite(point).all()
+        )
 
     def _is_near(self, point: Any) -> Any:
         scale = jnp.sqrt(jnp.abs(jnp.diagonal(point)))
@@ -92,7 +96,9 @@ class _Cone(Manifold):
     def _to_working(self, point: Any) -> Any:
         factor = small.cholesky(point)
         scales = jnp.diagonal(factor)
-        return jnp.concatenate([jnp.log(scales), (factor / scales[:, None])[np.tril_indices(self.n, -1)]])
+        return jnp.concatenate(
+            [jnp.log(scales), (factor / scales[:, None])[np.tril_indices(self.n, -1)]]
+        )
 
     def _from_working(self, position: Any) -> Any:
         place = np.eye(self.n, dtype=int)  # into [0, 1, the entries of L]
@@ -199,7 +205,11 @@ class SPD(_Cone):
         return [*found[:at], *self._metric_namespaces(), own, *found[at + 1 :]]
 
     def _parameters(self) -> dict[str, Any]:
-        return {"shape": self.shape, "n": self.shape[0], "metric": self.metric if isinstance(self.metric, str) else ""}
+        return {
+            "shape": self.shape,
+            "n": self.shape[0],
+            "metric": self.metric if isinstance(self.metric, str) else "",
+        }
 
     def _traits(self) -> Traits:
         built_in = not self._is_users("inner_product")

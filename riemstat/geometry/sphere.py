@@ -73,7 +73,9 @@ class Sphere(LevelSet):
         together = point + base_point
         sine_vector = _across(jnp.where(is_near, point - base_point, together), base_point)
         squared = _squared_angle(point, base_point)
-        far_ratio = jnp.where(is_near, 1.0, squared) / jnp.where(is_near, 1.0, jnp.sum(sine_vector**2))
+        far_ratio = jnp.where(is_near, 1.0, squared) / jnp.where(
+            is_near, 1.0, jnp.sum(sine_vector**2)
+        )
         ratio = jnp.where(is_near, 1 / space_forms.sine_ratio(squared, 1), jnp.sqrt(far_ratio))
         return jnp.where(jnp.sum(together**2) < _ANTIPODAL, jnp.nan, ratio * sine_vector)
 

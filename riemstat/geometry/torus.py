@@ -93,6 +93,8 @@ class Torus(LevelSet):
         tube, axis, height = rng.uniform(size=(3, 2 * count + 16))
         radius = self.major + self.minor * np.cos(2 * np.pi * tube)
         tube, axis = 2 * np.pi * tube, 2 * np.pi * axis
-        points = np.column_stack([radius * np.cos(axis), radius * np.sin(axis), self.minor * np.sin(tube)])
+        points = np.column_stack(
+            [radius * np.cos(axis), radius * np.sin(axis), self.minor * np.sin(tube)]
+        )
         # Area is in proportion to the distance from the axis. The box starts at zero height.
         return points[height * (self.major + self.minor) < radius][:count]  # type: ignore[no-any-return]
