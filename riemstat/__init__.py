@@ -23,6 +23,7 @@ from riemstat.geometry.spd import SPD, SPDMetric
 from riemstat.geometry.sphere import Sphere
 from riemstat.geometry.torus import Torus
 from riemstat.results.draws import Draws
+from riemstat.sampling.sample import sample
 from riemstat.summaries.chart_region import ChartRectangle
 from riemstat.summaries.cloud import PointCloud
 from riemstat.summaries.delta_curves import DeltaCurves, midpoint_errors, scale_by_delta
@@ -63,6 +64,7 @@ __all__ = [
     "Torus",
     "linalg",
     "midpoint_errors",
+    "sample",
     "scale",
     "scale_by_delta",
 ]

@@ -1,4 +1,4 @@
-"""The warning that follows a run which mixed badly."""
+"""The warnings that follow a run which should not be trusted."""
 
 from typing import TYPE_CHECKING
 
@@ -21,15 +21,15 @@ _ADVICE = {
 }
 
 
-def warn_if_badly_mixed(draws: "Draws") -> None:
-    """Give one `ConvergenceWarning` if the draws should not be trusted.
+def warn_if_badly_mixed(draws: "Draws") -> bool:
+    """Give one `ConvergenceWarning` if the draws should not be trusted, and tell if so.
 
     That is when a chain never moved, or some coordinate has an R-hat above 1.05 or a bulk
     effective sample size below 100. Chains of fewer than four draws are not judged.
     """
     r_hat, ess, frozen = draws._mixing()
     if not frozen.size and not is_bad(r_hat, ess).any():
-        return
+        return False
     labels = draws.labels
     worst, fewest = np.nanargmax(r_hat), np.nanargmin(ess)
     sentences = [
@@ -46,6 +46,25 @@ def warn_if_badly_mixed(draws: "Draws") -> None:
     sentences.append(f"Failed proposals: {describe_failures(draws.failures)}.")
     sentences.append(_advice(draws, frozen.size > 0, r_hat[worst]))
     _warn(" ".join(sentences), ConvergenceWarning)
+    return True
+
+
+def warn_of_failures(failures: dict[str, int], moves: int) -> None:
+    """Warn of failures that can bias chains whose R-hat and ESS look sound."""
+    if failures["density not finite"] > 0.01 * moves:
+        _warn(
+            f"`log_density` was NaN or +inf in {failures['density not finite']:,} of {moves:,} "
+            "moves, and those points were treated as impossible. If they are, return -inf there "
+            "or give the manifold a support; otherwise the draws miss them.",
+            ConvergenceWarning,
+        )
+    # Next to an edge a steep density makes trajectories diverge, and other moves reach it.
+    elif failures["divergence"] > max(0.005 * moves, failures["support"]):
+        _warn(
+            f"{failures['divergence']:,} of {moves:,} trajectories diverged, so the draws may "
+            f"miss a narrow part of the density; {_ADVICE['divergence']}.",
+            ConvergenceWarning,
+        )
 
 
 def describe_failures(failures: dict[str, int]) -> str:

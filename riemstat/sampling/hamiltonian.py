@@ -1,0 +1,164 @@
+"""Hamiltonian Monte Carlo on a manifold, with each trajectory's length chosen as it runs.
+
+This is Hoffman and Gelman's no-U-turn sampler, in the multinomial form of Betancourt, "A conceptual
+introduction to Hamiltonian Monte Carlo". A trajectory doubles, forwards or backwards, until it
+turns. A half in which a step fails is dropped whole; since a step fails in both directions or in
+neither, the law stays invariant.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from riemstat._engine import streams
+from riemstat._engine.orthogonal import remove_span
+from riemstat.sampling.moves import Controls, Kernel, Move
+from riemstat.sampling.rattle import comes_back, slide
+from riemstat.sampling.target import Failure, Site, Target, choose, first_failure
+
+MOST_DEPTH = 10
+_DIVERGENT_ENERGY = 1000.0
+
+
+class _Phase(NamedTuple):
+    site: Site
+    momentum: Any
+
+    def log_weight(self) -> Any:
+        return self.site.log_weight - jnp.sum(self.momentum**2) / 2
+
+
+def _leapfrog(target: Target, phase: _Phase, step: Any, uses_force: Any) -> tuple[_Phase, Any]:
+    def kicked(momentum: Any, site: Site) -> Any:
+        # Any force that depends on the position alone is valid, so a missing one can be zero.
+        force = jnp.where(uses_force & jnp.isfinite(jnp.sum(site.force)), site.force, 0.0)
+        return remove_span(momentum + step / 2 * force, site.normals)
+
+    position, move = slide(target, phase.site, step * kicked(phase.momentum, phase.site))
+    end = target.locate(position, with_force=True)
+    failure = first_failure(
+        (jnp.isnan(position[0]), Failure.PROJECTION),
+        (end.failure != 0, end.failure),
+        (~comes_back(target, end, move), Failure.REVERSE_CHECK),
+    )
+    return _Phase(end, kicked(move / step, end)), failure
+
+
+def _has_turned(first: Any, last: Any, total: Any) -> Any:
+    """Judge a stretch by the momenta at its ends and the sum of all its momenta."""
+    chord = total - (first + last) / 2
+    return (jnp.sum(first * chord, axis=-1) <= 0) | (jnp.sum(last * chord, axis=-1) <= 0)
+
+
+class _Half(NamedTuple):
+    """The new half of a trajectory, so far."""
+
+    tip: _Phase
+    choice: Site
+    log_total: Any
+    momentum_sum: Any
+    # Row k: the first momentum of the open stretch of 2^(k+1) steps, and the sum before it.
+    openings: Any
+    sums_before: Any
+    steps: Any
+    acceptance_sum: Any
+    has_turned: Any
+    failure: Any
+    stream: Any
+
+
+def _extend(
+    target: Target, tip: _Phase, length: Any, step: Any, uses_force: Any, origin: Any, stream: Any
+) -> _Half:
+    masks = 2 ** jnp.arange(1, MOST_DEPTH) - 1
+
+    def advance(now: _Half) -> _Half:
+        tip, failure = _leapfrog(target, now.tip, step, uses_force)
+        log_weight = tip.log_weight() - origin
+        failure = first_failure(
+            (failure != 0, failure), (~(log_weight > -_DIVERGENT_ENERGY), Failure.DIVERGENCE)
+        )
+        log_weight = jnp.where(failure == 0, log_weight, -jnp.inf)
+        log_total = jnp.logaddexp(now.log_total, log_weight)
+        level, stream = streams.uniform(now.stream)
+        opens, closes = (now.steps & masks == 0)[:, None], now.steps & masks == masks
+        openings = jnp.where(opens, tip.momentum, now.openings)
+        sums_before = jnp.where(opens, now.momentum_sum, now.sums_before)
+        momentum_sum = now.momentum_sum + tip.momentum
+        return _Half(
+            tip,
+            choose(level < jnp.exp(log_weight - log_total), tip.site, now.choice),
+            log_total,
+            momentum_sum,
+            openings,
+            sums_before,
+            now.steps + 1,
+            now.acceptance_sum + jnp.exp(jnp.minimum(log_weight, 0.0)),
+            jnp.any(closes & _has_turned(openings, tip.momentum, momentum_sum - sums_before)),
+            failure,
+            stream,
+        )
+
+    zero, rows = jnp.zeros_like(tip.momentum), jnp.zeros((len(masks), len(tip.momentum)))
+    first = _Half(tip, tip.site, -jnp.inf, zero, rows, rows, 0, 0.0, False, 0, stream)
+    return lax.while_loop(
+        lambda now: (now.steps < length) & ~now.has_turned & (now.failure == 0), advance, first
+    )
+
+
+class _Trajectory(NamedTuple):
+    back: _Phase
+    front: _Phase
+    choice: Site
+    log_total: Any
+    momentum_sum: Any
+    steps: Any
+    acceptance_sum: Any
+    is_over: Any
+    failure: Any
+    stream: Any
+
+
+def _move(target: Target, site: Site, stream: Any, controls: Controls) -> Move:
+    noise, stream = streams.normal(stream, site.position.shape)
+    start = _Phase(site, remove_span(noise, site.normals))
+    origin = start.log_weight()
+
+    def double(now: _Trajectory) -> _Trajectory:
+        (coin, level), stream = streams.uniform(now.stream, (2,))
+        forwards = coin < 0.5
+        step = jnp.where(forwards, controls.step, -controls.step)
+        tip = choose(forwards, now.front, now.back)
+        half = _extend(target, tip, now.steps + 1, step, controls.uses_force, origin, stream)
+        is_sound = ~half.has_turned & (half.failure == 0)
+        back, front = choose(forwards, (now.back, half.tip), (half.tip, now.front))
+        momentum_sum = now.momentum_sum + half.momentum_sum
+        # The new half is favoured, which carries the chain farther.
+        takes_new = is_sound & (level < jnp.exp(half.log_total - now.log_total))
+        return _Trajectory(
+            back,
+            front,
+            choose(takes_new, half.choice, now.choice),
+            jnp.logaddexp(now.log_total, half.log_total),
+            momentum_sum,
+            now.steps + half.steps,
+            now.acceptance_sum + half.acceptance_sum,
+            ~is_sound | _has_turned(back.momentum, front.momentum, momentum_sum),
+            half.failure,
+            half.stream,
+        )
+
+    first = _Trajectory(start, start, site, 0.0, start.momentum, 0, 0.0, False, 0, stream)
+    most_steps = (1 << controls.depth) - 1
+    last = lax.while_loop(lambda now: ~now.is_over & (now.steps < most_steps), double, first)
+    return Move(last.choice, last.stream, last.acceptance_sum / last.steps, last.failure)
+
+
+HAMILTONIAN = Kernel(
+    "hamiltonian",
+    _move,
+    needs_force=True,
+    best_acceptance=lambda dim: 0.8,
+    warmup_moves=lambda dim: 1,
+)

@@ -1,0 +1,87 @@
+"""The compiled loop: a number of iterations of one chain, under one preconditioner."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from riemstat._engine import streams
+from riemstat._engine.compiling import compiled
+from riemstat.sampling.moves import Controls, Kernel
+from riemstat.sampling.step_size import StepSize
+from riemstat.sampling.target import Failure, Site, Target, choose
+
+_DRIFT_DEPTH = 2
+
+
+class Walker(NamedTuple):
+    """The part of a chain's state that the loop changes."""
+
+    site: Site
+    stream: Any
+    step: StepSize
+    acceptance_sum: Any
+    outcomes: Any  # moves counted by `Failure`
+
+
+class Plan(NamedTuple):
+    """What each iteration does.
+
+    Drifts are short trajectories without the force. They reach places that it guards, such as an
+    edge where the density is infinite, or the far side of a thin ridge.
+    """
+
+    moves: int
+    drifts: int  # after each move
+    depth: int
+    jitter: float  # each step is the tuned one times exp(±jitter) at most
+    is_tuning: bool
+
+
+class Rows(NamedTuple):
+    """The state after each iteration."""
+
+    position: Any
+    point: Any
+    log_density: Any
+
+
+@compiled
+def iterate(
+    target: Target, walker: Walker, plan: Plan, count: Any, *, kernel: Kernel, capacity: int
+) -> tuple[Walker, Rows]:
+    """Run `count` iterations; only that many of the `capacity` rows are filled."""
+    geometry = target.geometry
+    best_acceptance = kernel.best_acceptance(geometry.dim)
+
+    def move(index: Any, now: Walker) -> Walker:
+        is_main = index % (1 + plan.drifts) == 0
+        level, stream = streams.uniform(now.stream)
+        log_factor = jnp.where(is_main, plan.jitter * (2 * level - 1), -3 * level**2)
+        log_step = jnp.where(plan.is_tuning, now.step.log_step, now.step.log_average)
+        depth = jnp.where(is_main, plan.depth, _DRIFT_DEPTH)
+        made = kernel.move(
+            target, now.site, stream, Controls(jnp.exp(log_step + log_factor), depth, is_main)
+        )
+        step = lax.cond(
+            plan.is_tuning & is_main,
+            lambda: now.step.updated(made.acceptance - best_acceptance),
+            lambda: now.step,
+        )
+        tallies = (
+            now.acceptance_sum + made.acceptance,
+            now.outcomes + (jnp.arange(len(Failure)) == made.failure),
+        )
+        tallies = choose(is_main, tallies, (now.acceptance_sum, now.outcomes))
+        return Walker(made.site, made.stream, step, *tallies)
+
+    def row_of(site: Site) -> Rows:
+        return Rows(site.position, geometry._from_working(site.position), site.log_density)
+
+    def iteration(index: Any, carry: tuple[Walker, Rows]) -> tuple[Walker, Rows]:
+        now = lax.fori_loop(0, plan.moves * (1 + plan.drifts), move, carry[0])
+        pairs = zip(carry[1], row_of(now.site))
+        return now, Rows(*[lax.dynamic_update_index_in_dim(a, b, index, 0) for a, b in pairs])
+
+    empty = Rows(*[jnp.zeros((capacity, *jnp.shape(part))) for part in row_of(walker.site)])
+    return lax.fori_loop(0, count, iteration, (walker, empty))

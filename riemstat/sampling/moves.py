@@ -1,0 +1,33 @@
+"""What all kernels take and give."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from riemstat.sampling.target import Site, Target
+
+
+class Controls(NamedTuple):
+    """The settings of one move. Only the Hamiltonian kernel reads the last two."""
+
+    step: Any
+    depth: Any  # a trajectory has at most 2^depth - 1 steps
+    uses_force: Any
+
+
+class Move(NamedTuple):
+    """The outcome of one move. `acceptance` is between 0 and 1, and guides the tuning."""
+
+    site: Site
+    stream: Any
+    acceptance: Any
+    failure: Any
+
+
+class Kernel(NamedTuple):
+    """A move that leaves the target invariant, and how to tune it in `dim` dimensions."""
+
+    name: str
+    move: Callable[[Target, Site, Any, Controls], Move]
+    needs_force: bool
+    best_acceptance: Callable[[int], float]
+    warmup_moves: Callable[[int], int]  # for each iteration of warm-up

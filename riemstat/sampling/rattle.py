@@ -1,0 +1,97 @@
+"""The reversible step that every kernel takes: along a tangent, then back along the normals.
+
+It is Andersen's RATTLE. The solver may fail, or reach another sheet of the manifold, so a step
+counts only if the same solver, started from its end, lands on its start (Zappa, Holmes-Cerfon and
+Goodman). That it converges to some point is not enough.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from riemstat._engine import small
+from riemstat._engine.orthogonal import remove_span
+from riemstat.sampling.target import Site, Target, times
+
+# Shares of the step's length.
+_SOLVED = 1e-11
+_STALLED = 1e-8  # enough, when the constraint's own rounding allows no better
+_SAME_POINT = 1e-5
+_MOST_ITERATIONS = 40
+_PATIENCE = 2  # iterations in all that may fail to shrink the residual
+
+
+class _Broyden(NamedTuple):
+    offset: Any  # along each normal
+    change: Any
+    residual: Any
+    inverse: Any
+    count: Any
+    setbacks: Any
+    mismatch: Any  # the equations that were not chosen, if some are redundant
+
+
+def _length(vector: Any) -> Any:
+    return jnp.sqrt(jnp.sum(vector**2))
+
+
+def slide(target: Target, site: Site, tangent: Any) -> tuple[Any, Any]:
+    """Return the position reached (NaN on failure) and the whole move, in whitened coordinates."""
+    geometry, scale = target.geometry, target.whitening.scale
+    start = site.position + times(tangent, scale.T)
+    codim, equations = site.mixing.shape
+    if not codim:
+        return start, tangent
+    normals, reach = times(site.normals, scale.T), _length(tangent)
+
+    def evaluate(offset: Any) -> Any:
+        return geometry._residual(start + small.matmul(offset, normals))
+
+    def iterate(now: _Broyden) -> _Broyden:
+        offset = now.offset + now.change
+        values = evaluate(offset)
+        residual = small.matmul(site.mixing, values)
+        # Broyden's update. The derivative starts as the identity, by the choice of `mixing`.
+        image = small.matmul(now.inverse, residual - now.residual)
+        weight = jnp.sum(now.change * image)
+        row = jnp.where(weight != 0, small.matmul(now.change, now.inverse) / weight, 0.0)
+        inverse = now.inverse + (now.change - image)[:, None] * row
+        shrank = (now.count == 0) | (jnp.sum(residual**2) < 0.9 * jnp.sum(now.residual**2))
+        return _Broyden(
+            offset,
+            -small.matmul(inverse, residual),
+            residual,
+            inverse,
+            now.count + 1,
+            now.setbacks + ~shrank,
+            values[: len(now.mismatch)],
+        )
+
+    def error(now: _Broyden) -> Any:
+        return jnp.sqrt(jnp.maximum(jnp.sum(now.change**2), 1e-4 * jnp.sum(now.residual**2)))
+
+    def unfinished(now: _Broyden) -> Any:
+        unsolved = (now.count == 0) | (error(now) > _SOLVED * reach + site.rounding)
+        return unsolved & (now.count < _MOST_ITERATIONS) & (now.setbacks < _PATIENCE)
+
+    zero, mismatch = jnp.zeros(codim), jnp.zeros(equations if equations > codim else 0)
+    last = lax.while_loop(
+        unfinished, iterate, _Broyden(zero, zero, zero, jnp.eye(codim), 0, 0, mismatch)
+    )
+    solved = error(last) <= _STALLED * reach + 100 * site.rounding
+    offset = last.offset + last.change
+    position = start + small.matmul(offset, normals)
+    if equations > codim:  # the chosen equations may have zeros that the others do not share
+        size = jnp.abs(position).max() + jnp.abs(position - site.position).max()
+        solved &= jnp.all(jnp.abs(last.mismatch) <= 1e-7 * size * geometry._row_scale(position))
+    return jnp.where(solved, position, jnp.nan), tangent + small.matmul(offset, site.normals)
+
+
+def comes_back(target: Target, end: Site, move: Any) -> Any:
+    """Tell whether the step back from `end` undoes `move`."""
+    if not len(end.normals):
+        return jnp.ones((), bool)
+    position, back = slide(target, end, -remove_span(move, end.normals))
+    allowed = _SAME_POINT * _length(move) + 1e3 * end.rounding
+    return jnp.isfinite(position[0]) & (_length(back + move) <= allowed)

@@ -1,0 +1,102 @@
+"""Where chains begin: at the user's points, or at points found by a random search."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from riemstat._engine import user_code
+from riemstat._engine.batching import map_rows
+from riemstat._engine.door import plain_call
+from riemstat._engine.inputs import as_float_array, require_finite
+from riemstat.errors import InputError, InputWarning, _warn
+from riemstat.geometry.examples import no_point_found
+from riemstat.geometry.faults import admit_point, off_manifold
+from riemstat.geometry.manifold import Manifold
+
+Density = Callable[..., Any] | None
+
+_RIVALS = 4  # a chain takes the best of this many points: few, so that chains start apart
+_FAR = 0.25  # as a share of the point's length
+
+
+def find_starts(
+    manifold: Manifold, log_density: Density, chains: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Return one point for each chain, at which the density is finite."""
+    found: list[tuple[float, np.ndarray]] = []
+    refused: list[float] = []
+    for batch in manifold._hook("_candidates")(rng):
+        for point in batch:
+            value = _density_at(log_density, point)
+            if np.isfinite(value):
+                found.append((value, point))
+            else:
+                refused.append(value)
+            if len(found) == _RIVALS * chains:
+                break
+        if len(found) >= chains:
+            break
+    if not found and not refused:
+        raise no_point_found(manifold)
+    if not found:
+        kinds = " or ".join(sorted({_describe(value) for value in refused}))
+        raise InputError(
+            f"`log_density` is {kinds} at all {len(refused):,} points tried on {manifold!r}. "
+            "Check it; if it is finite on a small part only, pass a point of that part as `start`."
+        )
+    groups = [found[chain % len(found) :: chains] for chain in range(chains)]
+    return np.array([max(group, key=lambda pair: pair[0])[1] for group in groups])
+
+
+def check_starts(manifold: Manifold, log_density: Density, chains: int, start: Any) -> np.ndarray:
+    """Return the user's start, for each chain, on the manifold."""
+    given, shape = as_float_array(start, "start"), manifold.shape
+    if given.shape == () and shape == (1,):
+        given = given[None]
+    if given.shape not in (shape, (chains, *shape)):
+        raise InputError(
+            f"`start` must be one point, of shape {shape}, or one for each chain, of shape "
+            f"{(chains, *shape)}, but has shape {given.shape}."
+        )
+    require_finite(given, "start", len(shape))
+    rows = given.reshape(-1, *shape)
+    geometry = manifold._snapshot(rows[0])
+    points, belongs = map_rows(admit_point, geometry, [rows])
+    for at, row in enumerate(rows):
+        name = "`start`" if given.shape == shape else f"row {at} of `start`"
+        if not belongs[at]:
+            points[at] = _projected(manifold, geometry, row, name)
+        if not np.isfinite(value := _density_at(log_density, points[at])):
+            raise InputError(
+                f"`log_density` is {_describe(value)} at {name}. Start where it is finite, or "
+                "leave `start` out."
+            )
+    return np.broadcast_to(points, (chains, *shape))
+
+
+def _projected(manifold: Manifold, geometry: Any, point: np.ndarray, name: str) -> np.ndarray:
+    (foot,), (inside,) = map_rows(_settle, geometry, [point[None]])
+    distance = np.linalg.norm(foot - point)
+    if not (inside and distance <= _FAR * np.linalg.norm(foot)):
+        raise InputError(f"{off_manifold(manifold, name, point)} Or leave `start` out.")
+    _warn(
+        f"{name} is {distance:.3g} away from {manifold!r}, so it was projected onto it.",
+        InputWarning,
+    )
+    return foot  # type: ignore[no-any-return]
+
+
+def _settle(geometry: Any, point: Any) -> tuple[Any, Any]:
+    return admit_point(geometry, geometry._settle(point))
+
+
+def _density_at(log_density: Density, point: np.ndarray) -> float:
+    if log_density is None:
+        return 0.0
+    with user_code.running(checked=True):
+        return float(plain_call(log_density, [point], name="log_density", shape=()))
+
+
+def _describe(value: float) -> str:
+    return "NaN" if np.isnan(value) else f"{value:+}"

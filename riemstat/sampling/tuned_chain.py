@@ -1,0 +1,181 @@
+"""One chain from start to end: windows of warm-up, each of which retunes it, then the draws."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from riemstat._engine import host, user_code
+from riemstat._engine.batching import map_rows
+from riemstat._engine.door import admit
+from riemstat._engine.jobs import Job, Records
+from riemstat.geometry.manifold import Manifold
+from riemstat.sampling import preconditioner
+from riemstat.sampling.hamiltonian import HAMILTONIAN, MOST_DEPTH
+from riemstat.sampling.iterate import Plan, Walker, iterate
+from riemstat.sampling.step_size import StepSize
+from riemstat.sampling.target import Failure, Site, Target, Whitening
+from riemstat.sampling.walk import WALK
+
+KERNELS = {kernel.name: kernel for kernel in (WALK, HAMILTONIAN)}
+
+# Shares of warm-up. A window can widen S only as far as the chain has travelled, so very unequal
+# scales need many windows. The rest of warm-up tunes the step alone.
+_WINDOW_ENDS = (0.02, 0.035, 0.05, 0.07, 0.09, 0.12, 0.15, 0.19, 0.25, 0.33, 0.5, 0.85)
+_SHORTEST_WINDOW = 12
+_EARLY, _EARLY_DEPTH = 0.19, 6  # long trajectories are wasted before S is roughly right
+_MOST_REMEMBERED = 2000
+_MOST_JACOBIANS = 24
+_JITTER = 0.3
+
+
+class ChainState(NamedTuple):
+    """All that a chain carries from one slice of its run to the next."""
+
+    walker: Walker
+    whitening: Whitening
+    window: np.ndarray  # positions since the last retuning
+    drifts: Any
+
+
+@dataclasses.dataclass(eq=False)
+class TunedChain(Job):
+    """The job of `sample`. `example` is a point where the density is finite."""
+
+    manifold: Manifold
+    log_density: Callable[..., Any] | None
+    example: np.ndarray
+    is_coarea: bool
+    method: str
+    warmup: int
+    thin: int
+    step: float | None
+
+    def prepare(self) -> Target:
+        geometry = self.manifold._snapshot(self.example)
+        density = self.log_density and admit(
+            self.log_density, [self.example], name="log_density", shape=()
+        )
+        whitening = preconditioner.identity(geometry._working_size)
+        return Target(geometry, density, whitening, self.is_coarea)  # type: ignore[arg-type]
+
+    @property
+    def host_functions(self) -> list[Any]:
+        """The users' functions that could not be compiled."""
+        leaves = jax.tree_util.tree_leaves(self.prepared)
+        return host.functions_among([np.asarray(leaf) for leaf in leaves])
+
+    @property
+    def runs_on_host(self) -> bool:
+        return bool(self.host_functions)
+
+    def inspect(self, positions: np.ndarray, whitening: Whitening | None = None) -> tuple[Any, Any]:
+        """Return the stacked sites at these positions, and the constraint's Jacobians."""
+        target = self._target(whitening or self.prepared.whitening)
+        with_force = KERNELS[self.method].needs_force
+        return map_rows(_inspect, target, [positions], with_force=with_force)  # type: ignore[no-any-return]
+
+    def begin(self, position: np.ndarray, stream: np.uint64) -> ChainState:
+        """Return the state of a chain that starts here."""
+        step = self.step or 0.1 * (np.abs(position).max() or 1.0)
+        return self._restart(position, stream, step, self.prepared.whitening, 0)
+
+    def advance(self, state: ChainState, done: int, count: int) -> tuple[ChainState, Records, int]:
+        capacity = int(np.clip(2**15 // self.manifold._size, 8, 4096))
+        ends = self._window_ends()
+        begin = max(end for end in (0, *ends) if end <= done)
+        end = min((end for end in (*ends, self.warmup) if end > done), default=done + count)
+        count = min(count, capacity, end - done)
+        walker, rows = iterate(
+            self._target(state.whitening),
+            state.walker,
+            self._plan(state, done),
+            count,
+            kernel=KERNELS[self.method],
+            capacity=capacity,
+        )
+        state = state._replace(walker=walker)
+        if done >= self.warmup:
+            kept = {"point": rows.point, "log_density": rows.log_density}
+            return state, {name: array[:count].copy() for name, array in kept.items()}, count
+        if end in ends:
+            stride = 1 + (end - begin) // _MOST_REMEMBERED
+            remembered = rows.position[-done % stride : count : stride]
+            state = state._replace(window=np.concatenate([state.window, remembered]))
+            if done + count == end:
+                state = self._retune(state)
+        if done + count == self.warmup:
+            state = state._replace(walker=_without_tallies(state.walker))
+        return state, {}, count
+
+    def probe(self, state: ChainState) -> np.ndarray:
+        position = state.walker.site.position
+        sites, jacobians = self.inspect(position[None])
+        with user_code.running():
+            offset = map_rows(_residual, self.prepared.geometry, [1.01 * position[None]])
+        return np.concatenate([sites.log_density, sites.log_weight, *jacobians[0], offset[0]])
+
+    def _target(self, whitening: Whitening) -> Target:
+        return dataclasses.replace(self.prepared, whitening=whitening)  # type: ignore[no-any-return]
+
+    def _window_ends(self) -> list[int]:
+        ends = [0]
+        for share in _WINDOW_ENDS if self.step is None else ():
+            if (end := int(share * self.warmup)) - ends[-1] >= _SHORTEST_WINDOW:
+                ends.append(end)
+        return [end for end in ends[1:] if self.warmup - end >= _SHORTEST_WINDOW]
+
+    def _plan(self, state: ChainState, done: int) -> Plan:
+        is_tuned = self.step is None
+        is_tuning = is_tuned and done < self.warmup
+        kernel = KERNELS[self.method]
+        moves = kernel.warmup_moves(self.prepared.geometry.dim) if is_tuning else 1
+        return Plan(
+            moves=moves if done < self.warmup else self.thin,
+            drifts=int(state.drifts),
+            depth=_EARLY_DEPTH if is_tuning and done < self._early_end() else MOST_DEPTH,
+            jitter=_JITTER * is_tuned,
+            is_tuning=is_tuning,
+        )
+
+    def _early_end(self) -> int:
+        return max(end for end in (0, *self._window_ends()) if end <= _EARLY * self.warmup)
+
+    def _retune(self, state: ChainState) -> ChainState:
+        walker, window = state.walker, state.window
+        step, dim = float(np.exp(walker.step.log_average)), self.prepared.geometry.dim
+        jacobians = np.empty(0)
+        if dim < window.shape[1] and state.whitening.scale.ndim == 2:
+            jacobians = self.inspect(window[:: 1 + len(window) // _MOST_JACOBIANS])[1]
+        with np.errstate(all="ignore"):
+            learned = preconditioner.learn(window, jacobians, dim, state.whitening, step)
+        guarded = walker.outcomes[[Failure.SUPPORT, Failure.DENSITY_NOT_FINITE]].sum()
+        drifts = 1 + 2 * (guarded > 0.02 * walker.outcomes.sum())
+        drifts *= KERNELS[self.method].needs_force
+        position = walker.site.position
+        if learned is not None:
+            retuned = self._restart(position, walker.stream, 0.5 * dim**-0.25, learned, drifts)
+            if not retuned.walker.site.failure:
+                return retuned
+        return self._restart(position, walker.stream, step, state.whitening, drifts)
+
+    def _restart(
+        self, position: np.ndarray, stream: Any, step: float, whitening: Whitening, drifts: int
+    ) -> ChainState:
+        site = Site(*[part[0] for part in self.inspect(position[None], whitening)[0]])
+        walker = _without_tallies(Walker(site, stream, StepSize.starting_at(step), None, None))
+        return ChainState(walker, whitening, np.empty((0, len(position))), np.int64(drifts))
+
+
+def _without_tallies(walker: Walker) -> Walker:
+    return walker._replace(acceptance_sum=np.float64(0), outcomes=np.zeros(len(Failure), np.int64))
+
+
+def _inspect(target: Target, position: Any, *, with_force: bool) -> tuple[Site, Any]:
+    return target.locate(position, with_force), target.geometry._residual_jacobian(position)
+
+
+def _residual(geometry: Any, position: Any) -> Any:
+    return geometry._residual(position)

@@ -1,0 +1,43 @@
+"""The random walk of Zappa, Holmes-Cerfon and Goodman, "Monte Carlo on manifolds"."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+
+from riemstat._engine import streams
+from riemstat._engine.orthogonal import remove_span
+from riemstat.sampling.moves import Controls, Kernel, Move
+from riemstat.sampling.rattle import comes_back, slide
+from riemstat.sampling.target import Failure, Site, Target, choose, first_failure
+
+
+def _move(target: Target, site: Site, stream: Any, controls: Controls) -> Move:
+    noise, stream = streams.normal(stream, site.position.shape)
+    level, stream = streams.uniform(stream)
+    tangent = controls.step * remove_span(noise, site.normals)
+    position, move = slide(target, site, tangent)
+    end = target.locate(position, with_force=False)
+    back = remove_span(move, end.normals)
+    proposal_ratio = (jnp.sum(tangent**2) - jnp.sum(back**2)) / (2 * controls.step**2)
+    passes = (end.failure == 0) & (
+        jnp.log(level) < end.log_weight - site.log_weight + proposal_ratio
+    )
+    accepted = lax.cond(passes, lambda: comes_back(target, end, move), lambda: False)
+    failure = first_failure(
+        (jnp.isnan(position[0]), Failure.PROJECTION),
+        (end.failure != 0, end.failure),
+        (passes & ~accepted, Failure.REVERSE_CHECK),
+    )
+    return Move(choose(accepted, end, site), stream, 1.0 * accepted, failure)
+
+
+# The rates follow Gelman, Roberts and Gilks, "Efficient Metropolis jumping rules". A walk needs
+# about `dim` moves to forget its place, and the preconditioner must see it do so many times.
+WALK = Kernel(
+    "walk",
+    _move,
+    needs_force=False,
+    best_acceptance=lambda dim: 0.234 + 0.21 / dim,
+    warmup_moves=lambda dim: min(2 * dim + 2, 60),
+)
