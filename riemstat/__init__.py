@@ -13,6 +13,7 @@ from riemstat.errors import (
     RiemstatWarning,
     TooLargeError,
 )
+from riemstat.geometry.checking import ManifoldReport, check_manifold
 from riemstat.geometry.euclidean import Euclidean
 from riemstat.geometry.hyperbolic import Hyperbolic
 from riemstat.geometry.level_set import LevelSet
@@ -29,6 +30,7 @@ from riemstat.summaries.cloud import PointCloud
 from riemstat.summaries.delta_curves import DeltaCurves, midpoint_errors, scale_by_delta
 from riemstat.summaries.density_region import DensityRegion
 from riemstat.summaries.estimators import scale
+from riemstat.summaries.frechet import FrechetResult, frechet_mean, frechet_median
 from riemstat.summaries.rectangle import Rectangle
 from riemstat.summaries.scale_result import Scale
 
@@ -44,11 +46,13 @@ __all__ = [
     "DensityRegion",
     "Draws",
     "Euclidean",
+    "FrechetResult",
     "Hyperbolic",
     "InputError",
     "InputWarning",
     "LevelSet",
     "Manifold",
+    "ManifoldReport",
     "NonUniqueWarning",
     "ParametricSurface",
     "PerformanceWarning",
@@ -62,6 +66,9 @@ __all__ = [
     "Sphere",
     "TooLargeError",
     "Torus",
+    "check_manifold",
+    "frechet_mean",
+    "frechet_median",
     "linalg",
     "midpoint_errors",
     "sample",

@@ -31,17 +31,20 @@ def map_rows(
     rows: Sequence[np.ndarray],
     *,
     costly: bool = False,
+    at_once: bool = False,
     **constants: Hashable,
 ) -> Any:
     """Return `function(shared, *row, **constants)` for each row, stacked along a first axis.
 
     Rows are padded to a block of fixed size, of which a loop visits only the real ones. A
     `costly` function, such as a solver, always takes the small block, and runs on all cores.
+    `at_once` vectorizes a closed form over the block, so that work on `shared` is done once.
     """
     count = len(rows[0])
     width = max(1, *[math.prod(array.shape[1:]) for array in rows])
     capacity = max(1, _SMALL_BLOCK // width)
-    large = not costly and count > _MOST_SMALL_BLOCKS * capacity and 8 * width < _LARGE_BLOCK
+    most_blocks = 16 if at_once else _MOST_SMALL_BLOCKS
+    large = not costly and count > most_blocks * capacity and 8 * width < _LARGE_BLOCK
     if large:
         capacity = _LARGE_BLOCK // width
     stride = min(capacity, max(1, -(-count // (2 * core_count())))) if costly else capacity
@@ -55,8 +58,11 @@ def map_rows(
         for array in rows:
             block = np.zeros((capacity, *array.shape[1:]), array.dtype)
             block[:used] = array[start : start + used]
+            if at_once:
+                block[used:] = block[0]
             blocks.append(block)
-        results = _run_block(shared, blocks, used, function=function, settings=settings)
+        run_block = _run_vectorized if at_once else _run_block
+        results = run_block(shared, blocks, used, function=function, settings=settings)
         if isinstance(results, np.ndarray):
             return results[:used]
         return jax.tree_util.tree_map(lambda result: result[:used], results)
@@ -76,6 +82,11 @@ def map_rows(
     else:
         rest = [run(start) for start in starts]
     return jax.tree_util.tree_map(lambda *parts: np.concatenate(parts), first, *rest)
+
+
+@compiled
+def _run_vectorized(shared: Any, blocks: Any, _used: Any, *, function: Any, settings: Any) -> Any:
+    return jax.vmap(lambda *row: function(shared, *row, **dict(settings)))(*blocks)
 
 
 @compiled

@@ -59,7 +59,7 @@ def warn_of_failures(failures: dict[str, int], moves: int) -> None:
             ConvergenceWarning,
         )
     # Next to an edge a steep density makes trajectories diverge, and other moves reach it.
-    elif failures["divergence"] > max(0.005 * moves, failures["support"]):
+    elif failures["divergence"] > max(0.02 * moves, failures["support"]):
         _warn(
             f"{failures['divergence']:,} of {moves:,} trajectories diverged, so the draws may "
             f"miss a narrow part of the density; {_ADVICE['divergence']}.",
@@ -81,6 +81,6 @@ def _advice(draws: "Draws", frozen: bool, r_hat: float) -> str:
         if r_hat > 1.2:
             advice += " If the chains sit in different modes, a longer run may not join them."
     cause = max(draws.failures, key=draws.failures.__getitem__, default="")
-    if cause in _ADVICE and draws.failures[cause] > 0.1 * draws.log_density.size:
+    if cause in _ADVICE and draws.failures[cause] > 0.1 * (draws.moves or draws.log_density.size):
         advice += f" The commonest failure is '{cause}'; {_ADVICE[cause]}."
     return advice

@@ -42,6 +42,8 @@ class Draws:
     acceptance_rate, step : array_like, shape (chains,), optional
     failures : dict of str to int, optional
         Proposals that failed after warm-up, by cause, over all chains.
+    moves : int, optional
+        Proposals made after warm-up, over all chains. A tuned chain may make several for a draw.
     interrupted : bool
         Whether the run was stopped early.
 
@@ -66,6 +68,7 @@ class Draws:
     acceptance_rate: np.ndarray | None = None
     step: np.ndarray | None = None
     failures: dict[str, int] = field(default_factory=dict)
+    moves: int | None = None
     interrupted: bool = False
 
     # Without this, Python would iterate by calling draws[0], draws[1], ...

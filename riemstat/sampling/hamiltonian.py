@@ -152,7 +152,12 @@ def _move(target: Target, site: Site, stream: Any, controls: Controls) -> Move:
     first = _Trajectory(start, start, site, 0.0, start.momentum, 0, 0.0, False, 0, stream)
     most_steps = (1 << controls.depth) - 1
     last = lax.while_loop(lambda now: ~now.is_over & (now.steps < most_steps), double, first)
-    return Move(last.choice, last.stream, last.acceptance_sum / last.steps, last.failure)
+    acceptance = last.acceptance_sum / last.steps
+    # No step is small enough to keep trajectories from an edge, and a solver's failure is cheap.
+    # So these count for half, and the tuning settles on a few sound steps before them.
+    is_cut_short = (last.failure != 0) & (last.failure != Failure.DIVERGENCE)
+    signal = jnp.where(is_cut_short, 1 - 0.5 / last.steps, acceptance)
+    return Move(last.choice, last.stream, acceptance, signal, last.failure)
 
 
 HAMILTONIAN = Kernel(
@@ -161,4 +166,5 @@ HAMILTONIAN = Kernel(
     needs_force=True,
     best_acceptance=lambda dim: 0.8,
     warmup_moves=lambda dim: 1,
+    most_moves=lambda dim: 6,
 )

@@ -65,7 +65,7 @@ def iterate(
         )
         step = lax.cond(
             plan.is_tuning & is_main,
-            lambda: now.step.updated(made.acceptance - best_acceptance),
+            lambda: now.step.updated(made.signal - best_acceptance),
             lambda: now.step,
         )
         tallies = (

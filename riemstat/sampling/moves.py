@@ -15,11 +15,12 @@ class Controls(NamedTuple):
 
 
 class Move(NamedTuple):
-    """The outcome of one move. `acceptance` is between 0 and 1, and guides the tuning."""
+    """The outcome of one move. `signal` is the acceptance as the step's tuning should see it."""
 
     site: Site
     stream: Any
     acceptance: Any
+    signal: Any
     failure: Any
 
 
@@ -31,3 +32,4 @@ class Kernel(NamedTuple):
     needs_force: bool
     best_acceptance: Callable[[int], float]
     warmup_moves: Callable[[int], int]  # for each iteration of warm-up
+    most_moves: Callable[[int], int]  # for each iteration after it

@@ -66,7 +66,7 @@ def sample(
     step : float, optional
         Fixes the step, and turns tuning and preconditioning off.
     thin : int
-        Moves made for each draw kept.
+        Iterations for each draw kept. Tuning sets the number of moves in an iteration.
     names : sequence of str, or mapping, optional
         One name for each flattened coordinate, or a mapping from names to indices or slices.
     rng : int or numpy.random.Generator, optional
@@ -193,6 +193,7 @@ def _collect(run: Run, job: TunedChain, names: Names) -> Draws:
         acceptance_rate=np.array([w.acceptance_sum for w in walkers]) / outcomes.sum(axis=1),
         step=np.array([job.step or np.exp(walker.step.log_average) for walker in walkers]),
         failures={cause.label: outcomes[:, cause].sum() for cause in Failure if cause},
+        moves=int(outcomes.sum()),
         interrupted=run.interrupted,
     )
     if run.interrupted:

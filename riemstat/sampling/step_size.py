@@ -22,11 +22,13 @@ class StepSize(NamedTuple):
     last_error: Any
     sign_changes: Any
     averaged: Any
+    log_floor: Any
 
     @classmethod
-    def starting_at(cls, step: float) -> "StepSize":
+    def starting_at(cls, step: float, floor: float = 1e-130) -> "StepSize":
         """Begin, or begin again."""
-        return cls(np.log(step), np.log(step), np.float64(0), np.float64(0), np.float64(0))
+        zero = np.float64(0)
+        return cls(np.log(step), np.log(step), zero, zero, zero, np.log(floor))
 
     def updated(self, error: Any) -> "StepSize":
         """Take in one move's acceptance less the rate that is aimed at."""
@@ -34,7 +36,7 @@ class StepSize(NamedTuple):
         change = jnp.where(
             sign_changes == 0, _SEARCH_STRIDE * jnp.sign(error), 1.5 * error / sign_changes**0.6
         )
-        log_step = jnp.clip(self.log_step + change, -_LARGEST_LOG, _LARGEST_LOG)
+        log_step = jnp.clip(self.log_step + change, self.log_floor, _LARGEST_LOG)
         averaged = self.averaged + (sign_changes > _UNSETTLED)
         log_average = self.log_average + (log_step - self.log_average) * 2 / (averaged + 2)
-        return StepSize(log_step, log_average, error, sign_changes, averaged)
+        return StepSize(log_step, log_average, error, sign_changes, averaged, self.log_floor)

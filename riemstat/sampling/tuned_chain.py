@@ -26,9 +26,10 @@ KERNELS = {kernel.name: kernel for kernel in (WALK, HAMILTONIAN)}
 _WINDOW_ENDS = (0.02, 0.035, 0.05, 0.07, 0.09, 0.12, 0.15, 0.19, 0.25, 0.33, 0.5, 0.85)
 _SHORTEST_WINDOW = 12
 _EARLY, _EARLY_DEPTH = 0.19, 6  # long trajectories are wasted before S is roughly right
-_MOST_REMEMBERED = 2000
+_MOST_REMEMBERED = 5000
 _MOST_JACOBIANS = 24
 _JITTER = 0.3
+_WANTED_CORRELATION = 0.4  # between successive draws
 
 
 class ChainState(NamedTuple):
@@ -37,7 +38,8 @@ class ChainState(NamedTuple):
     walker: Walker
     whitening: Whitening
     window: np.ndarray  # positions since the last retuning
-    drifts: Any
+    drifts: Any = 0
+    moves: Any = 1  # for each iteration after warm-up
 
 
 @dataclasses.dataclass(eq=False)
@@ -80,12 +82,11 @@ class TunedChain(Job):
     def begin(self, position: np.ndarray, stream: np.uint64) -> ChainState:
         """Return the state of a chain that starts here."""
         step = self.step or 0.1 * (np.abs(position).max() or 1.0)
-        return self._restart(position, stream, step, self.prepared.whitening, 0)
+        return self._restart(position, stream, step, self.prepared.whitening)
 
     def advance(self, state: ChainState, done: int, count: int) -> tuple[ChainState, Records, int]:
         capacity = int(np.clip(2**15 // self.manifold._size, 8, 4096))
         ends = self._window_ends()
-        begin = max(end for end in (0, *ends) if end <= done)
         end = min((end for end in (*ends, self.warmup) if end > done), default=done + count)
         count = min(count, capacity, end - done)
         walker, rows = iterate(
@@ -101,9 +102,8 @@ class TunedChain(Job):
             kept = {"point": rows.point, "log_density": rows.log_density}
             return state, {name: array[:count].copy() for name, array in kept.items()}, count
         if end in ends:
-            stride = 1 + (end - begin) // _MOST_REMEMBERED
-            remembered = rows.position[-done % stride : count : stride]
-            state = state._replace(window=np.concatenate([state.window, remembered]))
+            window = np.concatenate([state.window, rows.position[:count]])
+            state = state._replace(window=window[-_MOST_REMEMBERED:])
             if done + count == end:
                 state = self._retune(state)
         if done + count == self.warmup:
@@ -133,7 +133,7 @@ class TunedChain(Job):
         kernel = KERNELS[self.method]
         moves = kernel.warmup_moves(self.prepared.geometry.dim) if is_tuning else 1
         return Plan(
-            moves=moves if done < self.warmup else self.thin,
+            moves=moves if done < self.warmup else self.thin * int(state.moves),
             drifts=int(state.drifts),
             depth=_EARLY_DEPTH if is_tuning and done < self._early_end() else MOST_DEPTH,
             jitter=_JITTER * is_tuned,
@@ -151,22 +151,36 @@ class TunedChain(Job):
             jacobians = self.inspect(window[:: 1 + len(window) // _MOST_JACOBIANS])[1]
         with np.errstate(all="ignore"):
             learned = preconditioner.learn(window, jacobians, dim, state.whitening, step)
-        guarded = walker.outcomes[[Failure.SUPPORT, Failure.DENSITY_NOT_FINITE]].sum()
-        drifts = 1 + 2 * (guarded > 0.02 * walker.outcomes.sum())
-        drifts *= KERNELS[self.method].needs_force
-        position = walker.site.position
-        if learned is not None:
-            retuned = self._restart(position, walker.stream, 0.5 * dim**-0.25, learned, drifts)
-            if not retuned.walker.site.failure:
-                return retuned
-        return self._restart(position, walker.stream, step, state.whitening, drifts)
+        at_edge = walker.outcomes[[Failure.SUPPORT, Failure.DENSITY_NOT_FINITE]].sum()
+        has_edge = at_edge > 0.02 * walker.outcomes.sum()
+        drifts = 1 + 3 * has_edge
+        kernel, position = KERNELS[self.method], walker.site.position
+        later = learned and self._restart(position, walker.stream, 0.5 * dim**-0.25, learned)
+        if not later or later.walker.site.failure:
+            later = self._restart(position, walker.stream, step, state.whitening)
+        elif has_edge and kernel.needs_force:
+            # A density that is infinite at an edge draws the chain in, and the step down with it.
+            floored = StepSize.starting_at(0.5 * dim**-0.25, min(0.2 / dim, step / 2))
+            later = later._replace(walker=later.walker._replace(step=floored))
+        moves = np.ceil(kernel.warmup_moves(dim) * _rows_to_forget(window))
+        return later._replace(
+            drifts=int(drifts * kernel.needs_force), moves=int(min(moves, kernel.most_moves(dim)))
+        )
 
     def _restart(
-        self, position: np.ndarray, stream: Any, step: float, whitening: Whitening, drifts: int
+        self, position: np.ndarray, stream: Any, step: float, whitening: Whitening
     ) -> ChainState:
         site = Site(*[part[0] for part in self.inspect(position[None], whitening)[0]])
         walker = _without_tallies(Walker(site, stream, StepSize.starting_at(step), None, None))
-        return ChainState(walker, whitening, np.empty((0, len(position))), np.int64(drifts))
+        return ChainState(walker, whitening, np.empty((0, len(position))))
+
+
+def _rows_to_forget(window: np.ndarray) -> float:
+    """Return the lag at which the slowest coordinate is as little correlated as is wanted."""
+    with np.errstate(all="ignore"):
+        correlations = 1 - np.mean(np.diff(window, axis=0) ** 2, axis=0) / (2 * window.var(axis=0))
+    slowest = np.clip(np.nan_to_num(correlations).max(), 0.01, 0.999)
+    return float(np.log(_WANTED_CORRELATION) / np.log(slowest))
 
 
 def _without_tallies(walker: Walker) -> Walker:

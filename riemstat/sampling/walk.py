@@ -29,7 +29,7 @@ def _move(target: Target, site: Site, stream: Any, controls: Controls) -> Move:
         (end.failure != 0, end.failure),
         (passes & ~accepted, Failure.REVERSE_CHECK),
     )
-    return Move(choose(accepted, end, site), stream, 1.0 * accepted, failure)
+    return Move(choose(accepted, end, site), stream, 1.0 * accepted, 1.0 * accepted, failure)
 
 
 # The rates follow Gelman, Roberts and Gilks, "Efficient Metropolis jumping rules". A walk needs
@@ -40,4 +40,5 @@ WALK = Kernel(
     needs_force=False,
     best_acceptance=lambda dim: 0.234 + 0.21 / dim,
     warmup_moves=lambda dim: min(2 * dim + 2, 60),
+    most_moves=lambda dim: min(2 * dim + 2, 60),
 )

@@ -1,0 +1,114 @@
+"""Looking for the lowest of several local minima of a sum of distances."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from riemstat._engine.compiling import compiled
+from riemstat.summaries.descent import TOLERANCE, Objective, Place, descend, is_same
+
+_ROUGH = 1e-4
+_ROUGH_ITERATIONS = 80
+_DISTINCT = 1e-3
+
+
+def local_minima(objective: Objective, iterations: int) -> list[Place]:
+    """Return distinct local minima that could be the lowest, best first.
+
+    Descents from many starts run on a sample of the points, and what they find is polished on all.
+    The list is empty if there is no start from which every point can be reached.
+    """
+    rng = np.random.default_rng(0)
+    is_convex = objective.geometry._hook("_traits")().has_unique_means
+    sample = _sampled(objective, 64 if objective.is_costly or is_convex else 4000, rng)
+    first = min(map(sample.at, _central_points(sample, rng)), key=lambda place: place.value)
+    if np.isinf(first.value):
+        return []
+    rough = [descend(sample, first, _ROUGH, min(iterations, _ROUGH_ITERATIONS))]
+    if not (is_convex or _is_nearly_flat(sample, rough[0])):
+        rough = _explore(sample, rough[0], rng, min(iterations, _ROUGH_ITERATIONS))
+    if sample is not objective:
+        lowest = min(place.value for place in rough)
+        rough = [objective.at(place.point) for place in rough if place.value <= 1.5 * lowest]
+    rough.sort(key=lambda place: place.value)
+    # The slack lets a start that is still far from its minimum take part.
+    contenders = [p for p in rough if p.value * (1 - 1e-3 - 10 * p.slope**2) <= rough[0].value]
+    found: list[Place] = []
+    for place in [place for place in contenders if np.isfinite(place.value)][:4]:
+        place = descend(objective, place, TOLERANCE / (1 if objective.is_costly else 100), iterations)
+        if not any(is_same(objective, place, other, _DISTINCT) for other in found):
+            found.append(place)
+    return sorted(found, key=lambda place: place.value)
+
+
+def _sampled(objective: Objective, size: int, rng: np.random.Generator) -> Objective:
+    if len(objective.points) <= 2 * size:
+        return objective
+    # Systematic, in an order that follows space and not the rows as they were given.
+    flat = objective.points.reshape(len(objective.points), -1)
+    order = np.argsort(flat[:, flat.std(axis=0).argmax()], kind="stable")
+    levels = (np.arange(size) + rng.uniform()) / size
+    picks = np.searchsorted(np.cumsum(objective.weights[order]), levels).clip(max=len(order) - 1)
+    rows, counts = np.unique(order[picks], return_counts=True)
+    return dataclasses.replace(objective, points=objective.points[rows], weights=counts / size)
+
+
+def _central_points(objective: Objective, rng: np.random.Generator) -> Iterator[np.ndarray]:
+    average = np.tensordot(objective.weights, objective.points, 1)
+    settled, inside = _settle(objective.geometry, average)
+    if inside:
+        yield settled
+    gaps = np.sum((objective.points - average).reshape(len(objective.points), -1) ** 2, axis=1)
+    central = objective.points[np.argmin(gaps)]
+    yield central
+    if not inside:  # a user's `log` may have no value between two of the points
+        nudge = 1e-2 * np.abs(central).max() * rng.standard_normal(central.shape)
+        if (beside := objective.step(nudge, central)) is not None:
+            yield beside
+
+
+@compiled
+def _settle(geometry: Any, point: Any) -> tuple[Any, Any]:
+    settled = geometry._settle(point)
+    return settled, geometry._contains(settled)
+
+
+def _is_nearly_flat(objective: Objective, centre: Place) -> bool:
+    """Tell whether distances from the outermost points are those of the centre's tangent space."""
+    for index in np.argsort(centre.distances)[-3:]:
+        products = objective.inner_products(centre.logs, centre.logs[index], centre.point)
+        flat = centre.distances**2 - 2 * products + centre.distances[index] ** 2
+        actual = objective.at(objective.points[index]).distances ** 2
+        if not objective.weights @ np.abs(actual - flat) <= 0.03 * (objective.weights @ flat):
+            return False
+    return True
+
+
+def _explore(
+    objective: Objective, first: Place, rng: np.random.Generator, iterations: int
+) -> list[Place]:
+    """Descend from beside the first minimum, which may be a saddle, and from beside the points."""
+    count = len(objective.points)
+    spread = objective.weights @ first.distances
+    anchors = objective.points[rng.permutation(count)[: 6 if objective.is_costly else 48]]
+    starts = []
+    for anchor in (first.point, *anchors):
+        noise = objective.tangent(rng.standard_normal(anchor.shape), anchor)
+        noise *= 0.15 * spread / objective.length(noise, anchor)
+        both_ways = anchor is first.point or count <= 3
+        points = [objective.step(sign * noise, anchor) for sign in (1, -1)[: 1 + both_ways]]
+        starts += [objective.at(point) for point in points if point is not None]
+    beside, others = starts[:2], sorted(starts[2:], key=lambda place: place.value)
+    # The lowest starts often share one basin, so some of the rest go too.
+    chosen = [*beside, *others[:6], *others[6::8]]
+    found: list[Place] = []
+    for start in chosen:
+        if np.isfinite(start.value):
+            place = descend(objective, start, _ROUGH, iterations, found)
+            if not any(place is other for other in found):
+                found.append(place)
+    if not any(is_same(objective, first, other, 3e-2) for other in found):
+        found.append(first)
+    return found
