@@ -7,6 +7,8 @@ from dataclasses import dataclass, field
 import jax.numpy as jnp
 from jax import Array
 
+from riemstat._engine.small import argsort
+
 # Nodes closer than this take a Taylor series, whose terms left out are below rounding.
 _CLOSE = 1 / 16
 _TERMS = 15
@@ -63,7 +65,7 @@ def slopes(function: ScalarFunction, x: Array, y: Array) -> Array:
 
 def divided_differences(function: ScalarFunction, x: Array, order: int) -> Array:
     """Return f[x_i, x_j, ...] for every choice of ``order + 1`` nodes, an axis for each."""
-    ascending = jnp.sort(x)
+    ascending = x[argsort(x)]
     # Only entries with ascending indices are right: their outer nodes are the farthest apart.
     table = slopes(function, ascending, ascending)
     for k in range(2, order + 1):

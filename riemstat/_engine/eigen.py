@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from riemstat._engine.small import cholesky, matmul, symmetrize
+from riemstat._engine.small import argsort, cholesky, matmul, symmetrize
 
 _JACOBI = 3
 _MAX_ROTATIONS = 36  # convergence is quadratic, and about a dozen are needed
@@ -29,7 +29,7 @@ def eigh(a: Array) -> tuple[Array, Array]:
     Eigenvectors have no derivative at repeated eigenvalues; the matrix functions do.
     """
     values, vectors = diagonalize(a)
-    order = jnp.argsort(values)
+    order = argsort(values)
     return values[order], vectors[:, order]
 
 
@@ -64,9 +64,9 @@ def diagonalize_positive(a: Array) -> tuple[Array, Array]:
         values, vectors = diagonalize(a)
         return jnp.where(values > 0, values, jnp.nan), vectors
     # LAPACK resolves variables of very different scales only if the large ones come first.
-    order = jnp.argsort(-jnp.diagonal(a))
+    order = argsort(-jnp.diagonal(a))
     roots, vectors = left_singular(cholesky(a[order][:, order]))
-    return roots**2, vectors[jnp.argsort(order)]
+    return roots**2, vectors[argsort(order)]
 
 
 @jax.jit

@@ -111,16 +111,17 @@ def _is_pure_builtin(thing: Any) -> bool:
 
 @functools.lru_cache(maxsize=256)
 def _keeps_state_in_dict(kind: type) -> bool:
-    return (
-        kind is types.SimpleNamespace
-        or (all(
+    return kind is types.SimpleNamespace or (
+        all(
             package_of(base) == "riemstat"
             or base.__module__ == "abc"
-            or ((package_of(base) not in LIBRARIES and "__slots__" not in vars(base))
-            and bool(base.__dictoffset__))
+            or (
+                (package_of(base) not in LIBRARIES and "__slots__" not in vars(base))
+                and bool(base.__dictoffset__)
+            )
             for base in kind.__mro__[:-1]
         )
-        and kind is not object)
+        and kind is not object
     )
 
 

@@ -17,6 +17,8 @@ import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 
+from riemstat._engine.unbatching import is_batched_lapack, unbatched
+
 _ONE_KERNEL = {"xla_cpu_small_call": "true", "inlineable": "false"}
 _NO_LIBRARY_CALLS = {"xla_cpu_experimental_ynn_fusion_type": ""}
 _ONE_KERNEL_IS_TESTED = jax.__version_info__[:2] == (0, 10)
@@ -46,6 +48,8 @@ def build_executable(
     closed, results = jax.make_jaxpr(
         lambda *flat: function(*structure.unflatten(flat)), return_shape=True
     )(*shapes)
+    if any(map(is_batched_lapack, _equations(closed.jaxpr, set()))):
+        closed = unbatched(closed)
     run = core.jaxpr_as_fun(closed)
 
     def compile_with(body: Callable[..., Any], **options: str) -> Any:

@@ -95,6 +95,15 @@ def _log_abs_det_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Arr
     return log_abs_det(a), jnp.sum(solve(a, jnp.eye(len(a), dtype=a.dtype)).T * da)
 
 
+@jax.jit
+def argsort(values: Array) -> Array:
+    """Return the stable ascending order, by counting: XLA's sort cannot join a fused kernel."""
+    index = jnp.arange(len(values))
+    values = jnp.where(jnp.isnan(values), jnp.inf, values)
+    before = (values < values[:, None]) | ((values == values[:, None]) & (index < index[:, None]))
+    return jnp.sum((jnp.sum(before, axis=1) == index[:, None]) * index, axis=1)
+
+
 def _substitute(triangle: Array, b: Array, order: range) -> Array:
     if len(b) != len(triangle):
         raise ValueError(f"cannot solve a system of shape {triangle.shape} for shape {b.shape}")

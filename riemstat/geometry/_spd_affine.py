@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from riemstat._engine.divided_differences import EXP, INV_SQRT, LOG, SQRT
 from riemstat._engine.eigen import diagonalize, left_singular
-from riemstat._engine.small import cholesky, matmul, solve_lower, symmetrize
+from riemstat._engine.small import argsort, cholesky, matmul, solve_lower, symmetrize
 from riemstat._engine.spectral import Spectrum, apply, congruence, derivative, with_value
 from riemstat.geometry._spd_symmetric import basis, coordinates, log_entry_volume, log_sinh_ratios
 
@@ -111,9 +111,9 @@ def _fixed_basis(point: Array, base_point: Array) -> tuple[Array, Array, Array, 
     restore: Array | slice = slice(None)
     if n > 2:
         # Small singular values survive only if the variables that grow most come first.
-        order = jnp.argsort(jnp.diagonal(base_point) / jnp.diagonal(point))
+        order = argsort(jnp.diagonal(base_point) / jnp.diagonal(point))
         point, base_point = point[order][:, order], base_point[order][:, order]
-        restore = jnp.argsort(order)
+        restore = argsort(order)
     lower = cholesky(base_point)
     values, logs, vectors = _relative_spectrum(point, base_point, lower)
     inverse = matmul(vectors.T, solve_lower(lower, jnp.eye(n)))

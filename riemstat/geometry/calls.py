@@ -143,9 +143,9 @@ def _hint(manifold: Any, name: str, arrays: Sequence[Any]) -> np.ndarray | None:
     shape = manifold.shape
     for array, kind in zip(arrays, SIGNATURES[name].arguments.values()):
         is_point = kind in (signatures.POINT, signatures.ANYWHERE)
-        if is_point and type(array) is np.ndarray and array.size:
-            if array.shape[array.ndim - len(shape) :] == shape:
-                return array[(0,) * (array.ndim - len(shape))]  # type: ignore[no-any-return]
+        is_known = is_point and type(array) is np.ndarray and array.size
+        if is_known and array.shape[array.ndim - len(shape) :] == shape:
+            return array[(0,) * (array.ndim - len(shape))]  # type: ignore[no-any-return]
     return None
 
 

@@ -44,7 +44,9 @@ class ManifoldReport:
             worst = max(self.errors.values())
             return f"ManifoldReport(passed: {len(self.errors)} laws hold, to {worst:.0e})"
         lines = "".join(f"\n  {law}: {detail}" for law, detail in self.broken.items())
-        return f"ManifoldReport(failed: {len(self.broken)} of {len(self.errors)} laws broken){lines}"
+        return (
+            f"ManifoldReport(failed: {len(self.broken)} of {len(self.errors)} laws broken){lines}"
+        )
 
 
 def check_manifold(manifold: Manifold, points: Any = None, *, rng: Seed = None) -> ManifoldReport:

@@ -21,7 +21,7 @@ _NEED_LOG = ("log", "geodesic", "parallel_transport", "dist_hessian")
 
 
 def admit_point(geometry: Any, point: Any) -> tuple[Any, Any]:
-    """Return the point without its rounding error (NaN if it is refused), and whether it belongs."""
+    """Return the point less its rounding error (NaN if refused), and whether it belongs."""
     near = jnp.isfinite(point).all() & geometry._is_near(point)
     settled = geometry._settle(jnp.where(near, point, jnp.nan))
     exact = jnp.all(jnp.abs(settled - point) <= 1e-15 * jnp.abs(point))

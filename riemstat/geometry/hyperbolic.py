@@ -41,7 +41,7 @@ def _from_origin(coordinates: Any, point: Any) -> Any:
 
 
 def _seen_from(point: Any, base_point: Any) -> Any:
-    """Return the space part of `point` after the translation that takes `base_point` to the origin."""
+    """Return the space part of `point`, translated so that `base_point` is the origin."""
     base, chord = base_point[1:], point[1:] - base_point[1:]
     time, other_time = _time(base), _time(point[1:])
     rise = jnp.sum(chord * (point[1:] + base)) / (time + other_time)

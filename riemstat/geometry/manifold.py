@@ -11,7 +11,7 @@ from riemstat._engine.inputs import Seed, as_count, as_generator, require_memory
 from riemstat.errors import InputError
 from riemstat.geometry import curvature, examples, frames, geodesics, shooting
 from riemstat.geometry.hooks import Hooks
-from riemstat.geometry.providers import placeholder, resolve, solver
+from riemstat.geometry.providers import default, placeholder, resolve, solver
 
 Array = Any  # a NumPy array for callers; a traced one inside a method
 
@@ -184,6 +184,7 @@ class Manifold(Hooks):
         """
         return jnp.isfinite(point).all() & self._is_near(point) & self._inside(point)
 
+    @default
     def embed(self, point: Array) -> Array:
         """Return the point as a vector of the ambient space; by default, unchanged.
 

@@ -45,12 +45,7 @@ def short_paths(geometry: Any, start: Any, end: Any, frame: Any) -> Paths:
         ),
         offsets,
     )
-    # A sort by counting, since XLA's own would keep the program from being compiled whole.
-    index = jnp.arange(len(lengths))
-    ahead = (lengths < lengths[:, None]) | (
-        (lengths == lengths[:, None]) & (index < index[:, None])
-    )
-    order = jnp.argmax(ahead.sum(axis=1) == index[:, None], axis=1)
+    order = small.argsort(lengths)
     return Paths(nodes[order], lengths[order])
 
 

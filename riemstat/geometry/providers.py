@@ -72,6 +72,12 @@ def placeholder(function: Function) -> Function:
     return function
 
 
+def default(function: Function) -> Function:
+    """Mark a method that defines no shape, so that overriding it outdates nothing."""
+    function.is_default = True  # type: ignore[attr-defined]
+    return function
+
+
 def provider_in(namespace: Namespace, name: str) -> Provider | None:
     """Return the implementation that this namespace itself holds, if any."""
     member = namespace.members.get(name)
@@ -96,7 +102,10 @@ def resolve_all(manifold: Any, names: Iterable[str]) -> dict[str, Provider]:
     namespaces = manifold._namespaces()
 
     def outdated_by(defining: str) -> range:
-        places = [at for at, each in enumerate(namespaces) if provider_in(each, defining)]
+        providers = [provider_in(each, defining) for each in namespaces]
+        places = [
+            at for at, p in enumerate(providers) if p and not hasattr(p.function, "is_default")
+        ]
         return range(places[0] + 1, places[-1] + 1) if places else range(0)
 
     old_metric, old_shape = outdated_by("inner_product"), outdated_by(manifold._shaped_by)

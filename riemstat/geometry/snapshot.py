@@ -147,7 +147,7 @@ def _circular(manifold: Any) -> InputError:
 
 
 class Recording:
-    """Records a manifold's methods, each when it is first needed, since they may call each other."""
+    """Records a manifold's methods, each when first needed, since they may call each other."""
 
     def __init__(self, manifold: Any, hint: np.ndarray | None, cache: _Cache) -> None:
         self.manifold, self.cache = manifold, cache

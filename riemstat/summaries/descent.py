@@ -169,14 +169,14 @@ def descend(
     iterations: int,
     known: Sequence[Place] = (),
 ) -> Place:
-    """Go downhill until the slope is under `tolerance`, a `known` minimum is near, or no step helps."""
+    """Descend until the slope is under `tolerance`, a `known` minimum is near, or no step helps."""
     memory, tried, is_fresh = _Memory(objective, place), set(), True
     best, idle = place, 0
     for _ in range(iterations):
-        if place.slope <= tolerance or idle > 8:
-            break
         if near := next((other for other in known if is_same(objective, place, other, 3e-2)), None):
             return near
+        if place.slope <= tolerance or idle > 8:
+            break
         nearest = int(np.argmin(place.distances))
         if objective.power == 1 and nearest not in tried and _pulls_most(objective, place, nearest):
             # A median is often one of the points, which descent would only creep towards.

@@ -166,7 +166,7 @@ def _as_shares(weights: Any, count: int) -> np.ndarray:
 
 
 def _middle_of_tie(objective: Objective, place: Place) -> Place | None:
-    """If the points are on one geodesic, with half the weight each side of a gap, go to its middle."""
+    """If the points lie on one geodesic, with half the weight each side of a gap, bisect it."""
     farthest = np.argmax(place.distances)
     if not place.distances[farthest]:
         return None

@@ -27,7 +27,7 @@ def local_minima(objective: Objective, iterations: int) -> list[Place]:
     if np.isinf(first.value):
         return []
     rough = [descend(sample, first, _ROUGH, min(iterations, _ROUGH_ITERATIONS))]
-    if not (is_convex or _is_nearly_flat(sample, rough[0])):
+    if not (is_convex or not first.value or _is_nearly_flat(sample, rough[0], rng)):
         rough = _explore(sample, rough[0], rng, min(iterations, _ROUGH_ITERATIONS))
     if sample is not objective:
         lowest = min(place.value for place in rough)
@@ -37,7 +37,9 @@ def local_minima(objective: Objective, iterations: int) -> list[Place]:
     contenders = [p for p in rough if p.value * (1 - 1e-3 - 10 * p.slope**2) <= rough[0].value]
     found: list[Place] = []
     for place in [place for place in contenders if np.isfinite(place.value)][:4]:
-        place = descend(objective, place, TOLERANCE / (1 if objective.is_costly else 100), iterations)
+        place = descend(
+            objective, place, TOLERANCE / (1 if objective.is_costly else 100), iterations
+        )
         if not any(is_same(objective, place, other, _DISTINCT) for other in found):
             found.append(place)
     return sorted(found, key=lambda place: place.value)
@@ -75,15 +77,26 @@ def _settle(geometry: Any, point: Any) -> tuple[Any, Any]:
     return settled, geometry._contains(settled)
 
 
-def _is_nearly_flat(objective: Objective, centre: Place) -> bool:
-    """Tell whether distances from the outermost points are those of the centre's tangent space."""
-    for index in np.argsort(centre.distances)[-3:]:
-        products = objective.inner_products(centre.logs, centre.logs[index], centre.point)
-        flat = centre.distances**2 - 2 * products + centre.distances[index] ** 2
-        actual = objective.at(objective.points[index]).distances ** 2
+def _is_nearly_flat(objective: Objective, centre: Place, rng: np.random.Generator) -> bool:
+    """Tell whether distances from far out are those of the centre's tangent space."""
+    reach = centre.distances.max()
+    aside = [_random_vector(objective, centre.point, reach, rng) for _ in range(2)]
+    for vector in (*centre.logs[np.argsort(centre.distances)[-2:]], *aside):
+        products = objective.inner_products(centre.logs, vector, centre.point)
+        flat = centre.distances**2 - 2 * products + objective.length(vector, centre.point) ** 2
+        if (outpost := objective.step(vector, centre.point)) is None:
+            return False
+        actual = objective.at(outpost).distances ** 2
         if not objective.weights @ np.abs(actual - flat) <= 0.03 * (objective.weights @ flat):
             return False
     return True
+
+
+def _random_vector(
+    objective: Objective, point: np.ndarray, length: float, rng: np.random.Generator
+) -> np.ndarray:
+    noise = objective.tangent(rng.standard_normal(point.shape), point)
+    return noise * length / objective.length(noise, point)
 
 
 def _explore(
@@ -95,8 +108,7 @@ def _explore(
     anchors = objective.points[rng.permutation(count)[: 6 if objective.is_costly else 48]]
     starts = []
     for anchor in (first.point, *anchors):
-        noise = objective.tangent(rng.standard_normal(anchor.shape), anchor)
-        noise *= 0.15 * spread / objective.length(noise, anchor)
+        noise = _random_vector(objective, anchor, 0.15 * spread, rng)
         both_ways = anchor is first.point or count <= 3
         points = [objective.step(sign * noise, anchor) for sign in (1, -1)[: 1 + both_ways]]
         starts += [objective.at(point) for point in points if point is not None]
