@@ -87,7 +87,8 @@ class Checkpoint:
         return header, arrays
 
     def _restore(self, fresh: Chain, done: int, arrays: dict[str, np.ndarray]) -> Chain:
-        structure, saved = jax.tree_util.tree_structure(fresh.state), _below(arrays, "state/")
+        structure: Any = jax.tree_util.tree_structure(fresh.state)
+        saved = _below(arrays, "state/")
         if len(saved) == structure.num_leaves:
             state = structure.unflatten([saved[str(index)] for index in range(len(saved))])
             if same_model(self.job.probe(state), arrays["probe"]):

@@ -1,6 +1,7 @@
 """Finite differences of sixth order, with a step chosen afresh for each point and coordinate."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -52,7 +53,7 @@ class Stencil:
             if not unsettled:
                 break
 
-    def _along(self, function: Function, axes: int | list[int], step: object) -> np.ndarray:
+    def _along(self, function: Function, axes: int | list[int], step: Any) -> np.ndarray:
         move = np.zeros(self.x.size)
         move[axes] = step
         return np.array([function(self.x + offset * move) for offset in _OFFSETS])

@@ -87,7 +87,7 @@ class HostFunction:
 
         def section(x: np.ndarray) -> np.ndarray:
             moved = [arg.copy() for arg in args]
-            moved[at].flat = x
+            moved[at].flat[:] = x
             try:
                 return (self._by_differences(moved, wrt) if wrt else self._value(moved)).ravel()
             except Exception:  # the stencil has left the domain, and will shrink

@@ -19,7 +19,7 @@ def as_float_array(value: Any, name: str) -> np.ndarray:
         return value
     try:
         if isinstance(value, np.ma.MaskedArray):
-            value = value.astype(np.result_type(value.dtype, float)).filled(np.nan)
+            value = np.ma.filled(value.astype(np.result_type(value.dtype, float)), np.nan)
         array = np.asarray(value)
         if array.dtype.kind == "O" and value is not None:
             if any(isinstance(entry, str | bytes) for entry in array.flat):

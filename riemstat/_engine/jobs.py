@@ -134,4 +134,4 @@ def _unpack(parcel: bytes) -> Job:
             "a module's global that was changed after import; pass that value in a closure or an "
             "attribute instead."
         )
-    return job  # type: ignore[no-any-return]
+    return job

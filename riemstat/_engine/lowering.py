@@ -22,7 +22,7 @@ from riemstat._engine.unbatching import is_batched_lapack, unbatched
 _ONE_KERNEL = {"xla_cpu_small_call": "true", "inlineable": "false"}
 _NO_LIBRARY_CALLS = {"xla_cpu_experimental_ynn_fusion_type": ""}
 _ONE_KERNEL_IS_TESTED = jax.__version_info__[:2] == (0, 10)
-_QUICK_EMITTER = {"xla_cpu_use_fusion_emitters": False}  # halves the compile time
+_QUICK_EMITTER: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}  # halves the compile time
 _LARGEST_INLINE_PRODUCT = 20_000  # multiplications; beyond this BLAS wins
 
 # Everything else (LAPACK, sorting, callbacks, random bits) needs the runtime.

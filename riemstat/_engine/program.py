@@ -179,4 +179,4 @@ def _describe_value(value: Any) -> Hashable:
         hash(value)
     except TypeError:
         return object()
-    return value  # type: ignore[no-any-return]
+    return value

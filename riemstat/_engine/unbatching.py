@@ -44,4 +44,4 @@ def _rewritten(equation: core.JaxprEqn) -> core.JaxprEqn:
 
     shapes = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in equation.invars]  # type: ignore[attr-defined]
     (call,) = jax.make_jaxpr(jax.jit(loop))(*shapes).eqns
-    return call.replace(invars=equation.invars, outvars=equation.outvars)  # type: ignore[no-any-return]
+    return call.replace(invars=equation.invars, outvars=equation.outvars)

@@ -145,14 +145,14 @@ def _hint(manifold: Any, name: str, arrays: Sequence[Any]) -> np.ndarray | None:
         is_point = kind in (signatures.POINT, signatures.ANYWHERE)
         is_known = is_point and type(array) is np.ndarray and array.size
         if is_known and array.shape[array.ndim - len(shape) :] == shape:
-            return array[(0,) * (array.ndim - len(shape))]  # type: ignore[no-any-return]
+            return array[(0,) * (array.ndim - len(shape))]
     return None
 
 
 def _core_shapes(manifold: Any, name: str) -> tuple[Shape, ...]:
     def core(kind: str) -> Shape:
         if kind == signatures.AMBIENT:
-            return take_snapshot(manifold)._ambient_shape()  # type: ignore[no-any-return]
+            return take_snapshot(manifold)._ambient_shape()
         return () if kind == signatures.TIME else manifold.shape
 
     return tuple([core(kind) for kind in SIGNATURES[name].arguments.values()])

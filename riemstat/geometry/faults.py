@@ -55,7 +55,7 @@ def screen(geometry: Any, name: str, args: Sequence[Any]) -> tuple[list[Any], An
 
 def judge(geometry: Any, name: str, result: Any) -> Any:
     """Return the status of a result whose arguments were good."""
-    status = 0
+    status: Any = 0
     if name in ("exp", "geodesic"):
         status = jnp.where(geometry._contains(result), 0, _LEFT_DOMAIN)
     return jnp.where(jnp.isfinite(result).all(), status, _NO_RESULT)

@@ -93,7 +93,7 @@ class Hooks:
         """Return up to `count` random points, which need not be inside the support."""
         for points in self._hook("_candidates")(rng):
             if len(points):
-                return points[:count]  # type: ignore[no-any-return]
+                return points[:count]
         raise examples.no_point_found(self)
 
     def _why_not_on(self, point: np.ndarray) -> str:
@@ -102,7 +102,7 @@ class Hooks:
 
     def _ambient_shape(self: Any) -> tuple[int, ...]:
         program = self._programs.get("embed")
-        return self.shape if program is None else program.structure.shape  # type: ignore[no-any-return]
+        return self.shape if program is None else program.structure.shape
 
     # On either.
 
@@ -197,7 +197,7 @@ class Hooks:
 
     @property
     def _codim(self) -> int:
-        return self._working_size - self._dim  # type: ignore[no-any-return]
+        return self._working_size - self._dim
 
     @property
     def _working_size(self) -> int:

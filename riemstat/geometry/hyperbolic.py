@@ -164,7 +164,7 @@ class Hyperbolic(Manifold):
         return -(self.dim - 1) * position[0]
 
     def _example_point(self, recording: Any) -> np.ndarray:
-        return Hyperbolic._draw(self, np.random.default_rng(0), 1)[0]  # type: ignore[no-any-return]
+        return Hyperbolic._draw(self, np.random.default_rng(0), 1)[0]
 
     def _draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         space = rng.standard_normal((count, self.dim))

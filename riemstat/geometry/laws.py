@@ -40,21 +40,21 @@ class Trial:
         """Return one random unit vector at each point."""
         noise = self.rng.standard_normal((len(points), self.manifold.dim))
         noise /= np.linalg.norm(noise, axis=1, keepdims=True)
-        return np.einsum("nk,nk...->n...", noise, self.manifold.frame(points))  # type: ignore[no-any-return]
+        return np.einsum("nk,nk...->n...", noise, self.manifold.frame(points))
 
     def length(self, vectors: np.ndarray, points: np.ndarray) -> np.ndarray:
         """Return norms, without trusting the geometry's own `norm`."""
-        return np.sqrt(self.manifold.inner_product(vectors, vectors, points))  # type: ignore[no-any-return]
+        return np.sqrt(self.manifold.inner_product(vectors, vectors, points))
 
     def gap(self, vectors: np.ndarray, points: np.ndarray) -> np.ndarray:
         """Return the size in the metric of small errors, which need not be tangent."""
         units = self.tangents(points)
         tangent = self.manifold.to_tangent(vectors, points)
-        return self.length(tangent, points) + _size(vectors - tangent) / _size(units)  # type: ignore[no-any-return]
+        return self.length(tangent, points) + _size(vectors - tangent) / _size(units)
 
     def shoot(self, vectors: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the ends of the true geodesics, and whether each is in the domain."""
-        return map_rows(_shoot, self.manifold._snapshot(), [vectors, points], costly=True)  # type: ignore[no-any-return]
+        return map_rows(_shoot, self.manifold._snapshot(), [vectors, points], costly=True)
 
     @functools.cached_property
     def shots(self) -> _Shots:
@@ -76,7 +76,7 @@ class Trial:
     @functools.cached_property
     def logs(self) -> np.ndarray:
         """The geometry's own `log` of each shot's end."""
-        return self.manifold.log(self.shots.end, self.shots.base)  # type: ignore[no-any-return]
+        return self.manifold.log(self.shots.end, self.shots.base)
 
     @functools.cached_property
     def shortest(self) -> _Shots:
@@ -109,11 +109,11 @@ def _transport(geometry: Any, vector: Any, point: Any, velocity: Any) -> Any:
 
 
 def _size(rows: np.ndarray) -> np.ndarray:
-    return np.linalg.norm(rows.reshape(len(rows), -1), axis=1)  # type: ignore[no-any-return]
+    return np.linalg.norm(rows.reshape(len(rows), -1), axis=1)
 
 
 def _scaled(rows: np.ndarray, factors: np.ndarray) -> np.ndarray:
-    return (rows.T * factors).T  # type: ignore[no-any-return]
+    return (rows.T * factors).T
 
 
 def _tangent_part(trial: Trial) -> Any:

@@ -32,7 +32,7 @@ class _Constrained(Manifold):
     @property
     def dim(self) -> int:
         """The intrinsic dimension: the size of a point less the rank of the constraint."""
-        return self._dim or self._snapshot()._dim  # type: ignore[no-any-return]
+        return self._dim or self._snapshot()._dim
 
     @placeholder
     def constraint(self, x: Array) -> Array:
@@ -104,7 +104,7 @@ class _Constrained(Manifold):
         }
 
     def _example_point(self, recording: Recording) -> np.ndarray:
-        return recording.fields["_anchor"].reshape(self.shape)  # type: ignore[no-any-return]
+        return recording.fields["_anchor"].reshape(self.shape)
 
     def _survey(self, recording: Recording) -> survey.Survey:
         """Find a regular point: near the last one or the caller's if possible, else anywhere."""
@@ -158,7 +158,7 @@ class _Constrained(Manifold):
                             "`constraint` and `support` must return at least one number."
                         )
                     if all(np.isfinite(value).all() for value in values):
-                        return seed  # type: ignore[no-any-return]
+                        return seed
         raise first_error or InputError(
             f"The constraint or the support of {type(self).__name__} is NaN or infinite at all of "
             "a thousand trial points. Check it, or pass a point of the manifold (as `start`)."

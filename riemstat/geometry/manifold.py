@@ -83,7 +83,7 @@ class Manifold(Hooks):
     @property
     def dim(self) -> int:
         """The intrinsic dimension."""
-        return self._dim  # type: ignore[no-any-return]
+        return self._dim
 
     @placeholder
     def inner_product(self, a: Array, b: Array, base_point: Array) -> Array:

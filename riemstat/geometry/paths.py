@@ -24,7 +24,7 @@ class Paths(NamedTuple):
 
 def path_count(geometry: Any) -> int:
     """Return the number of paths that `short_paths` tries."""
-    return 1 + 2 * min(geometry._dim, _DETOURS)  # type: ignore[no-any-return]
+    return 1 + 2 * min(geometry._dim, _DETOURS)
 
 
 def short_paths(geometry: Any, start: Any, end: Any, frame: Any) -> Paths:

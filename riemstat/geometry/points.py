@@ -43,4 +43,4 @@ def as_points(manifold: Manifold, points: Any, name: str = "points") -> np.ndarr
     if not good.all():
         index = first_true(~good.reshape(leading))
         raise off_manifold(manifold, name_row(name, index), array[index])
-    return cleaned  # type: ignore[no-any-return]
+    return cleaned

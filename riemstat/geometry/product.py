@@ -198,7 +198,7 @@ class Product(Manifold):
         return all(factor._has_closed_form(name) for factor in self.factors)
 
     def _example_point(self, recording: Recording) -> np.ndarray:
-        return Product._draw(self, np.random.default_rng(0), 1)[0]  # type: ignore[no-any-return]
+        return Product._draw(self, np.random.default_rng(0), 1)[0]
 
     def _candidates(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
         pools = [np.empty((0, factor._size)) for factor in self.factors]

@@ -53,7 +53,7 @@ class Provider(NamedTuple):
             for parameter in inspect.signature(bound).parameters.values():
                 if parameter.kind is parameter.KEYWORD_ONLY:
                     return functools.partial(_last_by_keyword, bound, parameter.name)
-        return bound  # type: ignore[no-any-return]
+        return bound
 
 
 def _last_by_keyword(function: Callable[..., Any], keyword: str, *args: Any) -> Any:

@@ -187,22 +187,22 @@ class Recording:
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape of a point."""
-        return self.manifold.shape  # type: ignore[no-any-return]
+        return self.manifold.shape
 
     @property
     def dim(self) -> int:
         """The intrinsic dimension."""
-        return self.fields["_dim"]  # type: ignore[no-any-return]
+        return self.fields["_dim"]
 
     @property
     def fields(self) -> dict[str, Any]:
         """The snapshot's attributes."""
-        return self._once("fields", lambda: self.manifold._fields(self))  # type: ignore[no-any-return]
+        return self._once("fields", lambda: self.manifold._fields(self))
 
     @property
     def point(self) -> np.ndarray:
         """A point of the manifold, at which methods are tried."""
-        return self._once("point", lambda: self.manifold._example_point(self))  # type: ignore[no-any-return]
+        return self._once("point", lambda: self.manifold._example_point(self))
 
     def _neighbour(self) -> tuple[np.ndarray, np.ndarray]:
         return nearby(self.assemble(), self.point)

@@ -16,7 +16,8 @@ _SERIES_BELOW = 2e-3
 
 def _smooth(x: Any, closed: Callable[[Any], Any], series: Sequence[float], sign: int) -> Any:
     is_small = x < _SERIES_BELOW
-    argument, total = sign * jnp.where(is_small, x, 0.0), 0.0
+    argument = sign * jnp.where(is_small, x, 0.0)
+    total: Any = 0.0
     for coefficient in reversed(series):
         total = total * argument + coefficient
     return jnp.where(is_small, total, closed(jnp.sqrt(jnp.where(is_small, 0.25, x))))

@@ -121,7 +121,7 @@ class _Cone(Manifold):
     def _draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         factors = rng.standard_normal((count, self.n, 2 * self.n + 2))
         matrices = factors @ factors.mT / factors.shape[2]
-        return (matrices + matrices.mT) / 2  # type: ignore[no-any-return]
+        return (matrices + matrices.mT) / 2
 
     def _why_not_on(self, point: np.ndarray) -> str:
         scale = np.sqrt(np.abs(np.diagonal(point)))

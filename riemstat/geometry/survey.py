@@ -21,11 +21,11 @@ class Equations(NamedTuple):
 
     def linearize(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the residuals and Jacobians at flat points."""
-        return map_rows(_linearize, self.geometry, [points])  # type: ignore[no-any-return]
+        return map_rows(_linearize, self.geometry, [points])
 
     def inside(self, points: np.ndarray) -> np.ndarray:
         """Tell which flat points are in the support."""
-        return map_rows(_inside, self.geometry, [points])  # type: ignore[no-any-return]
+        return map_rows(_inside, self.geometry, [points])
 
 
 class Survey(NamedTuple):
@@ -96,7 +96,7 @@ def project(equations: Equations, seeds: np.ndarray) -> np.ndarray:
         jacobians[kept] = new_jacobian[better]
         rates[at] = np.where(better, np.minimum(2 * rates[at], 1.0), rates[at] / 4)
     close = np.all(np.abs(residuals) <= 1e-11 * magnitude(jacobians, points), axis=1)
-    return points[close & np.isfinite(jacobians).all(axis=(1, 2))]  # type: ignore[no-any-return]
+    return points[close & np.isfinite(jacobians).all(axis=(1, 2))]
 
 
 class Zeros(NamedTuple):

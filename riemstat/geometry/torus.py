@@ -97,4 +97,4 @@ class Torus(LevelSet):
             [radius * np.cos(axis), radius * np.sin(axis), self.minor * np.sin(tube)]
         )
         # Area is in proportion to the distance from the axis. The box starts at zero height.
-        return points[height * (self.major + self.minor) < radius][:count]  # type: ignore[no-any-return]
+        return points[height * (self.major + self.minor) < radius][:count]

@@ -72,4 +72,4 @@ def _normal_padding(centred: np.ndarray, jacobians: np.ndarray, codim: int) -> n
     variation = np.sqrt((jacobians @ normals.T).var(axis=0).sum(axis=0))
     thickness = (centred @ normals.T).std(axis=0) + 1e-9
     reach = 0.5 * thickness * slopes / (variation + 1e-10 * slopes + 1e-300)
-    return normals.T * np.minimum(reach, np.maximum(1.0, 10 * thickness)) ** 2 @ normals  # type: ignore[no-any-return]
+    return normals.T * np.minimum(reach, np.maximum(1.0, 10 * thickness)) ** 2 @ normals

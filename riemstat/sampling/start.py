@@ -84,7 +84,7 @@ def _projected(manifold: Manifold, geometry: Any, point: np.ndarray, name: str) 
         f"{name} is {distance:.3g} away from {manifold!r}, so it was projected onto it.",
         InputWarning,
     )
-    return foot  # type: ignore[no-any-return]
+    return foot
 
 
 def _settle(geometry: Any, point: Any) -> tuple[Any, Any]:

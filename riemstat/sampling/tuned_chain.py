@@ -77,7 +77,7 @@ class TunedChain(Job):
         """Return the stacked sites at these positions, and the constraint's Jacobians."""
         target = self._target(whitening or self.prepared.whitening)
         with_force = KERNELS[self.method].needs_force
-        return map_rows(_inspect, target, [positions], with_force=with_force)  # type: ignore[no-any-return]
+        return map_rows(_inspect, target, [positions], with_force=with_force)
 
     def begin(self, position: np.ndarray, stream: np.uint64) -> ChainState:
         """Return the state of a chain that starts here."""
@@ -118,7 +118,7 @@ class TunedChain(Job):
         return np.concatenate([sites.log_density, sites.log_weight, *jacobians[0], offset[0]])
 
     def _target(self, whitening: Whitening) -> Target:
-        return dataclasses.replace(self.prepared, whitening=whitening)  # type: ignore[no-any-return]
+        return dataclasses.replace(self.prepared, whitening=whitening)
 
     def _window_ends(self) -> list[int]:
         ends = [0]

@@ -87,7 +87,7 @@ class Objective:
 
     def tangent(self, vector: np.ndarray, point: np.ndarray) -> np.ndarray:
         """Return the tangent part of a vector."""
-        return _to_tangent(self.geometry, vector, point)  # type: ignore[no-any-return]
+        return _to_tangent(self.geometry, vector, point)
 
 
 def _pull(shared: Any, point: Any) -> tuple[Any, Any]:

@@ -162,7 +162,7 @@ def _as_shares(weights: Any, count: int) -> np.ndarray:
     if not array.any():
         raise InputError("`weights` are all zero; at least one must be positive.")
     relative = array.ravel() / array.max()
-    return relative / relative.sum()  # type: ignore[no-any-return]
+    return relative / relative.sum()
 
 
 def _middle_of_tie(objective: Objective, place: Place) -> Place | None:
