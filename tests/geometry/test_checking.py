@@ -1,0 +1,71 @@
+"""`check_manifold` passes what is right, and names what is wrong."""
+
+import numpy as np
+import pytest
+from shapes import FisherSimplex, HalfPlane
+
+import riemstat as rs
+
+slow = lambda manifold: pytest.param(manifold, marks=pytest.mark.slow)
+
+
+@pytest.mark.parametrize(
+    "manifold",
+    [
+        rs.Euclidean(2),
+        rs.Sphere(2),
+        slow(rs.Hyperbolic(2)),
+        slow(rs.Torus(1, 0.5)),
+        slow(rs.SPD(2)),
+        slow(rs.SPD(2, "log-euclidean")),
+        slow(rs.SPD(2, "euclidean")),
+        slow(rs.Product(rs.Sphere(1), rs.Euclidean(1))),
+        slow(rs.ParametricSurface(lambda p: np.array([p[0], p[1], p @ p]), dim=2)),
+        slow(HalfPlane()),
+        slow(FisherSimplex()),
+    ],
+    ids=repr,
+)
+def test_sound_geometries_pass(manifold):
+    report = rs.check_manifold(manifold, rng=0)
+    assert report.passed, report
+    assert len(report.errors) >= 10
+
+
+class Retraction(rs.Sphere):
+    def exp(self, tangent_vec, base_point):
+        return (base_point + tangent_vec) / np.linalg.norm(base_point + tangent_vec)
+
+
+class NearOnlyLog(rs.Sphere):
+    """Right on the near hemisphere only."""
+
+    def log(self, point, base_point):
+        across = point - (point @ base_point) * base_point
+        return across * np.arcsin(np.linalg.norm(across)) / np.linalg.norm(across)
+
+
+class WrongArea(rs.Sphere):
+    def area_density(self, point):
+        return np.abs(point[0])
+
+
+class Lopsided(rs.Euclidean):
+    def inner_product(self, a, b, base_point):
+        return a @ b + 0.1 * a[0] * b[1]
+
+
+@pytest.mark.parametrize(
+    ("kind", "law", "sound_law"),
+    [
+        (Retraction, "exp solves", "log gives"),
+        (NearOnlyLog, "log gives", "exp solves"),
+        (WrongArea, "area_density", "exp solves"),
+        (Lopsided, "inner_product is symmetric", "to_tangent"),
+    ],
+)
+def test_the_broken_law_is_named(kind, law, sound_law):
+    report = rs.check_manifold(kind(2), rng=0)
+    assert not report.passed
+    assert law in repr(report)
+    assert sound_law not in repr(report)
