@@ -24,6 +24,7 @@ from riemstat.geometry.spd import SPD, SPDMetric
 from riemstat.geometry.sphere import Sphere
 from riemstat.geometry.torus import Torus
 from riemstat.results.draws import Draws
+from riemstat.sampling.normalizing import NormalizingConstant, normalizing_constant
 from riemstat.sampling.sample import sample
 from riemstat.summaries.chart_region import ChartRectangle
 from riemstat.summaries.cloud import PointCloud
@@ -54,6 +55,7 @@ __all__ = [
     "Manifold",
     "ManifoldReport",
     "NonUniqueWarning",
+    "NormalizingConstant",
     "ParametricSurface",
     "PerformanceWarning",
     "PointCloud",
@@ -71,6 +73,7 @@ __all__ = [
     "frechet_median",
     "linalg",
     "midpoint_errors",
+    "normalizing_constant",
     "sample",
     "scale",
     "scale_by_delta",

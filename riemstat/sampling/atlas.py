@@ -1,0 +1,143 @@
+"""A law on a manifold whose density is known exactly: normal laws on a few tangent planes.
+
+Chart k draws v on the tangent plane at its anchor, and slides along the anchor's normals to a point
+y. Against area, y has the density g_k(v) |det(N_k N_y')| if the solver reaches it, and zero if
+not, as on a second sheet. A solver that fails only loses mass, which biases nothing.
+
+To spare one solve for each chart, the target p(y) is shared out among the charts by weights
+r_k(y) that sum to one. A pair (y, k) then has the ratio p(y) r_k(y) / (share_k density_k(y)).
+All of it is in the whitened coordinates of `target.py`.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from riemstat._engine import small
+from riemstat._engine.compiling import compiled
+from riemstat._engine.orthogonal import row_space
+from riemstat.sampling.rattle import slide
+from riemstat.sampling.target import Site, Target, Whitening
+
+MOST_CHARTS = 32
+_BLOCK = 128
+_SAME_POINT = 1e-5  # as a share of the distance from the anchor
+
+
+class Chart(NamedTuple):
+    """A normal law on the tangent plane at `site`."""
+
+    site: Site
+    frame: np.ndarray  # (dim, size), orthonormal rows
+    mean: np.ndarray
+    root: np.ndarray  # of the covariance
+    inverse_root: np.ndarray
+    share: float
+    thickness: float  # how far from the plane the chart's part of the manifold lies
+
+
+def apply(matrix: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Map each row by a matrix, where a matrix of one axis is diagonal."""
+    return rows * matrix if matrix.ndim == 1 else rows @ matrix.T
+
+
+@dataclasses.dataclass(frozen=True)
+class Atlas:
+    """Charts, and the whitening in which their planes and normals are taken."""
+
+    charts: tuple[Chart, ...]
+    whitening: Whitening
+
+    def offsets(self, chart: Chart, positions: np.ndarray) -> np.ndarray:
+        """Return the whitened vectors from the chart's anchor to the positions."""
+        return apply(self.whitening.inverse, positions - chart.site.position)
+
+    def log_parts(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return log(share_k g_k) and log r_k, each of shape (positions, charts)."""
+        planar, aside = [], []
+        for chart in self.charts:
+            offsets = self.offsets(chart, positions)
+            scores = (offsets @ chart.frame.T - chart.mean) @ chart.inverse_root.T
+            constant = np.log(chart.share)
+            constant -= np.log(np.sqrt(2 * np.pi) * np.diag(chart.root)).sum()
+            planar.append(constant - np.sum(scores**2, axis=1) / 2)
+            heights = offsets @ chart.site.normals.T / chart.thickness
+            aside.append(np.sum(heights**2, axis=1) / 2)
+        claims = np.transpose(planar) - np.transpose(aside)
+        return np.transpose(planar), claims - np.logaddexp.reduce(claims, axis=1, keepdims=True)
+
+    def propose(
+        self, target: Target, count: int, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return independent positions and their log ratios, which are -inf after a failure."""
+        shares = np.array([chart.share for chart in self.charts])
+        chosen = rng.choice(len(shares), count, p=shares / shares.sum())
+        noise = rng.standard_normal((count, len(self.charts[0].mean)))
+        tangents = np.empty((count, self.charts[0].frame.shape[1]))
+        for at, chart in enumerate(self.charts):
+            tangents[chosen == at] = (chart.mean + noise[chosen == at] @ chart.root.T) @ chart.frame
+        positions, log_heights = self._lift(target, chosen, tangents)
+        reached = np.isfinite(log_heights)
+        ratios = np.full(count, -np.inf)
+        planar, claims = self.log_parts(positions[reached])
+        ratios[reached] = log_heights[reached] + _pick(claims - planar, chosen[reached])
+        return positions, ratios
+
+    def judge(self, target: Target, positions: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Return the log ratios at draws of the target, which are +inf where no chart reaches."""
+        planar, claims = self.log_parts(positions)
+        chosen = np.argmax(claims + rng.gumbel(size=claims.shape), axis=1)
+        tangents, allowed = np.empty(positions.shape), np.empty(len(positions))
+        for at, chart in enumerate(self.charts):
+            offsets = self.offsets(chart, positions[chosen == at])
+            tangents[chosen == at] = offsets @ chart.frame.T @ chart.frame
+            reach = np.linalg.norm(offsets, axis=1) + np.linalg.norm(chart.root)
+            allowed[chosen == at] = _SAME_POINT * reach + 1e3 * chart.site.rounding
+        reached, log_heights = self._lift(target, chosen, tangents)
+        misses = np.linalg.norm(apply(self.whitening.inverse, reached - positions), axis=1)
+        lands = np.isfinite(log_heights) & (misses <= allowed)
+        return np.where(lands, log_heights + _pick(claims - planar, chosen), np.inf)
+
+    def _lift(
+        self, target: Target, chosen: np.ndarray, tangents: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the positions over these tangents, and the log of the target on the plane."""
+        target = dataclasses.replace(target, whitening=self.whitening)
+        padded = [self.charts[at % len(self.charts)].site for at in range(MOST_CHARTS)]
+        sites = Site(*map(np.array, zip(*padded)))
+        blocks = []
+        for start in range(0, len(chosen), _BLOCK):
+            used = min(_BLOCK, len(chosen) - start)
+            rows = start + np.arange(_BLOCK) % used
+            lifted = _lift_block(target, sites, chosen[rows], tangents[rows], used)
+            blocks.append([part[:used] for part in lifted])
+        positions, log_heights = map(np.concatenate, zip(*blocks))
+        scale = self.whitening.scale
+        log_stretch = np.log(scale).sum() if scale.ndim == 1 else np.linalg.slogdet(scale)[1]
+        return positions, log_heights + log_stretch
+
+
+def _pick(table: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    return table[np.arange(len(table)), columns]
+
+
+@compiled
+def _lift_block(target: Target, sites: Site, chosen: Any, tangents: Any, used: Any) -> Any:
+    def row(stack: Any, index: Any) -> Any:
+        return lax.dynamic_index_in_dim(stack, index, keepdims=False) if stack.size else stack[0]
+
+    def fill(index: Any, results: Any) -> Any:
+        anchor = jax.tree_util.tree_map(lambda stack: row(stack, row(chosen, index)), sites)
+        position, _ = slide(target, anchor, row(tangents, index))
+        end = target.locate(position, with_force=False)
+        log_height = end.log_weight
+        if codim := len(end.normals):
+            log_height -= row_space(small.matmul(anchor.normals, end.normals.T), codim).log_volume
+        made = position, jnp.where(end.failure == 0, log_height, jnp.nan)
+        return [lax.dynamic_update_index_in_dim(a, b, index, 0) for a, b in zip(results, made)]
+
+    return lax.fori_loop(0, used, fill, [jnp.zeros(tangents.shape), jnp.zeros(len(tangents))])
