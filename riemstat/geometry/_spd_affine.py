@@ -10,6 +10,7 @@ from riemstat._engine.divided_differences import EXP, INV_SQRT, LOG, SQRT
 from riemstat._engine.eigen import diagonalize, left_singular
 from riemstat._engine.small import argsort, cholesky, matmul, solve_lower, symmetrize
 from riemstat._engine.spectral import Spectrum, apply, congruence, derivative, with_value
+from riemstat.geometry._spd_moving import AffineFrame
 from riemstat.geometry._spd_symmetric import basis, coordinates, log_entry_volume, log_sinh_ratios
 
 # Within this distance, results are computed from the difference between the two points.
@@ -73,6 +74,9 @@ class AffineInvariant:
             return coordinates(congruence(rotation, scaled))
 
         return symmetrize(jax.vmap(column)(basis(rotation.T)))
+
+    def _moving_frame(self: Any) -> AffineFrame:
+        return AffineFrame(self.n)
 
 
 class _Pair(NamedTuple):

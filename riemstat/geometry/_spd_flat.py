@@ -7,10 +7,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from riemstat._engine.divided_differences import EXP, LOG, ScalarFunction, slopes
-from riemstat._engine.matrix_functions import log_spectrum, logm, positive_spectrum, spectrum
+from riemstat._engine.matrix_functions import expm, log_spectrum, logm, positive_spectrum, spectrum
 from riemstat._engine.small import matmul, symmetrize
 from riemstat._engine.spectral import Spectrum, apply, derivative, with_value
-from riemstat.geometry._spd_symmetric import basis, dimension, log_entry_volume, log_sinh_ratios
+from riemstat.geometry._spd_symmetric import (
+    basis,
+    coordinates,
+    dimension,
+    from_coordinates,
+    log_entry_volume,
+    log_sinh_ratios,
+)
+from riemstat.geometry.moving_frame import FlatFrame
 
 
 class _Flat:
@@ -64,6 +72,13 @@ class LogEuclidean(_Flat):
     def _log_area_density(self: Any, point: Array) -> Array:
         return _log_euclidean_log_density(point)
 
+    def _moving_frame(self: Any) -> FlatFrame:
+        return FlatFrame(
+            dimension(self.n),
+            lambda point: coordinates(logm(point)),
+            lambda values: expm(from_coordinates(values, self.n)),
+        )
+
 
 class EuclideanMetric(_Flat):
     """Closed forms for one point. Geodesics are straight lines, and may leave the cone."""
@@ -93,6 +108,9 @@ class EuclideanMetric(_Flat):
 
     def _log_area_density(self: Any, point: Array) -> Array:
         return jnp.asarray(log_entry_volume(len(point)))
+
+    def _moving_frame(self: Any) -> FlatFrame:
+        return FlatFrame(dimension(self.n), coordinates, lambda v: from_coordinates(v, self.n))
 
 
 def _difference(function: ScalarFunction, a: Spectrum, b: Spectrum, change: Array) -> Array:

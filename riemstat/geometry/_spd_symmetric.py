@@ -36,6 +36,14 @@ def coordinates(a: Array) -> Array:
     return a[..., rows, columns] * weights
 
 
+def from_coordinates(values: Array, n: int) -> Array:
+    """Return the symmetric matrix that has these coordinates; further axes are carried along."""
+    rows, columns, weights = _upper_entries(n)
+    place = np.zeros((n, n), int)
+    place[rows, columns] = place[columns, rows] = np.arange(len(rows))
+    return values[place] * (1 / weights[place]).reshape(n, n, *[1] * (values.ndim - 1))
+
+
 def _upper_entries(n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     rows, columns = np.triu_indices(n)
     return rows, columns, np.where(rows == columns, 1.0, math.sqrt(2))

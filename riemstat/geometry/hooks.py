@@ -17,6 +17,7 @@ from riemstat._engine.orthogonal import RowSpace, row_space
 from riemstat._engine.stand_ins import package_of
 from riemstat.geometry import examples, frames, geodesics, shooting, snapshot
 from riemstat.geometry.methods import install_methods
+from riemstat.geometry.moving_frame import MovingFrame
 from riemstat.geometry.providers import Namespace, resolve
 from riemstat.geometry.signatures import SIGNATURES
 
@@ -164,6 +165,10 @@ class Hooks:
         if self._has_closed_form("log"):
             return self.log(point, base_point), jnp.zeros((), bool)
         return shooting.shortest(self, point, base_point)
+
+    def _moving_frame(self) -> MovingFrame:
+        """Return the frame that a diffusion's paths carry."""
+        return MovingFrame(self)
 
     def _log_area_density(self: Any, point: Any) -> Any:
         if self._is_users("area_density"):

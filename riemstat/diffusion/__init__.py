@@ -1,0 +1,1 @@
+"""Ornstein-Uhlenbeck diffusions: simulation, bridges, fitting and checking."""

@@ -1,0 +1,85 @@
+"""Laying rows out for a kernel: in blocks of lanes, each of which takes one number of steps."""
+
+import math
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from riemstat._engine import streams
+
+
+class Blocks:
+    """The places of rows in a series of calls, each of `capacity` blocks at most.
+
+    Shapes do not depend on the number of rows or of steps, so neither causes a compilation.
+    """
+
+    def __init__(self, steps: np.ndarray, lanes: tuple[int, ...], capacity: int) -> None:
+        width = math.prod(lanes)
+        order = np.argsort(steps, kind="stable")
+        groups = np.split(order, np.flatnonzero(np.diff(steps[order])) + 1)
+        rows = np.concatenate([np.append(g, np.full(-len(g) % width, g[-1])) for g in groups])
+        blocks = len(rows) // width
+        self._lanes, self._place = lanes, np.empty(len(steps), int)
+        self._place[rows] = np.arange(len(rows))
+        rows = np.append(rows, np.zeros(-blocks % capacity * width, int))
+        self._rows = rows.reshape(-1, capacity, *lanes)
+        self.steps = steps[rows[::width]].reshape(-1, capacity).astype(np.int64)
+        self.used = [min(capacity, blocks - first) for first in range(0, blocks, capacity)]
+
+    def pack(self, array: np.ndarray) -> np.ndarray:
+        """Turn shape (rows, ...) into (calls, capacity, ..., *lanes)."""
+        packed = array[self._rows]
+        return np.ascontiguousarray(np.moveaxis(packed, 2, -1)) if self._lanes else packed
+
+    def unpack(self, results: Sequence[np.ndarray]) -> np.ndarray:
+        """Undo `pack`, given one array from each call."""
+        joined = np.concatenate([result[:used] for result, used in zip(results, self.used)])
+        if self._lanes:
+            return np.moveaxis(joined, -1, 1)[np.divmod(self._place, self._lanes[0])]
+        return joined[self._place]
+
+    def run(self, call: Callable[[int], Any], threads: int) -> list[Any]:
+        """Return `call(index)` for each call."""
+        calls = range(len(self.used))
+        if threads == 1 or len(calls) == 1:
+            return [call(index) for index in calls]
+        pool = ThreadPoolExecutor(threads)
+        try:
+            return list(pool.map(call, calls))
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+def map_blocks(function: Callable[[Any], Any], blocks: Any, used: Any) -> Any:
+    """In JAX, apply a function to the first `used` of a pytree of blocks."""
+    one = jax.jit(function)
+
+    def take(index: Any) -> Any:
+        return jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, index, keepdims=False), blocks)
+
+    def fill(index: Any, results: Any) -> Any:
+        put = lambda stack, result: lax.dynamic_update_index_in_dim(stack, result, index, 0)
+        return jax.tree.map(put, results, one(take(index)))
+
+    capacity = len(jax.tree.leaves(blocks)[0])
+    shapes = one.eval_shape(take(0))
+    empty = jax.tree.map(lambda s: jnp.zeros((capacity, *s.shape), s.dtype), shapes)
+    return lax.fori_loop(0, used, fill, empty)
+
+
+def draw_noise(frame: Any, stream: Any) -> tuple[Any, Any]:
+    """In JAX, return a standard normal vector for each lane, and the streams after them."""
+    shape = (frame.dim, *[1] * len(frame.lanes))
+    coordinates, stream = streams.normal(stream, shape)
+    return frame.vector(coordinates), stream
+
+
+def new_seeds(rng: np.random.Generator, count: int) -> np.ndarray:
+    """Return one stream for each path. A path is a function of its seed and the parameters."""
+    return rng.integers(2**64, size=count, dtype=np.uint64)

@@ -1,0 +1,174 @@
+"""Running the kernels on a manifold, from NumPy."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from riemstat._engine import host
+from riemstat._engine.batching import core_count, map_rows
+from riemstat._engine.compiling import compiled
+from riemstat._engine.inputs import as_choice
+from riemstat.diffusion.blocks import Blocks, map_blocks
+from riemstat.diffusion.forward import advance
+from riemstat.diffusion.guided import Leg, guided_bridge
+from riemstat.diffusion.scheme import Process, Scheme
+from riemstat.errors import InputError
+from riemstat.geometry.manifold import Manifold
+
+_CALL_SIZE = 2**16  # numbers in the points that one call returns
+_GAPS_IN_A_CALL = 128
+
+
+def take(rows: Any, index: Any) -> Any:
+    """Index each array of a pytree."""
+    return jax.tree.map(lambda array: array[index], rows)
+
+
+class Stepper:
+    """A manifold as it is now, with a scheme. `hint` is a point of it."""
+
+    def __init__(self, manifold: Manifold, hint: np.ndarray, scheme: str, time_change: bool):
+        scheme = as_choice(scheme, "scheme", ("auto", "symmetric", "euler"))
+        if time_change not in (True, False):
+            raise InputError(f"`time_change` must be True or False, not {time_change!r}.")
+        self.manifold, self.geometry = manifold, manifold._snapshot(hint)
+        self.frame = self.geometry._moving_frame()
+        on_host = host.functions_among([np.asarray(a) for a in jax.tree.leaves(self.geometry)])
+        is_smooth = all(function.has_autograd for function in on_host)
+        if scheme == "auto":
+            scheme = "symmetric" if is_smooth else "euler"
+        self.scheme = Scheme(scheme, bool(time_change), is_smooth or scheme == "symmetric")
+        self.runs_on_host = bool(on_host)
+        self.is_costly = self.runs_on_host or self.frame.is_costly
+        self.is_exact = self.frame.is_flat and self.scheme.is_symmetric
+        self.threads = 1 if on_host else core_count()
+
+    def lift(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return points as carriers, and as targets."""
+        return map_rows(_lift, self.geometry, [points])  # type: ignore[no-any-return]
+
+    def legs(self, points: np.ndarray, durations: np.ndarray) -> Leg:
+        """Return the legs between successive points."""
+        carriers, targets = self.lift(points)
+        return Leg(carriers[:-1], carriers[1:], targets[1:], durations)
+
+    def outside(self, points: np.ndarray) -> np.ndarray:
+        """Tell which points, of shape (..., *shape), have left the manifold's domain."""
+        shape = self.manifold.shape
+        inside = map_rows(_contains, self.geometry, [points.reshape(-1, *shape)])
+        return ~inside.reshape(points.shape[: -len(shape)])  # type: ignore[no-any-return]
+
+    def weigher(
+        self, legs: Leg, steps: np.ndarray, threads: int | None = None
+    ) -> Callable[[Process, np.ndarray], np.ndarray]:
+        """Return the function from one process, and a seed for each leg, to the log weights."""
+        blocks = self._blocks(steps, 16)
+        packed = jax.tree.map(blocks.pack, legs)
+        calls = [take(packed, at) for at in range(len(blocks.used))]
+
+        def weigh(process: Process, seeds: np.ndarray) -> np.ndarray:
+            streams = blocks.pack(seeds)
+
+            def call(at: int) -> Any:
+                rows = calls[at], streams[at], blocks.steps[at]
+                return _weigh(self.geometry, process, rows, blocks.used[at], scheme=self.scheme)
+
+            return blocks.unpack(blocks.run(call, threads or self.threads))
+
+        return weigh
+
+    def propose(
+        self, processes: Process, legs: Leg, seeds: np.ndarray, steps: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return each row's log weight, and the points of its guided bridge after the first."""
+        slots = 4 ** max(3, math.ceil(math.log(steps, 4)))
+        blocks = self._blocks(np.full(len(seeds), steps), slots // 4)
+        packed = jax.tree.map(blocks.pack, (processes, legs, seeds))
+
+        def call(at: int) -> Any:
+            rows = *take(packed, at), blocks.steps[at]
+            log_weights, points = _propose(
+                self.geometry, rows, blocks.used[at], scheme=self.scheme, slots=slots
+            )
+            return log_weights, points[:, :steps]
+
+        log_weights, points = zip(*blocks.run(call, self.threads))
+        return blocks.unpack(log_weights), blocks.unpack(points)
+
+    def wander(
+        self,
+        processes: Process,
+        starts: np.ndarray,
+        seeds: np.ndarray,
+        gaps: np.ndarray,
+        steps: np.ndarray,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return each row's free path after each gap, and the sum of |log J| over its steps."""
+        slots = _GAPS_IN_A_CALL if len(gaps) > 16 else 1
+        blocks = self._blocks(np.ones(len(seeds), int), max(slots, 16))
+        packed = jax.tree.map(blocks.pack, (processes, (starts, seeds, np.zeros(len(seeds)))))
+        scheme = self.scheme._replace(time_change=False)
+        padded = [np.append(a, np.ones(-len(a) % slots, a.dtype)) for a in (gaps, steps)]
+
+        def call(at: int) -> Any:
+            (process, state), pieces, used = take(packed, at), [], blocks.used[at]
+            for first in range(0, len(gaps), slots):
+                count = min(slots, len(gaps) - first)
+                plan = *[a[first : first + slots] for a in padded], count
+                state, points = _wander(self.geometry, (process, state), plan, used, scheme=scheme)
+                pieces.append(points[:used, :count].copy())
+            return np.concatenate(pieces, axis=1), state[2]
+
+        points, bends = zip(*blocks.run(call, self.threads))
+        return blocks.unpack(points), blocks.unpack(bends)
+
+    def _blocks(self, steps: np.ndarray, cost: int) -> Blocks:
+        """Lay rows out; each takes up about `cost` points of a call."""
+        size = self.manifold._size * math.prod(self.frame.lanes) * cost
+        capacity = 8 if self.is_costly else int(np.clip(_CALL_SIZE // size, 4, 512))
+        return Blocks(steps, self.frame.lanes, capacity)
+
+
+def _lift(geometry: Any, point: Any) -> Any:
+    return geometry._moving_frame().lift(point)
+
+
+def _contains(geometry: Any, point: Any) -> Any:
+    return geometry._contains(point)
+
+
+@compiled
+def _weigh(geometry: Any, process: Process, rows: Any, used: Any, *, scheme: Scheme) -> Any:
+    frame = geometry._moving_frame()
+    process = process._replace(mean=process.mean[(..., *[None] * len(frame.lanes))])
+    return map_blocks(lambda row: guided_bridge(frame, scheme, process, *row, 0)[0], rows, used)
+
+
+@compiled
+def _propose(geometry: Any, rows: Any, used: Any, *, scheme: Scheme, slots: int) -> Any:
+    frame = geometry._moving_frame()
+    return map_blocks(lambda row: guided_bridge(frame, scheme, *row, slots), rows, used)
+
+
+@compiled
+def _wander(geometry: Any, rows: Any, plan: Any, used: Any, *, scheme: Scheme) -> Any:
+    frame = geometry._moving_frame()
+    gaps, steps, count = plan
+
+    def follow(row: Any) -> Any:
+        process, state = row
+
+        def cross(index: Any, carried: Any) -> Any:
+            state = advance(frame, scheme, process, carried[0], gaps[index], steps[index])
+            point = frame.point(state[0])
+            return state, lax.dynamic_update_index_in_dim(carried[1], point, index, 0)
+
+        empty = jnp.zeros((len(gaps), *geometry.shape, *frame.lanes))
+        return lax.fori_loop(0, count, cross, (state, empty))
+
+    return map_blocks(follow, rows, used)
