@@ -92,7 +92,7 @@ def _visit_object(thing: Any, parts: list[Any], seen: dict[int, int]) -> None:
         parts.append(thing)
     elif isinstance(thing, jax.Array) and not isinstance(thing, jax.core.Tracer):
         _visit(np.asarray(thing), parts, seen)
-    elif _keeps_state_in_dict(type(thing)):
+    elif _keeps_state_in_dict(type(thing)):  # type: ignore[arg-type]
         _visit(type(thing), parts, seen)
         _visit(vars(thing), parts, seen)
     else:

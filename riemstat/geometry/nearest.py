@@ -124,9 +124,9 @@ def _descend(geometry: Any, start: Any, target: Any) -> Any:
 @jax.custom_jvp
 def nearest(geometry: Any, target: Any) -> Any:
     """Return the nearest point of the level set to a flat vector, from several starts."""
-    offsets = np.random.default_rng(0).standard_normal((_EXTRA_STARTS // 2, len(target)))
-    offsets /= np.linalg.norm(offsets, axis=1, keepdims=True)
-    offsets = jnp.concatenate([jnp.zeros((2, len(target))), offsets, -offsets])
+    ways = np.random.default_rng(0).standard_normal((_EXTRA_STARTS // 2, len(target)))
+    ways /= np.linalg.norm(ways, axis=1, keepdims=True)
+    offsets = jnp.concatenate([jnp.zeros((2, len(target))), ways, -ways])
 
     def attempt(carry: Any) -> Any:
         best, distance, index = carry

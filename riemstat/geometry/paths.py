@@ -16,7 +16,7 @@ _DETOURS = 3  # directions in which the chord is bent, each both ways
 
 
 class Paths(NamedTuple):
-    """Paths of shape (count, SEGMENTS + 1, *shape), the shortest first; a failed one is infinite."""
+    """Paths of shape (count, SEGMENTS + 1, *shape), the shortest first; failures are infinite."""
 
     nodes: Any
     lengths: Any

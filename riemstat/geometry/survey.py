@@ -133,8 +133,8 @@ def find_zeros(equations: Equations, seeds: np.ndarray) -> Zeros:
 
 def _is_linear(equations: Equations, points: Any, residuals: Any, jacobians: Any, rows: Any) -> Any:
     """Tell where a tiny normal step changes the constraint as its Jacobian says: not so for q²."""
-    signs = np.sign(np.sin(np.arange(1.0, residuals.shape[1] + 1) ** 2))
-    wanted = signs * magnitude(jacobians, points + 1e-100 * (points == 0)) / rows[..., 0]
+    shares = np.sin(np.arange(1.0, residuals.shape[1] + 1) ** 2)  # unequal, so that none cancel
+    wanted = shares * magnitude(jacobians, points + 1e-100 * (points == 0)) / rows[..., 0]
     normal = (np.linalg.pinv(jacobians / rows, rcond=_RANK_TOLERANCE) @ wanted[..., None])[..., 0]
     linear = np.zeros(len(points), bool)
     for size in (1e-11, 1e-8):

@@ -38,11 +38,14 @@ def learn(
     covariance = np.eye(len(spread))
     if moves > 2 * dim + 4:
         covariance = _held_out_covariance(standard) + np.diag(~is_free)
-    if dim < len(spread):
-        covariance += _normal_padding(standard, jacobians * spread, len(spread) - dim)
     variances, axes = np.linalg.eigh(covariance)
     roots = np.sqrt(np.maximum(variances, _LEAST_VARIANCE))
-    return Whitening(spread[:, None] * (axes * roots @ axes.T), axes / roots @ axes.T / spread)
+    scale, inverse = axes * roots, (axes / roots).T
+    if dim < len(spread):
+        normals, factors = _stretch(jacobians * spread @ scale, len(spread) - dim, scale)
+        scale = scale + scale @ normals.T * (factors - 1) @ normals
+        inverse = inverse + normals.T * (1 / factors - 1) @ normals @ inverse
+    return Whitening(spread[:, None] * scale, inverse / spread)
 
 
 def _held_out_covariance(centred: np.ndarray) -> np.ndarray:
@@ -59,17 +62,17 @@ def _held_out_covariance(centred: np.ndarray) -> np.ndarray:
     return total / 2
 
 
-def _normal_padding(centred: np.ndarray, jacobians: np.ndarray, codim: int) -> np.ndarray:
-    """Return variance to add along the normals, where the draws have little or none.
+def _stretch(jacobians: np.ndarray, codim: int, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean normals in whitened coordinates, and how far to widen S along each.
 
-    Whitening that little would magnify the manifold's curvature. The more the constraint's slope
-    along a direction varies among the draws, the less is added: all around a sphere, nothing.
+    The draws vary little along a normal, and whitening that would magnify the curvature. The more
+    the constraint's slope along it differs among the draws, the less S is widened: for draws all
+    around a sphere, not at all.
     """
     lengths = np.sqrt(np.mean(np.sum(jacobians**2, axis=2), axis=0))
     jacobians = jacobians / np.maximum(lengths, 1e-12 * lengths.max())[:, None]
     _, slopes, normals = np.linalg.svd(jacobians.mean(axis=0), full_matrices=False)
     slopes, normals = slopes[:codim], normals[:codim]
     variation = np.sqrt((jacobians @ normals.T).var(axis=0).sum(axis=0))
-    thickness = (centred @ normals.T).std(axis=0) + 1e-9
-    reach = 0.5 * thickness * slopes / (variation + 1e-10 * slopes + 1e-300)
-    return normals.T * np.minimum(reach, np.maximum(1.0, 10 * thickness)) ** 2 @ normals
+    most = np.maximum(10.0, 1 / np.linalg.norm(scale @ normals.T, axis=0))
+    return normals, np.clip(0.5 * slopes / (variation + 1e-300), 1.0, most)

@@ -132,6 +132,8 @@ class TunedChain(Job):
         is_tuning = is_tuned and done < self.warmup
         kernel = KERNELS[self.method]
         moves = kernel.warmup_moves(self.prepared.geometry.dim) if is_tuning else 1
+        if kernel is WALK and is_tuning and done < self.warmup / 3 and not self.runs_on_host:
+            moves *= 10  # a walk's reach grows only as the root of its length
         return Plan(
             moves=moves if done < self.warmup else self.thin * int(state.moves),
             drifts=int(state.drifts),

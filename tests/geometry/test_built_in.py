@@ -78,7 +78,7 @@ def test_single_precision_and_lists_are_accepted():
         (lambda: rs.SPD(2).dist([[1, 0.5], [0, 1]], np.eye(2)), "not symmetric"),
         (lambda: rs.SPD(2, "affine"), "must be one of"),
         (lambda: rs.Torus(1, 2), "less than `major`"),
-        (lambda: rs.Manifold(2), "must define `inner_product`"),
+        (lambda: rs.Manifold(2), "must define `inner_product"),
         (lambda: rs.LevelSet(shape=3), "needs a `constraint`"),
         (lambda: SPHERE.dist(np.broadcast_to(E1, (10**6, 1, 3)), np.tile(E1, (10**6, 1))), "GB"),
     ],

@@ -84,7 +84,8 @@ def test_badly_conditioned_matrices_in_exact_arithmetic():
     mean = rs.frechet_mean(rs.SPD(2), matrices).point
     with mpmath.workdps(50):
         whiten = mpmath.cholesky(mpmath.matrix(mean)) ** -1
-        logs = [mpmath.logm(whiten * mpmath.matrix(m) * whiten.T) for m in matrices]
+        spectra = [mpmath.eigsy(whiten * mpmath.matrix(m) * whiten.T) for m in matrices]
+        logs = [q * mpmath.diag(values.apply(mpmath.log)) * q.T for values, q in spectra]
         gradient = mpmath.norm(sum(logs[1:], logs[0])) / 20
     assert gradient < 1e12 * np.finfo(float).eps
 
