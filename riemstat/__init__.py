@@ -24,6 +24,7 @@ from riemstat.geometry.spd import SPD, SPDMetric
 from riemstat.geometry.sphere import Sphere
 from riemstat.geometry.torus import Torus
 from riemstat.results.draws import Draws
+from riemstat.results.storage import load
 from riemstat.sampling.normalizing import NormalizingConstant, normalizing_constant
 from riemstat.sampling.sample import sample
 from riemstat.summaries.chart_region import ChartRectangle
@@ -72,6 +73,7 @@ __all__ = [
     "frechet_mean",
     "frechet_median",
     "linalg",
+    "load",
     "midpoint_errors",
     "normalizing_constant",
     "sample",

@@ -58,6 +58,9 @@ class Euclidean(Manifold):
     def _log_volume(self, position: Any) -> Any:
         return jnp.zeros(())
 
+    def _arguments(self) -> dict[str, Any] | None:
+        return {"dim": self.dim}
+
     def _draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         return rng.standard_normal((count, self.dim))
 

@@ -69,6 +69,10 @@ class Hooks:
         """Return the attributes that the library's methods read. Integers select the executable."""
         return {"shape": self.shape}
 
+    def _arguments(self) -> dict[str, Any] | None:
+        """Return the constructor's arguments as JSON values, if they alone define the geometry."""
+        return None
+
     def _fields(self, recording: snapshot.Recording) -> dict[str, Any]:
         """Return the snapshot's attributes: the parameters, and what is worked out from them."""
         return {**self._parameters(), "_dim": self._dim}

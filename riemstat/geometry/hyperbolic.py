@@ -166,6 +166,9 @@ class Hyperbolic(Manifold):
     def _example_point(self, recording: Any) -> np.ndarray:
         return Hyperbolic._draw(self, np.random.default_rng(0), 1)[0]
 
+    def _arguments(self) -> dict[str, Any] | None:
+        return {"dim": self.dim}
+
     def _draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         space = rng.standard_normal((count, self.dim))
         return np.column_stack([np.sqrt(1 + np.sum(space**2, axis=1)), space])

@@ -209,6 +209,9 @@ class Product(Manifold):
                 points = np.hstack([rng.choice(pool, 16 * 4**turn) for pool in pools])
                 yield points[self.belongs(points)] if self._is_restricted() else points
 
+    def _arguments(self) -> dict[str, Any] | None:
+        return {"factors": self.factors}
+
     def _draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         parts = [factor.random_point(count, rng=rng) for factor in self.factors]
         return np.hstack([part.reshape(count, -1) for part in parts])

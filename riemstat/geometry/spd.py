@@ -204,6 +204,9 @@ class SPD(_Cone):
         own = Namespace({"_traits": vars(SPD)["_traits"]}, self)
         return [*found[:at], *self._metric_namespaces(), own, *found[at + 1 :]]
 
+    def _arguments(self) -> dict[str, Any] | None:
+        return {"n": self.n, "metric": self.metric} if isinstance(self.metric, str) else None
+
     def _parameters(self) -> dict[str, Any]:
         return {
             "shape": self.shape,

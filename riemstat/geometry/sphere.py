@@ -136,6 +136,9 @@ class Sphere(LevelSet):
             points = Sphere._draw(self, rng, count)
             yield points[self.belongs(points)] if self._is_restricted() else points
 
+    def _arguments(self) -> dict[str, Any] | None:
+        return {"dim": self.dim}
+
     def _draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         points = rng.standard_normal((count, self._size))
         return points / np.linalg.norm(points, axis=1, keepdims=True)

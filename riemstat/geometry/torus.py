@@ -88,6 +88,9 @@ class Torus(LevelSet):
             points = Torus._draw(self, rng, count)
             yield points[self.belongs(points)] if self._is_restricted() else points
 
+    def _arguments(self) -> dict[str, Any] | None:
+        return {"major": float(self.major), "minor": float(self.minor)}
+
     def _draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         self._parameters()
         tube, axis, height = rng.uniform(size=(3, 2 * count + 16))

@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from riemstat.errors import InputError
+from riemstat.results import storage
 from riemstat.results.diagnostics import describe_failures
 from riemstat.results.mixing import Mixing, measure_mixing
 from riemstat.results.names import Names, check_names, coordinate_labels, element_labels
-from riemstat.results.tables import arviz_data, summary_table
+from riemstat.results.tables import arviz_data, arviz_groups, summary_table
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -19,6 +20,8 @@ if TYPE_CHECKING:
 __all__ = ["Draws", "check_names"]
 
 _MAX_TRACES = 12
+_PLAIN_FIELDS = ("method", "failures", "moves", "interrupted")
+_ARRAY_FIELDS = ("points", "log_density", "acceptance_rate", "step")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -78,6 +81,8 @@ class Draws:
         points = _checked_points(self.points, self.manifold)
         checked: dict[str, Any] = {
             "points": points,
+            "moves": None if self.moves is None else int(self.moves),
+            "interrupted": bool(self.interrupted),
             "log_density": _shaped(self.log_density, "log_density", points.shape[:2]),
             "failures": {cause: int(count) for cause, count in (self.failures or {}).items()},
         }
@@ -149,7 +154,16 @@ class Draws:
         xarray.DataTree or arviz.InferenceData
             The second only where an ArviZ older than 1.0, which cannot read trees, is installed.
         """
-        return arviz_data({name: self[name] for name in self._variables()}, self.log_density)
+        return arviz_data(self._groups())
+
+    def save(self, path: storage.FilePath) -> None:
+        """Write a netCDF file, which `rs.load` and ArviZ open. An old file is replaced atomically.
+
+        Parameters
+        ----------
+        path : str or path
+        """
+        storage.write(path, "draws", self._contents(), self._groups())
 
     def plot_trace(self, names: str | Iterable[str] | None = None) -> "Figure":
         """Plot each chain's path and histogram.
@@ -217,6 +231,16 @@ class Draws:
         """Plot the draws in space if a point has two or three coordinates, and else the traces."""
         return self.plot_surface() if self._flat().shape[2] in (2, 3) else self.plot_trace()
 
+    def _groups(self) -> dict[str, Any]:
+        return arviz_groups({name: self[name] for name in self._variables()}, self.log_density)
+
+    def _contents(self) -> storage.Contents:
+        names = self.names and {name: at.tolist() for name, at in self._variables().items()}
+        fields = {"names": names, **{name: getattr(self, name) for name in _PLAIN_FIELDS}}
+        arrays = {name: getattr(self, name) for name in _ARRAY_FIELDS}
+        present = {name: array for name, array in arrays.items() if array is not None}
+        return storage.Contents(fields, present, self.manifold)
+
     def _flat(self) -> np.ndarray:
         return self.points.reshape(*self.points.shape[:2], int(np.prod(self.points.shape[2:])))
 
@@ -242,6 +266,15 @@ class Draws:
     def _require_draws(self) -> None:
         if self.log_density.size == 0:
             raise InputError("There are no draws: the run ended before the first. Run it again.")
+
+
+@storage.reads("draws")
+def draws_from(contents: storage.Contents) -> Draws:
+    """Put saved draws together again. Fields and arrays that are not theirs are passed over."""
+    storage.require_on(contents.manifold, contents.arrays["points"], 2)
+    fields = {name: contents.fields[name] for name in ("names", *_PLAIN_FIELDS)}
+    arrays: Any = {name: contents.arrays.get(name) for name in _ARRAY_FIELDS}
+    return Draws(**arrays, **fields, manifold=contents.manifold)
 
 
 def _shaped(value: Any, name: str, shape: tuple[int, ...] | None = None) -> np.ndarray:

@@ -52,24 +52,31 @@ def _check_levels(quantiles: Any) -> np.ndarray:
     return levels
 
 
-def arviz_data(variables: dict[str, np.ndarray], log_density: np.ndarray) -> Any:
-    """The groups `posterior` and `sample_stats`, in the type that the installed ArviZ reads."""
+def arviz_groups(variables: dict[str, np.ndarray], log_density: np.ndarray) -> dict[str, Any]:
+    """The datasets `posterior` and `sample_stats`."""
     import xarray as xr
 
     axes = ("chain", "draw")
     coords = {axis: np.arange(length) for axis, length in zip(axes, log_density.shape)}
     posterior: dict[str, Any] = {}
+    reserved = {*axes, ".", *(f"{name}_dim_{axis}" for name in variables for axis in range(4))}
     for name, values in variables.items():
         # A tree reads "/" as a path, and a variable cannot share the name of an axis.
-        key = name.replace("/", "\N{DIVISION SLASH}")
-        while key in axes or key in posterior or (key != name and key in variables):
+        key = name.replace("/", "\N{DIVISION SLASH}").replace("\0", " ")
+        while key in reserved or key in posterior or (key != name and key in variables):
             key += "_"
         own_axes = [f"{key}_dim_{axis}" for axis in range(values.ndim - 2)]
         posterior[key] = ((*axes, *own_axes), values)
-    groups = {
+    return {
         "posterior": xr.Dataset(posterior, coords),
         "sample_stats": xr.Dataset({"lp": (axes, log_density.copy())}, coords),
     }
+
+
+def arviz_data(groups: dict[str, Any]) -> Any:
+    """The groups, in the type that the installed ArviZ reads."""
+    import xarray as xr
+
     if _has_arviz_before_trees():
         import arviz
 
