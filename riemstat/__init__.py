@@ -23,6 +23,7 @@ from riemstat.geometry.product import Product
 from riemstat.geometry.spd import SPD, SPDMetric
 from riemstat.geometry.sphere import Sphere
 from riemstat.geometry.torus import Torus
+from riemstat.interop.adapters import from_geomstats, to_geomstats
 from riemstat.results.draws import Draws
 from riemstat.results.storage import load
 from riemstat.sampling.normalizing import NormalizingConstant, normalizing_constant
@@ -72,6 +73,7 @@ __all__ = [
     "check_manifold",
     "frechet_mean",
     "frechet_median",
+    "from_geomstats",
     "linalg",
     "load",
     "midpoint_errors",
@@ -79,4 +81,5 @@ __all__ = [
     "sample",
     "scale",
     "scale_by_delta",
+    "to_geomstats",
 ]

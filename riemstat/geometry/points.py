@@ -11,8 +11,18 @@ from riemstat.geometry.faults import admit_point, off_manifold
 from riemstat.geometry.manifold import Manifold
 
 
+def is_geomstats_space(thing: Any) -> bool:
+    """Tell whether this is one of geomstats' manifolds, without importing geomstats."""
+    return any(kind.__module__ == "geomstats.geometry.manifold" for kind in type(thing).__mro__)
+
+
 def require_manifold(manifold: Any) -> None:
     """Refuse anything but an instance of `Manifold`."""
+    if is_geomstats_space(manifold):
+        raise InputError(
+            f"`manifold` is geomstats' {type(manifold).__name__}. Convert it first, with "
+            "`rs.from_geomstats(space)`."
+        )
     if not isinstance(manifold, Manifold):
         is_class = isinstance(manifold, type)
         found = f"the class {manifold.__name__}" if is_class else f"a {type(manifold).__name__}"

@@ -49,7 +49,7 @@ class Product(Manifold):
         if not factors or not all(isinstance(factor, Manifold) for factor in factors):
             raise InputError(
                 "Product takes one or more manifolds as separate arguments, as in "
-                "Product(Sphere(2), Euclidean(1))."
+                "Product(Sphere(2), Euclidean(1)). For geomstats' spaces use `rs.from_geomstats`."
             )
         self.factors = factors
         self.shape = (sum(factor._size for factor in factors),)

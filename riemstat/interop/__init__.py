@@ -1,0 +1,1 @@
+"""geomstats, both ways."""

@@ -1,0 +1,122 @@
+"""geomstats' other metrics on covariance matrices, and its other models of hyperbolic space."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+
+from riemstat._engine import small
+from riemstat._engine.divided_differences import SQRT
+from riemstat._engine.matrix_functions import positive_spectrum, sqrtm
+from riemstat._engine.spectral import Spectrum, congruence, derivative
+from riemstat.geometry.hooks import Traits
+from riemstat.geometry.manifold import Array, Manifold
+from riemstat.geometry.spd import SPDMetric
+
+
+def _solve_lyapunov(point: Any, vector: Any) -> Any:
+    """Return the X with P X + X P = V, which is the derivative of the square root at P²."""
+    _, values, vectors = positive_spectrum(point)
+    return derivative(SQRT, Spectrum(small.matmul(point, point), values**2, vectors), vector)
+
+
+class BuresWasserstein(SPDMetric):
+    """Optimal transport between centred normal laws."""
+
+    def inner_product(self, a: Array, b: Array, base_point: Array) -> Array:
+        return jnp.sum(_solve_lyapunov(base_point, a) * b) / 2
+
+    def exp(self, tangent_vec: Array, base_point: Array) -> Array:
+        stretch = jnp.eye(len(base_point)) + _solve_lyapunov(base_point, tangent_vec)
+        stays_inside = jnp.isfinite(small.cholesky(stretch)).all()
+        return jnp.where(stays_inside, congruence(stretch, base_point), jnp.nan)
+
+    def log(self, point: Array, base_point: Array) -> Array:
+        lower = small.cholesky(base_point)
+        product = small.solve_upper(lower.T, sqrtm(congruence(lower.T, point)) @ lower.T)
+        velocity = 2 * (small.symmetrize(product) - base_point)
+        return jnp.where(jnp.all(point == base_point), velocity - lax.stop_gradient(velocity), velocity)
+
+
+def _factor_change(lower: Any, vector: Any) -> Any:
+    """Return L⁻¹ dL, for the change dL of a Cholesky factor."""
+    whitened = small.solve_lower(lower, small.solve_lower(lower, vector).T)
+    return jnp.tril(whitened) - jnp.diag(jnp.diagonal(whitened)) / 2
+
+
+def _flat_change(lower: Any, vector: Any) -> Any:
+    relative = _factor_change(lower, vector)
+    return jnp.tril(lower @ relative, -1) + jnp.diag(jnp.diagonal(relative))
+
+
+def _from_flat_change(lower: Any, change: Any) -> Any:
+    change = jnp.tril(change, -1) + jnp.diag(jnp.diagonal(change) * jnp.diagonal(lower))
+    return 2 * small.symmetrize(change @ lower.T)
+
+
+class LogCholesky(SPDMetric):
+    """Lin's metric: flat in the Cholesky factor, with its diagonal taken in logarithms."""
+
+    def inner_product(self, a: Array, b: Array, base_point: Array) -> Array:
+        lower = small.cholesky(base_point)
+        return jnp.sum(_flat_change(lower, a) * _flat_change(lower, b))
+
+    def exp(self, tangent_vec: Array, base_point: Array) -> Array:
+        lower = small.cholesky(base_point)
+        change = _flat_change(lower, tangent_vec)
+        diagonal = jnp.diagonal(lower) * jnp.exp(jnp.diagonal(change))
+        end = jnp.tril(lower + change, -1) + jnp.diag(diagonal)
+        return small.symmetrize(end @ end.T)
+
+    def log(self, point: Array, base_point: Array) -> Array:
+        lower, end = small.cholesky(base_point), small.cholesky(point)
+        ratios = jnp.log(jnp.diagonal(end) / jnp.diagonal(lower))
+        return _from_flat_change(lower, jnp.tril(end - lower, -1) + jnp.diag(ratios))
+
+    def parallel_transport(
+        self, tangent_vec: Array, base_point: Array, *, end_point: Array
+    ) -> Array:
+        change = _flat_change(small.cholesky(base_point), tangent_vec)
+        return _from_flat_change(small.cholesky(end_point), change)
+
+
+class LieCholesky(SPDMetric):
+    """The left-invariant metric of the group of Cholesky factors."""
+
+    def inner_product(self, a: Array, b: Array, base_point: Array) -> Array:
+        lower = small.cholesky(base_point)
+        return jnp.sum(_factor_change(lower, a) * _factor_change(lower, b))
+
+
+class _HyperbolicModel(Manifold):
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.dim})"
+
+    def _traits(self) -> Traits:
+        return Traits(has_unique_means=True, has_infinite_volume=True)
+
+
+class PoincareBall(_HyperbolicModel):
+    """Hyperbolic space as the open unit ball."""
+
+    def inner_product(self, a: Array, b: Array, base_point: Array) -> Array:
+        return 4 * jnp.sum(a * b) / (1 - jnp.sum(base_point**2)) ** 2
+
+    def _inside(self, point: Any) -> Any:
+        return jnp.sum(point**2) < 1
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"dim": self.dim}
+
+
+class PoincareHalfSpace(_HyperbolicModel):
+    """Hyperbolic space as the points whose last entry is positive."""
+
+    def inner_product(self, a: Array, b: Array, base_point: Array) -> Array:
+        return jnp.sum(a * b) / base_point[-1] ** 2
+
+    def _inside(self, point: Any) -> Any:
+        return (point[-1] > 0) & jnp.isfinite(point).all()
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"dim": self.dim}
