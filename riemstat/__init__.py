@@ -13,12 +13,15 @@ from riemstat.errors import (
     RiemstatWarning,
     TooLargeError,
 )
+from riemstat.geometry.additive_fibre import AdditiveFibre
 from riemstat.geometry.checking import ManifoldReport, check_manifold
 from riemstat.geometry.euclidean import Euclidean
+from riemstat.geometry.gamma_fibre import GammaFibre
 from riemstat.geometry.hyperbolic import Hyperbolic
 from riemstat.geometry.level_set import LevelSet
 from riemstat.geometry.manifold import Manifold
 from riemstat.geometry.parametric import ParametricSurface
+from riemstat.geometry.power_sum_fibre import PowerSumFibre
 from riemstat.geometry.product import Product
 from riemstat.geometry.spd import SPD, SPDMetric
 from riemstat.geometry.sphere import Sphere
@@ -41,6 +44,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "SPD",
+    "AdditiveFibre",
     "ChartRectangle",
     "ConvergenceError",
     "ConvergenceWarning",
@@ -50,6 +54,7 @@ __all__ = [
     "Draws",
     "Euclidean",
     "FrechetResult",
+    "GammaFibre",
     "Hyperbolic",
     "InputError",
     "InputWarning",
@@ -61,6 +66,7 @@ __all__ = [
     "ParametricSurface",
     "PerformanceWarning",
     "PointCloud",
+    "PowerSumFibre",
     "Product",
     "Rectangle",
     "RiemstatError",

@@ -15,10 +15,10 @@ from riemstat._engine import small
 from riemstat._engine.batching import map_rows
 from riemstat._engine.orthogonal import RowSpace, row_space
 from riemstat._engine.stand_ins import package_of
-from riemstat.geometry import examples, frames, geodesics, shooting, snapshot
+from riemstat.geometry import blocks, examples, frames, geodesics, shooting, snapshot
 from riemstat.geometry.methods import install_methods
 from riemstat.geometry.moving_frame import MovingFrame
-from riemstat.geometry.providers import Namespace, resolve
+from riemstat.geometry.providers import Namespace, resolve, solver
 from riemstat.geometry.signatures import SIGNATURES
 
 NEARNESS = 1e-6  # how far off the manifold, relatively, a point may be: float32 passes
@@ -247,6 +247,17 @@ class Hooks:
     def _log_volume(self, position: Any) -> Any:
         """Return the log of Riemannian volume per unit of Euclidean area in working coordinates."""
         return frames.log_working_volume(self, position)
+
+    # The Gibbs sampler moves blocks of units: coordinates, or an additive fibre's observations.
+
+    def _observation_shape(self) -> tuple[int, ...] | None:
+        """Return the shape of an observation, if constraint and support take each by itself."""
+        return None
+
+    @solver
+    def _block_move(self, units: Any, block: Any, stream: Any, step: Any) -> blocks.BlockMove:
+        """Propose new values for `units[block]`, reversibly for the flat conditional law."""
+        return blocks.general_move(self, units, block, stream, step)
 
 
 def _settle_seed(geometry: Any, seed: Any) -> tuple[Any, Any]:

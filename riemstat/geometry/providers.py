@@ -23,7 +23,7 @@ FOLLOW_METRIC = frozenset(
 )
 FOLLOW_SHAPE = FOLLOW_METRIC | frozenset(
     {"belongs", "projection", "to_tangent", "to_coords", "coarea_jacobian"}
-    | {"_settle", "_is_near", "_survey", "_candidates"}
+    | {"_settle", "_is_near", "_survey", "_candidates", "_block_move", "_observation_shape"}
 )
 
 

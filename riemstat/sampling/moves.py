@@ -33,3 +33,4 @@ class Kernel(NamedTuple):
     best_acceptance: Callable[[int], float]
     warmup_moves: Callable[[int], int]  # for each iteration of warm-up
     most_moves: Callable[[int], int]  # for each iteration after it
+    is_preconditioned: bool = True

@@ -58,8 +58,9 @@ def sample(
         By default each chain finds its own. A start slightly off the manifold is projected.
     draws, warmup, chains : int
         Draws kept from each chain, iterations spent on tuning before them, and chains.
-    method : {"auto", "walk", "hamiltonian"}
+    method : {"auto", "walk", "hamiltonian", "gibbs"}
         "auto" is "hamiltonian" unless derivatives could be had only by finite differences.
+        "gibbs" moves a few coordinates of a level set at a time, and suits the additive fibres.
     measure : {"area", "coarea"}
         With "area" the density is against the manifold's Riemannian volume. With "coarea" it is
         a density on the space around a level set, conditioned on the constraint being zero.
@@ -108,6 +109,11 @@ def sample(
         "Lower `draws`, and raise `thin` to run as long.",
     )
     _check_law(manifold, log_density, is_coarea)
+    if method == "gibbs" and not manifold._conditions_ambient_law:
+        raise InputError(
+            f"method='gibbs' moves blocks of coordinates along a constraint, and {manifold!r} has "
+            "none. Use a LevelSet, or another method."
+        )
     generator = as_generator(rng)
     streams = new_streams(generator, chains)
     if start is None:

@@ -13,13 +13,14 @@ from riemstat._engine.door import admit
 from riemstat._engine.jobs import Job, Records
 from riemstat.geometry.manifold import Manifold
 from riemstat.sampling import preconditioner
+from riemstat.sampling.gibbs import GIBBS
 from riemstat.sampling.hamiltonian import HAMILTONIAN, MOST_DEPTH
 from riemstat.sampling.iterate import Plan, Walker, iterate
 from riemstat.sampling.step_size import StepSize
 from riemstat.sampling.target import Failure, Site, Target, Whitening
 from riemstat.sampling.walk import WALK
 
-KERNELS = {kernel.name: kernel for kernel in (WALK, HAMILTONIAN)}
+KERNELS = {kernel.name: kernel for kernel in (WALK, HAMILTONIAN, GIBBS)}
 
 # Shares of warm-up. A window can widen S only as far as the chain has travelled, so very unequal
 # scales need many windows. The rest of warm-up tunes the step alone.
@@ -122,7 +123,8 @@ class TunedChain(Job):
 
     def _window_ends(self) -> list[int]:
         ends = [0]
-        for share in _WINDOW_ENDS if self.step is None else ():
+        is_preconditioned = self.step is None and KERNELS[self.method].is_preconditioned
+        for share in _WINDOW_ENDS if is_preconditioned else ():
             if (end := int(share * self.warmup)) - ends[-1] >= _SHORTEST_WINDOW:
                 ends.append(end)
         return [end for end in ends[1:] if self.warmup - end >= _SHORTEST_WINDOW]

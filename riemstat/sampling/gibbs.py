@@ -1,0 +1,66 @@
+"""The Gibbs sampler of Diaconis, Holmes and Shahshahani, "Sampling from a manifold".
+
+The geometry proposes a block from the flat conditional law, or reversibly for it. That law has
+the density 1 / J against area, so the area measure is reached by the weight J.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+
+from riemstat._engine.orthogonal import log_pseudo_determinant
+from riemstat.sampling.moves import Controls, Kernel, Move
+from riemstat.sampling.sweeps import Sweep, sweep_at_once, sweep_in_turn
+from riemstat.sampling.target import Site, Target, choose
+
+_SWEEPS = 4  # in one move
+_BEST_ACCEPTANCE = 0.55
+
+
+def _sweep(target: Target, position: Any, stream: Any, step: Any) -> Sweep:
+    geometry = target.geometry
+    is_additive = geometry._observation_shape() is not None and not geometry._is_restricted()
+    is_flat = target.density is None and (target.is_coarea or geometry._embeds_isometrically)
+    if is_additive and is_flat:
+        return sweep_at_once(geometry, position, stream, step, by_area=not target.is_coarea)
+
+    def log_weight(x: Any) -> Any:
+        density = 0.0 if target.density is None else target.density(geometry._from_working(x))
+        if target.is_coarea:
+            return density
+        jacobian = log_pseudo_determinant(geometry._residual_jacobian(x), geometry._normal_space(x))
+        return density + jacobian + geometry._log_volume(x)
+
+    return sweep_in_turn(geometry, position, stream, step, log_weight)
+
+
+def _move(target: Target, site: Site, stream: Any, controls: Controls) -> Move:
+    def sweep(carry: Any, _: Any) -> Any:
+        made = _sweep(target, *carry, controls.step)
+        excess = jnp.mean(jnp.where(made.needs_step, made.accepted - _BEST_ACCEPTANCE, 0.0))
+        return (made.position, made.stream), (
+            jnp.mean(1.0 * made.accepted),
+            excess,
+            made.failure[0],
+        )
+
+    first = (site.position, stream)
+    (position, stream), (rates, excesses, failures) = lax.scan(sweep, first, length=_SWEEPS)
+    end = target.locate(position, with_force=False)
+    is_regular = end.failure == 0
+    # One block, which is as random as any, stands for the move in the count of failures.
+    failure = jnp.where(is_regular, failures[0], end.failure)
+    acceptance, signal = is_regular * rates.mean(), _BEST_ACCEPTANCE + excesses.mean()
+    return Move(choose(is_regular, end, site), stream, acceptance, signal, failure)
+
+
+GIBBS = Kernel(
+    "gibbs",
+    _move,
+    needs_force=False,
+    best_acceptance=lambda dim: _BEST_ACCEPTANCE,
+    warmup_moves=lambda dim: 1,
+    most_moves=lambda dim: 1,
+    is_preconditioned=False,
+)

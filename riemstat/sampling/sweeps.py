@@ -1,0 +1,169 @@
+"""One sweep of the Gibbs sampler: each block of a random partition is updated once. In JAX.
+
+Each update is reversible, and an order is as likely as its reverse, so a sweep is reversible too.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from riemstat._engine import streams
+from riemstat.geometry.blocks import BlockMove
+from riemstat.sampling.target import Failure, first_failure
+
+
+class Sweep(NamedTuple):
+    """The position and the stream afterwards, and what became of each block."""
+
+    position: Any
+    stream: Any
+    accepted: Any
+    needs_step: Any
+    failure: Any
+
+
+def shuffled_indices(stream: Any, count: int) -> tuple[Any, Any]:
+    """Return a random permutation, and the stream after it: Fisher and Yates's, inside out."""
+    levels, stream = streams.uniform(stream, (count,))
+    partners = (levels * jnp.arange(1, count + 1)).astype(jnp.uint32)
+
+    def insert(at: Any, order: Any) -> Any:
+        partner = lax.dynamic_index_in_dim(partners, at, keepdims=False)
+        order = lax.dynamic_update_slice(order, lax.dynamic_slice(order, [partner], [1]), [at])
+        return lax.dynamic_update_slice(order, at[None], [partner])
+
+    empty = jnp.zeros(count, jnp.uint32)
+    return lax.fori_loop(jnp.uint32(0), jnp.uint32(count), insert, empty), stream
+
+
+def _partition(geometry: Any, position: Any, stream: Any) -> tuple[Any, Any, Any, Any, Any]:
+    """Return the units that are moved whole, blocks of them, and each block's randomness."""
+    units = position.reshape(-1, *(geometry._observation_shape() or ()))
+    size = min(geometry._codim + 1, len(units))
+    count = len(units) // size
+    order, stream = shuffled_indices(stream, len(units))
+    own_streams, stream = streams.bits(stream, (count,))
+    levels, stream = streams.uniform(stream, (count,))
+    return units, order[: count * size].reshape(count, size), own_streams, levels, stream
+
+
+def _failure(move: BlockMove) -> Any:
+    return first_failure(
+        (~move.is_solved, Failure.PROJECTION),
+        (~move.is_inside, Failure.SUPPORT),
+        (~move.is_reversible, Failure.REVERSE_CHECK),
+    )
+
+
+def sweep_in_turn(
+    geometry: Any, position: Any, stream: Any, step: Any, log_weight: Callable[[Any], Any]
+) -> Sweep:
+    """Sweep any level set. `log_weight` of a position is against the flat conditional law."""
+    units, blocks, own_streams, levels, stream = _partition(geometry, position, stream)
+
+    def update(carry: Any, chosen: Any) -> Any:
+        (now, weight), (block, own_stream, level) = carry, chosen
+        move = geometry._block_move(now, block, own_stream, step)
+        proposed = now.at[block].set(move.values)
+        inside = move.is_inside & geometry._contains(geometry._from_working(proposed.ravel()))
+        move = move._replace(is_inside=inside)
+        new_weight = log_weight(jnp.where(move.is_valid, proposed.ravel(), jnp.nan))
+        failure = first_failure(
+            (~move.is_valid, _failure(move)),
+            (new_weight == -jnp.inf, Failure.SUPPORT),
+            (~jnp.isfinite(new_weight), Failure.DENSITY_NOT_FINITE),
+        )
+        accepted = (failure == 0) & (jnp.log(level) < move.log_ratio + new_weight - weight)
+        later = jnp.where(accepted, proposed, now), jnp.where(accepted, new_weight, weight)
+        return later, (accepted, move.needs_step, failure)
+
+    first = (units, jnp.asarray(log_weight(position), float))
+    (units, _), outcomes = lax.scan(update, first, (blocks, own_streams, levels))
+    return Sweep(units.ravel(), stream, *outcomes)
+
+
+def sweep_at_once(
+    geometry: Any,
+    position: Any,
+    stream: Any,
+    step: Any,
+    *,
+    log_base: Callable[[Any], Any] | None = None,
+    by_area: bool = False,
+) -> Sweep:
+    """Sweep an additive fibre, whose blocks do not see each other, in a time that is O(n).
+
+    The law is the conditional one of independent observations with the density exp(`log_base`).
+    With `by_area` it is multiplied by the co-area Jacobian.
+    """
+    units, blocks, own_streams, levels, stream = _partition(geometry, position, stream)
+
+    def propose(chosen: Any) -> BlockMove:
+        return geometry._block_move(units, *chosen, step)
+
+    if geometry._has_closed_form("_block_move"):
+        moves = jax.vmap(propose)((blocks, own_streams))
+    else:  # side by side, every solver would run for as long as the slowest
+        moves = lax.map(propose, (blocks, own_streams))
+
+    def where(mask: Any, otherwise: Any) -> Any:
+        return jnp.where(mask.reshape(-1, *[1] * units.ndim), moves.values, otherwise)
+
+    before, log_ratios = units[blocks], moves.log_ratio
+    if log_base is not None:
+        each = jax.vmap(jax.vmap(log_base))
+        log_ratios += jnp.sum(each(where(moves.is_valid, jnp.nan)) - each(before), axis=1)
+    margins = jnp.where(moves.is_valid, log_ratios - jnp.log(levels), -jnp.inf)
+    if by_area:
+        proposed = units.at[blocks].set(where(moves.is_valid, before))
+        accepted = _accept_by_area(geometry, units, proposed, blocks, margins)
+    else:
+        accepted = margins > 0
+    units = units.at[blocks].set(where(accepted, before), unique_indices=True)
+    return Sweep(units.ravel(), stream, accepted, moves.needs_step, _failure(moves))
+
+
+def _accept_by_area(geometry: Any, units: Any, proposed: Any, blocks: Any, margins: Any) -> Any:
+    """Test the blocks in turn, with the ratio of J over all observations.
+
+    J² = det G G', and each observation has its own columns of G. Triangular factors stand for the
+    columns before and after a block, so that a test costs O(1) and nothing is subtracted.
+    """
+    rank = geometry._codim
+
+    def columns(at: Any) -> Any:
+        return geometry._residual_jacobian(at.ravel()).reshape(rank, len(units), -1)
+
+    def by_block(array: Any) -> Any:
+        return jnp.moveaxis(array[:, blocks], 1, 0).reshape(len(blocks), rank, -1)
+
+    def log_jacobian(*parts: Any) -> Any:
+        return jnp.sum(jnp.log(jnp.diagonal(_factor(*parts))))
+
+    def test(earlier: Any, block: Any) -> Any:
+        old, new, later, margin = block
+        change = log_jacobian(earlier, new, later) - log_jacobian(earlier, old, later)
+        accepted = margin + change > 0
+        return _factor(earlier, jnp.where(accepted, new, old)), accepted
+
+    every = columns(units)
+    left_out = _factor(every.at[:, blocks].set(0.0).reshape(rank, -1))
+    old, new, none = by_block(every), by_block(columns(proposed)), jnp.zeros((rank, rank))
+    later = lax.scan(lambda rest, own: (_factor(rest, own), rest), none, old, reverse=True)[1]
+    return lax.scan(test, left_out, (old, new, later, margins))[1]
+
+
+def _factor(*parts: Any) -> Any:
+    """Return a lower triangular L with L L' = A A', where A is the parts side by side."""
+
+    def take(rows: Any, turn: Any) -> Any:
+        length = jnp.sqrt(jnp.sum(rows[turn] ** 2))
+        unit = rows[turn] / jnp.where(length > 0, length, 1.0)
+        shares = jnp.where(turns >= turn, jnp.sum(rows * unit, axis=1), 0.0)
+        return rows - shares[:, None] * unit, shares
+
+    turns = jnp.arange(len(parts[0]))
+    return lax.scan(take, jnp.concatenate(parts, axis=1), turns)[1].T
