@@ -13,6 +13,10 @@ from riemstat.errors import (
     RiemstatWarning,
     TooLargeError,
 )
+from riemstat.exact.conditional import conditional_test
+from riemstat.exact.gamma import gamma_test
+from riemstat.exact.neyman import neyman_test
+from riemstat.exact.result import ExactTestResult
 from riemstat.geometry.additive_fibre import AdditiveFibre
 from riemstat.geometry.checking import ManifoldReport, check_manifold
 from riemstat.geometry.euclidean import Euclidean
@@ -53,6 +57,7 @@ __all__ = [
     "DensityRegion",
     "Draws",
     "Euclidean",
+    "ExactTestResult",
     "FrechetResult",
     "GammaFibre",
     "Hyperbolic",
@@ -77,12 +82,15 @@ __all__ = [
     "TooLargeError",
     "Torus",
     "check_manifold",
+    "conditional_test",
     "frechet_mean",
     "frechet_median",
     "from_geomstats",
+    "gamma_test",
     "linalg",
     "load",
     "midpoint_errors",
+    "neyman_test",
     "normalizing_constant",
     "sample",
     "scale",

@@ -1,5 +1,6 @@
 """`AdditiveFibre`: the samples that share the value of a sufficient statistic."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -14,12 +15,15 @@ from riemstat._engine.host_function import leaves_domain
 from riemstat._engine.inputs import as_count, as_float_array, require_finite
 from riemstat._engine.program import Program
 from riemstat.errors import InputError
-from riemstat.geometry import blocks, frames
+from riemstat.geometry import blocks, frames, survey
 from riemstat.geometry.examples import seed_batches
 from riemstat.geometry.level_set import LevelSet
 from riemstat.geometry.manifold import Array, as_shape
 from riemstat.geometry.providers import solver
 from riemstat.geometry.snapshot import build
+
+_STEP_PER_SPREAD = 2.0
+_SEARCH_SIZE = 32
 
 
 def as_sample(x: Any, name: str, *, scalars: bool = True) -> np.ndarray:
@@ -236,8 +240,17 @@ class AdditiveFibre(LevelSet):
                 yield (shuffled + noise).reshape(len(shuffled), -1)
         yield from super()._seeds(rng)
 
-
-_STEP_PER_SPREAD = 2.0
+    def _lookalike(self, geometry: Any, rng: np.random.Generator) -> np.ndarray | None:
+        """Return a sample with about these sums, made from them alone; None if none is found."""
+        shape = (min(self.n, _SEARCH_SIZE), *self.shape[1:])
+        programs = {k: getattr(geometry, k) for k in ("_sufficient_program", "_support_program")}
+        fields = {"shape": shape, "sums": geometry.sums * shape[0] / self.n, **programs}
+        equations = survey.Equations(build(self, fields, {}))
+        for seeds in itertools.islice(seed_batches(rng, math.prod(shape)), 2):
+            zeros = survey.find_zeros(equations, seeds)
+            if len(points := zeros.points[zeros.ranks == self._codim]):
+                return np.resize(points[0], self.shape)
+        return None
 
 
 def as_sums(sums: Any) -> np.ndarray:

@@ -161,20 +161,25 @@ class GammaFibre(AdditiveFibre):
             yield points[self.belongs(points)] if self._is_restricted() else points
 
     def _seeds(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
-        """Yield points of the fibre: powers of exponential samples, found by bisection."""
+        return (self._some_points(rng, count) for count in (16, 64, 256))
+
+    def _lookalike(self, geometry: Any, rng: np.random.Generator) -> np.ndarray | None:
+        return self._some_points(rng, 1)[0]
+
+    def _some_points(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """Return points of the fibre: powers of exponential samples, found by bisection."""
         total, log_product, minimum = self._checked()
-        for count in (16, 64, 256):
-            logs = np.log(rng.standard_exponential((count, self.n)))
-            logs -= logs.max(axis=1, keepdims=True)
-            log_power = np.zeros((count, 1))
+        logs = np.log(rng.standard_exponential((count, self.n)))
+        logs -= logs.max(axis=1, keepdims=True)
+        log_power = np.zeros((count, 1))
+        with np.errstate(divide="ignore"):
             for stride in 20 * 0.5 ** np.arange(60):
                 weights = np.exp(np.exp(log_power) * logs)
                 shares = weights / weights.sum(axis=1, keepdims=True)
                 points = minimum + (total - self.n * minimum) * shares
-                with np.errstate(divide="ignore"):
-                    too_even = np.log(points).sum(axis=1, keepdims=True) > log_product
+                too_even = np.log(points).sum(axis=1, keepdims=True) > log_product
                 log_power += np.where(too_even, stride, -stride)
-            yield points
+        return points
 
 
 def _as_number(value: Any, name: str) -> float:

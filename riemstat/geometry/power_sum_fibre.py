@@ -53,12 +53,12 @@ class PowerSumFibre(AdditiveFibre):
     @property
     def order(self) -> int:
         """The highest power whose sum is fixed."""
-        return self._codim
+        return len(self.sums)
 
     def _parameters(self) -> dict[str, Any]:
         sums = as_sums(self.sums)
-        if len(sums) != self.order:
-            raise InputError(f"`sums` must hold {self.order} numbers; make a new fibre for more.")
+        if len(sums) != self._codim:
+            raise InputError(f"`sums` must hold {self._codim} numbers; make a new fibre for more.")
         if not _could_be_moments(np.concatenate([[1.0], sums / self.n])):
             raise InputError(
                 f"No {self.n} values in [0, 1] have the power sums {sums.tolist()}. Pass the sums "
@@ -78,17 +78,25 @@ class PowerSumFibre(AdditiveFibre):
         return blocks.exact_move(values, draw_roots(values, own_stream), stream, True)
 
     def _seeds(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
-        """Begin with stratified samples from the law that has these moments."""
+        if len(seeds := self._stratified(rng, 32)):
+            yield seeds
+        yield from super()._seeds(rng)
+
+    def _lookalike(self, geometry: Any, rng: np.random.Generator) -> np.ndarray | None:
+        return next(iter(self._stratified(rng, 1)), None)
+
+    def _stratified(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """Return samples from the law that has these moments; none if rounding hides its spread."""
         raw = np.concatenate([[1.0], as_sums(self.sums) / self.n])
         variance = raw[2] - raw[1] ** 2 if self.order > 1 else (raw[1] * (1 - raw[1])) ** 2
-        if variance > 0:
-            width = math.sqrt(variance)
-            scaled = np.polynomial.Polynomial([-raw[1], 1.0]) / width
-            moments = [(scaled**j).coef @ raw[: j + 1] for j in range(1, self.order + 1)]
-            fit = fit_moments(raw[1], width, np.array(moments))
-            strata = rng.permuted(np.tile(np.arange(self.n), (32, 1)), axis=1)
-            yield np.interp((strata + rng.uniform(size=strata.shape)) / self.n, fit.cdf, fit.nodes)
-        yield from super()._seeds(rng)
+        if not variance > 0:
+            return np.empty((0, self.n))
+        width = math.sqrt(variance)
+        scaled = np.polynomial.Polynomial([-raw[1], 1.0]) / width
+        moments = [(scaled**j).coef @ raw[: j + 1] for j in range(1, self.order + 1)]
+        fit = fit_moments(raw[1], width, np.array(moments))
+        strata = rng.permuted(np.tile(np.arange(self.n), (count, 1)), axis=1)
+        return np.interp((strata + rng.uniform(size=strata.shape)) / self.n, fit.cdf, fit.nodes)
 
 
 def as_unit_sample(x: Any, name: str, order: int) -> np.ndarray:

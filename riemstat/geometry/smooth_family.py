@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-_NODES = 8001
+_NODES = 2001
 _MOST_STEPS = 500
 
 
@@ -22,7 +22,7 @@ def fit_moments(centre: float, width: float, moments: np.ndarray) -> Fit:
     even = np.linspace(np.arcsinh(-centre / width), np.arcsinh((1 - centre) / width), _NODES)
     rule = np.concatenate([[1.0], np.resize([4.0, 2.0], _NODES - 2), [1.0]])
     z, log_stretch = np.sinh(even), np.log(np.cosh(even))
-    powers = z[:, None] ** np.arange(1, len(moments) + 1) - moments
+    powers = np.vander(z, len(moments) + 1, increasing=True)[:, 1:] - moments
 
     def tilt(theta: np.ndarray) -> tuple[float, np.ndarray]:
         exponent = powers @ theta + log_stretch

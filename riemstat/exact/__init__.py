@@ -1,0 +1,1 @@
+"""Exact goodness-of-fit tests, conditional on a sufficient statistic."""

@@ -1,0 +1,46 @@
+"""How many sweeps a leg needs in order to forget its start.
+
+The test is exact only if that number tells nothing of the data but their sufficient statistic. So
+the pilot run that chooses it starts from a sample made from that statistic alone.
+"""
+
+import math
+
+import numpy as np
+
+from riemstat._engine.streams import new_streams
+from riemstat.exact.legs import NullLaw
+
+MOST_SWEEPS = 2000
+_WITHOUT_PILOT = 200
+_FIRST_LAG = 4
+_MEASURABLE = 0.35  # a correlation low enough to extrapolate from
+_WANTED = 0.05  # between a leg's ends; between the data and a replicate it is the square of this
+
+
+def choose_sweeps(
+    law: NullLaw, start: np.ndarray | None, chains: int, rng: np.random.Generator
+) -> int:
+    """Double the lag until the chains have mostly forgotten, and extrapolate from there."""
+    if start is None:
+        return _WITHOUT_PILOT
+    lag = _FIRST_LAG
+    now = law.run(start, np.array(new_streams(rng, chains)), lag)
+    while lag < MOST_SWEEPS / 2:
+        before, now = now, law.run(now, np.array(new_streams(rng, chains)), lag)
+        if (correlation := memory(before, now)) < _MEASURABLE:
+            return math.ceil(lag * math.log(_WANTED) / math.log(max(correlation, _WANTED)))
+        lag *= 2
+    return MOST_SWEEPS
+
+
+def memory(before: np.ndarray, after: np.ndarray) -> float:
+    """Return the rank correlation over chains of an order statistic, averaged over all of them."""
+
+    def ranks(samples: np.ndarray) -> np.ndarray:
+        # What never moves gets the same ranks both times, and so counts as remembered.
+        order = np.argsort(np.sort(samples, axis=1), axis=0, kind="stable")
+        return np.argsort(order, axis=0) - (len(samples) - 1) / 2
+
+    first, second = ranks(before), ranks(after)
+    return float(np.sum(first * second) / np.sum(first**2))

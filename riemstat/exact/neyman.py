@@ -1,0 +1,88 @@
+"""`neyman_test`: whether a sample in [0, 1] comes from Neyman's smooth family."""
+
+import functools
+import os
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from riemstat._engine.inputs import Seed, as_count
+from riemstat.errors import ConvergenceError
+from riemstat.exact.result import ExactTestResult
+from riemstat.exact.scheme import Options, run_test
+from riemstat.exact.statistics import Statistic, Tails, as_statistic
+from riemstat.geometry.power_sum_fibre import PowerSumFibre, as_unit_sample
+from riemstat.geometry.smooth_family import Fit, fit_moments
+
+
+def neyman_test(
+    u: Any,
+    *,
+    order: int = 4,
+    statistic: str | Callable[..., Any] | None = None,
+    replicates: int = 9999,
+    sweeps: int | None = None,
+    rng: Seed = None,
+    executor: Any = None,
+    progress: bool | str = "auto",
+    checkpoint: str | os.PathLike[str] | None = None,
+) -> ExactTestResult:
+    """Test exactly whether the log density of `u` is a polynomial of degree `order` on [0, 1].
+
+    This is not a test of uniformity. It asks whether the family within which Neyman's smooth test
+    looks for alternatives is wide enough, by comparing the data with other samples that have
+    their first `order` power sums.
+
+    Parameters
+    ----------
+    u : array_like, shape (n,)
+        More than `order` numbers in [0, 1].
+    order : int
+    statistic : str or callable, optional
+        By default the squared mean of P(2u - 1), where P is the Legendre polynomial of degree
+        ``order + 1``. Otherwise as in `gamma_test`.
+    replicates, sweeps, rng, executor, progress, checkpoint
+        As in `gamma_test`.
+
+    Returns
+    -------
+    ExactTestResult
+
+    Examples
+    --------
+    >>> import riemstat as rs
+    >>> rs.neyman_test([0.05, 0.2, 0.5, 0.7, 0.9], replicates=199, rng=0).pvalue > 0.05
+    True
+    """
+    order = as_count(order, "order")
+    sample = as_unit_sample(u, "u", order)
+    if statistic is None:
+        name = f"squared mean of Legendre P{order + 1}"
+        chosen = Statistic(name, functools.partial(_legendre, order + 1))
+    else:
+        chosen = as_statistic(statistic, lambda: _fitted_tails(sample, order))
+    options = Options(replicates, sweeps, rng, executor, progress, checkpoint)
+    return run_test(sample, PowerSumFibre.through(sample, order), chosen, options)
+
+
+def _legendre(degree: int, samples: np.ndarray) -> np.ndarray:
+    return np.polynomial.Legendre.basis(degree, domain=[0, 1])(samples).mean(axis=1) ** 2
+
+
+def _fitted_tails(sample: np.ndarray, order: int) -> Tails:
+    centre = float(sample.mean())
+    width = float(sample.std()) if order > 1 else centre * (1 - centre)
+    moments = [np.mean(((sample - centre) / width) ** j) for j in range(1, order + 1)]
+    fit = fit_moments(centre, width, np.array(moments))
+    if not fit.converged:
+        raise ConvergenceError(
+            f"The family of order {order} could not be fitted to `u`, and a named statistic needs "
+            "the fit. Leave `statistic` out, pass a function, or lower `order`."
+        )
+    return functools.partial(_tails, fit)
+
+
+def _tails(fit: Fit, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    below = np.interp(samples, fit.nodes, fit.cdf)
+    return below, 1 - below

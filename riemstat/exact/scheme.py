@@ -1,0 +1,152 @@
+"""The parallel scheme of Besag and Clifford, "Generalized Monte Carlo significance tests".
+
+One leg runs backward from the data to a hub, and each replicate runs forward from the hub. Given
+the hub, the data and the replicates are independent draws of one law, so the data's rank among
+them is uniform, whether or not the chain mixes. The chain is reversible: backward is forward.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from riemstat._engine import host, streams
+from riemstat._engine.chains import run_chains
+from riemstat._engine.door import admit
+from riemstat._engine.inputs import Seed, as_count, as_generator, require_memory
+from riemstat._engine.jobs import Job, Records
+from riemstat.errors import ConvergenceWarning, InputError, InputWarning, _warn
+from riemstat.exact.leg_length import choose_sweeps, memory
+from riemstat.exact.legs import NullLaw
+from riemstat.exact.result import ExactTestResult
+from riemstat.exact.statistics import Statistic
+from riemstat.geometry.additive_fibre import AdditiveFibre
+
+_TIE = 1e-11  # statistics this close, relatively, differ by rounding alone
+_PILOT_CHAINS = (16, 128)
+_REPLICATES_IN_A_TASK, _MOST_TASKS = 500, 16
+_MOST_MEMORY = 0.45
+
+
+class Options(NamedTuple):
+    """The arguments that all tests share."""
+
+    replicates: int
+    sweeps: int | None
+    rng: Seed
+    executor: Any
+    progress: bool | str
+    checkpoint: Any
+
+
+class _Hub(NamedTuple):
+    point: np.ndarray
+    sweeps: Any
+    stream: Any  # from which each replicate takes its own
+
+
+@dataclasses.dataclass(eq=False)
+class _Replicates(Job):
+    sample: np.ndarray
+    fibre: AdditiveFibre
+    log_base: Callable[..., Any] | None
+    statistic: Statistic
+
+    def prepare(self) -> NullLaw:
+        example = [np.array(self.sample[0])]
+        log_base = self.log_base and admit(self.log_base, example, name="log_base", shape=())
+        return NullLaw(self.fibre._without_survey(), log_base)  # type: ignore[arg-type]
+
+    @property
+    def runs_on_host(self) -> bool:
+        leaves = [np.asarray(leaf) for leaf in jax.tree_util.tree_leaves(self.prepared)]
+        return self.statistic.is_users or bool(host.functions_among(leaves))
+
+    def advance(self, state: _Hub, done: int, count: int) -> tuple[_Hub, Records, int]:
+        count = min(count, self.prepared.capacity)
+        with np.errstate(over="ignore"):
+            own_streams, stream = streams.bits(state.stream, (count,))
+        values = self.statistic(self.prepared.run(state.point, own_streams, int(state.sweeps)))
+        return state._replace(stream=stream), {"statistic": values}, count
+
+    def probe(self, state: _Hub) -> np.ndarray:
+        moved = self.prepared.run(self.sample, np.arange(4, dtype=np.uint64), 8)
+        return np.concatenate([self.sample.ravel(), self.statistic(moved)])
+
+
+def run_test(
+    sample: np.ndarray,
+    fibre: AdditiveFibre,
+    statistic: Statistic,
+    options: Options,
+    *,
+    log_base: Callable[..., Any] | None = None,
+    fit: dict[str, float] | None = None,
+) -> ExactTestResult:
+    """Rank the statistic of `sample` among those of other samples on its fibre."""
+    replicates = as_count(options.replicates, "replicates")
+    given = None if options.sweeps is None else as_count(options.sweeps, "sweeps")
+    require_memory(32.0 * replicates, f"{replicates:,} replicates", "Lower `replicates`.")
+    observed = float(statistic(sample[None])[0])
+    if np.isnan(observed):
+        raise InputError(f"The statistic ({statistic.name}) is NaN for the data. Check it.")
+
+    generator, job = as_generator(options.rng), _Replicates(sample, fibre, log_base, statistic)
+    tasks = int(np.clip(replicates // _REPLICATES_IN_A_TASK, 1, _MOST_TASKS))
+    backward, pilot_seed, *forward = streams.new_streams(generator, 2 + tasks)
+    law, pilot = job.prepared, np.random.default_rng(pilot_seed)
+    chains = int(np.clip(replicates // 4, *_PILOT_CHAINS))
+    sweeps = given or choose_sweeps(law, fibre._lookalike(law.geometry, pilot), chains, pilot)
+    hub = law.run(sample, np.array([backward]), sweeps)[0]
+    seed = None if options.rng is None else int(backward)
+    run = run_chains(
+        job,
+        [_Hub(hub, sweeps, stream) for stream in forward],
+        -(-replicates // tasks),
+        executor=options.executor,
+        progress=options.progress,
+        description="replicates",
+        checkpoint=options.checkpoint,
+        settings={"replicates": replicates, "sweeps": given, "rng": seed},
+    )
+    if run.interrupted:
+        raise KeyboardInterrupt
+    null = np.concatenate([record["statistic"] for record in run.records])[:replicates]
+    if lost := int(np.isnan(null).sum()):
+        raise InputError(
+            f"The statistic ({statistic.name}) is NaN for {lost:,} of {replicates:,} replicates. "
+            "It must have a value for every sample that `support` allows."
+        )
+    tie = _TIE * abs(observed) if np.isfinite(observed) else 0.0
+    pvalue = (1 + int(np.sum(null >= observed - tie))) / (replicates + 1)
+    hub, sweeps = run.states[0].point, int(run.states[0].sweeps)  # a checkpoint has its own
+    is_constant = replicates > 1 and bool(
+        np.all((null >= observed - tie) & (null <= observed + tie))
+    )
+    if is_constant or chains == _PILOT_CHAINS[1]:
+        _warn_if_weak(law, hub, sweeps, is_constant, pilot)
+    return ExactTestResult(observed, pvalue, null, statistic.name, sweeps, fit or {})
+
+
+def _warn_if_weak(
+    law: NullLaw, hub: np.ndarray, sweeps: int, is_constant: bool, rng: np.random.Generator
+) -> None:
+    """Warn of a test that holds its level only because it can hardly reject."""
+    first, second = np.reshape(streams.new_streams(rng, 2 * _PILOT_CHAINS[1]), (2, -1))
+    ends = law.run(hub, first, sweeps)
+    if (correlation := memory(ends, law.run(ends, second, sweeps))) > _MOST_MEMORY:
+        _warn(
+            f"After {sweeps:,} sweeps the chain still remembers its start (correlation "
+            f"{correlation:.2f}). A small p-value is still valid, but a large one says little. "
+            "Raise `sweeps`. Ties, and data far from zero or spread over many powers of ten, can "
+            "stall the chain: centre or transform those.",
+            ConvergenceWarning,
+        )
+    elif is_constant:
+        _warn(
+            "The statistic is the same for the data and for every replicate, so the p-value of 1 "
+            "says nothing. Choose one that is not a function of the sufficient statistic.",
+            InputWarning,
+        )

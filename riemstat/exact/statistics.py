@@ -1,0 +1,74 @@
+"""Test statistics, each evaluated on a stack of samples. Large values speak against the model."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from riemstat._engine import user_code
+from riemstat._engine.door import plain_call
+from riemstat.errors import InputError
+
+# Takes sorted samples, and returns the fitted probabilities below and above each value.
+Tails = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+
+class Statistic(NamedTuple):
+    """A function from samples of shape (count, n, ...) to `count` numbers."""
+
+    name: str
+    function: Callable[[np.ndarray], np.ndarray]
+    is_users: bool = False  # and so perhaps unsafe in threads
+
+    def __call__(self, samples: np.ndarray) -> np.ndarray:
+        return self.function(samples)
+
+
+def _anderson_darling(below: np.ndarray, above: np.ndarray) -> np.ndarray:
+    n, least = below.shape[1], np.finfo(float).tiny
+    logs = np.log(np.maximum(below, least)) + np.log(np.maximum(above[:, ::-1], least))
+    return -n - np.mean(logs * np.arange(1, 2 * n, 2), axis=1)
+
+
+def _cramer_von_mises(below: np.ndarray, above: np.ndarray) -> np.ndarray:
+    n = below.shape[1]
+    return 1 / (12 * n) + np.sum((below - (np.arange(n) + 0.5) / n) ** 2, axis=1)
+
+
+def _kolmogorov_smirnov(below: np.ndarray, above: np.ndarray) -> np.ndarray:
+    n = below.shape[1]
+    return 0.5 / n + np.abs(below - (np.arange(n) + 0.5) / n).max(axis=1)
+
+
+_NAMED = {
+    "anderson-darling": ("Anderson-Darling", _anderson_darling),
+    "cramer-von-mises": ("Cramér-von Mises", _cramer_von_mises),
+    "kolmogorov-smirnov": ("Kolmogorov-Smirnov", _kolmogorov_smirnov),
+}
+_SCIPY_NAMES = dict(zip(("ad", "cvm", "ks"), _NAMED))
+
+
+def as_statistic(statistic: Any, fitted: Callable[[], Tails], is_users: bool = False) -> Statistic:
+    """Take a name or a user's function. `fitted` is called only for a name."""
+    if callable(statistic):
+        name = getattr(statistic, "__name__", "<lambda>").replace("<lambda>", "statistic")
+        return Statistic(name, functools.partial(_apply_to_each, statistic), True)
+    key = str(statistic).lower().replace("é", "e").replace(" ", "-").replace("_", "-")
+    key = _SCIPY_NAMES.get(key, key)
+    if key not in _NAMED:
+        raise InputError(
+            f"`statistic` must be {', '.join(map(repr, _NAMED))} or a function of the sample, "
+            f"not {statistic!r}."
+        )
+    name, distance = _NAMED[key]
+    return Statistic(name, functools.partial(_apply_to_tails, distance, fitted()), is_users)
+
+
+def _apply_to_tails(distance: Any, tails: Tails, samples: np.ndarray) -> np.ndarray:
+    return distance(*tails(np.sort(samples, axis=1)))
+
+
+def _apply_to_each(function: Callable[..., Any], samples: np.ndarray) -> np.ndarray:
+    with user_code.running(checked=True):
+        return np.array([plain_call(function, [x], name="statistic", shape=()) for x in samples])
