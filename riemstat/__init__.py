@@ -1,6 +1,15 @@
 """Statistics on curved spaces: write a geometry in NumPy, and every algorithm runs on it."""
 
 from riemstat import linalg
+from riemstat.diffusion.comparison import compare
+from riemstat.diffusion.fit import fit_ou
+from riemstat.diffusion.fit_result import OUFit
+from riemstat.diffusion.geodesic_plot import plot_geodesics
+from riemstat.diffusion.model import OrnsteinUhlenbeck
+from riemstat.diffusion.paths import Paths
+from riemstat.diffusion.priors import ou_priors
+from riemstat.diffusion.realized import RealizedCovariance, realized_covariance
+from riemstat.diffusion.residuals import Residuals
 from riemstat.errors import (
     ConvergenceError,
     ConvergenceWarning,
@@ -68,12 +77,17 @@ __all__ = [
     "ManifoldReport",
     "NonUniqueWarning",
     "NormalizingConstant",
+    "OUFit",
+    "OrnsteinUhlenbeck",
     "ParametricSurface",
+    "Paths",
     "PerformanceWarning",
     "PointCloud",
     "PowerSumFibre",
     "Product",
+    "RealizedCovariance",
     "Rectangle",
+    "Residuals",
     "RiemstatError",
     "RiemstatWarning",
     "SPDMetric",
@@ -82,7 +96,9 @@ __all__ = [
     "TooLargeError",
     "Torus",
     "check_manifold",
+    "compare",
     "conditional_test",
+    "fit_ou",
     "frechet_mean",
     "frechet_median",
     "from_geomstats",
@@ -92,6 +108,9 @@ __all__ = [
     "midpoint_errors",
     "neyman_test",
     "normalizing_constant",
+    "ou_priors",
+    "plot_geodesics",
+    "realized_covariance",
     "sample",
     "scale",
     "scale_by_delta",

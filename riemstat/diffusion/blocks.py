@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from riemstat._engine import streams
+from riemstat._engine import elementary
 
 
 class Blocks:
@@ -75,8 +75,7 @@ def map_blocks(function: Callable[[Any], Any], blocks: Any, used: Any) -> Any:
 
 def draw_noise(frame: Any, stream: Any) -> tuple[Any, Any]:
     """In JAX, return a standard normal vector for each lane, and the streams after them."""
-    shape = (frame.dim, *[1] * len(frame.lanes))
-    coordinates, stream = streams.normal(stream, shape)
+    coordinates, stream = elementary.normal(stream, frame.dim)
     return frame.vector(coordinates), stream
 
 

@@ -5,6 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from riemstat._engine import elementary
+
 _UNROLLED = 6
 _MOST_SWEEPS = 30
 _LAST_SWEEP = 1e-7  # convergence is quadratic, so a sweep that starts here ends at rounding
@@ -18,7 +20,7 @@ def total(a: Array) -> Array:
 def log_product(a: Array) -> Array:
     """Return the sum of the logarithms of a matrix's entries, with few logarithms."""
     rows = jnp.prod(a, axis=0)
-    return jnp.log(jnp.prod(rows, axis=0)) if len(a) <= 3 else total(jnp.log(rows))
+    return elementary.log(jnp.prod(rows, axis=0)) if len(a) <= 3 else total(elementary.log(rows))
 
 
 def transposed(a: Array) -> Array:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from riemstat._engine import elementary
 from riemstat._engine.small import cholesky, solve_lower
 from riemstat.geometry._spd_lanes import (
     crossed,
@@ -90,12 +91,12 @@ class AffineFrame(MovingFrame):
         shift = 1.5 * jnp.sqrt(self.dot(vector, vector)) + 1e-30
         values, rows = right_singular(vector + shift * self._identity)
         half_logs = (values - shift) / 2
-        step = _Spectrum(jnp.exp(half_logs), half_logs, rows)
+        step = _Spectrum(elementary.exp(half_logs), half_logs, rows)
         return crossed(from_spectrum(step.roots, rows), carrier), step.log_jacobian()
 
     def sight(self, carrier: Any, target: Any, with_hessian: bool) -> Any:
         values, rows = right_singular(crossed(target, transposed(carrier)))
-        return _Spectrum(1 / values, -jnp.log(values), rows)
+        return _Spectrum(1 / values, -elementary.log(values), rows)
 
     def scalar_curvature(self, carrier: Any) -> Any:
         return -self.n * (self.dim - 1) / 4

@@ -1,0 +1,83 @@
+"""True bridges: each is the end of its own Metropolis chain on guided proposals."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from riemstat.diffusion.blocks import new_seeds
+from riemstat.diffusion.guided import Leg
+from riemstat.diffusion.scheme import Process
+from riemstat.diffusion.stepper import Stepper, take
+from riemstat.diffusion.transition import require_some_weight, warn_of_broken_paths
+from riemstat.errors import ConvergenceWarning, _warn
+
+_DISTANCE = 1e-3  # in total variation, from the law of the scheme's bridge
+_WORRYING_DISTANCE = 0.02
+_MOST_ROUNDS = 200
+
+
+class Bridges(NamedTuple):
+    """Points after the first, of shape (legs, paths, steps, *shape), and the proposals' tally."""
+
+    points: np.ndarray
+    acceptance_sum: float
+    proposals: int
+
+
+def true_bridges(
+    stepper: Stepper, processes: Process, legs: Leg, steps: int, rng: np.random.Generator
+) -> Bridges:
+    """Draw one bridge over each leg for each of the processes.
+
+    A chain's law differs from the bridge's by the excess weight of the first proposals that it
+    has not yet left. The chains of a leg run until the estimate of that is small.
+    """
+    count, wanted = len(legs.duration), len(processes.theta)
+    paths = max(wanted, (16 if stepper.is_costly else 256) // count, 4)
+    processes = take(processes, np.arange(paths) % wanted)
+    failed = 0
+
+    def propose(active: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        nonlocal failed
+        log_weights, points = stepper.propose(
+            take(processes, np.tile(np.arange(paths), len(active))),
+            take(legs, np.repeat(active, paths)),
+            new_seeds(rng, len(active) * paths),
+            steps,
+        )
+        broken = ~np.isfinite(log_weights)
+        failed += broken.sum()
+        log_weights[broken] = -1e300
+        return log_weights.reshape(-1, paths), points.reshape(-1, paths, *points.shape[1:])
+
+    active = np.arange(count)
+    current, points = propose(active)
+    if stepper.is_exact:
+        return Bridges(points[:, :wanted], count * paths, count * paths)
+    first, seen, stuck = current.copy(), current.copy(), np.ones_like(current)
+    acceptance_sum, proposals = 0.0, 0
+    for rounds in range(1, _MOST_ROUNDS + 1):
+        log_weights, proposed = propose(active)
+        chance = np.exp(np.minimum(log_weights - current[active], 0.0))
+        acceptance_sum, proposals = acceptance_sum + chance.sum(), proposals + chance.size
+        at, path = np.nonzero(rng.random(chance.shape) < chance)
+        current[active[at], path] = log_weights[at, path]
+        points[active[at], path] = proposed[at, path]
+
+        seen[active] = np.logaddexp(seen[active], log_weights)
+        stuck[active] *= -np.expm1(np.minimum(log_weights - first[active], 0.0))
+        excess = np.maximum((rounds + 1) * np.exp(first[active] - seen[active]) - 1, 0.0)
+        distance = np.mean(excess * stuck[active], axis=1)
+        lacking = (current[active] == -1e300).any(axis=1)
+        active = active[(distance > _DISTANCE) | lacking]
+        if not len(active):
+            break
+    require_some_weight(np.where(current.min(axis=1) == -1e300, np.nan, 0.0))
+    warn_of_broken_paths(failed, proposals + current.size)
+    if distance.max() > _WORRYING_DISTANCE:
+        _warn(
+            f"Only {acceptance_sum / proposals:.1%} of the proposals were accepted, so after "
+            f"{_MOST_ROUNDS} rounds some bridges may not yet follow their law. Try more `steps`.",
+            ConvergenceWarning,
+        )
+    return Bridges(points[:, :wanted], float(acceptance_sum), proposals)

@@ -1,0 +1,89 @@
+"""Normal coordinates at the middle of the observations, in which the mean is sampled."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from riemstat._engine.batching import map_rows
+from riemstat._engine.compiling import compiled
+from riemstat.errors import ConvergenceError, InputError
+from riemstat.geometry import frames
+
+_MOST_MOVES = 12
+
+
+class Place(NamedTuple):
+    """A point, its form as a target, and log J there: NaN if the chart does not reach it."""
+
+    point: np.ndarray
+    target: np.ndarray
+    log_jacobian: float
+
+
+class Chart(NamedTuple):
+    """The centre, and the observations' coordinates, of shape (N, dim)."""
+
+    centre: np.ndarray
+    coordinates: np.ndarray
+
+    @classmethod
+    def around(cls, geometry: Any, points: np.ndarray) -> "Chart":
+        """Centre a chart near the Fréchet mean. Only the sampler's speed depends on how near."""
+        if np.all(points == points[0]):
+            raise InputError(
+                "All of `observations` are the same point, so there is nothing to fit."
+            )
+        centre = points[len(points) // 2]
+        chart, stride = cls(centre, locate(geometry, centre, points)), 1.0
+        if not np.isfinite(chart.spread):
+            row = np.argmin(np.isfinite(chart.coordinates).all(axis=1))
+            raise ConvergenceError(
+                f"No geodesic was found from row {len(points) // 2} of `observations` to row "
+                f"{row}. They may lie in separate pieces of the manifold."
+            )
+        for _ in range(_MOST_MOVES):
+            move = chart.coordinates.mean(axis=0)
+            if np.linalg.norm(move) < 1e-3 * chart.spread:
+                break
+            centre, _, log_jacobian = _place(geometry, chart.centre, stride * move)
+            moved = cls(centre, locate(geometry, centre, points))
+            if np.isfinite(log_jacobian) and moved.spread < chart.spread:
+                chart = moved
+            else:
+                stride /= 2
+        return chart
+
+    @property
+    def spread(self) -> float:
+        """The root mean square distance of the observations from the centre."""
+        return float(np.sqrt(np.mean(np.sum(self.coordinates**2, axis=1))))
+
+    def place(self, geometry: Any, coordinates: np.ndarray, has_cut_locus: bool) -> Place:
+        """Return the point with these coordinates. Past the cut locus it would count twice."""
+        point, target, log_jacobian = _place(geometry, self.centre, coordinates)
+        if has_cut_locus and np.isfinite(log_jacobian):
+            shortest = np.linalg.norm(locate(geometry, self.centre, point[None]))
+            if not shortest >= 0.9999 * np.linalg.norm(coordinates) - 1e-6 * self.spread:
+                log_jacobian = np.nan
+        return Place(point, target, float(log_jacobian))
+
+
+def locate(geometry: Any, centre: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Return the normal coordinates of points."""
+    return map_rows(_locate, (geometry, centre), [points])  # type: ignore[no-any-return]
+
+
+def _locate(shared: Any, point: Any) -> Any:
+    geometry, centre = shared
+    velocity, _ = geometry._shortest(point, centre)
+    return frames.coordinates(geometry, velocity, geometry.frame(centre), centre)
+
+
+@compiled
+def _place(geometry: Any, centre: Any, coordinates: Any) -> Any:
+    velocity = frames.combine(coordinates, geometry.frame(centre))
+    point = geometry._settle(geometry.exp(velocity, centre))
+    log_jacobian = jnp.log(geometry.exp_jacobian(velocity, centre))
+    target = geometry._moving_frame().lift(point)[1]
+    return point, target, jnp.where(geometry._contains(point), log_jacobian, jnp.nan)

@@ -1,0 +1,104 @@
+"""`compare`: which geometry explains the observations best."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from riemstat._engine import small
+from riemstat._engine.batching import map_rows
+from riemstat._engine.inputs import Seed, as_generator
+from riemstat.diffusion.fit_result import OUFit
+from riemstat.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def compare(fits: Mapping[Any, OUFit] | Sequence[OUFit], *, rng: Seed = None) -> "pd.DataFrame":
+    """Rank fits of the same observations by their log likelihood at the posterior mean.
+
+    Each metric has its own volume, so the densities are first moved to one measure: that of the
+    chart `to_coords`, or if the fits share none, the Euclidean area of the points' entries.
+
+    Parameters
+    ----------
+    fits : dict or sequence of OUFit
+        A dict's keys label the rows.
+    rng : int or numpy.random.Generator, optional
+
+    Returns
+    -------
+    pandas.DataFrame
+        Best first. `log_likelihood` and its `standard_error`; the `difference` from the best and
+        its `difference_error`; and `numerical_error`, from the steps and the Monte Carlo. The
+        standard errors are those of sums over transitions, and allow for autocorrelation.
+
+    Examples
+    --------
+    >>> import numpy as np, riemstat as rs
+    >>> spaces = [rs.SPD(2, "euclidean"), rs.SPD(2, "log-euclidean")]
+    >>> model = rs.OrnsteinUhlenbeck(spaces[1], theta=0.5, mean=np.eye(2), sigma2=0.5)
+    >>> path = model.simulate(np.eye(2), range(200), rng=0)[0]
+    >>> rs.compare([rs.fit_ou(space, path, draws=200, rng=0) for space in spaces]).index[0]
+    "SPD(2, 'log-euclidean')"
+    """
+    import pandas as pd
+
+    labelled, generator = _labelled(fits), as_generator(rng)
+    estimates = [fit._log_densities(generator) for fit in labelled.values()]
+    terms = np.array([each.value for each in estimates]) + _log_volumes(list(labelled.values()))
+    behind = terms - terms[np.argmax(terms.sum(axis=1))]
+    columns = {
+        "log_likelihood": terms.sum(axis=1),
+        "standard_error": [_error_of_sum(row) for row in terms],
+        "difference": behind.sum(axis=1),
+        "difference_error": [_error_of_sum(row) for row in behind],
+        "numerical_error": [np.linalg.norm(each.error) for each in estimates],
+    }
+    return pd.DataFrame(columns, index=list(labelled)).sort_values("difference", ascending=False)
+
+
+def _labelled(fits: Any) -> dict[Any, OUFit]:
+    items = list(fits.values() if isinstance(fits, Mapping) else fits if np.iterable(fits) else ())
+    if not items or not all(isinstance(fit, OUFit) for fit in items):
+        raise InputError("`fits` must be a list or a dict of the results of `fit_ou`.")
+    labels = list(fits) if isinstance(fits, Mapping) else [repr(fit.manifold) for fit in items]
+    if len(set(labels)) < len(labels):
+        labels = [f"{at}: {label}" for at, label in enumerate(labels)]
+    first = items[0]._series.points
+    for label, fit in zip(labels, items):
+        points = fit._series.points
+        same = points.shape == first.shape and fit._geometry.dim == items[0]._geometry.dim
+        if not same or np.any(np.abs(points - first) > 1e-6 * np.abs(first).max(axis=0) + 1e-300):
+            raise InputError(
+                f"The fits {labels[0]!r} and {label!r} differ in their observations or their "
+                "dimension, so their likelihoods cannot be compared. Fit both to the same points."
+            )
+    return dict(zip(labels, items))
+
+
+def _log_volumes(fits: list[OUFit]) -> np.ndarray:
+    """Return each fit's log volume at each observation but the first, per unit of one measure."""
+    points = fits[0]._series.points[1:]
+    geometries = [fit.manifold._snapshot(points[0]) for fit in fits]
+    coordinates, logs = map(np.array, zip(*[map_rows(_chart, g, [points]) for g in geometries]))
+    if np.isfinite(logs).all() and np.allclose(coordinates, coordinates[0], rtol=1e-9, atol=0):
+        return logs  # type: ignore[no-any-return]
+    return np.array([map_rows(_per_euclidean_area, g, [points]) for g in geometries])
+
+
+def _chart(geometry: Any, point: Any) -> Any:
+    return geometry.to_coords(point), geometry._log_area_density(point)
+
+
+def _per_euclidean_area(geometry: Any, point: Any) -> Any:
+    frame = geometry.frame(point).reshape(geometry._dim, -1)
+    return -jnp.sum(jnp.log(jnp.diagonal(small.cholesky(small.matmul(frame, frame.T)))))
+
+
+def _error_of_sum(terms: np.ndarray) -> float:
+    """Newey and West's standard error, with Bartlett's weights."""
+    centred, window = terms - terms.mean(), int(1.3 * len(terms) ** (1 / 3)) + 1
+    return float(np.linalg.norm(np.convolve(centred, np.ones(window))) / np.sqrt(window))

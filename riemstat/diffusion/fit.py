@@ -1,0 +1,189 @@
+"""`fit_ou`: the Bayesian fit of an Ornstein-Uhlenbeck diffusion."""
+
+import os
+from typing import Any
+
+import numpy as np
+
+from riemstat._engine.chains import Run, run_chains
+from riemstat._engine.inputs import Seed, as_count, as_generator, require_memory
+from riemstat._engine.jobs import as_executor
+from riemstat.diffusion.chain import FitChain
+from riemstat.diffusion.chart import Chart
+from riemstat.diffusion.fit_result import OUFit, parameter_names
+from riemstat.diffusion.guided import LONGEST_STEP
+from riemstat.diffusion.model import as_steps
+from riemstat.diffusion.posterior import Posterior, usual_gap
+from riemstat.diffusion.priors import Priors, check_priors
+from riemstat.diffusion.series import Series, as_series
+from riemstat.diffusion.stepper import Stepper
+from riemstat.diffusion.transition import warn_of_broken_paths
+from riemstat.diffusion.tuning import tune
+from riemstat.errors import ConvergenceWarning, _warn
+from riemstat.geometry.manifold import Manifold
+from riemstat.results.diagnostics import warn_if_badly_mixed
+from riemstat.results.draws import Draws
+
+_STUCK = 0.02  # a leg whose bridge is renewed less often than this
+
+
+def fit_ou(
+    manifold: Manifold,
+    observations: Any,
+    times: Any = None,
+    *,
+    time_unit: str = "D",
+    steps: int | str = "auto",
+    priors: Priors | None = None,
+    scheme: str = "auto",
+    time_change: bool = False,
+    draws: int = 1000,
+    warmup: int = 100,
+    chains: int = 4,
+    rng: Seed = None,
+    executor: Any = None,
+    progress: bool | str = "auto",
+    checkpoint: str | os.PathLike[str] | None = None,
+) -> OUFit:
+    """Fit dX = θ Log_X(M) dt + σ dB to points seen at some times, given the first.
+
+    Parameters
+    ----------
+    manifold : Manifold
+    observations : array_like, shape (N, *manifold.shape), or RealizedCovariance
+        At least three.
+    times : array_like, shape (N,), optional
+        Increasing numbers or dates. By default the observations' own dates, or 0, 1, 2...
+    time_unit : str
+        The unit in which dates are counted, and so that of θ and σ²: "s", "min", "h", "D", "W",
+        "M", "Q", "Y" (365.25 days) or a length such as "5min". Numbers are taken as they are.
+    steps : int or "auto"
+        Steps across the median gap; longer gaps get more. "auto" doubles them until the bias of
+        each parameter is under a tenth of its posterior standard deviation.
+    priors : dict, optional
+        Log densities of "theta", of "sigma2", and of "mean" against Riemannian volume; see
+        `ou_priors`. For any left out, the default is wide and follows the data's scale.
+    scheme : {"auto", "symmetric", "euler"}
+    time_change : bool
+        As in `OrnsteinUhlenbeck.bridge`.
+    draws, warmup, chains : int
+        Draws kept from each chain, iterations dropped before them, and chains.
+    rng : int or numpy.random.Generator, optional
+    executor : concurrent.futures.Executor, optional
+        Where chains run; by default in threads. The draws for a seed do not depend on it.
+    progress : bool or "auto"
+    checkpoint : path, optional
+        A file in which the run is kept as it goes. The same call resumes from it.
+
+    Returns
+    -------
+    OUFit
+        After Ctrl-C, with the draws so far.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the chains mixed badly, or the steps are too long for much of the posterior.
+
+    Examples
+    --------
+    >>> import numpy as np, riemstat as rs
+    >>> space, times = rs.SPD(2, "log-euclidean"), np.arange(400)
+    >>> model = rs.OrnsteinUhlenbeck(space, theta=0.5, mean=np.eye(2), sigma2=0.1)
+    >>> fit = rs.fit_ou(space, model.simulate(np.eye(2), times, rng=0)[0], draws=200, rng=0)
+    >>> round(fit.model.sigma2, 1)
+    0.1
+    """
+    series, asked = as_series(manifold, observations, times, time_unit), as_steps(steps)
+    draws, chains = as_count(draws, "draws"), as_count(chains, "chains")
+    warmup, priors = as_count(warmup, "warmup", 0), check_priors(priors)
+    executor, generator = None if executor is None else as_executor(executor), as_generator(rng)
+    require_memory(
+        64.0 * chains * draws * (manifold._size + 3),
+        f"{chains} chains of {draws:,} draws",
+        "Lower `draws`.",
+    )
+    points, gaps = series.points, series.gaps
+    stepper = Stepper(manifold, points[0], scheme, time_change)
+    chart = Chart.around(stepper.geometry, points)
+    tuning = tune(Posterior(stepper, points, gaps, chart, priors), asked)
+    scheme = stepper.scheme.name
+    job = FitChain(manifold, points, gaps, chart, priors, scheme, time_change, tuning.steps, warmup)
+    states = [job.begin(tuning.law, own) for own in _own_generators(generator, chains)]
+    settings = {
+        "draws": draws,
+        "warmup": warmup,
+        "steps": steps if asked is None else asked,
+        "scheme": scheme,
+        "time_change": bool(time_change),
+        "rng": None if rng is None else int(states[0].key[0]),
+    }
+    run = run_chains(
+        job,
+        states,
+        warmup + draws,
+        executor=executor,
+        progress=progress,
+        description="fitting",
+        checkpoint=checkpoint,
+        settings=settings,
+    )
+    return _collect(run, job, series, tuning.reason)
+
+
+def _own_generators(generator: np.random.Generator, count: int) -> list[np.random.Generator]:
+    return [np.random.default_rng(seed) for seed in generator.integers(2**63, size=count)]
+
+
+def _collect(run: Run, job: FitChain, series: Series, reason: str) -> OUFit:
+    lengths = [len(record.get("point", ())) for record in run.records]
+    if not min(lengths):
+        raise KeyboardInterrupt
+    points, coordinates, log_density = (
+        np.stack([record[name][: min(lengths)] for record in run.records])
+        for name in ("point", "coordinates", "log_density")
+    )
+    draws = Draws(
+        points,
+        log_density,
+        names=parameter_names(job.manifold.shape),
+        method="data augmentation",
+        acceptance_rate=np.array([state.accepted / state.moves for state in run.states]),
+        moves=int(sum(state.moves for state in run.states)),
+        interrupted=run.interrupted,
+    )
+    if run.interrupted:
+        _warn(
+            f"The run was interrupted; each chain has {min(lengths):,} draws.", ConvergenceWarning
+        )
+    warn_if_badly_mixed(draws)
+    renewed = np.ones(len(job.gaps))
+    if job.imputes:
+        renewed = sum(state.bridges_accepted for state in run.states) / sum(lengths)
+        broken = sum(state.bridges_broken for state in run.states)
+        warn_of_broken_paths(int(broken), sum(lengths) * len(renewed))
+    _warn_of_steps(job, draws["theta"], renewed)
+    stepper = job.prepared[0].stepper
+    mean = job.chart.place(stepper.geometry, coordinates.mean(axis=(0, 1)), False).point
+    return OUFit(
+        job.manifold, draws, job.steps, reason, job.scheme, bool(job.time_change),
+        float(renewed.mean()), series, mean,
+    )  # fmt: skip
+
+
+def _warn_of_steps(job: FitChain, theta: np.ndarray, renewed: np.ndarray) -> None:
+    if renewed.min() < _STUCK and theta.size >= 200:
+        row = int(np.argmin(renewed))
+        _warn(
+            f"Only {renewed[row]:.1%} of the bridges from row {row} to row {row + 1} were accepted, "
+            "so the chains may not have mixed. Look for an outlier there, or raise `steps`.",
+            ConvergenceWarning,
+        )
+    too_fast = np.mean(theta * usual_gap(job.gaps) / job.steps > LONGEST_STEP)
+    if too_fast > 0.05 and not job.prepared[0].stepper.is_exact:
+        _warn(
+            f"In {too_fast:.0%} of the draws the path forgets its start within one step, so they "
+            "are inaccurate. The observations look nearly independent, which fixes only sigma2 / "
+            f"theta. Observe more often, put a prior on theta, or raise `steps` from {job.steps}.",
+            ConvergenceWarning,
+        )

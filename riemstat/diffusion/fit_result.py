@@ -1,0 +1,260 @@
+"""`OUFit`: a fitted diffusion, and what can be done with it."""
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from riemstat._engine.inputs import Seed, as_count, as_generator
+from riemstat.diffusion import transition
+from riemstat.diffusion.bridges import true_bridges
+from riemstat.diffusion.model import OrnsteinUhlenbeck, require_room
+from riemstat.diffusion.paths import Paths
+from riemstat.diffusion.posterior import steps_in
+from riemstat.diffusion.residuals import Residuals, generalized_residuals
+from riemstat.diffusion.scheme import Process
+from riemstat.diffusion.series import Series
+from riemstat.diffusion.simulation import flag_outside, free_paths
+from riemstat.diffusion.stepper import Stepper, take
+from riemstat.diffusion.times import Timeline, as_horizons
+from riemstat.errors import InputError
+from riemstat.geometry.manifold import Manifold
+from riemstat.results import storage
+from riemstat.results.draws import Draws, draws_from
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+_LEG_TOLERANCE = 0.05  # on each log density; their errors mostly cancel in the sum
+_PLAIN_FIELDS = ("steps", "steps_reason", "scheme", "time_change", "bridge_acceptance_rate")
+
+
+def parameter_names(shape: tuple[int, ...]) -> dict[str, Any]:
+    """Say where each parameter lies in a row of the draws."""
+    return {"theta": 0, "sigma2": 1, "mean": 2 + np.arange(math.prod(shape)).reshape(shape)}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class OUFit:
+    """The result of `fit_ou`.
+
+    Attributes
+    ----------
+    manifold : Manifold
+    draws : Draws
+        Of "theta", "sigma2" and "mean".
+    steps : int
+        Steps across the median gap between observations.
+    steps_reason : str
+        Why there are that many.
+    scheme : str
+    time_change : bool
+    bridge_acceptance_rate : float
+        The share of the proposed bridges that were accepted; 1 if none were needed.
+    """
+
+    manifold: Manifold
+    draws: Draws
+    steps: int
+    steps_reason: str
+    scheme: str
+    time_change: bool
+    bridge_acceptance_rate: float
+    _series: Series
+    _mean: np.ndarray
+
+    @property
+    def model(self) -> OrnsteinUhlenbeck:
+        """The diffusion at the posterior mean; M is averaged in normal coordinates."""
+        theta, sigma2 = self.draws["theta"].mean(), self.draws["sigma2"].mean()
+        return OrnsteinUhlenbeck(self._geometry, theta=theta, mean=self._mean, sigma2=sigma2)
+
+    @property
+    def observations(self) -> np.ndarray:
+        """The points that were fitted, of shape (N, *manifold.shape)."""
+        return self._series.points.copy()
+
+    @property
+    def times(self) -> Any:
+        """Their times, as numbers or as dates."""
+        return self._series.timeline.labels(self._series.timeline.values.copy())
+
+    @property
+    def time_unit(self) -> str | None:
+        """The unit of time of θ and σ², or None if the times were bare numbers."""
+        return self._series.timeline.unit
+
+    def __repr__(self) -> str:
+        r_hat, ess, _ = self.draws._mixing()
+        unit = f" per {self.time_unit}" if self.time_unit else ""
+        lines = [f"OUFit on {self.manifold!r}, from {len(self._series.points):,} observations"]
+        for name in ("theta", "sigma2"):
+            values = self.draws[name]
+            lines.append(f"  {name:<7} {values.mean():.4g} ± {values.std():.2g}{unit}")
+        mean = np.array2string(self._mean, precision=4, threshold=36, prefix=" " * 10)
+        lines.append(f"  mean    {mean}")
+        lines.append(f"  steps   {self.steps} ({self.scheme}): {self.steps_reason}")
+        if not np.isnan(r_hat).all():
+            lines.append(
+                f"  mixing  R-hat at most {np.nanmax(r_hat):.3f}, ESS at least "
+                f"{np.nanmin(ess):,.0f}, {self.bridge_acceptance_rate:.1%} of bridges accepted"
+            )
+        return "\n".join(lines)
+
+    def summary(self) -> "pd.DataFrame":
+        """Tabulate the parameters, with R-hat and ESS, as `Draws.summary` does."""
+        return self.draws.summary()
+
+    def residuals(self, *, paths: int = 1000, rng: Seed = None) -> Residuals:
+        """Return each entry's generalized residuals at the posterior mean, with their tests.
+
+        Each is found from `paths` simulated transitions. The tests hold for any number of them.
+        """
+        paths, stepper = as_count(paths, "paths"), self._stepper()
+        require_room(paths, 2, self._mean.size)
+        process = self.model._process(stepper, self._mean)
+        return generalized_residuals(stepper, process, self._series, paths, as_generator(rng))
+
+    def forecast(self, horizons: Any, *, paths: int = 2000, rng: Seed = None) -> Paths:
+        """Draw paths onward from the last observation, each with parameters from the posterior.
+
+        Parameters
+        ----------
+        horizons : array_like, shape (H,)
+            Increasing times after the last observation, in the fit's unit; or durations or dates.
+        paths : int
+        rng : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        Paths
+            `.points` has shape (paths, H, *manifold.shape); see `.band`, `.table` and `.plot`.
+        """
+        (observed, timeline, _), generator = self._series, as_generator(rng)
+        ahead, paths = as_horizons(horizons, timeline), as_count(paths, "paths")
+        require_room(paths, len(ahead), self._mean.size)
+        stepper, now = self._stepper(), timeline.values[-1]
+        processes = self._processes(stepper, paths, generator)
+        gaps = np.diff(ahead, prepend=0.0)
+        points = free_paths(stepper, processes, observed[-1], gaps, None, generator)[:, 1:]
+        recent = timeline.values >= min(now - 2 * ahead[-1], timeline.values[-3])
+        return self._paths(stepper, now + ahead, points, recent)
+
+    def path(
+        self, *, steps: int | None = None, paths: int = 100, rows: Any = None, rng: Seed = None
+    ) -> Paths:
+        """Draw the path between the observations from its posterior.
+
+        Parameters
+        ----------
+        steps : int, optional
+            Steps across the median gap: by default the fit's, and at least 4.
+        paths : int
+        rows : slice, optional
+            A stretch of the observations; by default all.
+        rng : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        Paths
+            Each passes through the observations.
+        """
+        steps = max(self.steps, 4) if steps is None else as_count(steps, "steps")
+        paths, generator = as_count(paths, "paths"), as_generator(rng)
+        (observed, timeline, _), gaps = self._series, self._series.gaps
+        rows = slice(None) if rows is None else rows
+        chosen = np.arange(len(observed))[rows] if isinstance(rows, slice) else np.zeros(0, int)
+        if len(chosen) < 2 or chosen[1] - chosen[0] != 1:
+            raise InputError(
+                f"`rows` must be a slice of two or more successive rows, not {rows!r}."
+            )
+        counts = steps_in(gaps, steps)[chosen[:-1]]
+        require_room(max(paths, 4), counts.sum(), self._mean.size)
+        stepper = self._stepper()
+        processes = self._processes(stepper, paths, generator)
+        legs = stepper.legs(observed[chosen], gaps[chosen[:-1]])
+        ends = np.append(0, np.cumsum(counts))  # where the observations fall
+        points, times = np.empty((paths, ends[-1] + 1, *self._mean.shape)), np.empty(ends[-1] + 1)
+        accepted, proposals = 0.0, 0
+        for count in np.unique(counts):
+            some = np.flatnonzero(counts == count)
+            drawn = true_bridges(stepper, processes, take(legs, some), int(count), generator)
+            places = ends[some, None] + np.arange(1, count + 1)
+            points[:, places] = np.swapaxes(drawn.points, 0, 1)
+            left = stepper.scheme.time_left(np.linspace(1, 0, count + 1)[1:])
+            times[places] = (
+                timeline.values[chosen[some + 1], None] - legs.duration[some, None] * left
+            )
+            accepted, proposals = accepted + drawn.acceptance_sum, proposals + drawn.proposals
+        points[:, ends], times[ends] = observed[chosen], timeline.values[chosen]
+        return self._paths(stepper, times, points, chosen, accepted / proposals)
+
+    def plot(self, *, rng: Seed = 0) -> "Figure":
+        """Plot the observations, with the posterior band of the path between them."""
+        return self.path(rng=rng).plot(paths=0)
+
+    def save(self, path: storage.FilePath) -> None:
+        """Write the fit as netCDF, which `rs.load` and ArviZ open. The write is atomic."""
+        (observed, timeline, names), draws = self._series, self.draws._contents()
+        fields = {name: getattr(self, name) for name in _PLAIN_FIELDS}
+        fields |= {"variables": names, "timeline": timeline.as_fields()}
+        arrays = {"observations": observed, "times": timeline.values, "posterior_mean": self._mean}
+        contents = storage.Contents(
+            {**draws.fields, "fit": fields}, draws.arrays | arrays, self.manifold
+        )
+        storage.write(path, "ou fit", contents, self.draws._groups())
+
+    def _log_densities(self, rng: np.random.Generator) -> transition.Estimate:
+        """Return each transition's log density at the posterior mean, against volume."""
+        stepper = self._stepper()
+        legs = stepper.legs(self._series.points, self._series.gaps)
+        process = self.model._process(stepper, self._mean)
+        return transition.log_densities(stepper, process, legs, _LEG_TOLERANCE, rng)
+
+    @property
+    def _geometry(self) -> Manifold:
+        if self.manifold is None:
+            raise InputError(
+                "This fit was made on your own geometry, which a file cannot hold. Load it with "
+                "`rs.load(path, manifold=...)`."
+            )
+        return self.manifold
+
+    def _stepper(self) -> Stepper:
+        return Stepper(self._geometry, self._series.points[0], self.scheme, self.time_change)
+
+    def _processes(self, stepper: Stepper, count: int, rng: np.random.Generator) -> Process:
+        draws = np.asarray(self.draws)
+        rows = draws[np.resize(rng.permutation(len(draws)), count)]
+        means = stepper.lift(rows[:, 2:].reshape(count, *self._mean.shape))[1]
+        return Process(rows[:, 0], rows[:, 1], means)
+
+    def _paths(
+        self, stepper: Stepper, times: Any, points: Any, shown: Any, rate: float | None = None
+    ) -> Paths:
+        observed, timeline, names = self._series
+        return Paths(
+            timeline.labels(times),
+            points,
+            outside=flag_outside(stepper, points),
+            acceptance_rate=rate,
+            names=names,
+            _observed=(timeline.labels(timeline.values[shown]), observed[shown]),
+            _time_label=timeline.axis_label,
+        )
+
+
+@storage.reads("ou fit")
+def _fit_from(contents: storage.Contents) -> OUFit:
+    fields, arrays = contents.fields["fit"], contents.arrays
+    storage.require_on(contents.manifold, arrays["observations"], 1)
+    timeline = Timeline.from_fields(arrays["times"], fields["timeline"])
+    return OUFit(
+        contents.manifold,
+        draws_from(contents._replace(manifold=None)),
+        **{name: fields[name] for name in _PLAIN_FIELDS},
+        _series=Series(arrays["observations"], timeline, fields["variables"]),
+        _mean=arrays["posterior_mean"],
+    )

@@ -1,0 +1,279 @@
+"""`OrnsteinUhlenbeck`: the diffusion with given parameters."""
+
+import dataclasses
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+
+from riemstat._engine.inputs import (
+    Seed,
+    as_count,
+    as_float_array,
+    as_generator,
+    as_positive,
+    require_memory,
+)
+from riemstat.diffusion import transition
+from riemstat.diffusion.bridges import true_bridges
+from riemstat.diffusion.paths import Paths
+from riemstat.diffusion.scheme import Process
+from riemstat.diffusion.simulation import flag_outside, free_paths
+from riemstat.diffusion.stepper import Stepper
+from riemstat.diffusion.times import as_timeline
+from riemstat.errors import ConvergenceWarning, InputError, _warn
+from riemstat.geometry.manifold import Manifold
+from riemstat.geometry.points import as_points, require_manifold
+
+_TOLERANCE = 0.01
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class OrnsteinUhlenbeck:
+    """The diffusion dX = θ Log_X(M) dt + σ dB, with B the manifold's Brownian motion.
+
+    Every method takes `scheme`: "symmetric", which is of second order and exact in flat space;
+    "euler", the first-order scheme of Bui, Pokern and Dellaportas; or "auto", which is
+    "symmetric" unless the geometry can be differentiated only by finite differences.
+
+    Parameters
+    ----------
+    manifold : Manifold
+    theta : float
+        The rate of return to the mean, per unit of time. Zero gives Brownian motion.
+    mean : array_like, shape `manifold.shape`
+        The point M. Brownian motion needs none.
+    sigma2 : float
+        σ², the variance gained along each direction in a unit of time.
+
+    Examples
+    --------
+    >>> import numpy as np, riemstat as rs
+    >>> model = rs.OrnsteinUhlenbeck(rs.SPD(2), theta=0.5, mean=[[1, 0.9], [0.9, 1]], sigma2=1)
+    >>> round(model.log_transition(np.eye(2), [[1.3, 0.5], [0.5, 0.9]], 0.2, rng=0), 2)
+    -1.16
+    """
+
+    manifold: Manifold
+    _: KW_ONLY
+    theta: float
+    mean: Any = None
+    sigma2: float
+
+    def __post_init__(self) -> None:
+        require_manifold(self.manifold)
+        theta = as_float_array(self.theta, "theta")
+        if theta.ndim or not 0 <= theta < np.inf:
+            raise InputError(f"`theta` must be one finite number, 0 or more, not {self.theta!r}.")
+        if self.mean is None and theta > 0:
+            raise InputError("`mean` is needed, unless `theta` is 0 for Brownian motion.")
+        object.__setattr__(self, "theta", float(theta))
+        object.__setattr__(self, "sigma2", as_positive(self.sigma2, "sigma2"))
+        if self.mean is not None:
+            object.__setattr__(self, "mean", as_point(self.manifold, self.mean, "mean"))
+
+    def __repr__(self) -> str:
+        mean = self.mean
+        if mean is not None:
+            text = np.array2string(mean, precision=4, separator=", ", threshold=16)
+            mean = " ".join(text.split())
+        return (
+            f"OrnsteinUhlenbeck({self.manifold!r}, theta={self.theta:.4g}, mean={mean}, "
+            f"sigma2={self.sigma2:.4g})"
+        )
+
+    def with_metric(self, metric: Any) -> "OrnsteinUhlenbeck":
+        """Return the model with the same parameters under another metric, as `SPD` takes one."""
+        if not hasattr(self.manifold, "with_metric"):
+            raise InputError(
+                f"{self.manifold!r} has no `with_metric`. Make a new model on the manifold that "
+                "has the metric you want."
+            )
+        return dataclasses.replace(self, manifold=self.manifold.with_metric(metric))
+
+    def simulate(
+        self,
+        start: Any,
+        times: Any,
+        *,
+        paths: int = 1,
+        steps: int | str = "auto",
+        scheme: str = "auto",
+        time_unit: str = "D",
+        rng: Seed = None,
+    ) -> np.ndarray:
+        """Draw paths that are at `start` at `times[0]`.
+
+        Parameters
+        ----------
+        start : array_like, shape `manifold.shape`
+        times : array_like, shape (times,)
+            Increasing numbers, or dates, which are counted in `time_unit`.
+        paths : int
+        steps : int or "auto"
+            Inner steps between two times. "auto" sets them from θ and the curvature.
+        scheme : {"auto", "symmetric", "euler"}
+        time_unit : str
+        rng : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        ndarray, shape (paths, times, *manifold.shape)
+            `rs.Paths(times, result)` plots it. A warning tells of points outside the manifold.
+        """
+        start, paths = as_point(self.manifold, start, "start"), as_count(paths, "paths")
+        gaps = np.diff(as_timeline(times, "times", time_unit).values)
+        require_room(paths, len(gaps) + 1, start.size)
+        stepper = Stepper(self.manifold, start, scheme, False)
+        processes = self._processes(stepper, start, paths)
+        points = free_paths(stepper, processes, start, gaps, as_steps(steps), as_generator(rng))
+        flag_outside(stepper, points)
+        return points
+
+    def bridge(
+        self,
+        start: Any,
+        end: Any,
+        duration: float,
+        *,
+        steps: int = 50,
+        paths: int = 1,
+        scheme: str = "auto",
+        time_change: bool = False,
+        rng: Seed = None,
+    ) -> Paths:
+        """Draw independent paths from `start` that are at `end` after `duration`.
+
+        These are true bridges: guided proposals are accepted or refused by their weights.
+
+        Parameters
+        ----------
+        start, end : array_like, shape `manifold.shape`
+        duration : float
+        steps, paths : int
+        scheme : {"auto", "symmetric", "euler"}
+        time_change : bool
+            Move each time s to s (2 - s / duration), so that steps shorten towards the end.
+        rng : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        Paths
+            `.points` has shape (paths, steps + 1, *manifold.shape); see also `.times`,
+            `.acceptance_rate` and `.outside`.
+        """
+        ends, duration = self._ends(start, end), as_positive(duration, "duration")
+        steps, paths = as_count(steps, "steps"), as_count(paths, "paths")
+        require_room(max(paths, 256), steps + 1, ends[0].size)
+        stepper = Stepper(self.manifold, ends[0], scheme, time_change)
+        legs = stepper.legs(ends, np.array([duration]))
+        processes = self._processes(stepper, ends[0], paths)
+        drawn = true_bridges(stepper, processes, legs, steps, as_generator(rng))
+        points = np.empty((paths, steps + 1, *self.manifold.shape))
+        points[:, 1:] = drawn.points[0]
+        points[:, 0], points[:, -1] = ends
+        return Paths(
+            duration * (1 - stepper.scheme.time_left(np.linspace(1, 0, steps + 1))),
+            points,
+            outside=flag_outside(stepper, points),
+            acceptance_rate=drawn.acceptance_sum / drawn.proposals,
+        )
+
+    def log_transition(
+        self,
+        start: Any,
+        end: Any,
+        duration: float,
+        *,
+        steps: int | str = "auto",
+        paths: int | None = None,
+        scheme: str = "auto",
+        time_change: bool = False,
+        rng: Seed = None,
+        return_error: bool = False,
+    ) -> Any:
+        """Estimate the log density of reaching `end` from `start`, against Riemannian volume.
+
+        Parameters
+        ----------
+        start, end : array_like, shape `manifold.shape`
+        duration : float
+        steps : int or "auto"
+            A number gives the scheme's density with that many steps. "auto" doubles them, and
+            extrapolates, until the result is within 0.01 of the diffusion's.
+        paths : int, optional
+            Guided bridges to average, with a number of `steps`. By default, enough for 0.002.
+        scheme : {"auto", "symmetric", "euler"}
+        time_change : bool
+            As in `bridge`.
+        rng : int or numpy.random.Generator, optional
+        return_error : bool
+            Also return the standard error. With "auto" it includes the error of the steps.
+
+        Returns
+        -------
+        float, or a pair of floats
+        """
+        ends, duration = self._ends(start, end), as_positive(duration, "duration")
+        count, generator = as_steps(steps), as_generator(rng)
+        if paths is not None and count is None:
+            raise InputError("`paths` needs a number of `steps`: with 'auto' both are chosen.")
+        paths = None if paths is None else as_count(paths, "paths", 2)
+        stepper = Stepper(self.manifold, ends[0], scheme, time_change)
+        legs, process = stepper.legs(ends, np.array([duration])), self._process(stepper, ends[0])
+        if count is None:
+            found = transition.log_densities(stepper, process, legs, _TOLERANCE, generator)
+        else:
+            found = transition.at_steps(
+                stepper, process, legs, np.array([count]), _TOLERANCE / 5, generator, paths
+            )
+        value, error = float(found.value[0]), float(found.error[0])
+        if error > _TOLERANCE and not return_error:
+            _warn(
+                f"The log density {value:.4g} has an error of about {error:.2g}. For less, pass "
+                "numbers of `steps` and `paths`; return_error=True gives the error.",
+                ConvergenceWarning,
+            )
+        return (value, error) if return_error else value
+
+    def _ends(self, start: Any, end: Any) -> np.ndarray:
+        return np.stack(
+            [as_point(self.manifold, start, "start"), as_point(self.manifold, end, "end")]
+        )
+
+    def _process(self, stepper: Stepper, any_point: np.ndarray) -> Process:
+        mean = any_point if self.mean is None else self.mean
+        return Process(self.theta, self.sigma2, stepper.lift(mean[None])[1][0])
+
+    def _processes(self, stepper: Stepper, any_point: np.ndarray, count: int) -> Process:
+        one = self._process(stepper, any_point)
+        return Process(*[np.broadcast_to(part, (count, *np.shape(part))) for part in one])
+
+
+def as_point(manifold: Manifold, point: Any, name: str) -> np.ndarray:
+    """Return one checked point."""
+    array = as_float_array(point, name)
+    array = array.reshape(1) if manifold.shape == (1,) and not array.ndim else array
+    if array.shape != manifold.shape:
+        raise InputError(
+            f"`{name}` must be one point, of shape {manifold.shape}, but has shape {array.shape}."
+        )
+    return as_points(manifold, array, name)[0]
+
+
+def as_steps(steps: Any) -> int | None:
+    """Return a number of steps, or None for "auto"."""
+    if isinstance(steps, str):
+        if steps != "auto":
+            raise InputError(f"`steps` must be 'auto' or a whole number, not {steps!r}.")
+        return None
+    return as_count(steps, "steps")
+
+
+def require_room(paths: int, times: int, size: int) -> None:
+    """Refuse paths that cannot fit in memory."""
+    require_memory(
+        40.0 * paths * times * size,
+        f"{paths:,} paths of {times:,} points",
+        "Lower `paths`, or ask for fewer points on each.",
+    )

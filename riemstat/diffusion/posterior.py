@@ -1,0 +1,151 @@
+"""The posterior of (θ, σ², M), in coordinates where it is nearly normal.
+
+A position is (log θ, log q, z). Here q is the variance gained over a usual gap, which the data
+fix whatever θ is. And z is the mean's place in the chart, standardized by its law given θ and σ²
+in flat space: without that, small θ would open a funnel.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from riemstat.diffusion.blocks import new_seeds
+from riemstat.diffusion.chart import Chart
+from riemstat.diffusion.priors import LogNormal, Priors, log_prior
+from riemstat.diffusion.scheme import Process
+from riemstat.diffusion.stepper import Stepper, take
+from riemstat.errors import InputError
+
+_DEFAULT_SD = 2.0  # of log θ and log σ², and of the mean in units of the data's spread
+_FARTHEST = 200.0
+
+
+class Parameters(NamedTuple):
+    """What a position stands for. `log_prior` is a density of the position."""
+
+    process: Process
+    point: np.ndarray
+    coordinates: np.ndarray
+    log_prior: float
+
+
+def usual_gap(gaps: np.ndarray) -> float:
+    """Return the median gap, unless a few long gaps hold nearly all the time."""
+    return float(max(np.median(gaps), gaps.mean() / 2))
+
+
+def steps_in(gaps: np.ndarray, steps: int) -> np.ndarray:
+    """Return each gap's number of steps, when a usual gap has `steps`."""
+    return np.maximum(np.ceil(steps * gaps / usual_gap(gaps) - 0.25), 1).astype(np.int64)
+
+
+class Posterior:
+    """The prior, the change of coordinates, and the legs between the observations."""
+
+    def __init__(
+        self, stepper: Stepper, points: np.ndarray, gaps: np.ndarray, chart: Chart, priors: Priors
+    ) -> None:
+        self.stepper, self.gaps, self.chart = stepper, gaps, chart
+        self.legs, self.gap = stepper.legs(points, gaps), usual_gap(gaps)
+        self.has_cut_locus = not stepper.manifold._hook("_traits")().has_unique_means
+        self.dim = chart.coordinates.shape[1]
+        changes = np.diff(chart.coordinates, axis=0)
+        self._change = float(np.mean(changes**2))
+        self.priors = {
+            "theta": LogNormal(-math.log(self.gap * gaps.sum()) / 2, _DEFAULT_SD),
+            "sigma2": LogNormal(math.log(self._change / gaps.mean()), _DEFAULT_SD),
+            **priors,
+        }
+        self._lengths, which, self._counts = np.unique(gaps, False, True, True)
+        self._sums = np.zeros((2, len(self._lengths), self.dim))  # of the starts and the changes
+        np.add.at(self._sums[0], which, chart.coordinates[:-1])
+        np.add.at(self._sums[1], which, changes)
+        self._prior_precision, self._prior_slope = (_DEFAULT_SD * chart.spread) ** -2.0, 0.0
+        if "mean" in priors:
+            self._measure_mean_prior()
+
+    def decode(self, position: np.ndarray) -> Parameters | None:
+        """Return the parameters at a position, or None if the prior rules them out."""
+        if not np.abs(position[:2]).max() < _FARTHEST:
+            return None
+        theta, sigma2, coordinates, total = self.unfold(position)
+        total += math.log(theta * sigma2) + log_prior(self.priors["theta"], "theta", theta)
+        total += log_prior(self.priors["sigma2"], "sigma2", sigma2)
+        if total == -math.inf:
+            return None
+        point, target, density = self._mean_at(coordinates)
+        if not math.isfinite(density):
+            return None
+        return Parameters(Process(theta, sigma2, target), point, coordinates, total + density)
+
+    def unfold(self, position: np.ndarray) -> tuple[float, float, np.ndarray, float]:
+        """Return θ, σ², the mean's coordinates, and the log Jacobian of the last."""
+        theta = math.exp(position[0])
+        sigma2 = math.exp(position[1]) * 2 * theta / -math.expm1(-2 * theta * self.gap)
+        pull = -np.expm1(-theta * self._lengths)
+        weight = 2 * theta / (sigma2 * (2 - pull))  # (1 - a) / q
+        precision = self._prior_precision + self._counts @ (weight * pull)
+        slope = self._prior_slope + (weight * pull) @ self._sums[0] + weight @ self._sums[1]
+        coordinates = slope / precision + position[2:] / math.sqrt(precision)
+        return theta, sigma2, coordinates, -self.dim / 2 * math.log(precision)
+
+    def guess(self, rng: np.random.Generator) -> np.ndarray:
+        """Return a position that the prior allows, near the estimate by moments."""
+        variance = self.chart.spread**2 / self.dim
+        decay = float(np.clip(1 - self._change / (2 * variance), 0.05, 1 - 1 / len(self.gaps)))
+        first = [-math.log(decay) / self.gaps.mean(), self._change * (1 + decay) / 2]
+        centre = np.append(np.log(first), np.zeros(self.dim))
+        for attempt in range(3000):
+            reach = np.repeat([20.0, 20.0, 200.0], [1, 1, self.dim]) ** rng.random() - 1
+            position = centre + bool(attempt) * reach * rng.standard_normal(len(centre))
+            if self.decode(position) is not None:
+                return position
+        raise InputError(
+            f"`priors` rule out every value that was tried, around theta={first[0]:.3g}, "
+            f"sigma2={self._change / self.gaps.mean():.3g} and the middle of the observations. "
+            "Check that they are in the units of the data and of the times."
+        )
+
+    def replicated(
+        self, steps: int, copies: int, rng: np.random.Generator
+    ) -> Callable[[Process], np.ndarray]:
+        """Return a function giving log weights of shape (copies, legs), with the noise fixed."""
+        counts = steps_in(self.gaps, steps)
+        if self.stepper.is_exact or counts.max() == 1:
+            copies = 1
+        rows = np.tile(np.arange(len(counts)), copies)
+        weigh, seeds = (
+            self.stepper.weigher(take(self.legs, rows), counts[rows]),
+            new_seeds(rng, len(rows)),
+        )
+
+        def log_weights(process: Process) -> np.ndarray:
+            found = weigh(process, seeds).reshape(copies, -1)
+            return np.where(found < np.inf, found, -np.inf)
+
+        return log_weights
+
+    def _mean_at(self, coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+        """Return the point, its form as a target, and the prior's log density in the chart."""
+        point, target, log_jacobian = self.chart.place(
+            self.stepper.geometry, coordinates, self.has_cut_locus
+        )
+        if not math.isfinite(log_jacobian):
+            return point, target, -math.inf
+        if "mean" not in self.priors:
+            return point, target, -self._prior_precision / 2 * float(coordinates @ coordinates)
+        return point, target, log_prior(self.priors["mean"], "mean", point.copy()) + log_jacobian
+
+    def _measure_mean_prior(self) -> None:
+        """Take the user's prior as a round normal, for the change of coordinates alone."""
+        step = 0.3 * self.chart.spread / math.sqrt(self.dim)
+        middle = self._mean_at(np.zeros(self.dim))[2]
+        up, down = np.array(
+            [[self._mean_at(sign * step * e)[2] for e in np.eye(self.dim)] for sign in (1, -1)]
+        )
+        if np.isfinite([*up, *down, middle]).all():
+            precision = np.mean(2 * middle - up - down) / step**2
+            self._prior_precision = max(precision, self._prior_precision / 25)
+            self._prior_slope = (up - down) / (2 * step)

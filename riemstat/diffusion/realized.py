@@ -1,0 +1,203 @@
+"""`realized_covariance`: from prices to one covariance matrix for each period."""
+
+import numbers
+import re
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from riemstat._engine.inputs import as_count, require_memory
+from riemstat.diffusion.paths import Paths
+from riemstat.diffusion.prices import Prices, read_prices
+from riemstat.errors import InputError, InputWarning, _warn
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_CALENDAR = {"day": "D", "week": "W", "month": "M", "quarter": "Q", "year": "Y"}
+_CALENDAR |= {"d": "D", "ME": "M", "QE": "Q", "YE": "Y"}
+_SINGULAR = 1e-10  # the smallest eigenvalue of a correlation matrix that is kept
+_LONGEST_CLOSURE = np.timedelta64(8, "D")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class RealizedCovariance:
+    """Realized covariances, which `fit_ou` takes whole.
+
+    Attributes
+    ----------
+    matrices : ndarray, shape (periods, assets, assets)
+        The sum of r r' over each period's log returns r.
+    times : pandas.Index, shape (periods,)
+        Each period's last calendar day; its start if it is shorter than a day; or the time of its
+        last row if it is a number of rows.
+    counts : ndarray, shape (periods,)
+        The number of returns in each.
+    dropped : pandas.Index
+        The periods that were left out.
+    assets : list of str
+    """
+
+    matrices: np.ndarray
+    times: Any
+    counts: np.ndarray
+    dropped: Any
+    assets: list[str]
+
+    def __len__(self) -> int:
+        return len(self.matrices)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.matrices, dtype=dtype, copy=copy)
+
+    def __repr__(self) -> str:
+        first, last = self.times[[0, -1]].astype(str)
+        return (
+            f"RealizedCovariance({len(self):,} periods from {first} to {last}, "
+            f"assets={self.assets}, {len(self.dropped)} dropped)"
+        )
+
+    def plot(self) -> "Figure":
+        """Plot the entries, the determinant and the correlations over time."""
+        label = "date" if hasattr(self.times, "tz") else "time"
+        return Paths(self.times, self.matrices[None], names=self.assets, _time_label=label).plot()
+
+
+def realized_covariance(
+    prices: Any, period: str | int = "W", *, times: Any = None, across_periods: bool = True
+) -> RealizedCovariance:
+    """Sum the products of log returns over each period.
+
+    Assets that tick at different times are sampled whenever all have ticked anew: the refresh
+    times of Barndorff-Nielsen, Hansen, Lunde and Shephard. Rows are sorted, and prices with one
+    timestamp are replaced by their median.
+
+    Parameters
+    ----------
+    prices : DataFrame, dict of Series, or array_like of shape (rows, assets)
+        NaN is a missing price. Dates may be the index or a column, and may be text.
+    period : str or int
+        "D", "W" (or "W-FRI" and the like), "M", "Q", "Y", a length such as "30min", or a number
+        of rows. Periods follow the local clock.
+    times : array_like, shape (rows,), optional
+        The rows' times, if `prices` does not hold them.
+    across_periods : bool
+        Whether a period includes the return from the one before, such as the overnight return.
+
+    Returns
+    -------
+    RealizedCovariance
+
+    Warns
+    -----
+    InputWarning
+        If a period is dropped because its matrix is not positive definite.
+
+    Examples
+    --------
+    >>> import numpy as np, riemstat as rs
+    >>> prices = np.exp([[0, 0], [1, 0], [1, 2], [0, 1], [0, 2]])
+    >>> rs.realized_covariance(prices, period=2).matrices[0].round(9)
+    array([[1., 0.],
+           [0., 4.]])
+    """
+    table = read_prices(prices, times)
+    if len(table.values) < 2:
+        raise InputError("`prices` needs at least two rows with different times, to give a return.")
+    of_row, labels = _periods(table, period)
+    size = len(table.assets)
+    require_memory(24.0 * len(labels) * size**2, "The matrices", "Pass fewer assets, as columns.")
+    rows, logs = _refresh(table.values)
+    returns, starts, ends = np.diff(logs, axis=0), of_row[rows[:-1]], of_row[rows[1:]]
+    kept = ~_spans_a_hole(table, rows, of_row) & (across_periods | (starts == ends))
+    order = np.argsort(ends[kept], kind="stable")
+    counts = np.bincount(ends[kept], minlength=len(labels))
+    pieces = np.split(returns[kept][order], np.cumsum(counts)[:-1])
+    matrices = np.array([piece.T @ piece for piece in pieces])
+
+    good = (counts >= size) & _is_positive_definite(matrices)
+    if not isinstance(period, str):
+        good[-1] &= (len(of_row) - 1) % int(period) == 0  # a short last block has less variance
+    # The first price only starts a return, so a period that holds nothing else is no loss.
+    dropped = labels[~good & (np.bincount(of_row[1:], minlength=len(labels)) > 0)]
+    if not good.any():
+        raise InputError(
+            f"No period gives a positive definite matrix: each needs at least {size} returns, one "
+            f"for each asset, and the fullest has {counts.max()}. Use a longer `period`, and drop "
+            "any asset that is constant or repeats another."
+        )
+    if len(dropped):
+        _warn(
+            f"{len(dropped):,} of {len(dropped) + good.sum():,} periods had too few returns, or too "
+            f"few that differ, and were dropped: {', '.join(dropped[:5].astype(str))}"
+            f"{', ...' * (len(dropped) > 5)}. They are listed in `.dropped`.",
+            InputWarning,
+        )
+    return RealizedCovariance(matrices[good], labels[good], counts[good], dropped, table.assets)
+
+
+def _periods(table: Prices, period: Any) -> tuple[np.ndarray, Any]:
+    """Return the number of each row's period, and the periods' labels."""
+    import pandas as pd
+
+    if isinstance(period, numbers.Real):
+        length, count = as_count(period, "period"), len(table.values)
+        last_rows = np.minimum(np.arange(length, count + length - 1, length), count - 1)
+        return np.maximum(np.arange(count) - 1, 0) // length, table.times[last_rows]
+    name = _CALENDAR.get(period, period) if isinstance(period, str) else ""
+    is_calendar = re.fullmatch("[DWMQY]|W-(MON|TUE|WED|THU|FRI|SAT|SUN)", name)
+    if not (is_calendar or re.fullmatch(r"([1-9]\d*)?(s|min|h)", name)):
+        raise InputError(
+            f"`period` must be 'D', 'W', 'M', 'Q', 'Y', a length such as '30min', or a number of "
+            f"rows, not {period!r}."
+        )
+    if table.clock is None:
+        raise InputError(
+            f"period={period!r} needs dates, and `prices` has none. Pass `times`, or a number of "
+            "rows as `period`."
+        )
+    if is_calendar:
+        of_row, periods = pd.factorize(table.clock.to_period(name), sort=True)
+        return of_row, periods.end_time.normalize()
+    # Subtracting keeps the two hours apart that have one name when the clocks go back.
+    return pd.factorize(table.times - (table.clock - table.clock.floor(name)), sort=True)  # type: ignore[no-any-return]
+
+
+def _refresh(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the rows by which every asset has ticked anew, and the latest log prices there."""
+    count, missing = len(values), np.isnan(values)
+    index = np.arange(count)[:, None]
+    next_tick = np.minimum.accumulate(np.where(missing, count, index)[::-1], axis=0)[::-1]
+    all_ticked = [*next_tick.max(axis=1).tolist(), count]
+    rows, row = [], all_ticked[0]
+    while row < count:
+        rows.append(row)
+        row = all_ticked[row + 1]
+    last_tick = np.maximum.accumulate(np.where(missing, 0, index), axis=0)[rows]
+    return np.array(rows, int), np.log(np.take_along_axis(values, last_tick, axis=0))
+
+
+def _spans_a_hole(table: Prices, rows: np.ndarray, of_row: np.ndarray) -> np.ndarray:
+    """Tell which returns gathered the variance of whole periods in which prices are missing."""
+    periods = np.diff(of_row[rows])
+    hole = periods > 1
+    if table.clock is not None and len(rows) > 2:
+        waits = np.diff(table.clock[rows].to_numpy())
+        usual_span = np.ptp(table.clock.to_numpy()) / (1 + of_row.max())
+        hole |= waits > max(_LONGEST_CLOSURE, usual_span, 3 * np.median(waits))
+    if hole.any():
+        first = table.times[rows[1:][hole][:1]].astype(str)[0]
+        _warn(
+            f"{hole.sum():,} returns span more than a whole period in which prices are missing, "
+            f"and are left out. The first ends at {first}.",
+            InputWarning,
+        )
+    return hole
+
+
+def _is_positive_definite(matrices: np.ndarray) -> np.ndarray:
+    deviations = np.sqrt(np.diagonal(matrices, axis1=1, axis2=2))
+    deviations = np.where(deviations > 0, deviations, np.inf)
+    correlations = matrices / deviations[:, :, None] / deviations[:, None, :]
+    return np.linalg.eigvalsh(correlations)[:, 0] > _SINGULAR  # type: ignore[no-any-return]

@@ -1,0 +1,108 @@
+"""Free paths, with inner steps chosen for accuracy."""
+
+import numpy as np
+
+from riemstat.diffusion.blocks import new_seeds
+from riemstat.diffusion.scheme import Process
+from riemstat.diffusion.stepper import Stepper, take
+from riemstat.errors import ConvergenceError, ConvergenceWarning, TooLargeError, _warn
+
+# The most that one step may hold of θh, and of σ²h times the Ricci curvature.
+_LIMITS = {"symmetric": (0.25, 0.03), "euler": (0.005, 0.005)}
+_FLAT_LIMIT = 8.0  # any step is exact, but a longer one would lose digits
+_FORGOTTEN = 40.0  # after this much θt no trace of the start is left
+_PILOT_STEPS = 16
+_MOST_STEPS = 1e12
+
+
+def step_length(
+    stepper: Stepper, processes: Process, starts: np.ndarray, span: float, rng: np.random.Generator
+) -> float:
+    """Return the longest accurate step, from the curvature that some trial paths meet."""
+    most_rate, most_bend = _LIMITS[stepper.scheme.name]
+    theta = processes.theta.max()
+    if stepper.is_exact:
+        return _FLAT_LIMIT / theta if theta else np.inf
+    length = min(span, most_rate / theta if theta else np.inf)
+    rows = np.linspace(0, len(starts) - 1, 8 if stepper.is_costly else 32).round().astype(int)
+    for _ in range(24):
+        steps = int(min(np.ceil(span / length), _PILOT_STEPS))
+        plan = np.array([steps * length]), np.array([steps])
+        seeds = new_seeds(rng, len(rows))
+        _, bends = stepper.wander(take(processes, rows), starts[rows], seeds, *plan)
+        finite = np.isfinite(bends)
+        # For a step v, log J is about -Ric(v, v) / 6.
+        bend = 6 * bends[finite].mean() / (steps * stepper.frame.dim) if finite.any() else np.inf
+        if bend <= most_bend and finite.all():
+            return float(length)
+        length *= np.clip(0.8 * most_bend / (bend + 1e-300), 1 / 64, 0.8 if finite.all() else 0.25)
+    raise ConvergenceError(
+        "No step is short enough to follow the paths: `exp` or `log` keeps failing. Check the "
+        "geometry with `rs.check_manifold`."
+    )
+
+
+def steps_for(gaps: np.ndarray, length: float, theta: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the time that must be simulated of each gap, and the number of steps for it."""
+    gaps = np.minimum(gaps, _FORGOTTEN / theta) if theta else gaps
+    steps = np.maximum(np.ceil(gaps / length - 1e-9), 1)
+    if steps.sum() > _MOST_STEPS:
+        raise TooLargeError(
+            f"An accurate path over these times takes {steps.sum():.1e} steps. Check that `theta` "
+            "and `sigma2` are in the unit of the times."
+        )
+    return gaps, steps.astype(np.int64)
+
+
+def free_paths(
+    stepper: Stepper,
+    processes: Process,
+    start: np.ndarray,
+    gaps: np.ndarray,
+    steps: int | None,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Return a path from `start` for each process, of shape (paths, 1 + len(gaps), *shape)."""
+    paths = len(processes.theta)
+    points = np.empty((paths, 1 + len(gaps), *start.shape))
+    points[:, 0] = start
+    if not len(gaps):
+        return points
+    carriers = stepper.lift(start[None])[0][np.zeros(paths, int)]
+    # A few fast processes among many must not set the step for all.
+    octaves = np.frexp(processes.theta / (np.median(processes.theta) or 1.0) / np.sqrt(2))[1]
+    for octave in np.unique(octaves):
+        rows = np.flatnonzero(octaves == octave)
+        some, plan = take(processes, rows), (gaps, np.full(len(gaps), steps))
+        if steps is None:
+            length = step_length(stepper, some, carriers[rows], gaps.sum(), rng)
+            plan = steps_for(gaps, length, some.theta.min())
+        points[rows, 1:], _ = stepper.wander(some, carriers[rows], new_seeds(rng, len(rows)), *plan)
+    require_followed(points)
+    return points
+
+
+def require_followed(points: np.ndarray) -> None:
+    """Refuse paths, of shape (paths, times, *shape), that hold NaN."""
+    lost = ~np.isfinite(points).reshape(len(points), -1).all(axis=1)
+    if lost.any():
+        raise ConvergenceError(
+            f"{lost.sum():,} of {len(points):,} paths could not be followed: they reached an edge "
+            "of the manifold or overflowed, or `exp` or `log` failed. Shorten the times, lower "
+            "`sigma2`, or raise `steps`."
+        )
+
+
+def flag_outside(stepper: Stepper, points: np.ndarray) -> np.ndarray:
+    """Tell which points of (paths, times, *shape) are off the manifold, with a warning if any."""
+    outside = stepper.outside(points)
+    if outside.any():
+        path, time = np.argwhere(outside)[0]
+        reason = stepper.manifold._why_not_on(points[path, time]).split(". ")[0].rstrip(".")
+        _warn(
+            f"{outside.any(axis=1).sum():,} of {len(points):,} paths leave {stepper.manifold!r}. "
+            f"The first is path {path}, at its point {time}: {reason}. They are returned as they "
+            "are; `manifold.belongs` tells which points are outside.",
+            ConvergenceWarning,
+        )
+    return outside

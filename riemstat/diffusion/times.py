@@ -1,0 +1,201 @@
+"""Times as users have them: numbers, dates, or text."""
+
+import datetime
+import re
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from riemstat._engine.inputs import as_float_array, require_finite
+from riemstat.errors import InputError
+
+_DAYS_IN = {"D": 1.0, "W": 7.0, "M": 365.25 / 12, "Q": 365.25 / 4, "Y": 365.25}
+_YEAR_FIRST = re.compile(r"\d{4}(\D|\d{4})")
+_OFFSET = re.compile(r"(?<=\d:\d\d)(:\d\d(?:\.\d+)?)?\s*(?:Z|UTC|[+-]\d\d(?::?\d\d)?)$")
+
+
+class Timeline(NamedTuple):
+    """Times as numbers of `unit`s. `origin` is the date of zero, if dates were given."""
+
+    values: np.ndarray
+    unit: str | None = None
+    origin: Any = None
+
+    def labels(self, values: np.ndarray) -> Any:
+        """Return these numbers in the form in which the times were given."""
+        if self.origin is None:
+            return values
+        import pandas as pd
+
+        seconds = values * unit_length(self.unit).total_seconds()
+        return self.origin + pd.to_timedelta(np.round(seconds * 1e6).astype(np.int64), unit="us")
+
+    def as_fields(self) -> dict[str, Any]:
+        """Return all but the values, as JSON."""
+        if self.origin is None:
+            return {"unit": self.unit}
+        zone = getattr(self.origin.tz, "key", None) or getattr(self.origin.tz, "zone", None)
+        return {"unit": self.unit, "origin": self.origin.isoformat(), "zone": zone}
+
+    @classmethod
+    def from_fields(cls, values: np.ndarray, fields: dict[str, Any]) -> "Timeline":
+        """Undo `as_fields`."""
+        if "origin" not in fields:
+            return cls(values, fields["unit"])
+        import pandas as pd
+
+        origin, zone = pd.Timestamp(fields["origin"]), fields["zone"]
+        return cls(values, fields["unit"], origin.tz_convert(zone) if zone else origin)
+
+    @property
+    def axis_label(self) -> str:
+        """What to write under a plot's time axis."""
+        if self.origin is not None:
+            return "date"
+        return "time" if self.unit is None else f"time ({self.unit})"
+
+
+def unit_length(unit: Any) -> Any:
+    """Return a time unit as a `pandas.Timedelta`."""
+    import pandas as pd
+
+    try:
+        if not isinstance(unit, str) or unit == "m":  # minutes or months?
+            raise ValueError
+        if unit in _DAYS_IN:
+            return pd.Timedelta(days=_DAYS_IN[unit])
+        length = pd.Timedelta(unit if unit[:1].isdigit() else f"1{unit}")
+        if unit.isdigit() or not length > pd.Timedelta(0):
+            raise ValueError
+    except ValueError:
+        raise InputError(
+            f"`time_unit` must be 's', 'min', 'h', 'D', 'W', 'M', 'Q', 'Y', or a length such as "
+            f"'5min', not {unit!r}."
+        ) from None
+    return length
+
+
+def kind_of(times: Any) -> str:
+    """Tell "numbers", "dates" and "durations" apart."""
+    array = np.asarray(times)
+    first = array.flat[0] if array.size else 0.0
+    if array.dtype.kind == "m" or isinstance(first, datetime.timedelta):
+        return "durations"
+    is_date = isinstance(first, str | datetime.date | np.datetime64) or hasattr(first, "start_time")
+    return "dates" if is_date else "numbers"
+
+
+def as_timeline(times: Any, name: str, unit: str) -> Timeline:
+    """Return strictly increasing times. Dates are counted in `unit`s from the first."""
+    times = np.atleast_1d(times) if np.ndim(times) == 0 else times
+    if np.ndim(times) != 1 or not len(times):
+        raise InputError(f"`{name}` must be a list of times, but has shape {np.shape(times)}.")
+    kind = kind_of(times)
+    if kind == "numbers":
+        timeline = Timeline(as_float_array(times, name).copy())
+    elif kind == "durations":
+        import pandas as pd
+
+        timeline = Timeline(np.array(pd.TimedeltaIndex(times) / unit_length(unit)), unit)
+    else:
+        dates = as_dates(times, f"`{name}`")
+        # Midnights stand for whole days, none of which a change of the clocks makes shorter.
+        if dates.tz is not None and (dates == dates.normalize()).all():
+            dates = dates.tz_localize(None)
+        timeline = Timeline(np.array((dates - dates[0]) / unit_length(unit)), unit, dates[0])
+    require_finite(timeline.values, name)
+    if (late := np.diff(timeline.values) <= 0).any():
+        row, shown = int(np.argmax(late)) + 1, np.asarray(times)
+        raise InputError(
+            f"`{name}` must increase, but row {row} ({shown[row]}) is not after row {row - 1} "
+            f"({shown[row - 1]}). Sort the rows by time, and drop repeated times."
+        )
+    return timeline
+
+
+def as_horizons(horizons: Any, timeline: Timeline) -> np.ndarray:
+    """Return increasing, positive times after the last of `timeline`, in its unit."""
+    kind = kind_of(horizons)
+    if (kind == "dates" and timeline.origin is None) or (kind != "numbers" and not timeline.unit):
+        raise InputError(f"`horizons` holds {kind}, but the fit's times were not. Pass numbers.")
+    ahead = as_timeline(horizons, "horizons", timeline.unit or "D")
+    values = ahead.values
+    if kind == "dates":
+        first, zone = ahead.origin, timeline.origin.tz
+        if first.tz is None or zone is None:
+            first = first.tz_localize(zone)
+        values = values + (first - timeline.origin) / unit_length(ahead.unit) - timeline.values[-1]
+    if values[0] <= 0:
+        raise InputError("Row 0 of `horizons` is not after the last observation. Drop it.")
+    return values
+
+
+def as_dates(values: Any, what: str, *, local: bool = False) -> Any:
+    """Return a `DatetimeIndex`, with NaT for what is missing.
+
+    Text with several offsets from UTC gives UTC, or with `local` the times on the clock.
+    """
+    import pandas as pd
+
+    index = pd.Index(values)
+    if isinstance(index, pd.PeriodIndex):
+        return index.to_timestamp()
+    if isinstance(index, pd.DatetimeIndex):
+        return index
+    text = pd.Series(index, dtype="string").str.strip().replace("", pd.NA)
+    if text.isna().all():
+        return pd.DatetimeIndex([pd.NaT] * len(text))
+    clock = text.str.replace(_OFFSET, r"\1", regex=True)
+    if local or (clock == text).all():
+        return _parse(clock, what)
+    return _parse(text, what)
+
+
+def _parse(text: Any, what: str) -> Any:
+    import pandas as pd
+
+    sample = text.dropna().iloc[0]
+
+    def read(form: str) -> Any:
+        try:
+            return pd.DatetimeIndex(pd.to_datetime(text, format=form, errors="coerce"))
+        except ValueError:  # several offsets
+            return pd.DatetimeIndex(pd.to_datetime(text, format=form, errors="coerce", utc=True))
+
+    def unread(dates: Any) -> np.ndarray:
+        return np.asarray(dates.isna() & text.notna())
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # pandas' doubts about the order are settled below
+        readings = [read(form) for form in _formats(sample)]
+    readings.sort(key=lambda dates: unread(dates).sum())
+    if not readings or unread(readings[0]).any():
+        row = int(np.argmax(unread(readings[0]) if readings else text.notna()))
+        raise InputError(
+            f"Row {row} of {what} is {text.iloc[row]!r}, which is not a date, or not written like "
+            "the others. Mend or drop it, or convert with `pandas.to_datetime(..., format=...)`."
+        )
+    if len(readings) > 1 and not unread(readings[1]).any() and not readings[0].equals(readings[1]):
+        raise InputError(
+            f"The dates in {what}, such as {sample!r}, can be read with the day or the month "
+            "first. Say which with `pandas.to_datetime(..., format=...)`."
+        )
+    return readings[0]
+
+
+def _formats(sample: str) -> list[str]:
+    """Return every format in which dates that look like this one may be written."""
+    from pandas.tseries.api import guess_datetime_format
+
+    if _YEAR_FIRST.match(sample):
+        return ["ISO8601", *filter(None, [guess_datetime_format(sample)])]
+    if found := re.fullmatch(r"\d\d?([-/.])\d\d?\1(\d{4}|\d\d)( .+)?", sample):
+        mark, year, clock = found.groups()
+        whole = guess_datetime_format(f"2000-01-13{clock or ''}") or "%Y-%m-%d"
+        tail = ("%Y" if len(year) == 4 else "%y") + whole.removeprefix("%Y-%m-%d")
+        if re.search("[ap]m$", sample, re.IGNORECASE):
+            tail = tail.split(" ")[0] + (" %I:%M:%S %p" if sample.count(":") > 1 else " %I:%M %p")
+        return [f"%m{mark}%d{mark}{tail}", f"%d{mark}%m{mark}{tail}"]
+    named_month = re.search("[A-Za-z]{3}", sample) and re.search(r"\d.*\d\d", sample)
+    return ["mixed"] if named_month else []

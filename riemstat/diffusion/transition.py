@@ -1,0 +1,112 @@
+"""Transition densities, as the mean weight of guided bridges."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from riemstat.diffusion.blocks import new_seeds
+from riemstat.diffusion.guided import Leg
+from riemstat.diffusion.scheme import Process
+from riemstat.diffusion.stepper import Stepper, take
+from riemstat.errors import ConvergenceError, ConvergenceWarning, _warn
+
+_BATCH = 2**16
+_MOST_DOUBLINGS = 8
+
+
+class Estimate(NamedTuple):
+    """Log densities against Riemannian volume, and their errors, one for each leg."""
+
+    value: np.ndarray
+    error: np.ndarray
+
+
+def log_densities(
+    stepper: Stepper, process: Process, legs: Leg, tolerance: float, rng: np.random.Generator
+) -> Estimate:
+    """Double the steps of each leg until its extrapolated log density stops moving."""
+    count, gain = len(legs.duration), 1 / (stepper.scheme.refinement - 1)
+    if stepper.is_exact:
+        return at_steps(stepper, process, legs, np.ones(count, int), tolerance, rng)
+    steps = np.maximum(np.ceil(process.theta * legs.duration), 1 + (count == 1)).astype(int)
+    wanted = tolerance / (6 + 6 * gain)
+    latest = at_steps(stepper, process, legs, steps, wanted, rng)
+    value, error = np.full(count, np.inf), np.full(count, np.inf)
+    active = np.arange(count)
+    for doubling in range(1, _MOST_DOUBLINGS + 1):
+        finer = at_steps(
+            stepper, process, take(legs, active), steps[active] << doubling, wanted, rng
+        )
+        correction = gain * (finer.value - latest.value)
+        noise = np.hypot((1 + gain) * finer.error, gain * latest.error)
+        change = np.abs(finer.value + correction - value[active])
+        value[active], error[active] = finer.value + correction, np.hypot(noise, change / 2)
+        moving = (change > tolerance / 3 + 2 * noise) | (np.abs(correction) > 10 * tolerance)
+        active, latest = active[moving], take(finer, moving)
+        if not len(active):
+            break
+    return Estimate(value, error)
+
+
+def at_steps(
+    stepper: Stepper,
+    process: Process,
+    legs: Leg,
+    steps: np.ndarray,
+    wanted: float,
+    rng: np.random.Generator,
+    paths: int | None = None,
+) -> Estimate:
+    """Estimate the scheme's densities with `paths` bridges each, or else to a standard error."""
+    count = len(steps)
+    # Each call may take a few seconds, but the work is counted so that a seed fixes the answer.
+    budget = 3e4 if stepper.is_costly else 4e7 if stepper.frame.lanes else 1e7
+    least = 16 if stepper.is_costly else 32
+    most = paths or max(least, int(budget / steps.sum()))
+    first = paths or int(np.clip((64 if stepper.is_costly else 4096) // count, least, most))
+    missing = np.where((steps == 1) | stepper.is_exact, 1, first)
+    drawn, failed = np.zeros(count, int), 0
+    sums = np.full((2, count), -np.inf)  # of the weights and their squares, as logarithms
+    while missing.any():
+        batch = np.minimum(missing, max(1, _BATCH // np.count_nonzero(missing)))
+        rows = np.repeat(np.arange(count), batch)
+        weigh = stepper.weigher(take(legs, rows), steps[rows])
+        log_weights = weigh(process, new_seeds(rng, len(rows)))
+        broken = ~(log_weights < np.inf)
+        log_weights[broken] = -np.inf
+        for power in (1, 2):
+            np.logaddexp.at(sums[power - 1], rows, power * log_weights)
+        drawn, missing, failed = drawn + batch, missing - batch, failed + broken.sum()
+        if not missing.any():
+            require_some_weight(sums[0])
+            spread = np.maximum(drawn * np.exp(sums[1] - 2 * sums[0]) - 1, 0.0)
+            needed = np.minimum(spread / wanted**2, most)
+            missing = np.where(needed > drawn, np.minimum(1.2 * needed, most) - drawn, 0).astype(
+                int
+            )
+    warn_of_broken_paths(failed, drawn.sum())
+    variance = spread / np.maximum(drawn - 1, 1)
+    # The logarithm of a mean is low by half its variance.
+    return Estimate(sums[0] - np.log(drawn) + variance / 2, np.sqrt(variance))
+
+
+def require_some_weight(log_weights: np.ndarray) -> None:
+    """Refuse a leg of which no bridge could be computed."""
+    if not np.isfinite(log_weights).all():
+        row = np.argmin(np.isfinite(log_weights))
+        where = f" from row {row} to row {row + 1}" if len(log_weights) > 1 else ""
+        raise ConvergenceError(
+            f"No bridge{where} could be computed: on each, `exp` or `log` failed or a number "
+            "overflowed. Check that a geodesic joins the ends, and try more `steps`."
+        )
+
+
+def warn_of_broken_paths(failed: int, total: int) -> None:
+    """Warn if more than a few proposals could not be computed."""
+    if failed > 0.005 * total:
+        _warn(
+            f"{failed:,} of {total:,} guided bridges could not be computed, and were given no "
+            "weight. Either paths reach an edge of the manifold, or its `exp` or `log` fails; "
+            "`rs.check_manifold` may tell which.",
+            ConvergenceWarning,
+        )

@@ -1,0 +1,124 @@
+"""What is settled before the chains start: the number of steps, and the proposal."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from riemstat.diffusion.approximation import Density, Student, find_peak, match_moments
+from riemstat.diffusion.posterior import Posterior
+from riemstat.diffusion.transition import require_some_weight
+from riemstat.errors import ConvergenceWarning, _warn
+
+_LARGEST_SHIFT = 0.1  # in posterior standard deviations
+_MOST_STEPS = 256
+
+
+class Tuning(NamedTuple):
+    """The steps in a usual gap, why there are that many, and a law close to the posterior."""
+
+    steps: int
+    reason: str
+    law: Student
+
+
+def tune(posterior: Posterior, steps: int | None) -> Tuning:
+    """Choose the steps if need be, and then the proposal."""
+    # A seed of its own makes this a function of the model and data, so that runs can be resumed.
+    rng = np.random.default_rng(0)
+    guess, count = posterior.guess(rng), len(posterior.gaps)
+    widths = [0.3, (count * posterior.dim / 2) ** -0.5, *[1.0] * posterior.dim]
+    law, reason = Student(guess, np.diag(widths)), "as asked"
+    if steps is None and posterior.stepper.is_exact:
+        steps, reason = 1, "the metric is flat, so one step is exact"
+    if steps is None:
+        steps, reason, law = _choose_steps(posterior, law, rng)
+    density = _density(posterior, steps, 2 if posterior.stepper.is_costly else 4, law, rng)
+    return Tuning(steps, reason, match_moments(density, find_peak(density, law), rng))
+
+
+def _density(
+    posterior: Posterior, steps: int, copies: int, law: Student, rng: np.random.Generator
+) -> Density:
+    """Return the log posterior, with each transition density estimated from fixed noises."""
+    log_weights = posterior.replicated(steps, copies, rng)
+    if (parameters := posterior.decode(law.centre)) is not None:
+        require_some_weight(_log_mean(log_weights(parameters.process)))
+
+    def density(position: np.ndarray) -> float:
+        found = posterior.decode(position)
+        if found is None:
+            return -math.inf
+        return found.log_prior + float(_log_mean(log_weights(found.process)).sum())
+
+    return density
+
+
+def _log_mean(log_weights: np.ndarray) -> np.ndarray:
+    peak = np.maximum(log_weights.max(axis=0), -1e300)
+    with np.errstate(divide="ignore"):
+        return peak + np.log(np.exp(log_weights - peak).mean(axis=0))  # type: ignore[no-any-return]
+
+
+def _choose_steps(
+    posterior: Posterior, law: Student, rng: np.random.Generator
+) -> tuple[int, str, Student]:
+    """Double the steps until more of them would not move the posterior."""
+    rate = math.exp(law.centre[0]) * posterior.gap
+    steps, shift, history = 2 ** int(np.clip(math.ceil(math.log2(rate)), 0, 3)), math.inf, []
+    while True:
+        if shift > 1:
+            law = find_peak(_density(posterior, steps, 2, law, rng), law)
+        shift, error = _shift(posterior, law, steps, 8, rng)
+        for copies in (32, 128):
+            if error > _LARGEST_SHIFT / 3 and shift < _LARGEST_SHIFT + 3 * error:
+                shift, error = _shift(posterior, law, steps, copies, rng)
+        history.append(f"{shift:.2f} with {steps}")
+        is_enough = shift < _LARGEST_SHIFT + error
+        if is_enough or steps >= _MOST_STEPS:
+            break
+        steps *= 2
+    reason = (
+        "the largest bias of a parameter, in posterior standard deviations, is about "
+        f"{', '.join(history)} (± {error:.2f}; the aim is {_LARGEST_SHIFT})"
+    )
+    if not is_enough:
+        _warn(f"Even {steps} steps are too few: {reason}. Pass more `steps`.", ConvergenceWarning)
+    return steps, reason, law
+
+
+def _shift(
+    posterior: Posterior, law: Student, steps: int, copies: int, rng: np.random.Generator
+) -> tuple[float, float]:
+    """Estimate the largest bias of a parameter with these steps, and the estimate's error.
+
+    Where the posterior is standard normal, its peak moves by the change in the likelihood's
+    gradient. That change, when the steps are doubled, is a known share of the whole bias.
+    """
+    positions = [law.centre]
+    for axis in law.scale.T / 2:
+        allowed = [p for p in (law.centre + axis, law.centre - axis) if posterior.decode(p)]
+        positions.append(allowed[0] if allowed else law.centre)
+    found = [parameters for position in positions if (parameters := posterior.decode(position))]
+    values = np.array([[*np.log(each.process[:2]), *each.coordinates] for each in found])
+    directions = values[1:] - values[0]
+    directions /= np.linalg.norm(directions, axis=0) + 1e-300
+
+    gradients = []  # for each count of steps: (two halves of the copies, legs, parameters)
+    for count in (steps, 2 * steps):
+        log_weights = posterior.replicated(count, copies, rng)
+        halves = np.array(
+            [
+                [_log_mean(half) for half in (weights[::2], weights[::-2])]
+                for weights in (log_weights(each.process) for each in found)
+            ]
+        )
+        with np.errstate(invalid="ignore"):
+            rises = np.nan_to_num(halves[1:] - halves[0], posinf=0.0, neginf=0.0)
+        gradients.append(2 * np.moveaxis(rises, 0, -1) @ directions)
+    refinement = posterior.stepper.scheme.refinement
+    first, second = (gradients[1] - gradients[0]) * refinement / (refinement - 1)
+    shifts = np.abs((first + second).sum(axis=0)) / 2
+    errors = np.sqrt(np.sum((first - second) ** 2, axis=0)) / 2
+    worst = np.argmax(shifts - errors)
+    return float(shifts[worst]), float(errors[worst])
