@@ -33,6 +33,7 @@ from riemstat.geometry.gamma_fibre import GammaFibre
 from riemstat.geometry.hyperbolic import Hyperbolic
 from riemstat.geometry.level_set import LevelSet
 from riemstat.geometry.manifold import Manifold
+from riemstat.geometry.mean_value import MeanValueSurface
 from riemstat.geometry.parametric import ParametricSurface
 from riemstat.geometry.power_sum_fibre import PowerSumFibre
 from riemstat.geometry.product import Product
@@ -40,6 +41,13 @@ from riemstat.geometry.spd import SPD, SPDMetric
 from riemstat.geometry.sphere import Sphere
 from riemstat.geometry.torus import Torus
 from riemstat.interop.adapters import from_geomstats, to_geomstats
+from riemstat.regression.coverage import Coverage
+from riemstat.regression.curvature import Curvature, CurvatureWarning
+from riemstat.regression.density import estimator_density
+from riemstat.regression.estimation import least_squares
+from riemstat.regression.fit import LeastSquaresFit
+from riemstat.regression.regions import ConfidenceRegion
+from riemstat.regression.regularity import Regularity, regularity
 from riemstat.results.draws import Draws
 from riemstat.results.storage import load
 from riemstat.sampling.normalizing import NormalizingConstant, normalizing_constant
@@ -59,8 +67,12 @@ __all__ = [
     "SPD",
     "AdditiveFibre",
     "ChartRectangle",
+    "ConfidenceRegion",
     "ConvergenceError",
     "ConvergenceWarning",
+    "Coverage",
+    "Curvature",
+    "CurvatureWarning",
     "CutLocusError",
     "DeltaCurves",
     "DensityRegion",
@@ -72,9 +84,11 @@ __all__ = [
     "Hyperbolic",
     "InputError",
     "InputWarning",
+    "LeastSquaresFit",
     "LevelSet",
     "Manifold",
     "ManifoldReport",
+    "MeanValueSurface",
     "NonUniqueWarning",
     "NormalizingConstant",
     "OUFit",
@@ -87,6 +101,7 @@ __all__ = [
     "Product",
     "RealizedCovariance",
     "Rectangle",
+    "Regularity",
     "Residuals",
     "RiemstatError",
     "RiemstatWarning",
@@ -98,11 +113,13 @@ __all__ = [
     "check_manifold",
     "compare",
     "conditional_test",
+    "estimator_density",
     "fit_ou",
     "frechet_mean",
     "frechet_median",
     "from_geomstats",
     "gamma_test",
+    "least_squares",
     "linalg",
     "load",
     "midpoint_errors",
@@ -111,6 +128,7 @@ __all__ = [
     "ou_priors",
     "plot_geodesics",
     "realized_covariance",
+    "regularity",
     "sample",
     "scale",
     "scale_by_delta",

@@ -3,15 +3,12 @@
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from riemstat._engine import small
 from riemstat._engine.inputs import as_count, as_float_array
 from riemstat.errors import InputError
-from riemstat.geometry import frames
+from riemstat.geometry import frames, parameter_search
 from riemstat.geometry.hooks import Traits
 from riemstat.geometry.manifold import Array, Manifold
 from riemstat.geometry.methods import given_functions
@@ -19,7 +16,6 @@ from riemstat.geometry.providers import placeholder, resolve, solver
 from riemstat.geometry.snapshot import Recording
 
 _TRIALS = 256  # parameters at which `projection` looks before it descends
-_DESCENTS = 6
 
 
 def as_bounds(bounds: Any, dim: int) -> np.ndarray:
@@ -86,12 +82,19 @@ class ParametricSurface(Manifold):
         raise NotImplementedError
 
     def inner_product(self, a: Array, b: Array, base_point: Array) -> Array:
-        images = frames.pushed(self.embed, base_point, jnp.stack([a, b]))
+        images = frames.pushed(self._image, base_point, jnp.stack([a, b]))
         return jnp.sum(images[0] * images[1])
 
     @solver
     def projection(self, point: Array) -> Array:
-        return _nearest(self, point)
+        return parameter_search.nearest(self, self._whiten(point))
+
+    def _whiten(self, vector: Any) -> Any:
+        """Return an ambient vector in flat coordinates in which lengths are Euclidean."""
+        return vector.ravel()
+
+    def _image(self, point: Any) -> Any:
+        return self._whiten(self.embed(point))
 
     def _inside(self, point: Any) -> Any:
         within = (point >= self.bounds[:, 0]) & (point <= self.bounds[:, 1])
@@ -131,78 +134,3 @@ class ParametricSurface(Manifold):
                 f"parameter {at} is {point[at]:g}, outside its bounds ({low[at]:g}, {high[at]:g})."
             )
         return super()._why_not_on(point)
-
-
-def _gap(geometry: Any, parameters: Any, target: Any) -> Any:
-    return (geometry.embed(parameters) - target).ravel()
-
-
-def _cost(geometry: Any, parameters: Any, target: Any) -> Any:
-    return jnp.sum(_gap(geometry, parameters, target) ** 2) / 2
-
-
-def _free(geometry: Any, parameters: Any, gradient: Any) -> Any:
-    """Tell which parameters are not pressed against a bound."""
-    low, high = geometry.bounds.T
-    return ~(((parameters <= low) & (gradient > 0)) | ((parameters >= high) & (gradient < 0)))
-
-
-def _descend(geometry: Any, start: Any, target: Any) -> tuple[Any, Any]:
-    """Run Newton's method within the bounds, damped as Levenberg and Marquardt do."""
-    size = jnp.sqrt(jnp.sum(target**2))
-
-    def iterate(carry: Any) -> Any:
-        x, cost, _, damping, count = carry
-        gap, jacobian = _gap(geometry, x, target), jax.jacfwd(_gap, 1)(geometry, x, target)
-        gradient = small.matmul(gap, jacobian)
-        free = _free(geometry, x, gradient)
-        scale = free / (jnp.sqrt(jnp.sum(jacobian**2, axis=0)) + 1e-150)
-        hessian = jax.jacfwd(jax.jacfwd(_cost, 1), 1)(geometry, x, target) * scale * scale[:, None]
-        factor = small.cholesky(hessian + jnp.diag(damping + ~free))
-        step = -scale * small.solve_upper(factor.T, small.solve_lower(factor, scale * gradient))
-        trial = jnp.clip(x + step, *geometry.bounds.T)
-        new_cost = _cost(geometry, trial, target)
-        better = (new_cost <= cost + 1e-15 * (cost + size * jnp.sqrt(cost))) & geometry._contains(
-            trial
-        )
-        slope = jnp.abs(scale * gradient).max() / (jnp.sqrt(2 * cost) + 1e-2 * size + 1e-300)
-        damping = jnp.where(better, damping / 5, jnp.maximum(8 * damping, 1e-6))
-        return (
-            jnp.where(better, trial, x),
-            jnp.where(better, new_cost, cost),
-            slope,
-            damping,
-            count + 1,
-        )
-
-    first = (start, _cost(geometry, start, target), jnp.inf, 1e-2, 0)
-    x, cost, slope, _, _ = lax.while_loop(
-        lambda carry: (carry[2] > 1e-13) & (carry[3] < 1e12) & (carry[4] < 300), iterate, first
-    )
-    return x, jnp.where((slope < 1e-8) & geometry._contains(x), cost, jnp.inf)
-
-
-@jax.custom_jvp
-def _nearest(geometry: Any, target: Any) -> Any:
-    costs = lax.map(lambda x: _cost(geometry, x, target), geometry._trials)
-
-    def attempt(_: Any, carry: Any) -> Any:
-        costs, best, best_cost = carry
-        index = jnp.argmin(costs)
-        x, cost = _descend(geometry, geometry._trials[index], target)
-        better = cost < best_cost - 1e-26 * jnp.sum(target**2)
-        costs = jnp.where(jnp.arange(len(costs)) == index, jnp.inf, costs)
-        return costs, jnp.where(better, x, best), jnp.where(better, cost, best_cost)
-
-    first = (jnp.where(jnp.isnan(costs), jnp.inf, costs), jnp.full(geometry.dim, jnp.nan), jnp.inf)
-    return lax.fori_loop(0, _DESCENTS, attempt, first)[1]
-
-
-@_nearest.defjvp
-def _nearest_jvp(primals: Any, tangents: Any) -> Any:
-    geometry, target = primals
-    x = _nearest(geometry, target)
-    free = _free(geometry, x, jax.grad(_cost, 1)(geometry, x, target))
-    hessian = jax.hessian(_cost, 1)(geometry, x, target) * free * free[:, None] + jnp.diag(~free)
-    jacobian = jax.jacfwd(_gap, 1)(geometry, x, target) * free
-    return x, small.matmul(small.solve(hessian, jacobian.T), tangents[1].ravel())

@@ -1,0 +1,128 @@
+"""Models written as `scipy.optimize.curve_fit` takes them, and parameters known by name."""
+
+import functools
+import inspect
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from riemstat._engine.inputs import as_float_array, require_finite
+from riemstat.errors import InputError
+
+
+def curve_mean(f: Callable[..., Any], xdata: Any) -> Callable[[Any], Any]:
+    """Return theta -> f(xdata, *theta), holding its own copy of the predictors."""
+    if hasattr(xdata, "columns") or isinstance(xdata, Mapping):
+        x: Any = _Columns({key: _column(xdata[key], f"xdata[{key!r}]") for key in xdata})
+    else:
+        x = np.array(as_float_array(xdata, "xdata"))
+        require_finite(x, "xdata")
+    # The engine looks into a partial's arguments for the user's code.
+    return functools.partial(_evaluate, f, x)
+
+
+def _evaluate(f: Callable[..., Any], x: Any, theta: Any) -> Any:
+    return f(x.copy(), *theta)
+
+
+def _column(values: Any, name: str) -> np.ndarray:
+    try:
+        column = np.array(as_float_array(values, name))
+    except InputError:
+        return np.asarray(values, dtype=str)  # labels, which a model may compare
+    return column
+
+
+class _Columns:
+    """A table's columns as arrays, by key or by attribute: pandas cannot hold traced values."""
+
+    def __init__(self, columns: dict[Any, np.ndarray]) -> None:
+        self._columns = columns
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        column = self._columns[key]
+        if column.dtype == float:  # checked on use, since a table's other columns may have gaps
+            require_finite(column, f"xdata[{key!r}]")
+        return column.copy()
+
+    def __getattr__(self, key: str) -> np.ndarray:
+        if key not in vars(self).get("_columns", ()):
+            raise AttributeError(f"`xdata` has no column {key!r}")
+        return self[key]
+
+    def copy(self) -> "_Columns":
+        return self
+
+
+def signature_names(f: Callable[..., Any], dim: int | None) -> list[str]:
+    """Return the names of the parameters that follow the predictors in `f`'s signature."""
+    if not callable(f):
+        raise InputError(f"`f` must be a function f(x, *parameters), not {f!r}.")
+    try:
+        entries = list(inspect.signature(f).parameters.values())
+    except (TypeError, ValueError):
+        entries = [inspect.Parameter("theta", inspect.Parameter.VAR_POSITIONAL)]
+    named = [e.name for e in entries if e.kind in (e.POSITIONAL_ONLY, e.POSITIONAL_OR_KEYWORD)][1:]
+    rest = next((e.name for e in entries if e.kind is e.VAR_POSITIONAL), None)
+    if dim is None:
+        if rest or not named:
+            raise InputError(
+                "The number of parameters cannot be read from the signature of `f`. Write it as "
+                "f(x, a, b, ...), or pass `dim` or `names`."
+            )
+        return named
+    if dim > len(named) and not rest:
+        raise InputError(f"`f` takes {len(named)} parameters after x, but {dim} are asked for.")
+    return named[:dim] + [f"{rest}{at}" for at in range(dim - len(named))]
+
+
+def as_names(names: Iterable[str] | None, dim: int) -> tuple[str, ...]:
+    """Return a different name for each parameter."""
+    if names is None:
+        return tuple(f"theta{at}" for at in range(dim))
+    listed = tuple(names) if isinstance(names, Iterable) and not isinstance(names, str) else ()
+    if not (all(isinstance(n, str) for n in listed) and len(set(listed)) == len(listed) == dim):
+        raise InputError(f"`names` must be a list of {dim} different strings, not {names!r}.")
+    return listed
+
+
+def ordered_bounds(bounds: Any, names: tuple[str, ...]) -> Any:
+    """Turn a dict by name, or SciPy's `Bounds`, into one (low, high) pair for each parameter."""
+    if hasattr(bounds, "lb"):
+        pairs = np.column_stack(np.broadcast_arrays(bounds.lb, bounds.ub))
+        return pairs[0] if len(pairs) == 1 else pairs
+    if not isinstance(bounds, Mapping):
+        return bounds
+    for key in bounds:
+        if key not in names:
+            raise InputError(f"`bounds` has {key!r}, but the parameters are {', '.join(names)}.")
+    return [bounds.get(name, (None, None)) for name in names]
+
+
+def as_parameters(values: Any, names: tuple[str, ...], name: str) -> np.ndarray:
+    """Return finite parameters of shape (..., dim). Dicts, Series and DataFrames go by name."""
+    keys = list(values.keys()) if hasattr(values, "keys") else []
+    if isinstance(values, Mapping) or any(key in names for key in keys):
+        if not set(names) <= set(keys) or (isinstance(values, Mapping) and len(keys) > len(names)):
+            raise InputError(
+                f"`{name}` must have the entries {', '.join(names)}, but has "
+                f"{', '.join(map(str, keys))}."
+            )
+        columns = [as_float_array(values[key], name) for key in names]
+        values = np.stack(np.broadcast_arrays(*columns), axis=-1)
+    array = as_float_array(values, name)
+    if len(names) == 1 and array.shape[-1:] != (1,):
+        array = array[..., None]
+    if array.shape[-1:] != (len(names),):
+        raise InputError(
+            f"`{name}` must have shape (..., {len(names)}), with a value for each of "
+            f"{', '.join(names)}, but has shape {array.shape}."
+        )
+    require_finite(array, name, 1)
+    return array
+
+
+def describe(names: tuple[str, ...], point: np.ndarray) -> str:
+    """Write parameters for a message."""
+    return ", ".join(f"{name} = {value:.6g}" for name, value in zip(names, point))

@@ -1,0 +1,1 @@
+"""Nonlinear regression as geometry: least squares, its density, curvature and regions."""

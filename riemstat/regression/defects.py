@@ -1,0 +1,84 @@
+"""Searches for what breaks Pázman's assumptions: a loss of rank, and a surface that comes back."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from riemstat._engine.batching import map_rows
+from riemstat.geometry import bending
+from riemstat.geometry.parameter_search import descend
+from riemstat.regression import box_search
+
+_NEWTON_STARTS = 48
+_NEWTON_STEPS = 150
+
+
+def find_rank_loss(
+    geometry: Any, box: np.ndarray, points: np.ndarray, bend: bending.Bend
+) -> np.ndarray | None:
+    """Return a point of the box where the volume √det M vanishes, if Newton's method finds one."""
+    low, high = box.T
+    for turn in range(_NEWTON_STEPS):
+        usable = bend.is_inside & bend.is_defined
+        with np.errstate(all="ignore"):
+            slopes = bend.volume_slope * (high - low)
+            steps = -(high - low) * slopes / np.sum(slopes**2, axis=1, keepdims=True)
+        # Near a zero of any order the step is in proportion to the distance left. Near a pole it
+        # is too, but leads away, so a short step counts only after others have led there.
+        arrived = np.all(np.abs(steps) <= 1e-14 * (np.abs(points) + (high - low)), axis=1)
+        is_lost = usable & (~bend.has_full_rank | (arrived & (turn > 0)))
+        if is_lost.any():
+            return points[np.argmax(is_lost)]
+        moved = np.clip(points + steps, low, high)
+        going = usable & np.isfinite(steps).all(axis=1) & ((moved != points).any(axis=1) | arrived)
+        nearest = np.argsort(np.linalg.norm(steps[going] / (high - low), axis=1))
+        points = moved[going][nearest[:_NEWTON_STARTS]]
+        if not len(points):
+            break
+        bend = bending.bends(geometry, points)
+    return None
+
+
+def _touching_radius(geometry: Any, pair: Any, widths: Any) -> Any:
+    """Return the radius of the least ball that touches the surface at a and passes through b.
+
+    Its infimum over pairs is Federer's reach: the distance within which the nearest point of the
+    surface is unique.
+    """
+    a, b = pair.reshape(2, -1)
+    local, image = bending.expand(geometry, a), geometry._image(b)
+    chord = image - local.image
+    length, rounding = jnp.linalg.norm(chord), 1e-12 * jnp.linalg.norm(image)
+    normal = chord - (local.basis @ chord) @ local.basis
+    height = jnp.linalg.norm(normal - (local.basis @ normal) @ local.basis)
+    rounding += 1e-12 * jnp.linalg.norm(local.image)
+    radius = length**2 / (2 * jnp.maximum(height - rounding, 0.0))
+    expected = jnp.linalg.norm((b - a) @ bending.slopes(geometry, a))
+    radius = jnp.where((length <= 1e-8 * expected) & (expected > rounding), 0.0, radius)
+    are_distinct = jnp.max(jnp.abs(b - a) / widths) > 1e-4
+    return jnp.where(are_distinct & geometry._contains(a) & geometry._contains(b), radius, jnp.inf)
+
+
+def _pair_radius(shared: Any, pair: Any) -> Any:
+    return _touching_radius(shared[0], pair, shared[1][:, 1] - shared[1][:, 0])
+
+
+def _closest_approach(shared: Any, start: Any, other: Any) -> Any:
+    geometry, box = shared
+    target = geometry._image(other)
+    size = jnp.linalg.norm(target)
+    return descend(lambda x: geometry._image(x) - target, start, box, geometry._contains, size)[0]
+
+
+def find_return(geometry: Any, box: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, float]:
+    """Return the two parameters, shape (2, m), with the least touching ball, and its radius."""
+    shared = (geometry, box)
+    others = np.random.default_rng(0).permutation(points)
+    # A descent toward another point's mean ends at that point, unless another sheet is in the way.
+    ends = map_rows(_closest_approach, shared, [points, others], costly=True)
+    pairs = np.concatenate([np.hstack([points, others]), np.hstack([ends, others])])
+    pair, radius = box_search.minimize(
+        lambda rows: map_rows(_pair_radius, shared, [rows]), pairs, np.concatenate([box, box])
+    )
+    return pair.reshape(2, -1), radius

@@ -1,0 +1,190 @@
+"""`LeastSquaresFit`: an estimate, its errors, and the regions that go with it."""
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from riemstat._engine.compiling import compiled
+from riemstat._engine.inputs import Seed, as_choice
+from riemstat.errors import InputError
+from riemstat.geometry.mean_value import MeanValueSurface
+from riemstat.regression import shadows, statistics
+from riemstat.regression.coverage import Coverage, simulate_coverage
+from riemstat.regression.curvature import Curvature
+from riemstat.regression.inputs import as_level
+from riemstat.regression.regions import ConfidenceRegion
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False)
+class LeastSquaresFit:
+    """The result of `least_squares`, for m parameters and N observations.
+
+    Attributes
+    ----------
+    names : tuple of str
+    estimate : ndarray, shape (m,)
+        ``fit["name"]`` is one entry.
+    covariance : ndarray, shape (m, m)
+        σ² (J' Σ⁻¹ J)⁻¹, the linear approximation to the estimate's covariance.
+    sigma : float
+        The noise's scale σ, as given or as estimated.
+    sigma_is_known : bool
+    fitted, residuals : ndarray, shape (N,)
+        The means at the estimate, and the observations less those.
+    sum_of_squares : float
+        Of the residuals, weighted by Σ⁻¹.
+    curvature : Curvature
+
+    Examples
+    --------
+    >>> import riemstat as rs
+    >>> line = rs.MeanValueSurface.from_curve(lambda x, a, b: a + b * x, [1, 2, 3, 4])
+    >>> round(rs.least_squares(line, [1.1, 1.9, 3.2, 3.9], [0, 1])["b"], 6)
+    0.97
+    """
+
+    names: tuple[str, ...]
+    estimate: np.ndarray
+    covariance: np.ndarray
+    sigma: float
+    sigma_is_known: bool
+    fitted: np.ndarray
+    residuals: np.ndarray
+    sum_of_squares: float
+    curvature: Curvature
+    _surface: MeanValueSurface | None = field(repr=False)
+
+    def __getitem__(self, name: str) -> float:
+        return float(dict(zip(self.names, self.estimate))[name])
+
+    def __repr__(self) -> str:
+        source = "given" if self.sigma_is_known else f"{self.degrees_of_freedom} degrees of freedom"
+        verdict = "small" if self.curvature.is_small else "too large for these intervals"
+        return (
+            f"LeastSquaresFit({len(self.fitted)} observations, sigma={self.sigma:.6g}, {source})\n"
+            f"{self.summary()}\n{self.curvature}: {verdict}"
+        )
+
+    @property
+    def standard_errors(self) -> np.ndarray:
+        """The square roots of the diagonal of `covariance`, shape (m,)."""
+        return np.sqrt(np.diagonal(self.covariance))
+
+    @property
+    def degrees_of_freedom(self) -> int:
+        """N − m."""
+        return len(self.fitted) - len(self.names)
+
+    @property
+    def surface(self) -> MeanValueSurface:
+        """The model with the fitted noise, σ² Σ, as its covariance."""
+        if self._surface is None:
+            raise InputError(
+                "The model fits the observations exactly, so they say nothing of the noise. Pass "
+                "`sigma` to `least_squares`."
+            )
+        return self._surface
+
+    def summary(self, level: float = 0.95) -> "pd.DataFrame":
+        """Return the estimates, their standard errors, and Wald's interval for each alone."""
+        import pandas as pd
+
+        margin = np.sqrt(self._threshold(as_level(level), 1)) * self.standard_errors
+        columns = {
+            "estimate": self.estimate,
+            "standard error": self.standard_errors,
+            f"Wald {50 * (1 - level):.6g}%": self.estimate - margin,
+            f"Wald {50 * (1 + level):.6g}%": self.estimate + margin,
+        }
+        return pd.DataFrame(columns, index=list(self.names))
+
+    def region(self, level: float = 0.95, kind: str = "exact") -> ConfidenceRegion:
+        """Return a joint confidence region for the parameters.
+
+        Parameters
+        ----------
+        level : float
+        kind : {"exact", "pazman", "likelihood", "wald"}
+            With normal noise the exact region has its level for any model and sample size. The
+            next two are close to it unless the intrinsic curvature is large; Wald's ellipsoid
+            needs both curvatures to be small.
+        """
+        level, kind = as_level(level), as_choice(kind, "kind", statistics.KINDS)
+        self._observed()
+        return ConfidenceRegion(self, level, kind, self._threshold(level, len(self.names)))
+
+    def coverage(
+        self,
+        level: float = 0.95,
+        *,
+        replicates: int = 10_000,
+        truth: Any = None,
+        rng: Seed = None,
+        executor: Any = None,
+        progress: bool | str = "auto",
+    ) -> Coverage:
+        """Simulate how often each kind of region holds the truth.
+
+        Samples have normal noise of this fit's size. Each is fitted starting from the truth, and
+        its σ is estimated if this fit's was.
+
+        Parameters
+        ----------
+        level : float
+        replicates : int
+        truth : array of shape (m,), optional
+            By default the estimate.
+        rng : int or numpy.random.Generator, optional
+        executor : concurrent.futures.Executor, optional
+            By default one thread for each core. The result for a seed does not depend on it.
+        progress : bool or "auto"
+        """
+        return simulate_coverage(
+            self, as_level(level), statistics.KINDS, replicates, truth, rng, executor, progress
+        )
+
+    def plot(
+        self,
+        parameters: Any = None,
+        *,
+        level: float = 0.95,
+        kinds: Any = statistics.KINDS,
+        limits: Any = None,
+        resolution: int | None = None,
+        ax: Any = None,
+    ) -> "Figure":
+        """Draw several kinds of region together; the rest is as in `ConfidenceRegion.plot`."""
+        chosen = [kinds] if isinstance(kinds, str) else list(kinds)
+        if not chosen:
+            raise InputError("`kinds` is empty; name at least one kind of region.")
+        regions = [self.region(level, kind) for kind in chosen]
+        return shadows.plot_regions(regions, parameters, limits, resolution, ax)
+
+    def _threshold(self, level: float, dim: int) -> float:
+        freedom = np.inf if self.sigma_is_known else self.degrees_of_freedom
+        return statistics.threshold(level, dim, freedom)
+
+    def _observed(self) -> tuple[Any, statistics.Observed]:
+        """Return the model's snapshot and this sample, if the model is still the one fitted."""
+        geometry = self.surface._snapshot(self.estimate)
+        if geometry._ambient_shape() == self.fitted.shape:
+            sample = (self.fitted, self.residuals, self.estimate, self.sigma_is_known)
+            observed, drift = _observe(geometry, *sample)
+            if drift <= 1e-6 + 1e-12 * np.abs(observed.image).max():
+                return geometry, observed
+        raise InputError(
+            "The model no longer gives the means that were fitted: an array or a global that it "
+            "reads has changed. Restore it, or call `least_squares` again."
+        )
+
+
+@compiled
+def _observe(geometry: Any, fitted: Any, residuals: Any, estimate: Any, is_known: Any) -> Any:
+    target = geometry._whiten(fitted + residuals)
+    observed = statistics.observe(geometry, target, estimate, 1.0, is_known)
+    return observed, abs(observed.image - geometry._whiten(fitted)).max()

@@ -1,0 +1,52 @@
+"""Checks on the arguments that the functions of this package share."""
+
+from typing import Any
+
+import numpy as np
+
+from riemstat._engine.inputs import as_float_array
+from riemstat.errors import InputError
+from riemstat.geometry.curve_model import as_parameters
+from riemstat.geometry.faults import off_manifold
+from riemstat.geometry.mean_value import MeanValueSurface
+
+
+def require_surface(surface: Any) -> None:
+    """Refuse anything but a `MeanValueSurface`."""
+    if not isinstance(surface, MeanValueSurface):
+        raise InputError(
+            f"`surface` must be a MeanValueSurface, not a {type(surface).__name__}. For a model "
+            "f(x, a, b, ...), make one with rs.MeanValueSurface.from_curve(f, xdata)."
+        )
+
+
+def as_one_point(surface: MeanValueSurface, values: Any, name: str) -> np.ndarray:
+    """Return a new array of shape (dim,), within the surface's bounds."""
+    point = np.array(as_parameters(values, surface.names, name))
+    if point.ndim != 1:
+        raise InputError(f"`{name}` must have shape ({surface.dim},), not {point.shape}.")
+    low, high = np.transpose(surface.bounds)
+    if ((point < low) | (point > high)).any():
+        raise off_manifold(surface, f"`{name}`", point)
+    return point
+
+
+def paired_rows(surface: MeanValueSurface, estimate: Any, truth: Any) -> list[np.ndarray]:
+    """Return `estimate` and `truth`, broadcast to one shape (..., dim)."""
+    estimates = as_parameters(estimate, surface.names, "estimate")
+    truths = as_parameters(truth, surface.names, "truth")
+    try:
+        return list(np.broadcast_arrays(estimates, truths))
+    except ValueError:
+        raise InputError(
+            f"The shapes of `estimate` {estimates.shape} and `truth` {truths.shape} do not "
+            "broadcast."
+        ) from None
+
+
+def as_level(level: Any) -> float:
+    """Return a confidence level."""
+    value = as_float_array(level, "level")
+    if value.ndim or not 0 < value < 1:
+        raise InputError(f"`level` must be a number between 0 and 1, such as 0.95, not {level!r}.")
+    return float(value)

@@ -1,0 +1,151 @@
+"""Following a region outward from the estimate, to find how far it reaches in each parameter."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from riemstat._engine.batching import map_rows
+from riemstat.errors import ConvergenceError
+from riemstat.geometry.parameter_search import descend
+from riemstat.regression.statistics import Observed, contrast
+
+GUESSES = 5
+_FAR = 1e6  # times the estimate's size and error: a region that gets there counts as unbounded
+_MOST_STEPS = 500
+
+
+def _lowest(shared: Any, guesses: Any, box: Any, *, kind: str) -> Any:
+    geometry, observed = shared
+
+    def gap(theta: Any) -> Any:
+        vector, _, has_full_rank = contrast(geometry, observed, theta, kind)
+        return jnp.where(has_full_rank & geometry._contains(theta), vector, jnp.nan)
+
+    guesses = jnp.clip(guesses, *box.T)
+    costs = lax.map(lambda theta: jnp.sum(gap(theta) ** 2), guesses)
+    start = guesses[jnp.argmin(jnp.where(jnp.isnan(costs), jnp.inf, costs))]
+    size = jnp.linalg.norm(observed.target) / observed.sigma
+    point, cost, _ = descend(gap, start, box, lambda _: True, size, newton=False)
+    value = 2 * cost - contrast(geometry, observed, point, kind).offset
+    return point, jnp.where(jnp.isnan(value), jnp.inf, jnp.maximum(value, 0.0))
+
+
+class Profile:
+    """The least values of a region's statistic when some parameters are held fixed.
+
+    `widths` are the half-widths of Wald's region, and set the scale of every search.
+    """
+
+    def __init__(
+        self, geometry: Any, observed: Observed, kind: str, threshold: float, widths: np.ndarray
+    ) -> None:
+        self.geometry, self.observed, self.kind = geometry, observed, kind
+        self.threshold, self.widths = threshold, widths
+        self.estimate, self.bounds = observed.estimate, geometry.bounds
+
+    def lowest(
+        self, held: Sequence[int], values: np.ndarray, guesses: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Minimize over the other parameters, for each row of `values`; infinite if undefined.
+
+        `guesses` has shape (rows, GUESSES, m). The search stays near them, lest it leap to
+        another piece of the region.
+        """
+        reach = self.widths + np.abs(guesses[:, 0] - self.estimate)
+        boxes = np.stack([guesses.min(axis=1) - reach, guesses.max(axis=1) + reach], axis=-1)
+        boxes = np.clip(boxes, self.bounds[:, :1], self.bounds[:, 1:])
+        boxes[:, held] = values[..., None]
+        shared = (self.geometry, self.observed)
+        return map_rows(_lowest, shared, [guesses, boxes], costly=True, kind=self.kind)
+
+    def extent(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the limits of each parameter, shape (m, 2), and the points met on the way."""
+        limits = np.column_stack([self.estimate, self.estimate])
+        found = self.estimate[None]
+        for is_first in (True, False, False):
+            for at, side in np.ndindex(limits.shape):
+                sign = 2 * side - 1
+                # The walk along one parameter may meet points beyond the limit of another.
+                farthest = found[np.argmax(sign * found[:, at])]
+                if is_first or sign * (farthest[at] - limits[at, side]) > 1e-6 * self.widths[at]:
+                    walk = _Walk(self, at, side, self.estimate if is_first else farthest)
+                    limits[at, side] = walk.limit()
+                    found = np.concatenate([found, walk.path])
+        return limits, found
+
+
+class _Walk:
+    """Points of the region, each farther out than the last in one parameter."""
+
+    def __init__(self, profile: Profile, at: int, side: int, start: np.ndarray) -> None:
+        self.profile, self.at, self.sign = profile, at, 2 * side - 1
+        self.bound, self.centre = profile.bounds[at, side], profile.estimate[at]
+        self.width = profile.widths[at]
+        self.path, self.heights = [start], [0.0]
+
+    def limit(self) -> float:
+        """Step outward, ever faster, until the region ends."""
+        from scipy.optimize import brentq
+
+        step = self.width / 2
+        for _ in range(_MOST_STEPS):
+            last = self.path[-1][self.at]
+            if last == self.bound or self._distance(last) > _FAR * (self.width + abs(self.centre)):
+                return self.bound
+            ahead = self._ahead(last, step)
+            ends = {last: self._excess(self.heights[-1]), ahead: self._excess(self._visit(ahead))}
+            if ends[ahead] <= 0:
+                step *= 2
+                continue
+            edge = brentq(
+                lambda x, ends=ends: ends[x] if x in ends else self._excess(self._visit(x)),
+                last,
+                ahead,
+                xtol=1e-11 * self.width,
+                maxiter=_MOST_STEPS,
+            )
+            # A poor guess may have made the long step fail; a short one from the edge tells.
+            beyond = self._visit(self._ahead(edge, 1e-7 * self._distance(edge) + 1e-9 * self.width))
+            if beyond > self.profile.threshold:
+                return self.bound if np.isinf(beyond) and self._has_levelled() else edge
+            step = abs(ahead - last) / 2
+        raise ConvergenceError(
+            f"The edge of the region was not found for parameter {self.at}. Give the surface "
+            "`bounds`, or look at the region with `plot`."
+        )
+
+    def _distance(self, value: float) -> float:
+        return abs(value - self.centre)
+
+    def _ahead(self, value: float, step: float) -> float:
+        return self.sign * min(self.sign * value + step, self.sign * self.bound)
+
+    def _excess(self, height: float) -> float:
+        return min(np.sqrt(height / self.profile.threshold), 4.0) - 1
+
+    def _visit(self, value: float) -> float:
+        """Return the profile at `value`, and extend the path if that is inside the region."""
+        last, before = self.path[-1], self.path[max(len(self.path) - 2, 0)]
+        with np.errstate(all="ignore"):
+            share = (value - last[self.at]) / (last - before)[self.at]
+            power = np.log(value / last[self.at]) / np.log(last / before)[self.at]
+            # Ridges that run to infinity are lines, or power laws.
+            guesses = np.array([last + share * (last - before), last * (last / before) ** power])
+        guesses = np.where(np.isfinite(guesses), guesses, last)
+        guesses = np.concatenate([np.tile(last, (GUESSES - 2, 1)), guesses])
+        (point,), (height,) = self.profile.lowest([self.at], np.array([[value]]), guesses[None])
+        if height <= self.profile.threshold and self.sign * (value - last[self.at]) > 0:
+            self.path.append(point)
+            self.heights.append(height)
+        return float(height)
+
+    def _has_levelled(self) -> bool:
+        """Tell whether the walk ended only because numbers overflow, far out on a plateau."""
+        distances = np.abs(np.array(self.path)[:, self.at] - self.centre)
+        earlier = np.flatnonzero(distances <= 0.8 * distances[-1])
+        if distances[-1] < 10 * self.width or not len(earlier):
+            return False
+        return abs(self.heights[earlier[-1]] - self.heights[-1]) < 1e-3 * self.profile.threshold

@@ -1,0 +1,162 @@
+"""`ConfidenceRegion`: the parameters that a sample does not rule out."""
+
+import functools
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from riemstat._engine.batching import map_rows
+from riemstat._engine.inputs import Seed
+from riemstat.errors import InputError
+from riemstat.geometry.curve_model import as_parameters
+from riemstat.regression import shadows, statistics
+from riemstat.regression.coverage import Coverage, simulate_coverage
+from riemstat.regression.profiles import Profile
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+    from riemstat.regression.fit import LeastSquaresFit
+
+
+@dataclass(frozen=True, eq=False)
+class ConfidenceRegion:
+    """A joint confidence region, made by `LeastSquaresFit.region`.
+
+    Attributes
+    ----------
+    fit : LeastSquaresFit
+    level : float
+    kind : {"exact", "pazman", "likelihood", "wald"}
+    threshold : float
+        The region is where `statistic` is at most this: a quantile of χ² if the noise is known,
+        and of m F if its scale is estimated.
+
+    Examples
+    --------
+    >>> import riemstat as rs
+    >>> line = rs.MeanValueSurface.from_curve(lambda x, a, b: a + b * x, [1, 2, 3, 4])
+    >>> region = rs.least_squares(line, [1.1, 1.9, 3.2, 3.9], [0, 1]).region(0.95)
+    >>> region.contains([[0, 1], [0, 2]])
+    array([ True, False])
+    """
+
+    fit: "LeastSquaresFit"
+    level: float
+    kind: str
+    threshold: float
+
+    def __repr__(self) -> str:
+        return f"ConfidenceRegion(level={self.level:g}, kind={self.kind!r})\n{self.table()}"
+
+    def statistic(self, theta: Any) -> np.ndarray:
+        """Return the region's statistic, which is infinite where the model is not defined.
+
+        Shapes: (..., m), giving (...).
+        """
+        points = as_parameters(theta, self.fit.names, "theta")
+        rows = points.reshape(-1, points.shape[-1])
+        values = map_rows(_statistics, self.fit._observed(), [rows])
+        return values[:, statistics.KINDS.index(self.kind)].reshape(points.shape[:-1])[()]
+
+    def contains(self, theta: Any) -> np.ndarray:
+        """Tell whether parameters are in the region.
+
+        Shapes: (..., m), giving booleans (...).
+        """
+        return self.statistic(theta) <= self.threshold
+
+    def intervals(self, *, simultaneous: bool = True) -> np.ndarray:
+        """Return each parameter's least and greatest value in the region, shape (m, 2).
+
+        An end is infinite where the region is unbounded. The region is followed outward from the
+        estimate, so a separate piece of it, such as a mirror image, may be left out.
+
+        Parameters
+        ----------
+        simultaneous : bool
+            By default all the intervals hold together at the region's level. With False, each is
+            for one parameter alone: the usual t interval for "wald", and the profile likelihood
+            interval for "likelihood". The exact region has no such intervals.
+        """
+        if simultaneous or len(self.fit.names) == 1:
+            return self._extent[0].copy()
+        if self.kind == "exact":
+            raise InputError(
+                "The exact region gives only simultaneous intervals. For one parameter at a time, "
+                "use kind='likelihood'."
+            )
+        single = self.fit._threshold(self.level, 1)
+        return ConfidenceRegion(self.fit, self.level, self.kind, single).intervals()
+
+    @property
+    def is_bounded(self) -> bool:
+        """Whether every one of the `intervals` is finite."""
+        return bool(np.isfinite(self._extent[0]).all())
+
+    def table(self, *, simultaneous: bool = True) -> "pd.DataFrame":
+        """Return the estimates and `intervals`, with a row for each parameter."""
+        import pandas as pd
+
+        lower, upper = self.intervals(simultaneous=simultaneous).T
+        columns = {"estimate": self.fit.estimate, "lower": lower, "upper": upper}
+        return pd.DataFrame(columns, index=list(self.fit.names))
+
+    def coverage(
+        self,
+        *,
+        replicates: int = 10_000,
+        truth: Any = None,
+        rng: Seed = None,
+        executor: Any = None,
+        progress: bool | str = "auto",
+    ) -> Coverage:
+        """Simulate how often this kind of region holds the truth; see `LeastSquaresFit.coverage`."""
+        return simulate_coverage(
+            self.fit, self.level, (self.kind,), replicates, truth, rng, executor, progress
+        )
+
+    def plot(
+        self,
+        parameters: Any = None,
+        *,
+        limits: Any = None,
+        resolution: int | None = None,
+        ax: Any = None,
+    ) -> "Figure":
+        """Draw the outline of the region, or of its shadow if the model has other parameters.
+
+        Parameters
+        ----------
+        parameters : one or two names or indices, optional
+            By default the first two. For one, the least statistic is drawn against it.
+        limits : a (low, high) pair for each, optional
+        resolution : int, optional
+            Nodes of the grid along each axis.
+        ax : matplotlib axes, optional
+        """
+        return shadows.plot_regions([self], parameters, limits, resolution, ax)
+
+    def _widths(self) -> np.ndarray:
+        return np.sqrt(self.threshold) * self.fit.standard_errors
+
+    def _profile(self) -> Profile:
+        return Profile(*self.fit._observed(), self.kind, self.threshold, self._widths())
+
+    @functools.cached_property
+    def _extent(self) -> tuple[np.ndarray, np.ndarray]:
+        """The intervals, and some points of the region."""
+        if self.kind != "wald":
+            return self._profile().extent()
+        centre, bounds = self.fit.estimate, np.asarray(self.fit.surface.bounds)
+        ends = centre[:, None] + self._widths()[:, None] * [-1, 1]
+        return np.clip(ends, bounds[:, :1], bounds[:, 1:]), centre[None]
+
+
+def _statistics(shared: Any, theta: Any) -> Any:
+    geometry, observed = shared
+    values = statistics.statistics(geometry, observed, theta)
+    return jnp.where(geometry._contains(theta) & ~jnp.isnan(values), jnp.maximum(values, 0), np.inf)

@@ -1,0 +1,110 @@
+"""The shadow of a region on one or two parameters, on a grid, for plots."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from riemstat._engine.inputs import as_count
+from riemstat.errors import InputError
+from riemstat.plotting import contours
+from riemstat.regression.profiles import GUESSES, Profile
+from riemstat.regression.statistics import LABELS
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from riemstat.regression.regions import ConfidenceRegion
+
+_WIDTHS_SHOWN = 5  # of a region that is unbounded, or as good as
+_SWEEPS = 4
+
+
+def plot_regions(
+    regions: Sequence["ConfidenceRegion"], parameters: Any, limits: Any, resolution: Any, ax: Any
+) -> "Figure":
+    """Draw regions of one fit and one level together."""
+    fit = regions[0].fit
+    held = _chosen(parameters, fit.names)
+    if resolution is None:
+        resolution = 61 if len(held) < len(fit.names) and len(held) == 2 else 161
+    count = as_count(resolution, "resolution", 5)
+    windows = np.array([_window(region)[held] for region in regions])
+    whole = np.column_stack([windows[:, :, 0].min(axis=0), windows[:, :, 1].max(axis=0)])
+    if limits is not None:
+        whole = _as_limits(limits, len(held))
+        windows[:] = whole
+    sheets = []
+    for region, window in zip(regions, windows):
+        is_open = ~np.isclose(np.clip(region.intervals()[held], *window.T[..., None]), window)
+        grid = _grid(region, held, np.where(is_open, window, whole), count)
+        heights = _heights(region._profile(), held, grid, region._extent[1])
+        label = LABELS[region.kind] + ("" if region.is_bounded else " (unbounded)")
+        sheets.append(contours.Sheet(grid, np.sqrt(heights / region.threshold), label))
+    return contours.plot_sheets(
+        sheets,
+        fit.estimate[held],
+        [fit.names[at] for at in held],
+        whole,
+        f"{100 * regions[0].level:g}% confidence region{'s' * (len(regions) > 1)}",
+        ax,
+    )
+
+
+def _chosen(parameters: Any, names: tuple[str, ...]) -> list[int]:
+    if parameters is None:
+        return list(range(min(len(names), 2)))
+    places: dict[Any, int] = {key: at for at, name in enumerate(names) for key in (at, name)}
+    keys = [parameters] if isinstance(parameters, str | int) else list(parameters)
+    held = [places.get(key, -1) for key in keys]
+    if -1 in held or not 1 <= len(set(held)) == len(held) <= 2:
+        raise InputError(
+            f"`parameters` must be one or two of {', '.join(names)}, not {parameters!r}."
+        )
+    return held
+
+
+def _as_limits(limits: Any, count: int) -> np.ndarray:
+    array = np.atleast_2d(np.asarray(limits, dtype=float))
+    if array.shape != (count, 2) or not (np.isfinite(array).all() and (np.diff(array) > 0).all()):
+        raise InputError(f"`limits` must be {count} finite (low, high) pairs, not {limits!r}.")
+    return array
+
+
+def _window(region: "ConfidenceRegion") -> np.ndarray:
+    """Return the intervals with a margin, cut short where they would dwarf the estimate's."""
+    centre, reach = region.fit.estimate[:, None], _WIDTHS_SHOWN * region._widths()[:, None]
+    window = np.clip(region.intervals(), centre - reach, centre + reach)
+    return window + 0.06 * np.diff(window) * [-1, 1]
+
+
+def _grid(
+    region: "ConfidenceRegion", held: list[int], window: np.ndarray, count: int
+) -> np.ndarray:
+    """Return nodes of shape (count, 1) or (count, count, 2), sheared along a narrow region."""
+    axes = [np.linspace(low, high, count) for low, high in window]
+    if len(held) == 1:
+        return axes[0][:, None]
+    x, y = np.meshgrid(*axes, indexing="ij")
+    (xx, xy), (_, yy) = region.fit.covariance[np.ix_(held, held)]
+    centre, slope = region.fit.estimate[held], xy / xx
+    offsets = (region._extent[1][:, held] - centre) @ [-slope, 1]
+    half_width = np.abs(offsets).max() + 2 * np.sqrt(region.threshold * abs(yy - slope * xy))
+    if 2 * half_width < window[1, 1] - window[1, 0]:
+        y = centre[1] + slope * (x - centre[0]) + half_width * np.linspace(-1, 1, count)
+    return np.stack([x, y], axis=-1)
+
+
+def _heights(profile: Profile, held: list[int], grid: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """Return the least statistic at each node, starting from `known` points of the region."""
+    values, dim = grid.reshape(-1, len(held)), known.shape[1]
+    gaps = np.abs((values[:, None] - known[:, held]) / profile.widths[held]).sum(axis=2)
+    guesses = np.repeat(known[gaps.argmin(axis=1)][:, None], GUESSES, axis=1)
+    for _ in range(1 if dim == len(held) else _SWEEPS):
+        points, heights = profile.lowest(held, values, guesses)
+        solved = points.reshape(*grid.shape[:-1], dim)
+        guesses[:, 0] = points
+        for slot, (axis, side) in enumerate(np.ndindex(len(held), 2), start=1):
+            beside = np.arange(len(grid)) + 2 * side - 1
+            guesses[:, slot] = solved.take(beside, axis, mode="clip").reshape(-1, dim)
+    return heights.reshape(grid.shape[:-1])

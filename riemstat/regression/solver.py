@@ -1,0 +1,177 @@
+"""Finding the least squares estimate with SciPy, and proving that it is one."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from riemstat._engine.compiling import compiled
+from riemstat.errors import ConvergenceError, InputError
+from riemstat.geometry import bending, examples
+from riemstat.geometry.curve_model import describe
+
+_OFFSET = 1e-6  # the distance left to the minimum, in standard errors
+_ROUNDING = 1e-13
+_EVALUATIONS = 3000
+
+
+class Linearization(NamedTuple):
+    """Whitened residuals (model less data), shape (N,), and their Jacobian, shape (N, m)."""
+
+    point: np.ndarray
+    residuals: np.ndarray
+    jacobian: np.ndarray
+
+    @property
+    def cost(self) -> float:
+        return float(self.residuals @ self.residuals)
+
+    @property
+    def lengths(self) -> np.ndarray:
+        return np.hypot.reduce(self.jacobian, axis=0, initial=0.0)
+
+    @property
+    def unit_columns(self) -> np.ndarray:
+        """The Jacobian without the parameters' units."""
+        return self.jacobian / np.where(self.lengths > 0, self.lengths, 1.0)
+
+    def inverse_information(self) -> np.ndarray:
+        """Return (J'J)⁻¹, without squaring the condition number."""
+        _, values, rows = np.linalg.svd(self.unit_columns, full_matrices=False)
+        factor = rows / values[:, None] / self.lengths
+        return factor.T @ factor
+
+
+@compiled
+def _linearize(geometry: Any, point: Any) -> Any:
+    image = jnp.where(geometry._contains(point), geometry._image(point), jnp.nan)
+    return image, bending.slopes(geometry, point)
+
+
+class Problem:
+    """A surface's snapshot, and whitened observations."""
+
+    def __init__(self, geometry: Any, target: np.ndarray, names: tuple[str, ...]) -> None:
+        self.geometry, self.target, self.names = geometry, target, names
+        self.low, self.high = geometry.bounds.T
+        is_exact = geometry._programs["embed"].structure.has_exact_derivatives
+        self.least_independence = 1e-12 if is_exact else 1e-8
+
+    def at(self, point: np.ndarray) -> Linearization:
+        """Linearize the model. Its residuals are NaN wherever a solver must not step."""
+        image, slopes = _linearize(self.geometry, point)
+        residuals = image - self.target if np.isfinite(slopes).all() else image * np.nan
+        return Linearization(np.array(point), residuals, slopes.T)
+
+    def solve(self, start: np.ndarray) -> Linearization:
+        """Return a strict local minimum, or raise an error that says why there is none."""
+        first = self.at(start)
+        # Each scaling of the trust region solves problems on which the others stall.
+        scalings = [np.where(start == 0, 1.0, np.abs(start)), "jac", 1.0]
+        best = first
+        with np.errstate(all="ignore"):
+            for scaling in scalings:
+                ended = self._polish(self._run_scipy(first, scaling))
+                if ended.cost <= best.cost * (1 + 1e-9) + self._rounding**2:
+                    best = ended
+                    if self._is_stationary(best) and not self._confounded(best):
+                        return best
+            raise self._failure(first, best)
+
+    def pressed(self, state: Linearization) -> np.ndarray:
+        """Tell which parameters would leave their bounds if they could."""
+        gradient = state.residuals @ state.jacobian
+        return ((state.point <= self.low) & (gradient > 0)) | (
+            (state.point >= self.high) & (gradient < 0)
+        )
+
+    @property
+    def _rounding(self) -> float:
+        return _ROUNDING * float(np.linalg.norm(self.target))
+
+    def _run_scipy(self, first: Linearization, scaling: Any) -> Linearization:
+        from scipy.optimize import least_squares
+
+        latest, unit = first, np.sqrt(first.cost) or 1.0
+
+        def visit(point: np.ndarray) -> Linearization:
+            nonlocal latest
+            if not np.array_equal(point, latest.point):
+                latest = self.at(point)
+            return latest
+
+        if first.cost == 0 or not (first.residuals @ first.jacobian).any():
+            return first
+        result = least_squares(
+            lambda point: visit(point).residuals / unit,
+            first.point,
+            lambda point: visit(point).jacobian / unit,
+            bounds=(self.low, self.high),
+            x_scale=scaling,
+            ftol=1e-15,
+            xtol=1e-15,
+            gtol=None,
+            max_nfev=_EVALUATIONS,
+        )
+        return visit(result.x)
+
+    def _gauss_newton(self, state: Linearization) -> tuple[np.ndarray, float]:
+        """Return the step, and the length of the part of the residuals that it removes."""
+        free = ~self.pressed(state) & (state.lengths > 0)
+        columns, step = state.unit_columns[:, free], np.zeros(len(free))
+        solution = np.linalg.lstsq(columns, -state.residuals, rcond=1e-14)[0]
+        step[free] = solution / state.lengths[free]
+        return step, float(np.linalg.norm(columns @ solution))
+
+    def _polish(self, state: Linearization) -> Linearization:
+        """Gain the digits that a test on the sum of squares cannot see, and land on near bounds."""
+        for bound in (self.low, self.high):
+            near = np.abs(state.point - bound) * state.lengths < _OFFSET * np.sqrt(state.cost)
+            landed = self.at(np.where(near, bound, state.point)) if near.any() else state
+            if landed.cost <= state.cost * (1 + 1e-9):
+                state = landed
+        step, left = self._gauss_newton(state)
+        for _ in range(50):
+            trial = self.at(np.clip(state.point + step, self.low, self.high))
+            if not np.sqrt(trial.cost) <= np.sqrt(state.cost) * (1 + 1e-12) + self._rounding:
+                break
+            step, remaining = self._gauss_newton(trial)
+            if not remaining < left:
+                break
+            state, left = trial, remaining
+        return state
+
+    def _is_stationary(self, state: Linearization) -> bool:
+        """Bates and Watts' relative offset criterion, which has no units."""
+        allowed = _OFFSET * np.sqrt(state.cost) + self._rounding
+        return bool(self._gauss_newton(state)[1] <= allowed)
+
+    def _confounded(self, state: Linearization) -> list[str]:
+        """Name the parameters in a change that leaves the means as they are."""
+        _, values, rows = np.linalg.svd(state.unit_columns, full_matrices=False)
+        shares = np.linalg.norm(rows[values <= self.least_independence], axis=0)
+        return [name for name, share in zip(self.names, shares) if share > 1e-3]
+
+    def _failure(self, first: Linearization, last: Linearization) -> Exception:
+        where, names = describe(self.names, last.point), self._confounded(last)
+        if not names:
+            return ConvergenceError(
+                f"Least squares did not converge; it stopped at {where}. The minimum may lie at "
+                "infinity, or where the model is not smooth. Try another `start`, or `bounds`."
+            )
+        cause = (
+            f"the parameters {', '.join(names)} cannot be told apart"
+            if len(names) > 1
+            else f"the parameter {names[0]} has no effect on the means"
+        )
+        moved = examples.jitter(first.point, np.random.default_rng(0), 0.1)
+        beside = self.at(np.clip(moved, self.low, self.high))
+        if self._confounded(beside if np.isfinite(beside.cost) else first):
+            return InputError(
+                f"At `start`, around it and at the end of the search, {cause}. Fix or drop one "
+                "parameter or, if the model is only flat there, try another `start`."
+            )
+        return ConvergenceError(
+            f"Least squares ran to {where}, where {cause}. The data may call for a simpler "
+            "model; if not, try another `start`, or `bounds`."
+        )

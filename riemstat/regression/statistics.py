@@ -1,0 +1,97 @@
+"""The four statistics whose small values make a confidence region. In JAX, for one sample."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from riemstat.geometry import bending
+
+KINDS = ("exact", "pazman", "likelihood", "wald")
+LABELS = {"exact": "exact", "pazman": "Pázman", "likelihood": "likelihood ratio", "wald": "Wald"}
+
+
+class Observed(NamedTuple):
+    """A fitted sample, whitened."""
+
+    target: Any  # the observations
+    estimate: Any
+    image: Any  # the means at the estimate
+    slopes: Any  # their derivatives, shape (m, N)
+    sigma: Any
+    sigma_is_known: Any
+
+
+def observe(geometry: Any, target: Any, estimate: Any, sigma: Any, sigma_is_known: Any) -> Observed:
+    """Collect what the statistics need; `sigma` is estimated unless it is known."""
+    image = geometry._image(estimate)
+    sigma = jnp.where(sigma_is_known, sigma, _spread(target - image, len(estimate)))
+    slopes = bending.slopes(geometry, estimate)
+    return Observed(target, estimate, image, slopes, sigma, sigma_is_known)
+
+
+def threshold(level: float, dim: int, degrees_of_freedom: float) -> float:
+    """Return the quantile of dim × F, which is χ² for infinite degrees of freedom."""
+    from scipy import special
+
+    if np.isinf(degrees_of_freedom):
+        return float(special.chdtri(dim, 1 - level))
+    return float(dim * special.fdtri(dim, degrees_of_freedom, level))
+
+
+class Contrast(NamedTuple):
+    """A statistic is |vector|² − offset."""
+
+    vector: Any
+    offset: Any = 0.0
+    has_full_rank: Any = True
+
+
+def contrast(geometry: Any, observed: Observed, theta: Any, kind: str) -> Contrast:
+    """Return one statistic at `theta`, as a sum of squares."""
+    sigma = observed.sigma
+    if kind == "wald":  # Ĵ (θ − θ̂)
+        return Contrast((theta - observed.estimate) @ observed.slopes / sigma)
+    image = geometry._image(theta)
+    if kind == "likelihood":  # S(θ) − S(θ̂)
+        least = jnp.sum((observed.target - observed.image) ** 2)
+        return Contrast((observed.target - image) / sigma, least / sigma**2)
+    if kind == "pazman":  # P̂ (η(θ̂) − η(θ))
+        return Contrast(_split(observed.image - image, observed.slopes)[0] / sigma)
+    # P (y − η(θ)), with the projector at θ. The rest of the residual is independent of it.
+    tangent, rest, has_full_rank = _split(observed.target - image, bending.slopes(geometry, theta))
+    sigma = jnp.where(observed.sigma_is_known, sigma, _spread(rest, len(theta)))
+    return Contrast(tangent / sigma, 0.0, has_full_rank)
+
+
+def statistics(geometry: Any, observed: Observed, theta: Any) -> Any:
+    """Return the statistics of all `KINDS` at `theta`; NaN where one is not defined."""
+    contrasts = [contrast(geometry, observed, theta, kind) for kind in KINDS]
+    return jnp.stack([jnp.sum(each.vector**2) - each.offset for each in contrasts])
+
+
+def _spread(residuals: Any, dim: int) -> Any:
+    return jnp.sqrt(jnp.sum(residuals**2) / max(len(residuals) - dim, 1))
+
+
+def _split(vector: Any, rows: Any) -> tuple[Any, Any, Any]:
+    """Return a vector's coordinates in the span of `rows`, its rest, and whether rank is full.
+
+    This is Gram and Schmidt's method, passing over a row that adds nothing to the span.
+    """
+    largest = lax.stop_gradient(jnp.abs(rows).max(axis=1, keepdims=True))
+
+    def remove(carry: Any, turn: Any) -> Any:
+        rows, rest = carry
+        row = lax.dynamic_index_in_dim(rows, turn, keepdims=False)
+        length = jnp.sqrt(jnp.sum(row**2))
+        is_idle = length < 1e-13
+        unit = jnp.where(is_idle, 0.0, row / length)
+        coordinate = jnp.sum(unit * rest)
+        rows = rows - jnp.sum(rows * unit, axis=1, keepdims=True) * unit
+        return (rows, rest - coordinate * unit), (coordinate, is_idle)
+
+    first = (jnp.where(largest < 1e-280, 0.0, rows / largest), vector)
+    (_, rest), (coordinates, is_idle) = lax.scan(remove, first, jnp.arange(len(rows)))
+    return coordinates, rest, ~is_idle.any()
