@@ -10,6 +10,7 @@ All of it is in the whitened coordinates of `target.py`.
 """
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -23,7 +24,7 @@ from riemstat._engine.orthogonal import row_space
 from riemstat.sampling.rattle import slide
 from riemstat.sampling.target import Site, Target, Whitening
 
-MOST_CHARTS = 32
+MOST_CHARTS = 64
 _BLOCK = 128
 _SAME_POINT = 1e-5  # as a share of the distance from the anchor
 
@@ -52,53 +53,56 @@ class Atlas:
     charts: tuple[Chart, ...]
     whitening: Whitening
 
-    def offsets(self, chart: Chart, positions: np.ndarray) -> np.ndarray:
-        """Return the whitened vectors from the chart's anchor to the positions."""
-        return apply(self.whitening.inverse, positions - chart.site.position)
+    @functools.cached_property
+    def _stacked(self) -> Chart:
+        sites, *others = zip(*self.charts)
+        return Chart(Site(*map(np.array, zip(*sites))), *map(np.array, others))  # type: ignore[arg-type]
 
-    def log_parts(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    @functools.cached_property
+    def _padded_sites(self) -> Site:
+        """One executable serves every number of charts."""
+        rows = np.arange(MOST_CHARTS) % len(self.charts)
+        return Site(*[part[rows] for part in self._stacked.site])
+
+    def _log_parts(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return log(share_k g_k) and log r_k, each of shape (positions, charts)."""
-        planar, aside = [], []
-        for chart in self.charts:
-            offsets = self.offsets(chart, positions)
-            scores = (offsets @ chart.frame.T - chart.mean) @ chart.inverse_root.T
-            constant = np.log(chart.share)
-            constant -= np.log(np.sqrt(2 * np.pi) * np.diag(chart.root)).sum()
-            planar.append(constant - np.sum(scores**2, axis=1) / 2)
-            heights = offsets @ chart.site.normals.T / chart.thickness
-            aside.append(np.sum(heights**2, axis=1) / 2)
-        claims = np.transpose(planar) - np.transpose(aside)
-        return np.transpose(planar), claims - np.logaddexp.reduce(claims, axis=1, keepdims=True)
+        charts = self._stacked
+        offsets = apply(self.whitening.inverse, positions - charts.site.position[:, None])
+        scores = (offsets @ charts.frame.mT - charts.mean[:, None]) @ charts.inverse_root.mT
+        widths = np.sqrt(2 * np.pi) * np.diagonal(charts.root, axis1=1, axis2=2)
+        planar = np.log(charts.share) - np.log(widths).sum(axis=1) - np.sum(scores**2, axis=2).T / 2
+        heights = np.sum((offsets @ charts.site.normals.mT) ** 2, axis=2).T
+        claims = planar - heights / (2 * charts.thickness**2)
+        claims -= claims.max(axis=1, keepdims=True)
+        return planar, claims - np.log(np.exp(claims).sum(axis=1, keepdims=True))
 
     def propose(
         self, target: Target, count: int, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return independent positions and their log ratios, which are -inf after a failure."""
-        shares = np.array([chart.share for chart in self.charts])
-        chosen = rng.choice(len(shares), count, p=shares / shares.sum())
-        noise = rng.standard_normal((count, len(self.charts[0].mean)))
-        tangents = np.empty((count, self.charts[0].frame.shape[1]))
-        for at, chart in enumerate(self.charts):
-            tangents[chosen == at] = (chart.mean + noise[chosen == at] @ chart.root.T) @ chart.frame
-        positions, log_heights = self._lift(target, chosen, tangents)
+        charts = self._stacked
+        chosen = rng.choice(len(self.charts), count, p=charts.share)
+        noise = rng.standard_normal((count, 1, charts.mean.shape[1]))
+        planar = charts.mean[chosen, None] + noise @ charts.root[chosen].mT
+        positions, log_heights = self._lift(target, chosen, (planar @ charts.frame[chosen])[:, 0])
         reached = np.isfinite(log_heights)
         ratios = np.full(count, -np.inf)
-        planar, claims = self.log_parts(positions[reached])
+        planar, claims = self._log_parts(positions[reached])
         ratios[reached] = log_heights[reached] + _pick(claims - planar, chosen[reached])
         return positions, ratios
 
     def judge(self, target: Target, positions: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Return the log ratios at draws of the target, which are +inf where no chart reaches."""
-        planar, claims = self.log_parts(positions)
+        charts = self._stacked
+        planar, claims = self._log_parts(positions)
         chosen = np.argmax(claims + rng.gumbel(size=claims.shape), axis=1)
-        tangents, allowed = np.empty(positions.shape), np.empty(len(positions))
-        for at, chart in enumerate(self.charts):
-            offsets = self.offsets(chart, positions[chosen == at])
-            tangents[chosen == at] = offsets @ chart.frame.T @ chart.frame
-            reach = np.linalg.norm(offsets, axis=1) + np.linalg.norm(chart.root)
-            allowed[chosen == at] = _SAME_POINT * reach + 1e3 * chart.site.rounding
+        offsets = apply(self.whitening.inverse, positions - charts.site.position[chosen])
+        normals = charts.site.normals[chosen]
+        tangents = offsets - (offsets[:, None] @ normals.mT @ normals)[:, 0]
         reached, log_heights = self._lift(target, chosen, tangents)
         misses = np.linalg.norm(apply(self.whitening.inverse, reached - positions), axis=1)
+        reach = np.linalg.norm(offsets, axis=1) + np.linalg.norm(charts.root, axis=(1, 2))[chosen]
+        allowed = _SAME_POINT * reach + 1e3 * charts.site.rounding[chosen]
         lands = np.isfinite(log_heights) & (misses <= allowed)
         return np.where(lands, log_heights + _pick(claims - planar, chosen), np.inf)
 
@@ -107,13 +111,11 @@ class Atlas:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the positions over these tangents, and the log of the target on the plane."""
         target = dataclasses.replace(target, whitening=self.whitening)
-        padded = [self.charts[at % len(self.charts)].site for at in range(MOST_CHARTS)]
-        sites = Site(*map(np.array, zip(*padded)))
         blocks = []
         for start in range(0, len(chosen), _BLOCK):
             used = min(_BLOCK, len(chosen) - start)
             rows = start + np.arange(_BLOCK) % used
-            lifted = _lift_block(target, sites, chosen[rows], tangents[rows], used)
+            lifted = _lift_block(target, self._padded_sites, chosen[rows], tangents[rows], used)
             blocks.append([part[:used] for part in lifted])
         positions, log_heights = map(np.concatenate, zip(*blocks))
         scale = self.whitening.scale

@@ -7,16 +7,16 @@ from riemstat.sampling.target import Site, Whitening
 from riemstat.sampling.tuned_chain import TunedChain
 
 _MOST_FITTED = 4000
-_MOST_HELD_OUT = 512
-_DRAWS_PER_PARAMETER = 8
-_REFINEMENTS = 4
-_SLACK = 2.0  # a chart's claim reaches this many times as far from its plane as its draws do
+_MOST_HELD_OUT = 256
+_DRAWS_PER_PARAMETER = 3
+_WIDENING = 1.4  # of a cluster's covariance, so that neighbouring charts overlap
+_GOOD_ENOUGH = 0.85
 
 
 def fit_atlas(
     chain: TunedChain, positions: np.ndarray, whitening: Whitening, rng: np.random.Generator
-) -> Atlas:
-    """Double the number of charts while the overlap with held-out draws grows.
+) -> tuple[Atlas, float]:
+    """Return the best of several atlases, and its squared Bhattacharyya overlap with the target.
 
     `positions` has shape (chains, draws, size).
     """
@@ -24,19 +24,19 @@ def fit_atlas(
     fitted = _some(positions[:, :cut], _MOST_FITTED, rng)
     held_out = _some(positions[:, cut:], _MOST_HELD_OUT, rng)
     dim = chain.prepared.geometry.dim
-    most = min(MOST_CHARTS, len(fitted) / (_DRAWS_PER_PARAMETER * (dim + 1) * (dim + 2) / 2))
-    most = max(most, min(len(positions), len(fitted) / (4 * dim)))  # each chain may have a mode
-    tried: list[tuple[float, Atlas]] = []
-    count = 1
-    while count == 1 or count <= min(most, MOST_CHARTS):
+    most = len(fitted) / (_DRAWS_PER_PARAMETER * (dim + 1) * (dim + 2) / 2)
+    most = max(1, most, min(len(positions), len(fitted) / (4 * dim)))  # each may have a mode
+    tried: list[tuple[Atlas, float]] = []
+    for count in 2 ** np.arange(int(np.log2(min(most, MOST_CHARTS))) + 1):
         atlas = _with_charts(chain, fitted, whitening, count, rng)
-        # The mean of ratio^(-1/2) is Bhattacharyya's overlap, up to a factor that all share.
-        overlap = np.logaddexp.reduce(-atlas.judge(chain.prepared, held_out, rng) / 2)
-        tried.append((overlap, atlas))
-        if len(tried) - np.argmax([score for score, _ in tried]) > 3:
+        # The unknown integral cancels between these two means.
+        halves = -atlas.judge(chain.prepared, held_out, rng) / 2
+        others = atlas.propose(chain.prepared, len(held_out), rng)[1] / 2
+        log_overlap = np.logaddexp.reduce(halves) + np.logaddexp.reduce(others)
+        tried.append((atlas, float(np.exp(log_overlap) / len(held_out) ** 2)))
+        if tried[-1][1] > _GOOD_ENOUGH:
             break
-        count *= 2
-    return max(tried, key=lambda pair: pair[0])[1]
+    return max(tried, key=lambda pair: pair[1])
 
 
 def _some(positions: np.ndarray, most: int, rng: np.random.Generator) -> np.ndarray:
@@ -51,16 +51,13 @@ def _with_charts(
     rng: np.random.Generator,
 ) -> Atlas:
     anchors, nearest = _cluster(apply(whitening.inverse, positions - positions[0]), count, rng)
-    stacked = chain.inspect(positions[anchors], whitening)[0]
-    sites = [Site(*parts) for parts in zip(*stacked)]
-    offsets = [apply(whitening.inverse, positions - site.position) for site in sites]
-    claims = 1.0 * (nearest[:, None] == np.arange(len(sites)))
-    for _ in range(_REFINEMENTS if count > 1 else 1):
-        claims += 1e-12  # so that no chart is left empty
-        claims /= claims.sum(axis=1, keepdims=True)
-        atlas = Atlas(tuple(map(_fit_chart, sites, offsets, claims.T)), whitening)
-        claims = np.exp(atlas.log_parts(positions)[1])
-    return atlas
+    sites = [Site(*parts) for parts in zip(*chain.inspect(positions[anchors], whitening)[0])]
+    charts = []
+    for at in np.unique(nearest):
+        offsets = apply(whitening.inverse, positions[nearest == at] - sites[at].position)
+        widening = _WIDENING ** (min(1.0, 3 / chain.prepared.geometry.dim) * (count > 1))
+        charts.append(_fit_chart(sites[at], offsets, len(offsets) / len(positions), widening))
+    return Atlas(tuple(charts), whitening)
 
 
 def _cluster(
@@ -80,16 +77,15 @@ def _cluster(
     return np.argmin(table, axis=1), np.argmin(table, axis=0)
 
 
-def _fit_chart(site: Site, offsets: np.ndarray, claims: np.ndarray) -> Chart:
+def _fit_chart(site: Site, offsets: np.ndarray, share: float, widening: float) -> Chart:
     codim, size = site.normals.shape
     frame = np.linalg.svd(site.normals)[2][codim:] if codim else np.eye(size)
-    weights, planar = claims / claims.sum(), offsets @ frame.T
-    mean = weights @ planar
-    covariance = (planar - mean).T * weights @ (planar - mean)
+    planar = offsets @ frame.T
+    mean = planar.mean(axis=0)
+    covariance = widening * (planar - mean).T @ (planar - mean) / len(planar)
     spread = np.trace(covariance) / len(frame) or 1.0
-    doubt = min(1.0, (len(frame) + 1) / claims.sum())  # few draws cannot fix a whole matrix
+    doubt = min(1.0, (len(frame) + 1) / len(planar))  # few draws cannot fix a whole matrix
     covariance += doubt * (np.diag(np.diag(covariance)) - covariance)
     root = np.linalg.cholesky(covariance + (doubt**4 + 1e-12) * spread * np.eye(len(frame)))
-    height = weights @ np.sum((offsets @ site.normals.T) ** 2, axis=1)
-    thickness = _SLACK * np.sqrt(height + 1e-6 * spread)
-    return Chart(site, frame, mean, root, np.linalg.inv(root), claims.mean(), thickness)
+    thickness = np.sqrt(np.sum((offsets @ site.normals.T) ** 2) / len(planar) + 1e-6 * spread)
+    return Chart(site, frame, mean, root, np.linalg.inv(root), share, thickness)

@@ -21,7 +21,7 @@ from riemstat.sampling.tuned_chain import ChainState, TunedChain
 
 LOCAL_DRAWS = 16
 PROPOSALS = 128
-_LOCAL_WORTH = 0.5  # of an independent draw
+LOCAL_WORTH = 0.5  # of an independent draw
 
 
 class RoundState(NamedTuple):
@@ -50,11 +50,7 @@ class Rounds(Job):
 
     def advance(self, state: RoundState, done: int, count: int) -> tuple[RoundState, Records, int]:
         rng = np.random.default_rng(int(state.seed))
-        later, points = state.chain, []
-        while (wanted := LOCAL_DRAWS - len(points)) > 0:
-            later, rows, _ = self.chain.advance(later, self.chain.warmup, wanted)
-            points.extend(rows["point"])
-        positions = working_positions(self.chain, np.array(points))
+        later, positions = draw_locally(self.chain, state.chain, LOCAL_DRAWS)
         local = self.atlas.judge(self.prepared, positions, rng)
         offers, proposed = self.atlas.propose(self.prepared, PROPOSALS, rng)
 
@@ -70,6 +66,15 @@ class Rounds(Job):
         return RoundState(later, rng.integers(2**63)), rows, 1
 
 
+def draw_locally(chain: TunedChain, state: ChainState, count: int) -> tuple[ChainState, np.ndarray]:
+    """Advance a chain that has warmed up; return its new state and its positions."""
+    points: list[np.ndarray] = []
+    while len(points) < count:
+        state, rows, _ = chain.advance(state, chain.warmup, count - len(points))
+        points.extend(rows["point"])
+    return state, working_positions(chain, np.array(points))
+
+
 def working_positions(chain: TunedChain, points: np.ndarray) -> np.ndarray:
     """Return a stack of points in the coordinates in which chains move."""
     return map_rows(_to_working, chain.prepared.geometry, [points])
@@ -80,28 +85,32 @@ def _to_working(geometry: Any, point: Any) -> Any:
 
 
 class Bridge(NamedTuple):
-    """The log of the integral, its standard error, and how alike the two laws are, from 0 to 1."""
+    """The log of a ratio of two integrals, and each round's first-order effect on it."""
 
-    log_value: float
-    standard_error: float
-    overlap: float
+    log_ratio: float
+    upper_effects: np.ndarray
+    lower_effects: np.ndarray
 
 
-def solve_bridge(local: np.ndarray, proposed: np.ndarray) -> Bridge:
-    """Estimate the integral from log ratios, of shapes (chains, rounds, draws in a round)."""
+def solve_bridge(upper: np.ndarray, lower: np.ndarray, worth: float = 1.0) -> Bridge:
+    """Estimate a ratio of integrals from the log ratio of the integrands, at draws of each.
+
+    Both have shape (chains, rounds, draws in a round). `worth` is what a draw of the upper law
+    counts for, beside one of the lower.
+    """
     from scipy.optimize import brentq
     from scipy.special import expit
 
-    finite = [ratios[np.isfinite(ratios)] for ratios in (local, proposed)]
+    finite = [ratios[np.isfinite(ratios)] for ratios in (upper, lower)]
     if not all(map(len, finite)):
         raise no_overlap()
-    odds = _LOCAL_WORTH * local.shape[2] / proposed.shape[2]
+    odds = worth * upper.shape[2] / lower.shape[2]
     centre = np.median(finite[0])
 
     def sides(shift: float) -> tuple[np.ndarray, np.ndarray]:
         """Return two numbers for each round, whose means agree at the true value."""
         level = centre + shift - np.log(odds)
-        return expit(level - local).mean(axis=2), expit(proposed - level).mean(axis=2) / odds
+        return expit(level - upper).mean(axis=2), expit(lower - level).mean(axis=2) / odds
 
     def gap(shift: float) -> float:
         return float(np.mean(np.subtract(*sides(shift))))
@@ -110,20 +119,21 @@ def solve_bridge(local: np.ndarray, proposed: np.ndarray) -> Bridge:
         raise no_overlap()
     shift = brentq(gap, -200, 200, xtol=1e-10)
     first, second = sides(shift)
-    if first.sum() * local.shape[2] < 1:
+    if first.sum() * upper.shape[2] < 1:
         raise no_overlap()
-    # Each round's first-order effect on the root. It holds the link that jumps make between the
-    # two kinds of draw, and its effective size holds what chains remember or disagree on.
-    effects = (second - first) / first.mean()
+    return Bridge(float(centre + shift), -first / first.mean(), second / second.mean())
+
+
+def variance_of_mean(effects: np.ndarray) -> float:
+    """Allow for what chains remember from round to round, and for what they disagree on."""
     worth = np.fmin(measure_mixing(effects[:, :, None]).ess[0], effects.size)
-    error = np.sqrt(effects.var(ddof=1) / worth)
-    return Bridge(float(centre + shift), float(error), float(min(1, first.mean() * (1 + odds))))
+    return float(effects.var(ddof=1) / worth)
 
 
 def no_overlap() -> ConvergenceError:
     """Return the error for draws that no atlas could be matched to."""
     return ConvergenceError(
-        "The integral could not be estimated: the chains do not stay in one region. It may be "
-        "infinite, as for a density that does not fall off on an unbounded manifold. If it is "
-        "finite, raise `warmup` and `draws`."
+        "The integral could not be estimated: the chains drift, or sit in regions that could not "
+        "be joined. It may be infinite, as for a density that does not fall off on an unbounded "
+        "manifold. If it is finite, raise `warmup` and `draws`."
     )

@@ -1,0 +1,227 @@
+"""The stages of an integral: explore, narrow if need be, fit charts, and run until precise."""
+
+import dataclasses
+import math
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from riemstat._engine.chains import Run, run_chains
+from riemstat._engine.inputs import as_count, as_positive, require_memory
+from riemstat._engine.jobs import Job
+from riemstat._engine.streams import new_streams
+from riemstat.errors import ConvergenceWarning, _warn
+from riemstat.results.diagnostics import warn_of_failures
+from riemstat.results.mixing import MAX_R_HAT, measure_mixing
+from riemstat.sampling import bridging
+from riemstat.sampling.atlas_fit import fit_atlas
+from riemstat.sampling.bridging import Rounds, RoundState, no_overlap, solve_bridge
+from riemstat.sampling.ladder import Narrowed, PlainRounds, Well
+from riemstat.sampling.target import Failure
+from riemstat.sampling.tuned_chain import ChainState, TunedChain
+
+_LEAST_DRAWS = 50
+_LEAST_ROUNDS = 10  # for each chain, so that its memory can be measured
+_MOST_GROWTH = 32  # of the number of rounds
+_AIM = 0.8  # of the tolerance, so that a run seldom stops on an error that is low by chance
+_LEAST_OVERLAP = 0.2
+_MOST_RUNGS = 40
+_FARTHEST = 1e100
+_HOPELESS_R_HAT = 1.5
+
+
+@dataclasses.dataclass(frozen=True)
+class NormalizingConstant:
+    """The integral of a density over a manifold.
+
+    Attributes
+    ----------
+    log_value : float
+    standard_error : float
+        Of `log_value`; so, when small, the relative error of `value`.
+    converged : bool
+        Whether the chains mixed and the standard error met the tolerance.
+    r_hat : float
+        The largest over the coordinates.
+    """
+
+    log_value: float
+    standard_error: float
+    converged: bool
+    r_hat: float
+
+    @property
+    def value(self) -> float:
+        """The integral itself, which may underflow or overflow where `log_value` does not."""
+        with np.errstate(over="ignore"):
+            return float(np.exp(self.log_value))
+
+    def __repr__(self) -> str:
+        value = f", value={self.value:.5g}" * (abs(self.log_value) < 700)
+        return (
+            f"NormalizingConstant(log_value={self.log_value:.4f}, standard_error="
+            f"{self.standard_error:.2g}{value}{', converged=False' * (not self.converged)})"
+        )
+
+
+@dataclasses.dataclass
+class _Rung:
+    job: Any
+    states: list[RoundState]
+    strength: float
+    runs: list[Run] = dataclasses.field(default_factory=list)
+
+    def rows(self, name: str) -> np.ndarray:
+        """Stack a record by chain and round. The first round came before any jump: it is left."""
+        stacks = [[rows[name] for rows in run.records] for run in self.runs]
+        return np.concatenate(stacks, axis=1)[:, 1:]
+
+    def visited(self) -> np.ndarray:
+        positions = self.rows("position")
+        return positions.reshape(len(positions), -1, positions.shape[-1])
+
+    def r_hat(self) -> float:
+        return float(np.nan_to_num(measure_mixing(self.visited()).r_hat, nan=1.0).max())
+
+
+@dataclasses.dataclass
+class Integration:
+    """One estimate, from chains that are about to warm up."""
+
+    draws: int
+    tolerance: float
+    executor: Any
+    progress: bool | str
+    checkpoint: Any
+
+    def __post_init__(self) -> None:
+        self.draws = as_count(self.draws, "draws", _LEAST_DRAWS)
+        self.tolerance = as_positive(self.tolerance, "tolerance")
+        self._stages = 0
+
+    def run(
+        self, chain: TunedChain, states: Sequence[ChainState], identity: dict[str, Any]
+    ) -> tuple[NormalizingConstant, np.ndarray]:
+        """Return the estimate, and some of its draws, of shape (chains, draws, working size)."""
+        require_memory(
+            150.0 * len(states) * self.draws * (chain.manifold._size + 30),
+            f"{len(states)} chains of {self.draws:,} draws",
+            "Lower `draws`.",
+        )
+        rungs = self._explore(chain, states, identity)
+        rounds = first = max(_LEAST_ROUNDS, math.ceil(self.draws / bridging.LOCAL_DRAWS))
+        done = 0
+        while True:
+            for rung in rungs:
+                settings = {"rng": int(rung.states[0].seed), "rounds": rounds}
+                rung.runs.append(self._stage(rung.job, rung.states, rounds, settings))
+                rung.states = rung.runs[-1].states
+            done += rounds
+            r_hat = max(rung.r_hat() for rung in rungs)
+            if r_hat > _HOPELESS_R_HAT:
+                raise no_overlap()
+            log_value, error = _estimate(rungs)
+            shortfall = error / (_AIM * self.tolerance)
+            most = first * (_MOST_GROWTH if r_hat <= MAX_R_HAT else 4)
+            if (shortfall <= 1 and r_hat <= MAX_R_HAT) or done >= most:
+                break
+            rounds = min(int(np.clip(1.2 * shortfall**2 - 1, 0.5, 7) * done), most - done)
+        converged = self._warn_of_doubts(error, r_hat, rungs[0].states)
+        return NormalizingConstant(log_value, error, converged, r_hat), rungs[0].visited()
+
+    def _explore(self, base: TunedChain, states: Any, identity: dict[str, Any]) -> list[_Rung]:
+        """Return rungs whose chains have warmed up. Only the last, the narrowest, has an atlas."""
+        settings = {"draws": self.draws, "warmup": base.warmup, "method": base.method}
+        settings |= {"coarea": base.is_coarea, **identity}
+        chain, strength, well, rungs = base, 0.0, None, list[_Rung]()
+        while True:
+            pilot = self._stage(chain, states, chain.warmup + self.draws, settings)
+            points = np.concatenate([record["point"] for record in pilot.records])
+            positions = bridging.working_positions(base, points)
+            positions = positions.reshape(len(states), self.draws, -1)
+            if not np.abs(positions).max() < _FARTHEST or len(rungs) == _MOST_RUNGS:
+                raise no_overlap()
+            # All later randomness follows from the pilot's, so a resumed run fits the same charts.
+            rng = np.random.default_rng([int(state.walker.stream) for state in pilot.states])
+            whitening = pilot.states[0].whitening
+            with np.errstate(all="ignore"):
+                atlas, overlap = fit_atlas(chain, positions, whitening, rng)
+            later = [RoundState(state, rng.integers(2**63)) for state in pilot.states]
+            # Chains that disagree need the atlas's jumps, however poor it is.
+            disagree = (measure_mixing(positions).r_hat > _HOPELESS_R_HAT).any()
+            if overlap >= _LEAST_OVERLAP or disagree:
+                if well is not None:  # the last link wants as many draws as the others
+                    rungs.append(_Rung(PlainRounds(chain, well), later, strength))
+                    later = [_with_new_streams(state, rng) for state in later]
+                return [*rungs, _Rung(Rounds(chain, atlas), later, strength)]
+            if well is None:
+                largest = max(atlas.charts, key=lambda chart: chart.share)
+                well = Well(largest.site.position, whitening.inverse)
+            rungs.append(_Rung(PlainRounds(chain, well), later, strength))
+            strength += well.stride(positions)
+            chain = Narrowed(base, well, strength)
+            states = [chain.begin(s.walker.site.position, s.walker.stream) for s in pilot.states]
+            settings = {"rng": int(later[0].seed)}
+
+    def _stage(self, job: Job, states: Any, length: int, settings: dict[str, Any]) -> Run:
+        path, number = self.checkpoint, self._stages
+        self._stages += 1
+        run = run_chains(
+            job,
+            states,
+            length,
+            executor=self.executor,
+            progress=self.progress,
+            description="exploring" if isinstance(job, TunedChain) else "integrating",
+            checkpoint=f"{os.fspath(path)}.{number}" if number and path is not None else path,
+            settings=settings,
+        )
+        if run.interrupted:
+            raise KeyboardInterrupt
+        return run
+
+    def _warn_of_doubts(self, error: float, r_hat: float, states: Sequence[RoundState]) -> bool:
+        if r_hat > MAX_R_HAT:
+            _warn(
+                f"The chains mixed badly (R-hat is {r_hat:.3g}), so the integral and its standard "
+                "error may both be wrong. Check that the integral is finite, then raise `warmup` "
+                "and `draws`.",
+                ConvergenceWarning,
+            )
+        elif error > self.tolerance:
+            _warn(
+                f"The standard error of the log integral is {error:.2g}, above the `tolerance` of "
+                f"{self.tolerance:g}. Raise `draws`.",
+                ConvergenceWarning,
+            )
+        else:
+            outcomes = np.sum([state.chain.walker.outcomes for state in states], axis=0)
+            failures = {cause.label: outcomes[cause] for cause in Failure if cause}
+            warn_of_failures(failures, int(outcomes.sum()))
+            return True
+        return False
+
+
+def _with_new_streams(state: RoundState, rng: np.random.Generator) -> RoundState:
+    walker = state.chain.walker._replace(stream=new_streams(rng, 1)[0])
+    return RoundState(state.chain._replace(walker=walker), rng.integers(2**63))
+
+
+def _estimate(rungs: Sequence[_Rung]) -> tuple[float, float]:
+    """Return the log integral of the widest rung, and its standard error."""
+    *plain, last = rungs
+    bridge = solve_bridge(last.rows("local"), last.rows("proposed"), bridging.LOCAL_WORTH)
+    total = bridge.log_ratio
+    # Effects are added within a round, since jumps link its two kinds of draw, and a rung's draws
+    # serve both of its neighbours.
+    effects = [*[0.0] * len(plain), bridge.upper_effects + bridge.lower_effects]
+    depths = [rung.rows("depth") for rung in plain]
+    for at in range(len(plain) - 1):
+        stride = rungs[at + 1].strength - rungs[at].strength
+        bridge = solve_bridge(stride * depths[at], stride * depths[at + 1])
+        total += bridge.log_ratio
+        effects[at] += bridge.upper_effects
+        effects[at + 1] += bridge.lower_effects
+    return total, math.sqrt(sum(map(bridging.variance_of_mean, effects)))

@@ -1,0 +1,78 @@
+"""Narrowing a density that is too wide for any few charts, as on a sphere of many dimensions.
+
+Rung j has the density p(x) exp(-strength_j D(x)), with D half the whitened squared distance from
+one draw. Neighbouring rungs overlap, so the ratios of their integrals can be estimated. It is the
+telescoping product over concentric balls of Zappa, Holmes-Cerfon and Goodman, with soft edges.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from riemstat._engine.jobs import Job, Records
+from riemstat.sampling.atlas import apply
+from riemstat.sampling.bridging import RoundState, draw_locally
+from riemstat.sampling.target import Target, times
+from riemstat.sampling.tuned_chain import TunedChain
+
+_DRAWS = 256  # in a round; they are far cheaper than a round with an atlas
+_STRIDE = 1.5  # the standard deviation of the log ratio of neighbouring rungs
+
+
+class Well(NamedTuple):
+    """D, by its centre and its whitening."""
+
+    centre: np.ndarray
+    inverse: np.ndarray
+
+    def depths(self, positions: np.ndarray) -> np.ndarray:
+        """Return D at positions of shape (..., size)."""
+        return np.sum(apply(self.inverse, positions - self.centre) ** 2, axis=-1) / 2
+
+    def stride(self, positions: np.ndarray) -> float:
+        """Return how much stronger the next rung may be than the one that made these draws."""
+        return float(_STRIDE / self.depths(positions).std())
+
+
+class Narrowed(TunedChain):
+    """A chain on one rung."""
+
+    def __init__(self, base: TunedChain, well: Well, strength: float) -> None:
+        super().__init__(*[getattr(base, field.name) for field in dataclasses.fields(TunedChain)])
+        self.base, self.well, self.strength = base, well, strength
+
+    def prepare(self) -> Target:
+        target = self.base.prepared
+        parts = target.density, target.geometry, self.well, np.float64(self.strength)
+        return dataclasses.replace(target, density=jax.tree_util.Partial(_narrowed, *parts))
+
+
+def _narrowed(density: Any, geometry: Any, well: Well, strength: Any, point: Any) -> Any:
+    offset = times(geometry._to_working(point) - well.centre, well.inverse.T)
+    return (0.0 if density is None else density(point)) - strength * jnp.sum(offset**2) / 2
+
+
+@dataclasses.dataclass(eq=False)
+class PlainRounds(Job):
+    """Rounds on a rung that has no atlas."""
+
+    chain: TunedChain
+    well: Well
+
+    def prepare(self) -> Any:
+        return self.chain.prepared
+
+    @property
+    def runs_on_host(self) -> bool:
+        return self.chain.runs_on_host
+
+    def probe(self, state: RoundState) -> np.ndarray:
+        return self.chain.probe(state.chain)
+
+    def advance(self, state: RoundState, done: int, count: int) -> tuple[RoundState, Records, int]:
+        later, positions = draw_locally(self.chain, state.chain, _DRAWS)
+        rows = {"depth": self.well.depths(positions)[None], "position": positions[None, ::64]}
+        return state._replace(chain=later), rows, 1
