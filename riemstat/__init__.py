@@ -41,6 +41,11 @@ from riemstat.geometry.spd import SPD, SPDMetric
 from riemstat.geometry.sphere import Sphere
 from riemstat.geometry.torus import Torus
 from riemstat.interop.adapters import from_geomstats, to_geomstats
+from riemstat.moments.density import ConditionalDensity
+from riemstat.moments.evidence import MarginalLikelihood, model_probabilities
+from riemstat.moments.fit import DensityFit
+from riemstat.moments.model import MomentModel
+from riemstat.moments.snp import SNP
 from riemstat.regression.coverage import Coverage
 from riemstat.regression.curvature import Curvature, CurvatureWarning
 from riemstat.regression.density import estimator_density
@@ -64,9 +69,11 @@ from riemstat.summaries.scale_result import Scale
 __version__ = "0.1.0"
 
 __all__ = [
+    "SNP",
     "SPD",
     "AdditiveFibre",
     "ChartRectangle",
+    "ConditionalDensity",
     "ConfidenceRegion",
     "ConvergenceError",
     "ConvergenceWarning",
@@ -75,6 +82,7 @@ __all__ = [
     "CurvatureWarning",
     "CutLocusError",
     "DeltaCurves",
+    "DensityFit",
     "DensityRegion",
     "Draws",
     "Euclidean",
@@ -88,7 +96,9 @@ __all__ = [
     "LevelSet",
     "Manifold",
     "ManifoldReport",
+    "MarginalLikelihood",
     "MeanValueSurface",
+    "MomentModel",
     "NonUniqueWarning",
     "NormalizingConstant",
     "OUFit",
@@ -123,6 +133,7 @@ __all__ = [
     "linalg",
     "load",
     "midpoint_errors",
+    "model_probabilities",
     "neyman_test",
     "normalizing_constant",
     "ou_priors",

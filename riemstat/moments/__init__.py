@@ -1,0 +1,1 @@
+"""Bayes subject to moment conditions, and the likelihoods that it uses."""

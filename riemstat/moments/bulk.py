@@ -1,0 +1,205 @@
+"""Everything that chains need before they start: a centre, scales, a rule and a set of conditions."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from riemstat.errors import ConvergenceWarning, InputError, _warn
+from riemstat.moments.fit import DensityFit
+from riemstat.moments.forms import labels_of, split
+from riemstat.moments.problem import Problem, Specification
+from riemstat.moments.quadrature import Quadrature, too_rough
+from riemstat.moments.search import RANK_TOLERANCE, Search
+
+# The quadrature may move the level set by these shares of a posterior standard deviation.
+_CHOSEN_ERROR = 0.002
+_ALLOWED_ERROR = 0.02
+_TRIAL_POINTS = 6
+_CHECKED_DRAWS = 12
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Bulk:
+    """The posterior, or the prior, near its mode."""
+
+    search: Search
+    centre: np.ndarray  # on the level set
+    information: np.ndarray
+    scale: np.ndarray  # along the level set, a root of Laplace's covariance
+    jacobian: np.ndarray
+    units: np.ndarray
+    kept: tuple[int, ...]  # conditions that are independent
+
+    @property
+    def _rows(self) -> np.ndarray:
+        return (self.jacobian @ self.scale / self.units[:, None])[list(self.kept)]
+
+    @property
+    def _tangents(self) -> np.ndarray:
+        return self.scale @ np.linalg.svd(self._rows)[2][len(self.kept) :].T
+
+    def scatter(self, count: int, rng: np.random.Generator, width: float = 1.5) -> np.ndarray:
+        """Return points of the level set, about `width` times as spread out as the law."""
+        tangents, points = self._tangents, []
+        for _ in range(count):
+            for shrinking in 0.8 ** np.arange(40.0):
+                move = width * shrinking * tangents @ rng.standard_normal(tangents.shape[1])
+                if np.isfinite(self.search.score(self.centre + move)[0]):
+                    point = self.search.project(self.centre + move, self.scale)
+                    if point is not None:
+                        break
+            else:
+                point = self.centre
+            points.append(point)
+        return np.array(points)
+
+    def displacement(self, change: np.ndarray) -> float:
+        """Return how far a change in q moves any parameter, in its standard deviations."""
+        move = self.scale @ np.linalg.pinv(self._rows) @ (change / self.units)[list(self.kept)]
+        # A parameter that the conditions fix has no spread, so its spread without them is used.
+        floor = 0.02 * np.linalg.norm(self.scale, axis=1)
+        return float(
+            np.max(np.abs(move) / np.maximum(np.linalg.norm(self._tangents, axis=1), floor))
+        )
+
+    def redundancies(self) -> list[str]:
+        """Describe each condition that was dropped."""
+        rows, sentences = self.jacobian @ self.scale, []
+        for at in sorted(set(range(len(rows))) - set(self.kept)):
+            shares = np.linalg.lstsq(self._rows.T, rows[at] / self.units[at])[0]
+            terms = [
+                f"{share * self.units[at] / self.units[other]:.4g} × moment {other}"
+                for share, other in zip(shares, self.kept)
+                if abs(share) > 1e-6
+            ]
+            sentences.append(f"moment {at} equals {' + '.join(terms) or 'zero'}")
+        return sentences
+
+    def check(self, points: np.ndarray) -> None:
+        """Warn if the rule or the dropped conditions fail at the outermost of these draws."""
+        points = points.reshape(-1, points.shape[-1])
+        theta = points[:, len(self.search.errors) :]
+        distances = np.linalg.norm(np.linalg.solve(self.scale, (points - self.centre).T), axis=0)
+        extremes = np.concatenate([theta.argmin(axis=0), theta.argmax(axis=0)])
+        chosen = points[[*extremes, *np.argsort(-distances)[:4]][-_CHECKED_DRAWS:]]
+        quadrature, count = self.search.quadrature, self.search.count
+        if (error := quadrature.error(list(chosen), count, self.displacement)) > _ALLOWED_ERROR:
+            _warn(
+                f"{count} quadrature nodes an axis are too few: at the outermost draws, more would "
+                f"move a parameter by {error:.2g} of its standard deviation. Raise `nodes`.",
+                ConvergenceWarning,
+            )
+        if len(self.kept) < len(self.units):
+            misses = np.abs([quadrature.values(point, count) for point in chosen]) / self.units
+            if misses.max() > _ALLOWED_ERROR:
+                _warn(
+                    f"Moment {misses.max(axis=0).argmax()} is redundant at the mode, so it was "
+                    "dropped, but the draws do not satisfy it. Write the conditions so that each "
+                    "crosses zero: m, not m² or a product of two conditions.",
+                    ConvergenceWarning,
+                )
+
+
+def find_bulk(
+    spec: Specification,
+    problem: Problem,
+    fit: DensityFit,
+    nodes: int | None,
+    like: Bulk | None = None,
+) -> Bulk:
+    """Search from the density's fit and the user's guess, or say why nothing is found.
+
+    The prior's bulk must be `like` the posterior's: of the same conditions, so of one measure.
+    """
+    search = Search(Quadrature(problem), fit.standard_errors, nodes or 4)
+    quadrature = search.quadrature
+    point = _first_point(spec, search, fit) if like is None else like.centre
+
+    def enough_nodes() -> tuple[int, float]:
+        units = search.units(point, search.linearize(point))
+        return quadrature.choose(
+            [point], lambda change: np.abs(change / units).max(), _CHOSEN_ERROR
+        )
+
+    local = search.linearize(point)
+    if not np.isfinite(local.values.sum() + local.jacobian.sum()):
+        raise too_rough(search.count, np.inf)
+    point = search.follow(point)
+    if nodes is None:
+        count, error = enough_nodes()
+        if error > _ALLOWED_ERROR:
+            raise too_rough(count, error)
+        if count > search.count:
+            search.count = count
+            point = search.follow(point)
+    bulk = _bulk_at(spec, search, point)
+    if nodes is None:
+        trials = bulk.scatter(_TRIAL_POINTS, np.random.default_rng(0), 2.0)
+        count, error = quadrature.choose([bulk.centre, *trials], bulk.displacement, _CHOSEN_ERROR)
+        if error > _ALLOWED_ERROR:
+            raise too_rough(count, error)
+        search.count = count if like is None else max(count, like.search.count)
+        bulk = _bulk_at(spec, search, bulk.centre)
+    return bulk if like is None else dataclasses.replace(bulk, kept=like.kept)
+
+
+def _first_point(spec: Specification, search: Search, fit: DensityFit) -> np.ndarray:
+    """The fit may be on or beyond the support's edge, and a guess of 0 may be a saddle."""
+    inner = search.quadrature.problem.form.start()
+    nudge = 1e-3 * np.where(spec.theta == 0, 1.0, 0.0)
+    for share in (0.01, 0.03, 0.1, 0.3, 1.0):
+        for theta in (spec.theta + nudge, spec.theta - nudge, spec.theta):
+            point = np.concatenate([fit.estimate + share * (inner - fit.estimate), theta])
+            if np.isfinite(search.score(point)[0]):
+                return point
+    guess = {key: value.tolist() for key, value in split(spec.layout, spec.theta).items()}
+    raise InputError(
+        f"The guess theta={guess} is outside `support`, or `log_prior` or `density_prior` is not "
+        "finite there. Guess a value that they allow."
+    )
+
+
+def _bulk_at(spec: Specification, search: Search, point: np.ndarray) -> Bulk:
+    local = search.linearize(point)
+    units, information = search.units(point, local), search.information(point)
+    scale = search.whitening(point, information, local.jacobian / units[:, None])
+    centre = search.project(point, scale)
+    if centre is None:
+        misses = np.abs(local.values) / units
+        worst = np.flatnonzero(~(misses < 0.1 * misses.max()))
+        raise InputError(
+            "No parameter was found that satisfies the moment conditions inside the support. At "
+            f"best, moments {worst.tolist()} (counted from 0) have the means "
+            f"{[float(f'{value:.3g}') for value in local.values[worst]]}. Check whether they can "
+            "be zero together; else try another guess in `theta`, or a richer `density`."
+        )
+    jacobian = search.linearize(centre).jacobian
+    kept = _independent(jacobian @ scale / units[:, None])
+    if not 0 < len(kept) < len(centre):
+        raise InputError(
+            f"The moments make {len(kept)} independent conditions on {len(centre)} parameters, "
+            "which leaves no level set to sample. There must be at least one, and fewer than the "
+            "parameters: drop some, or use a richer `density`."
+        )
+    if spec.log_prior is None and spec.support is None:
+        _require_identified(spec, jacobian[:, len(search.errors) :] / units[:, None])
+    return Bulk(search, centre, information, scale, jacobian, units, kept)
+
+
+def _independent(rows: np.ndarray) -> tuple[int, ...]:
+    kept: list[int] = []
+    for at in range(len(rows)):
+        if np.linalg.matrix_rank(rows[[*kept, at]], RANK_TOLERANCE) > len(kept):
+            kept.append(at)
+    return tuple(kept)
+
+
+def _require_identified(spec: Specification, by_theta: Any) -> None:
+    lengths = np.linalg.norm(by_theta, axis=0)
+    kept = _independent((by_theta / np.where(lengths > 0, lengths, 1.0)).T)
+    if loose := [name for at, name in enumerate(labels_of(spec.layout)) if at not in kept]:
+        raise InputError(
+            f"The moments do not identify {', '.join(loose)} apart from the other parameters, so "
+            "under a flat prior there is no posterior. Add a moment, or pass `log_prior`."
+        )

@@ -1,0 +1,199 @@
+"""`ConditionalDensity`: the base of the likelihoods that a `MomentModel` can use."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from riemstat._engine.compiling import compiled
+from riemstat._engine.door import admit
+from riemstat._engine.inputs import as_count
+from riemstat._engine.program import Program
+from riemstat.errors import ConvergenceWarning, InputError, _warn
+from riemstat.moments.data import Series, lagged, read_series, require_rows
+from riemstat.moments.fit import DensityFit
+from riemstat.moments.forms import Condition, Form, Layout, labels_of, read_parameters, with_dict
+from riemstat.moments.hermite import Rule, lebesgue_rule
+from riemstat.moments.maximize import Likelihood, Optimum, climb, covariance_at
+
+_MASS_NODES = {1: 80, 2: 40, 3: 24}  # beyond three columns the check would cost too much
+
+
+class ConditionalDensity:
+    """A parametric density of each observation given its past.
+
+    Subclass it in NumPy: write `start` and `log_density`, and set `lags`. The methods see whitened
+    data, z = U⁻¹(y − ȳ), which has mean zero and unit covariance; `z` has shape (k,), `past` has
+    shape (lags, k) with ``past[0]`` the latest, and `rho` is a dict like that of `start`.
+
+    Examples
+    --------
+    >>> import numpy as np, riemstat as rs
+    >>> class Logistic(rs.ConditionalDensity):
+    ...     def start(self, k):
+    ...         return {"centre": np.zeros(k), "log_scale": np.zeros(k)}
+    ...     def log_density(self, z, past, rho):
+    ...         u = (z - rho["centre"]) / np.exp(rho["log_scale"])
+    ...         return np.sum(-2 * np.logaddexp(u / 2, -u / 2) - rho["log_scale"])
+    >>> fit = Logistic().fit(np.random.default_rng(0).logistic(size=4000))
+    >>> round(float(fit.pdf(0.0)), 2)
+    0.25
+    """
+
+    lags: int = 0
+
+    def start(self, k: int) -> dict[str, Any]:
+        """Return a first guess for k columns: a dict of numbers or arrays, inside the support."""
+        raise InputError(f"{type(self).__name__} must define `start(self, k)`.")
+
+    def log_density(self, z: Any, past: Any, rho: dict[str, Any]) -> Any:
+        """Return the log density of one observation, with its constant."""
+        raise InputError(f"{type(self).__name__} must define `log_density(self, z, past, rho)`.")
+
+    def location(self, past: Any, rho: dict[str, Any]) -> Any:
+        """Return roughly the conditional mean, shape (k,): quadrature is centred there."""
+        return np.zeros(past.shape[1])
+
+    def scale(self, past: Any, rho: dict[str, Any]) -> Any:
+        """Return roughly a square root of the conditional covariance, shape (k, k)."""
+        return np.eye(past.shape[1])
+
+    def support(self, rho: dict[str, Any]) -> Any:
+        """Return numbers that are all positive, or true, where a posterior may go."""
+        return 1.0
+
+    def fit(self, data: Any) -> DensityFit:
+        """Fit by maximum likelihood.
+
+        Parameters
+        ----------
+        data : array_like, Series or DataFrame, shape (n,) or (n, k)
+
+        Returns
+        -------
+        DensityFit
+        """
+        return self._fit(read_series(data))
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}()"
+
+    @property
+    def _lost_rows(self) -> int:
+        return as_count(self.lags, "lags", 0)
+
+    def _fit(self, series: Series, first: int = 0, warned: set[str] | None = None) -> DensityFit:
+        """Fit to the rows from `first` on, or from as soon after as the density's lags allow."""
+        first = max(first, self._lost_rows)
+        form = self._form(series, set() if warned is None else warned)
+        require_rows(series, first, len(form.labels))
+        likelihood = Likelihood(form, series.whiten(series.values), first)
+        objective, optimum = self._maximize(likelihood)
+        covariance, loose = covariance_at(objective, optimum)
+        if loose is not None:
+            _warn(
+                f"The data hardly determine {form.labels[loose]} of {self!r}, so its standard "
+                "error is no guide. A smaller density would fit as well.",
+                ConvergenceWarning,
+            )
+        value = float(optimum.value - likelihood.count * series.log_stretch)
+        return DensityFit(self, optimum.rho, covariance, value, None, series, likelihood)
+
+    def _maximize(self, likelihood: Likelihood) -> tuple[Any, Optimum]:
+        form = likelihood.form
+
+        def objective(rho: np.ndarray) -> Any:
+            return likelihood(rho)
+
+        if not np.isfinite(objective(form.start())[0]):
+            raise InputError(
+                f"`log_density` of {self!r} is not finite for all the data at its `start`. It "
+                "sees whitened data, which have mean zero and both signs."
+            )
+        optimum = climb(objective, form.start(), likelihood.count)
+        if count := _MASS_NODES.get(width := len(likelihood.z)):
+            nodes, weights = lebesgue_rule(count, width)
+            stretched = Rule(np.sinh(nodes / 3) * 2, weights * np.cosh(nodes / 3).prod(axis=1))
+            recent = likelihood.z[:, -1 - self._lost_rows :]
+            mass = _mass(form, optimum.rho, recent, stretched) * (2 / 3) ** width
+            if not abs(mass - 1) < 0.1:
+                raise InputError(
+                    f"The density of {self!r} integrates to {mass:.3g}, not 1. Include its "
+                    "constant in `log_density`; if it is narrow, write `location` and `scale`."
+                )
+        return objective, optimum
+
+    def _form(self, series: Series, warned: set[str]) -> Form:
+        k, kind = len(series.columns), type(self).__name__
+        layout, start = read_parameters(self.start(k), f"The result of {kind}.start")
+        z = series.whiten(series.values[: self._lost_rows + 1]).T
+        past = z[-2::-1]
+
+        def program(name: str, example: list[np.ndarray], shape: Any) -> Program:
+            function = with_dict(getattr(self, name), layout)
+            name = f"{kind}.{name}"
+            return admit(function, [*example, start], name=name, shape=shape, warned=warned)
+
+        return UsersForm(
+            program("log_density", [z[-1], past], ()),
+            program("location", [past], (k,)),
+            program("scale", [past], (k, k)),
+            program("support", [], None),
+            start,
+            layout,
+            past.shape,
+        )
+
+
+@functools.partial(
+    jax.tree_util.register_dataclass,
+    data_fields=["density", "location", "scale", "conditions", "first_guess"],
+    meta_fields=["layout", "past_shape"],
+)
+@dataclasses.dataclass(frozen=True)
+class UsersForm:
+    """The form of a user's subclass."""
+
+    density: Program
+    location: Program
+    scale: Program
+    conditions: Program
+    first_guess: Any
+    layout: Layout
+    past_shape: tuple[int, ...]
+
+    @property
+    def labels(self) -> list[str]:
+        return labels_of(self.layout)
+
+    def start(self) -> np.ndarray:
+        return np.array(self.first_guess)
+
+    def rule(self, count: int) -> Rule:
+        return lebesgue_rule(count, self.past_shape[1])
+
+    def condition(self, rho: Any, z: Any, first: int) -> Condition:
+        past = jnp.array(lagged(z, self.past_shape[0], first))
+        past = past.reshape(*self.past_shape, z.shape[1] - first)
+        mean, root = (jax.vmap(f, (2, None), -1)(past, rho) for f in (self.location, self.scale))
+        return Condition(mean, root, past)
+
+    def log_density(self, rho: Any, condition: Condition, z: Any) -> Any:
+        over_time = jax.vmap(self.density, (1, 2, None))
+        return jax.vmap(over_time, (1, None, None))(z, condition.past, rho)
+
+    def weights(self, rho: Any, condition: Condition, rule: Rule) -> Any:
+        heights = jnp.exp(self.log_density(rho, condition, condition.place(rule.nodes)))
+        stretch = jnp.abs(jax.vmap(jnp.linalg.det, 2)(condition.root))
+        return rule.table[:, None] * heights * stretch
+
+    def support(self, rho: Any) -> Any:
+        return jnp.ravel(self.conditions(rho))
+
+
+@compiled
+def _mass(form: Form, rho: Any, recent: Any, rule: Rule) -> Any:
+    return jnp.sum(form.weights(rho, form.condition(rho, recent, recent.shape[1] - 1), rule))

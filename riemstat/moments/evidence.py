@@ -1,0 +1,109 @@
+"""Marginal likelihoods, and the posterior probabilities of models."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from riemstat._engine.inputs import Seed, as_float_array, as_generator
+from riemstat.errors import InputError
+from riemstat.sampling.integration import NormalizingConstant
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class MarginalLikelihood:
+    """The mean of the likelihood under the prior, which is normalized on the level set.
+
+    Attributes
+    ----------
+    joint, prior : NormalizingConstant
+        The integrals over the level set of likelihood times prior, and of the prior.
+    """
+
+    joint: NormalizingConstant
+    prior: NormalizingConstant
+    _observations: np.ndarray
+
+    @property
+    def log_value(self) -> float:
+        """The log marginal likelihood, in the data's units."""
+        return self.joint.log_value - self.prior.log_value
+
+    @property
+    def standard_error(self) -> float:
+        """The Monte Carlo error of `log_value`."""
+        return float(np.hypot(self.joint.standard_error, self.prior.standard_error))
+
+    @property
+    def converged(self) -> bool:
+        """Whether both integrals did."""
+        return self.joint.converged and self.prior.converged
+
+    def __float__(self) -> float:
+        return self.log_value
+
+    def __repr__(self) -> str:
+        return (
+            f"MarginalLikelihood(log_value={self.log_value:.3f}, standard_error="
+            f"{self.standard_error:.2g}{', converged=False' * (not self.converged)})"
+        )
+
+
+def model_probabilities(
+    models: Mapping[str, Any], prior: Any = None, *, rng: Seed = None, **options: Any
+) -> "pd.DataFrame":
+    """Return the posterior probability of each of several moment models of the same data.
+
+    Parameters
+    ----------
+    models : dict
+        From a name to a `MomentModel`, or to the result of its `log_marginal_likelihood`.
+    prior : dict or sequence of positive numbers, optional
+        The models' prior odds. By default they are equal.
+    rng : int or numpy.random.Generator, optional
+    **options
+        Passed to `log_marginal_likelihood`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Columns ``log_marginal_likelihood``, ``standard_error``, ``probability`` and
+        ``probability_error``. Both errors are of the Monte Carlo.
+    """
+    import pandas as pd
+
+    if not isinstance(models, Mapping) or len(models) < 2:
+        raise InputError("`models` must be a dict from names to two or more MomentModels.")
+    first = next(iter(models))
+    for name, model in models.items():
+        if not hasattr(model, "_observations"):
+            raise InputError(f"models[{name!r}] is not a MomentModel or a MarginalLikelihood.")
+        ours, theirs = model._observations, models[first]._observations
+        if not np.array_equal(ours, theirs):
+            raise InputError(
+                f"The likelihoods of {first!r} and {name!r} are of different observations (shapes "
+                f"{theirs.shape} and {ours.shape}), so they cannot be compared. Give both the "
+                "same data, and `lags` as large as either density needs."
+            )
+    if isinstance(prior, Mapping):
+        prior = [prior.get(name, np.nan) for name in models]
+    odds = np.ones(len(models)) if prior is None else as_float_array(prior, "prior")
+    if odds.shape != (len(models),) or not np.all((odds > 0) & np.isfinite(odds)):
+        raise InputError(f"`prior` must hold a positive number for each of {list(models)}.")
+    generator = as_generator(rng)
+    results = [
+        model
+        if isinstance(model, MarginalLikelihood)
+        else model.log_marginal_likelihood(rng=generator, **options)
+        for model in models.values()
+    ]
+    logs, errors = np.array([(result.log_value, result.standard_error) for result in results]).T
+    chances = np.exp(logs + np.log(odds) - np.logaddexp.reduce(logs + np.log(odds)))
+    slopes = np.diag(chances) - np.outer(chances, chances)
+    columns = {"log_marginal_likelihood": logs, "standard_error": errors, "probability": chances}
+    columns["probability_error"] = np.linalg.norm(slopes * errors, axis=1)
+    return pd.DataFrame(columns, index=list(models))

@@ -1,0 +1,112 @@
+"""The level set of a moment model, and the chain that runs on it."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from riemstat.geometry.euclidean import Euclidean
+from riemstat.geometry.level_set import LevelSet
+from riemstat.geometry.manifold import Array
+from riemstat.geometry.snapshot import Recording
+from riemstat.geometry.survey import Survey, jacobian_of
+from riemstat.moments.bulk import Bulk
+from riemstat.moments.hermite import Rule
+from riemstat.moments.problem import Problem, Specification
+from riemstat.sampling import preconditioner
+from riemstat.sampling.target import Target, Whitening
+from riemstat.sampling.tuned_chain import ChainState, TunedChain
+
+_SEEDS = 16
+_WINDOW_ENDS = (0.15, 0.4, 0.85)  # few, since the chain starts with Laplace's scales
+
+
+class MomentSet(LevelSet):
+    """The points (rho, theta) at which a model's independent moment conditions hold."""
+
+    _problem: Problem
+    _rule: Rule
+    _kept: Any
+    _is_rough: int
+
+    def __init__(self, spec: Specification, bulk: Bulk, *, is_rough: bool = False) -> None:
+        """A rough set serves chains only: its Jacobian has no derivative.
+
+        The Hamiltonian kernel is exact under any force that depends on the position alone. The
+        part that is lost comes from the area element, is small, and costs more than the rest.
+        """
+        self._spec, self._count, self._rough = spec, bulk.search.count, is_rough
+        self._rows, self._centre, self._scale = np.array(bulk.kept), bulk.centre, bulk.scale
+        self._lengths = np.linalg.norm(bulk.jacobian[self._rows], axis=1)
+        super().__init__(shape=len(bulk.centre), dim=len(bulk.centre) - len(bulk.kept))
+
+    def __repr__(self) -> str:
+        return f"MomentSet(dim={self._dim}, shape={self.shape})"
+
+    def constraint(self, x: Array) -> Array:
+        values = self._problem.expectation(x, self._rule)
+        return jnp.stack([values[int(row)] for row in self._kept.split()])
+
+    def support(self, x: Array) -> Array:
+        return self._problem.support(x)
+
+    def _residual_jacobian(self, position: Any) -> Any:
+        position = jax.lax.stop_gradient(position) if self._is_rough else position
+        return jacobian_of(self._residual, position)
+
+    def _parameters(self) -> dict[str, Any]:
+        problem = self._spec.problem()
+        return {
+            "shape": self.shape,
+            "_problem": problem,
+            "_rule": problem.form.rule(self._count),
+            "_kept": " ".join(map(str, self._rows)),  # text is a constant of the executable
+            "_is_rough": int(self._rough),
+        }
+
+    def _survey(self, recording: Recording) -> Survey:
+        return Survey(self._centre, len(self._rows), self._lengths)
+
+    def _seeds(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
+        for width in (1.0, 0.3, 0.01):
+            yield self._centre + width * rng.standard_normal((_SEEDS, self._size)) @ self._scale.T
+
+
+@dataclasses.dataclass(eq=False)
+class MomentChain(TunedChain):
+    """A chain on the level set; or, with a `penalty`, under the λ-prior in the space around it."""
+
+    level_set: MomentSet
+    scale: np.ndarray
+    heat: float
+    penalty: float | None
+
+    def prepare(self) -> Target:
+        geometry = self.level_set._snapshot()
+        problem = dataclasses.replace(geometry._problem, heat=np.float64(self.heat))
+        density: Any = jax.tree_util.Partial(Problem.log_density, problem)
+        if self.penalty is not None:
+            density = jax.tree_util.Partial(_relaxed, geometry, np.float64(self.penalty))
+            geometry = Euclidean(len(self.scale))._snapshot()
+        return Target(geometry, density, preconditioner.identity(len(self.scale)), self.is_coarea)
+
+    def begin(self, position: np.ndarray, stream: np.uint64) -> ChainState:
+        whitening = Whitening(self.scale, np.linalg.inv(self.scale))
+        if self.prepared.whitening.scale.ndim == 1:
+            spread = np.linalg.norm(self.scale, axis=1)
+            whitening = Whitening(spread, 1 / spread)
+        return self._restart(position, stream, 0.5 * len(position) ** -0.25, whitening)
+
+    def _window_ends(self) -> list[int]:
+        if not self.heat:  # a prior may be far from normal
+            return super()._window_ends()
+        return [int(share * self.warmup) for share in _WINDOW_ENDS if self.warmup >= 150]
+
+
+def _relaxed(geometry: Any, penalty: Any, point: Any) -> Any:
+    problem = geometry._problem
+    cost = penalty * problem.count * jnp.sum(geometry.constraint(point) ** 2) / 2
+    return jnp.where(geometry._inside(point), problem.log_density(point) - cost, -jnp.inf)

@@ -1,0 +1,101 @@
+"""Maximum likelihood, and the standard errors that go with it."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from riemstat._engine.compiling import compiled
+from riemstat.errors import ConvergenceError
+from riemstat.moments.forms import Form
+
+_LEAST_CURVATURE = 1.0  # data are whitened, so a standard error above 1 says only "unknown"
+
+
+class Optimum(NamedTuple):
+    """Parameters, and the log likelihood of the whitened data there."""
+
+    rho: np.ndarray
+    value: float
+
+
+class Likelihood(NamedTuple):
+    """A form with its whitened data, of which the times from `first` on are counted."""
+
+    form: Form
+    z: np.ndarray
+    first: int
+
+    @property
+    def count(self) -> int:
+        """The number of observations."""
+        return self.z.shape[1] - self.first
+
+    def __call__(self, rho: np.ndarray, *softening: float) -> tuple[float, np.ndarray]:
+        """Return the log likelihood and its gradient."""
+        return _value_and_slope(self.form, self.z, rho, softening, first=self.first)
+
+
+def log_likelihood(form: Form, z: Any, rho: Any, first: int, *softening: Any) -> Any:
+    """Return the log likelihood, in JAX."""
+    condition = form.condition(rho, z, first)
+    return jnp.sum(form.log_density(rho, condition, z[:, None, first:], *softening))
+
+
+@compiled
+def _value_and_slope(form: Form, z: Any, rho: Any, softening: Any, *, first: int) -> Any:
+    return jax.value_and_grad(lambda rho: log_likelihood(form, z, rho, first, *softening))(rho)
+
+
+Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
+
+
+def climb(
+    objective: Objective,
+    start: np.ndarray,
+    count: int,
+    free: Any = slice(None),
+    slope: float = 1e-7,
+) -> Optimum:
+    """Run BFGS on the `free` entries, until the gradient for each observation is below `slope`."""
+    from scipy.optimize import minimize
+
+    rho = start.copy()
+
+    def loss(entries: np.ndarray) -> tuple[float, np.ndarray]:
+        rho[free] = entries
+        value, gradient = objective(rho)
+        if not np.isfinite(value + gradient.sum()):
+            return 1e10, np.zeros(len(entries))
+        return -value / count, -gradient[free] / count
+
+    # A short first step keeps the search from leaping out of the region where all is finite.
+    options = {"gtol": slope, "maxiter": 2000, "hess_inv0": 0.1 * np.eye(len(start[free]))}
+    with np.errstate(all="ignore"):
+        found = minimize(loss, start[free], jac=True, method="BFGS", options=options)
+    rho[free] = found.x
+    return Optimum(rho, -found.fun * count if found.fun < 1e10 else -np.inf)
+
+
+def curvature(objective: Objective, point: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """Return minus the Hessian, by differences of the gradient, which need no new compilation."""
+    rows = [objective(point - step)[1] - objective(point + step)[1] for step in np.diag(steps)]
+    matrix = np.nan_to_num(np.array(rows) / (2 * steps[:, None]), posinf=0, neginf=0)
+    return (matrix + matrix.T) / 2
+
+
+def covariance_at(objective: Objective, optimum: Optimum) -> tuple[np.ndarray, int | None]:
+    """Return the inverse information, and a parameter that the data do not determine, if any."""
+    rho = optimum.rho
+    information = curvature(objective, rho, 1e-6 * np.maximum(np.abs(rho), 0.01))
+    values, axes = np.linalg.eigh(information)
+    covariance = axes / np.maximum(values, _LEAST_CURVATURE) @ axes.T
+    gradient = objective(rho)[1]
+    if not (np.isfinite(optimum.value) and gradient @ covariance @ gradient < 0.01):
+        raise ConvergenceError(
+            "The likelihood's maximum was not found. It may have none, as when a column follows "
+            "exactly from the past, or takes few distinct values. Try a smaller density."
+        )
+    return covariance, int(np.abs(axes[:, 0]).argmax()) if values[0] < _LEAST_CURVATURE else None

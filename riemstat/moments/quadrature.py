@@ -1,0 +1,120 @@
+"""The moment conditions under rules of any size, and the check that a rule has enough nodes."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from riemstat._engine.compiling import compiled
+from riemstat._engine.inputs import require_memory
+from riemstat.errors import InputError
+from riemstat.geometry.survey import jacobian_of
+from riemstat.moments.hermite import Rule
+from riemstat.moments.problem import Problem
+
+_BLOCK = 8  # nodes; one executable serves every rule
+_COUNTS = (2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 16, 20, 24, 32, 40, 48, 64)  # nodes an axis
+_MOST_NODES = 5000
+_REFERENCE_NODES = 200
+_REFERENCE_COUNT = 16  # reaches 6.6 standard deviations
+
+
+class Linearized(NamedTuple):
+    """The conditions at a point, their root mean squares over the nodes, and their Jacobian."""
+
+    values: np.ndarray
+    sizes: np.ndarray
+    jacobian: np.ndarray
+
+
+class Quadrature:
+    """Evaluates a problem's conditions from NumPy code. `count` is the number of nodes an axis."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.width = problem, len(problem.z)
+        self.counts = [n for n in _COUNTS if n <= 3 or n**self.width <= _MOST_NODES]
+        self._blocks: dict[int, list[Rule]] = {}
+
+    def values(self, point: np.ndarray, count: int) -> np.ndarray:
+        """Return q."""
+        return np.sum([_values(self.problem, point, rule) for rule in self._rules(count)], axis=0)
+
+    def linearize(self, point: np.ndarray, count: int) -> Linearized:
+        """Return q and its derivative."""
+        parts = zip(*[_linearize(self.problem, point, rule) for rule in self._rules(count)])
+        values, squares, jacobian = (np.sum(part, axis=0) for part in parts)
+        return Linearized(values, np.sqrt(squares), jacobian)
+
+    def error(
+        self,
+        points: Sequence[np.ndarray],
+        count: int,
+        judge: Callable[[np.ndarray], float],
+        known: dict[int, np.ndarray] | None = None,
+    ) -> float:
+        """Return the worst that `judge` makes of the change in q under finer rules.
+
+        One finer rule is odd and one even, since a symmetric jump can fool all of either kind.
+        """
+        known = {} if known is None else known
+        finer = max(count + 1, min(_REFERENCE_COUNT, int(_REFERENCE_NODES ** (1 / self.width))))
+        for each in {count, finer, finer + 1} - known.keys():
+            known[each] = np.array([self.values(point, each) for point in points])
+        changes = np.concatenate([known[count] - known[each] for each in (finer, finer + 1)])
+        return max(map(judge, changes)) if np.isfinite(changes).all() else np.inf
+
+    def choose(
+        self, points: Sequence[np.ndarray], judge: Callable[[np.ndarray], float], tolerance: float
+    ) -> tuple[int, float]:
+        """Return the fewest nodes that meet the tolerance, or else the most; and the error."""
+        known: dict[int, np.ndarray] = {}
+        for count in self.counts:
+            error = self.error(points, count, judge, known)
+            if error <= tolerance or error == np.inf:
+                break
+        return count, error
+
+    def _rules(self, count: int) -> list[Rule]:
+        if count not in self._blocks:
+            require_memory(
+                800.0 * float(count) ** self.width * self.problem.split,
+                f"A grid of {count} nodes on each of {self.width} axes",
+                "Use fewer columns, or lower `nodes`.",
+            )
+            nodes, table = self.problem.form.rule(count)
+            rows = np.arange(-(-len(nodes) // _BLOCK) * _BLOCK)
+            nodes, table = nodes[rows % len(nodes)], table[rows % len(nodes)]
+            table[count**self.width :] = 0
+            self._blocks[count] = [Rule(nodes[at], table[at]) for at in rows.reshape(-1, _BLOCK)]
+        return self._blocks[count]
+
+
+def too_rough(count: int, error: float) -> InputError:
+    """Return the error for moments that no rule integrates."""
+    if error == np.inf:
+        return InputError(
+            "`moments` is NaN or infinite at some of the quadrature's nodes. The density reaches "
+            "beyond the data, so a logarithm, root or power must be defined for every real `y`. "
+            "Model log(y) in place of a positive y, and check the guess in `theta`."
+        )
+    return InputError(
+        f"The quadrature does not settle: with {count} nodes an axis the conditions still move by "
+        f"{error:.2g} standard deviations. `moments` must be smooth in `y`, and have a finite mean "
+        "under the density. Smooth any step or kink, or pass `nodes` to accept the error."
+    )
+
+
+@compiled
+def _values(problem: Problem, point: Any, rule: Rule) -> Any:
+    return problem.expectation(point, rule)
+
+
+@compiled
+def _linearize(problem: Problem, point: Any, rule: Rule) -> Any:
+    values, weights = problem.terms(point, rule)
+    sums = jax.tree_util.tree_map(
+        lambda terms: jnp.sum(terms, axis=(1, 2)), (values * weights, values**2 * jnp.abs(weights))
+    )
+    return *sums, jacobian_of(lambda x: problem.expectation(x, rule), point)

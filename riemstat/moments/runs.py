@@ -1,0 +1,84 @@
+"""Running a moment model's chains, for draws or for an integral."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from riemstat._engine.chains import run_chains
+from riemstat._engine.inputs import Seed, as_choice, as_count, as_generator, require_memory
+from riemstat._engine.streams import new_streams
+from riemstat.geometry.euclidean import Euclidean
+from riemstat.moments.bulk import Bulk
+from riemstat.moments.level_set import MomentChain, MomentSet
+from riemstat.moments.problem import Specification
+from riemstat.results.draws import Draws
+from riemstat.sampling.integration import Integration, NormalizingConstant
+from riemstat.sampling.sample import _choose_method, _collect
+from riemstat.sampling.tuned_chain import KERNELS
+
+
+@dataclasses.dataclass
+class Chains:
+    """Chains that are about to warm up, scattered about the bulk."""
+
+    spec: Specification
+    bulk: Bulk
+    measure: str
+    chains: int
+    warmup: int
+    method: str
+    rng: Seed
+    thin: int = 1
+    penalty: float | None = None
+
+    def __post_init__(self) -> None:
+        bulk, generator = self.bulk, as_generator(self.rng)
+        method = as_choice(self.method, "method", ("auto", *KERNELS))
+        warmup, thin = as_count(self.warmup, "warmup", 0), as_count(self.thin, "thin")
+        streams = new_streams(generator, as_count(self.chains, "chains"))
+        points = bulk.scatter(len(streams), generator)
+        level_set, scale = MomentSet(self.spec, bulk, is_rough=True), bulk.scale
+        problem, is_coarea = bulk.search.quadrature.problem, self.measure == "coarea"
+        space: Any = level_set
+        if self.penalty is not None:
+            rows = np.sqrt(self.penalty * problem.count) * bulk.jacobian[list(bulk.kept)]
+            scale = bulk.search.whitening(bulk.centre, bulk.information, rows)
+            space, is_coarea = Euclidean(len(scale)), False
+        shared = space, None, bulk.centre, is_coarea, method, warmup, thin, None
+        self.job = MomentChain(*shared, level_set, scale, float(problem.heat), self.penalty)
+        if method == "auto":
+            _choose_method(self.job, points)
+        self.states = [self.job.begin(point, stream) for point, stream in zip(points, streams)]
+        self.settings = {
+            "warmup": warmup,
+            "method": self.job.method,
+            "measure": self.measure,
+            "thin": thin,
+            "penalty": self.penalty,
+            "rng": None if self.rng is None else int(streams[0]),
+        }
+
+    def sample(self, draws: int, names: Any, manifold: MomentSet, **options: Any) -> Draws:
+        """Return draws that lie on `manifold`, or around it under a penalty."""
+        draws = as_count(draws, "draws")
+        require_memory(
+            32.0 * len(self.states) * draws * (len(self.bulk.centre) + 1),
+            f"{len(self.states)} chains of {draws:,} draws",
+            "Lower `draws`, and raise `thin` to run as long.",
+        )
+        settings = {**self.settings, "draws": draws}
+        run = run_chains(
+            self.job, self.states, self.job.warmup + draws, settings=settings, **options
+        )
+        result = _collect(run, self.job, names)
+        if self.penalty is not None:
+            return result
+        self.bulk.check(result.points)
+        return dataclasses.replace(result, manifold=manifold)
+
+    def integrate(self, plan: Integration) -> NormalizingConstant:
+        """Return the integral of the chains' density over the level set."""
+        result, visited = plan.run(self.job, self.states, self.settings)
+        self.bulk.check(visited)
+        return result

@@ -1,0 +1,147 @@
+"""Finding the bulk of the posterior, by following the λ-prior's mode as λ grows. In NumPy.
+
+Each condition is measured in its own sampling error, so that one ladder of λ suits any units.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from riemstat._engine.compiling import compiled
+from riemstat.moments.maximize import curvature
+from riemstat.moments.problem import Problem
+from riemstat.moments.quadrature import Linearized, Quadrature
+
+_PENALTIES = (0.01, 1.0, 100.0, 1e4, 1e6)
+_MOST_STEPS = 40
+_MOST_HALVINGS = 40
+_MOST_CORRECTIONS = 8  # enough only if convergence is quadratic, as it is at a regular zero
+RANK_TOLERANCE = 1e-8
+
+
+@compiled
+def _score(problem: Problem, point: Any) -> Any:
+    """The log density with a barrier, which keeps the mode off the support's edge."""
+
+    def with_barrier(x: Any) -> Any:
+        margins = problem.support(x)
+        logs = jnp.log(jnp.abs(jnp.where(jnp.isfinite(margins), margins, 1.0)))
+        return problem.log_density(x) + jnp.sum(logs), jnp.all(margins > 0)
+
+    (value, inside), slope = jax.value_and_grad(with_barrier, has_aux=True)(point)
+    return jnp.where(inside & jnp.isfinite(value), value, -jnp.inf), slope
+
+
+@dataclasses.dataclass
+class Search:
+    """`errors` are the standard errors of rho; `count` is the number of nodes an axis."""
+
+    quadrature: Quadrature
+    errors: np.ndarray
+    count: int
+
+    def score(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+        """Return the log density with its barrier, -inf outside the support, and its gradient."""
+        return _score(self.quadrature.problem, point)
+
+    def linearize(self, point: np.ndarray) -> Linearized:
+        """Return the conditions and their derivative."""
+        return self.quadrature.linearize(point, self.count)
+
+    def units(self, point: np.ndarray, local: Linearized) -> np.ndarray:
+        """Return the sampling error of each condition."""
+        split = len(self.errors)
+        by_rho = np.linalg.norm(local.jacobian[:, :split] * self.errors, axis=1)
+        by_theta = np.linalg.norm(local.jacobian[:, split:] * self._reach(point), axis=1)
+        units = np.maximum(by_rho, 1e-3 * local.sizes / np.sqrt(self.quadrature.problem.count))
+        # A condition on theta alone has no sampling error.
+        units = np.where(by_rho == 0, np.maximum(units, 0.01 * by_theta), units)
+        return np.where(units > 0, units, 1.0)
+
+    def information(self, point: np.ndarray) -> np.ndarray:
+        """Return minus the score's Hessian, with its eigenvalues made positive."""
+        theta = np.abs(point[len(self.errors) :])
+        steps = np.concatenate([1e-4 * self.errors, 1e-6 * np.where(theta > 0, theta, 1e-3)])
+        matrix = curvature(self.score, point, steps)
+        sizes = np.sqrt(np.abs(np.diag(matrix)))
+        is_curved, sizes = sizes > 0, np.where(sizes > 0, sizes, 1.0)
+        values, axes = np.linalg.eigh(matrix / sizes / sizes[:, None])
+        sizes *= is_curved
+        return sizes[:, None] * (axes * np.abs(values) @ axes.T) * sizes
+
+    def whitening(self, point: np.ndarray, information: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Return S, with S S' the inverse of information + rows' rows."""
+        metric = information + rows.T @ rows
+        reach = np.concatenate([np.ones(len(self.errors)), self._reach(point)])
+        sizes = np.where(np.diag(metric) > 0, np.sqrt(np.abs(np.diag(metric))), 1 / reach)
+        values, axes = np.linalg.eigh(metric / sizes / sizes[:, None])
+        # Where nothing holds a direction, it is given the size of the parameters themselves.
+        loose = np.sum((axes / (reach * sizes)[:, None]) ** 2, axis=0)
+        values = np.where(values > 1e-14, values, np.maximum(loose, 1e-14))
+        return axes / np.sqrt(values) @ axes.T / sizes[:, None]
+
+    def follow(self, point: np.ndarray) -> np.ndarray:
+        """Return the mode under the largest penalty."""
+        for penalty in (_PENALTIES[0], *_PENALTIES):  # the first pass only finds the units
+            point = self._climb(point, penalty)
+        return point
+
+    def project(self, point: np.ndarray, scale: np.ndarray) -> np.ndarray | None:
+        """Return a zero of the conditions close by, inside the support; or None."""
+        for _ in range(_MOST_CORRECTIONS):
+            local = self.linearize(point)
+            if not np.isfinite(local.values.sum() + local.jacobian.sum()):
+                return None
+            units = self.units(point, local)
+            rounding = 1e-14 * (np.abs(local.jacobian) @ np.abs(point) + local.sizes)
+            if np.all(np.abs(local.values) <= 1e-10 * units + rounding):
+                return point if np.isfinite(self.score(point)[0]) else None
+            rows = local.jacobian @ scale / units[:, None]
+            point = point - scale @ np.linalg.lstsq(rows, local.values / units, RANK_TOLERANCE)[0]
+        return None
+
+    def _reach(self, point: np.ndarray) -> np.ndarray:
+        return np.maximum(np.abs(point[len(self.errors) :]), 1.0)
+
+    def _climb(self, point: np.ndarray, penalty: float) -> np.ndarray:
+        """Run Gauss-Newton with a line search."""
+        weights = np.sqrt(penalty) / self.units(point, self.linearize(point))
+
+        def merit(x: np.ndarray) -> float:
+            if (value := self.score(x)[0]) == -np.inf:
+                return value
+            return value - np.sum((weights * self.quadrature.values(x, self.count)) ** 2) / 2
+
+        height = merit(point)
+        for turn in range(_MOST_STEPS):
+            if turn % 4 == 0:
+                information = self.information(point)
+            local = self.linearize(point)
+            rows = weights[:, None] * local.jacobian
+            slope = self.score(point)[1] - rows.T @ (weights * local.values)
+            if not np.isfinite(slope).all():
+                break
+            scale = self.whitening(point, information, rows)
+            step = self._step(point, scale, slope)
+            if step @ slope < 1e-4:
+                break
+            for _ in range(_MOST_HALVINGS):
+                if (trial := merit(point + step)) > height:
+                    break
+                step /= 2
+            else:
+                break
+            point, height = point + step, trial
+        return point
+
+    def _step(self, point: np.ndarray, scale: np.ndarray, slope: np.ndarray) -> np.ndarray:
+        """Return Newton's step, holding any coordinate that is against an edge with no barrier."""
+        step = scale @ (scale.T @ slope)
+        if np.isfinite(self.score(point + step / 1000)[0]):
+            return step
+        held = scale[[self.score(point + move / 1000)[0] == -np.inf for move in np.diag(step)]]
+        whitened = scale.T @ slope
+        return scale @ (whitened - np.linalg.pinv(held) @ held @ whitened)

@@ -1,0 +1,187 @@
+"""The SNP sieve, in JAX: z = mean + root u, where u has the density P(u)² φ(u) / |a|²."""
+
+import dataclasses
+import functools
+import itertools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from riemstat._engine import small
+from riemstat.moments.data import lagged
+from riemstat.moments.forms import Condition, labels_of, split
+from riemstat.moments.hermite import Rule, hermite, product_rule
+
+_SQUARINGS = 32
+
+
+class Parts(NamedTuple):
+    """The parameters, in Gallant's notation."""
+
+    a: Any  # without the constant term, which is 1
+    b0: Any
+    B: Any  # (var, k, k)
+    R: Any  # the upper triangle, column by column
+    P: Any  # (arch, k): diagonals
+    Q: Any  # (garch,)
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Sieve:
+    """The form of an `SNP` for `width` columns."""
+
+    width: int
+    degree: int
+    interactions: int
+    var: int
+    arch: int
+    garch: int
+
+    @functools.cached_property
+    def powers(self) -> np.ndarray:
+        """The degree of each term of P in each coordinate. The constant comes first."""
+        axes = np.eye(self.width, dtype=int)
+        terms = [0 * axes[0], *[j * axis for axis in axes for j in range(1, self.degree + 1)]]
+        for total in range(2, self.interactions + 1):
+            choices = itertools.combinations_with_replacement(range(self.width), total)
+            terms += [axes[list(chosen)].sum(axis=0) for chosen in choices if len(set(chosen)) > 1]
+        return np.array(terms)
+
+    @property
+    def triangle(self) -> tuple[np.ndarray, np.ndarray]:
+        """The rows and columns of R's entries."""
+        return np.tril_indices(self.width)[::-1]
+
+    @property
+    def _layout(self) -> Any:
+        k = self.width
+        shapes = (len(self.powers) - 1,), (k,), (self.var, k, k), (k * (k + 1) // 2,)
+        return tuple(zip(Parts._fields, (*shapes, (self.arch, k), (self.garch,))))
+
+    def parts(self, rho: Any) -> Parts:
+        """Split the flat vector; in NumPy the parts are views."""
+        return Parts(**split(self._layout, rho))
+
+    @property
+    def labels(self) -> list[str]:
+        k = self.width
+
+        def by_lag(letter: str, count: int, shape: tuple[int, ...]) -> list[str]:
+            return labels_of(tuple((f"{letter}{lag + 1}", shape) for lag in range(count)))
+
+        return [
+            *[f"a[{','.join(map(str, power))}]" for power in self.powers[1:]],
+            *labels_of((("b0", (k,)),)),
+            *by_lag("B", self.var, (k, k)),
+            *[f"R[{row},{column}]" for row, column in zip(*self.triangle)],
+            *by_lag("P", self.arch, (k,)),
+            *by_lag("Q", self.garch, ()),
+        ]
+
+    def start(self) -> np.ndarray:
+        rho = np.zeros(len(self.labels))
+        parts = self.parts(rho)
+        parts.P[:] = np.sqrt((0.1 if self.garch else 0.2) / max(self.arch, 1))
+        parts.Q[:] = np.sqrt(0.8 / max(self.garch, 1))
+        parts.R[:] = np.equal(*self.triangle) * np.sqrt(1 - self.persistence(parts)[0])
+        return rho
+
+    def rule(self, count: int) -> Rule:
+        return product_rule(count, self.powers)
+
+    def persistence(self, parts: Parts) -> Any:
+        """Return the sum of each variance's ARCH and GARCH coefficients."""
+        return (parts.P**2).sum(axis=0) + (parts.Q**2).sum()
+
+    def condition(self, rho: Any, z: Any, first: int) -> Condition:
+        parts, k = self.parts(rho), self.width
+        count = z.shape[1] - self.var
+        mean = jnp.broadcast_to(parts.b0[:, None], (k, count))
+        for matrix, past in zip(parts.B, lagged(z, self.var, self.var)):
+            mean += small.matmul(matrix, past)
+        rows, columns = self.triangle
+        # Covariances are kept as their upper triangles. Before the sample they are the identity.
+        entry = {pair: at for at, pair in enumerate(zip(rows.tolist(), columns.tolist()))}
+        constants = [
+            sum(parts.R[entry[i, m]] * parts.R[entry[j, m]] for m in range(j, k)) for i, j in entry
+        ]
+        errors, series = z[:, self.var :] - mean, []
+        for (i, j), total in zip(entry, constants):
+            products = jnp.concatenate([jnp.full(self.arch, 1.0 * (i == j)), errors[i] * errors[j]])
+            for weights, past in zip(parts.P, lagged(products, self.arch, self.arch)):
+                total = total + weights[i] * weights[j] * past
+            series.append(jnp.atleast_1d(total))
+        if self.garch:
+            series = list(_recur(jnp.stack(series, axis=1), parts.Q**2, 1.0 * (rows == columns)).T)
+        root = _upper_root(dict(zip(entry, series)), k)
+        kept = slice(first - self.var, None)
+        root = jnp.broadcast_to(root, (k, k, count))
+        return Condition(mean[:, kept], root[..., kept], jnp.zeros((0, k, z.shape[1] - first)))
+
+    def polynomial(self, a: Any, u: Any) -> Any:
+        """Return P at k arrays of coordinates; in NumPy or JAX."""
+        values = [hermite(axis, self.degree) for axis in u]
+        total = values[0][0]
+        for coefficient, power in zip(a, self.powers[1:]):
+            total = total + coefficient * math.prod(v[j] for v, j in zip(values, power) if j)
+        return total
+
+    def log_density(self, rho: Any, condition: Condition, z: Any, softening: Any = 0.0) -> Any:
+        """`softening` mixes in a normal density, which fills the zeros of P."""
+        mean, root, u = condition.mean, condition.root, dict[int, Any]()
+        for i in reversed(range(self.width)):
+            u[i] = (z[i] - mean[i] - sum(root[i, j] * u[j] for j in u)) / root[i, i]
+        height = 1 / math.prod(root[i, i] for i in u)
+        if self.degree:
+            a = self.parts(rho).a
+            squared = self.polynomial(a, [u[i] for i in sorted(u)]) ** 2
+            height = height * (squared + softening) * (1 / (1 + jnp.sum(a**2) + softening))
+        return jnp.log(height) - sum(axis**2 + math.log(2 * math.pi) for axis in u.values()) / 2
+
+    def weights(self, rho: Any, condition: Condition, rule: Rule) -> Any:
+        a = jnp.concatenate([jnp.ones(1), self.parts(rho).a])
+        return (jnp.sum(rule.table * a * a[:, None], axis=(1, 2)) / jnp.sum(a**2))[:, None]
+
+    def support(self, rho: Any) -> Any:
+        parts = self.parts(rho)
+        diagonal = [parts.R[at] for at in np.flatnonzero(np.equal(*self.triangle))]
+        conditions = [jnp.stack(diagonal), parts.P[:, 0], parts.Q]
+        if self.arch:
+            conditions.append(1 - self.persistence(parts))
+        if self.var:
+            conditions.append(1.0 * _is_stable(lax.stop_gradient(parts.B))[None])
+        return jnp.concatenate(conditions)
+
+
+def _recur(inputs: Any, weights: Any, before: np.ndarray) -> Any:
+    """Return s_t = inputs_t + sum_j weights_j s_(t-j)."""
+
+    def step(recent: Any, value: Any) -> Any:
+        value += sum(weights[lag] * past for lag, past in enumerate(recent))
+        return (value, *recent[:-1]), value
+
+    return lax.scan(step, (before,) * len(weights), inputs)[1]
+
+
+def _upper_root(covariance: dict[tuple[int, int], Any], k: int) -> Any:
+    """Cholesky's method from the last column back, on all times at once."""
+    root: dict[tuple[int, int], Any] = {}
+    for j in reversed(range(k)):
+        for i in reversed(range(j + 1)):
+            rest = covariance[i, j] - sum(root[i, m] * root[j, m] for m in range(j + 1, k))
+            root[i, j] = jnp.sqrt(rest) if i == j else rest / root[j, j]
+    zero = jnp.zeros_like(root[0, 0])
+    return jnp.array([[root.get((i, j), zero) for j in range(k)] for i in range(k)])
+
+
+def _is_stable(matrices: Any) -> Any:
+    """Tell whether the companion matrix's powers vanish. An eigensolver cannot join a kernel."""
+    lags, k, _ = matrices.shape
+    companion = jnp.concatenate([jnp.hstack(list(matrices)), jnp.eye((lags - 1) * k, lags * k)])
+    power = lax.fori_loop(0, _SQUARINGS, lambda _, m: small.matmul(m, m), companion)
+    return jnp.all(jnp.abs(power) < 1e-3)

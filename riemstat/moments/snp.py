@@ -1,0 +1,191 @@
+"""`SNP`: Gallant and Tauchen's seminonparametric density, its fitting and the choice of its order."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from riemstat._engine.inputs import as_choice, as_count
+from riemstat.errors import InputError
+from riemstat.moments.data import Series, lagged, read_series, require_rows, upper_root
+from riemstat.moments.density import ConditionalDensity
+from riemstat.moments.fit import DensityFit
+from riemstat.moments.maximize import Likelihood, Optimum, climb
+from riemstat.moments.sieve import Sieve
+
+_RESTARTS = 8
+# The likelihood is zero wherever P is zero at an observation. Filling those zeros at first lets
+# the search cross them.
+_SOFTENINGS = (0.1, 0.003, 0.0)
+_ROUGHLY = 1e-4
+
+
+@dataclasses.dataclass(frozen=True)
+class SNP(ConditionalDensity):
+    """A normal density times a squared polynomial, with a VAR mean and a GARCH variance.
+
+    For whitened data, z_t = μ_t + R_t u_t, where u has the density P(u)² φ(u) / Σ a², P is a sum
+    of orthonormal Hermite polynomials with constant term 1, R_t is upper triangular, and with
+    e = z − μ::
+
+        μ_t = b0 + Σ B_j z_(t-j)
+        R_t R_t' = R R' + Σ P_j e_(t-j) e_(t-j)' P_j + Σ Q_j² R_(t-j) R_(t-j)'
+
+    Each P_j is diagonal and each Q_j a number. The defaults give the iid normal.
+
+    Parameters
+    ----------
+    degree : int
+        Of P, in each coordinate.
+    var, arch, garch : int
+        Lags in the mean, of squared errors, and of the variance itself.
+    interactions : int
+        The largest total degree of the terms of P that mix coordinates. By default none do.
+
+    Examples
+    --------
+    >>> import numpy as np, riemstat as rs
+    >>> y = np.random.default_rng(0).normal(3, 2, size=1000)
+    >>> fit = rs.SNP().fit(y)
+    >>> fit.conditional_mean[0].round(1), fit.simulate(5, rng=0).shape
+    (array([2.9]), (5, 1))
+    """
+
+    degree: int = 0
+    var: int = 0
+    arch: int = 0
+    garch: int = 0
+    interactions: int = 0
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(SNP):
+            object.__setattr__(self, field.name, as_count(getattr(self, field.name), field.name, 0))
+        if self.garch and not self.arch:
+            raise InputError("`garch` needs `arch` of at least 1, or the variance never moves.")
+        if self.interactions > self.degree:
+            raise InputError(f"`interactions` must be at most the `degree`, {self.degree}.")
+        for name in ("start", "log_density", "location", "scale", "support"):
+            if getattr(type(self), name) is not getattr(ConditionalDensity, name):
+                raise InputError(f"An SNP would ignore `{name}`. Subclass ConditionalDensity.")
+
+    def fit(self, data: Any, *, select: str | None = None) -> DensityFit:
+        """Fit by maximum likelihood, taking the best of several starts.
+
+        Parameters
+        ----------
+        data : array_like, Series or DataFrame, shape (n,) or (n, k)
+        select : {None, "bic"}
+            With "bic" this density's orders are upper limits. The mean, the variance and the
+            polynomial are chosen in turn, on the same rows, until none changes.
+
+        Returns
+        -------
+        DensityFit
+            Its `density` is the one chosen, and `selection` lists those tried.
+        """
+        series = read_series(data)
+        if select is None:
+            return self._fit(series)
+        as_choice(select, "select", ("bic",))
+        import pandas as pd
+
+        scores = self._scores(series)
+        ranked = sorted(scores, key=scores.__getitem__)
+        table = pd.DataFrame([{**dataclasses.asdict(snp), "bic": scores[snp]} for snp in ranked])
+        return dataclasses.replace(ranked[0]._fit(series), selection=table)
+
+    @property
+    def _lost_rows(self) -> int:
+        return self.var
+
+    def _form(self, series: Series, warned: set[str]) -> Sieve:
+        return self._sieve(len(series.columns))
+
+    def _sieve(self, width: int) -> Sieve:
+        return Sieve(width, self.degree, self.interactions, self.var, self.arch, self.garch)
+
+    def _scores(self, series: Series) -> dict["SNP", float]:
+        largest = self._form(series, set())
+        require_rows(series, self.var, len(largest.labels))
+        likelihood = Likelihood(largest, series.whiten(series.values), self.var)
+        variances = [
+            (p, q) for p in range(self.arch + 1) for q in range(self.garch + 1) if p or not q
+        ]
+        shapes = [(d, i) for d in range(self.degree + 1) for i in range(self.interactions + 1)]
+        groups = [
+            [{"var": lags} for lags in range(self.var + 1)],
+            [{"arch": p, "garch": q} for p, q in variances],
+            [{"degree": d, "interactions": i} for d, i in shapes if i != 1 and i <= d],
+        ]
+        scores: dict[SNP, float] = {}
+        best, before = SNP(), None
+        while best != before:
+            before = best
+            for group in groups:
+                for snp in (dataclasses.replace(best, **change) for change in group):
+                    if snp not in scores:
+                        value = snp._maximize(likelihood)[1].value
+                        value -= likelihood.count * series.log_stretch
+                        size = len(snp._sieve(largest.width).labels)
+                        scores[snp] = size * np.log(likelihood.count) - 2 * value
+                best = min(scores, key=scores.__getitem__)
+        return scores
+
+    def _maximize(self, likelihood: Likelihood) -> tuple[Any, Optimum]:
+        """The likelihood's sieve may be larger than this one, whose missing terms are then zero."""
+        sieve: Any = likelihood.form
+        own, rng = self._sieve(sieve.width), np.random.default_rng(0)
+        free = np.array([sieve.labels.index(label) for label in own.labels])
+        terms = len(own.powers) - 1
+
+        def softened(softening: float) -> Any:
+            return lambda rho: likelihood(rho, softening)
+
+        def varied(rho: np.ndarray, size: float, flips: bool = True) -> np.ndarray:
+            rho = rho.copy()
+            rho[free[:terms]] = size * rng.standard_normal(terms)
+            if flips:  # the relative signs in P_j make separate maxima
+                sieve.parts(rho).P[:, 1:] *= rng.choice([-1, 1], (sieve.arch, sieve.width - 1))
+            return rho
+
+        start = np.zeros(len(sieve.labels))
+        start[free] = _by_least_squares(own, likelihood)
+        starts = [start] + [varied(start, 0) for _ in range(4 * (self.arch and sieve.width > 1))]
+        found = [climb(softened(0.0), rho, likelihood.count, free[terms:]) for rho in starts]
+        normal = max(found, key=lambda optimum: optimum.value).rho
+        for size in np.geomspace(0.01, 0.3, _RESTARTS) if terms else ():
+            rho = varied(normal, size, flips=size > 0.05)
+            for softening in _SOFTENINGS:
+                slope = _ROUGHLY if softening else 1e-7
+                rho, value = climb(softened(softening), rho, likelihood.count, free, slope)
+            found.append(Optimum(rho, value))
+        rho, value = max(found, key=lambda optimum: optimum.value)
+        return softened(0.0), Optimum(_with_usual_signs(sieve, rho), value)
+
+
+def _by_least_squares(sieve: Sieve, likelihood: Likelihood) -> np.ndarray:
+    z, first, k = likelihood.z, likelihood.first, sieve.width
+    regressors = np.vstack([np.ones(likelihood.count), *lagged(z, sieve.var, first)])
+    slopes = np.linalg.lstsq(regressors.T, z[:, first:].T)[0].T
+    errors = z[:, first:] - slopes @ regressors
+    covariance = errors @ errors.T / likelihood.count
+    if np.linalg.eigvalsh(covariance)[0] < 1e-14:
+        raise InputError(
+            "A column of `data`, or a combination of them, follows exactly from the past, as a "
+            "time trend or a lagged copy does, so it has no density. Drop it."
+        )
+    rho = sieve.start()
+    parts = sieve.parts(rho)
+    parts.b0[:] = slopes[:, 0]
+    parts.B[:] = slopes[:, 1:].reshape(k, sieve.var, k).swapaxes(0, 1)
+    parts.R[:] = parts.R[0] * upper_root(covariance)[sieve.triangle]
+    return rho
+
+
+def _with_usual_signs(sieve: Sieve, rho: np.ndarray) -> np.ndarray:
+    """The density does not see the sign of a column of R, of a whole P_j, or of a Q_j."""
+    parts, (rows, columns) = sieve.parts(rho), sieve.triangle
+    parts.R[:] *= np.where(parts.R[rows == columns] < 0, -1, 1)[columns]
+    parts.P[:] *= np.where(parts.P[:, :1] < 0, -1, 1)
+    parts.Q[:] = np.abs(parts.Q)
+    return rho
