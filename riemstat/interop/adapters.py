@@ -23,11 +23,15 @@ _TWINS: dict[tuple[str, str], Callable[[Any], Manifold]] = {
     ("Hypersphere", "HypersphereMetric"): lambda s: Sphere(s.dim),
     ("Hyperboloid", "HyperboloidMetric"): lambda s: Hyperbolic(s.dim),
     ("PoincareBall", "PoincareBallMetric"): lambda s: open_spaces.PoincareBall(s.dim),
-    ("PoincareHalfSpace", "PoincareHalfSpaceMetric"): lambda s: open_spaces.PoincareHalfSpace(s.dim),
+    ("PoincareHalfSpace", "PoincareHalfSpaceMetric"): lambda s: open_spaces.PoincareHalfSpace(
+        s.dim
+    ),
     ("SPDMatrices", "SPDAffineMetric"): lambda s: SPD(s.n),
     ("SPDMatrices", "SPDLogEuclideanMetric"): lambda s: SPD(s.n, "log-euclidean"),
     ("SPDMatrices", "SPDEuclideanMetric"): lambda s: SPD(s.n, "euclidean"),
-    ("SPDMatrices", "SPDBuresWassersteinMetric"): lambda s: SPD(s.n, open_spaces.BuresWasserstein()),
+    ("SPDMatrices", "SPDBuresWassersteinMetric"): lambda s: SPD(
+        s.n, open_spaces.BuresWasserstein()
+    ),
     ("SPDMatrices", "LieCholeskyMetric"): lambda s: SPD(s.n, open_spaces.LieCholesky()),
     ("SPDMatrices", "PullbackDiffeoMetric"): lambda s: SPD(s.n, open_spaces.LogCholesky()),
     ("_SpecialOrthogonalMatrices", "BiInvariantMetric"): lambda s: matrix_spaces.Rotations(s.n),

@@ -67,7 +67,11 @@ class LentMetric(RiemannianMetric):
         return self.original.squared_dist(point_a, point_b)
 
     def parallel_transport(
-        self, tangent_vec: Array, base_point: Array, direction: Array = None, end_point: Array = None
+        self,
+        tangent_vec: Array,
+        base_point: Array,
+        direction: Array = None,
+        end_point: Array = None,
     ) -> Array:
         end_point = self.exp(direction, base_point) if end_point is None else end_point
         return self.original.parallel_transport(tangent_vec, base_point, end_point=end_point)

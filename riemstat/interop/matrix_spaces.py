@@ -49,7 +49,9 @@ def _log_rotation(rotation: Any) -> tuple[Any, Any]:
     sine = _skew(lax.scan(_root, rotation, length=_ROOTS)[0])
     squared, series = -small.matmul(sine, sine), jnp.zeros((n, n))
     for k in reversed(range(11)):  # of the arcsine
-        series = small.matmul(series, squared) + math.comb(2 * k, k) / 4**k / (2 * k + 1) * np.eye(n)
+        series = small.matmul(series, squared) + math.comb(2 * k, k) / 4**k / (2 * k + 1) * np.eye(
+            n
+        )
     return 2**_ROOTS * _skew(small.matmul(sine, series)), is_half_turn
 
 
@@ -77,13 +79,19 @@ class _Homogeneous(LevelSet):
 
 
 class Rotations(_Homogeneous):
-    """SO(n), with the Frobenius metric."""
+    """SO(n), with half the Frobenius metric: the distance in SO(3) is the angle."""
 
     def __init__(self, n: int) -> None:
         super().__init__(shape=(n, n), dim=n * (n - 1) // 2)
 
     def constraint(self, x: Array) -> Array:
         return small.matmul(x.T, x) - jnp.eye(len(x))
+
+    def inner_product(self, a: Array, b: Array, base_point: Array) -> Array:
+        return jnp.sum(a * b) / 2
+
+    def _log_volume(self, position: Any) -> Any:
+        return jnp.asarray(-self._dim / 2 * np.log(2))
 
     def support(self, x: Array) -> Array:
         return jnp.linalg.det(x)

@@ -35,7 +35,9 @@ class BuresWasserstein(SPDMetric):
         lower = small.cholesky(base_point)
         product = small.solve_upper(lower.T, sqrtm(congruence(lower.T, point)) @ lower.T)
         velocity = 2 * (small.symmetrize(product) - base_point)
-        return jnp.where(jnp.all(point == base_point), velocity - lax.stop_gradient(velocity), velocity)
+        return jnp.where(
+            jnp.all(point == base_point), velocity - lax.stop_gradient(velocity), velocity
+        )
 
 
 def _factor_change(lower: Any, vector: Any) -> Any:

@@ -38,11 +38,13 @@ def learn(
     covariance = np.eye(len(spread))
     if moves > 2 * dim + 4:
         covariance = _held_out_covariance(standard) + np.diag(~is_free)
+    if codim := len(spread) - dim:
+        covariance += _always_normal(jacobians * spread, codim)
     variances, axes = np.linalg.eigh(covariance)
     roots = np.sqrt(np.maximum(variances, _LEAST_VARIANCE))
     scale, inverse = axes * roots, (axes / roots).T
-    if dim < len(spread):
-        normals, factors = _stretch(jacobians * spread @ scale, len(spread) - dim, scale)
+    if codim:
+        normals, factors = _stretch(jacobians * spread @ scale, codim, scale)
         scale = scale + scale @ normals.T * (factors - 1) @ normals
         inverse = inverse + normals.T * (1 / factors - 1) @ normals @ inverse
     return Whitening(spread[:, None] * scale, inverse / spread)
@@ -62,6 +64,19 @@ def _held_out_covariance(centred: np.ndarray) -> np.ndarray:
     return total / 2
 
 
+def _balanced(jacobians: np.ndarray) -> np.ndarray:
+    lengths = np.sqrt(np.mean(np.sum(jacobians**2, axis=2), axis=0))
+    return jacobians / np.maximum(lengths, 1e-12 * lengths.max())[:, None]
+
+
+def _always_normal(jacobians: np.ndarray, codim: int) -> np.ndarray:
+    """Return the projection on directions that linear constraints, plain or hidden, fix."""
+    normals = np.linalg.svd(_balanced(jacobians), full_matrices=False)[2][:, :codim]
+    shares, axes = np.linalg.eigh(np.mean(normals.mT @ normals, axis=0))
+    fixed = axes[:, shares > 1 - 1e-12]
+    return fixed @ fixed.T
+
+
 def _stretch(jacobians: np.ndarray, codim: int, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the mean normals in whitened coordinates, and how far to widen S along each.
 
@@ -69,8 +84,7 @@ def _stretch(jacobians: np.ndarray, codim: int, scale: np.ndarray) -> tuple[np.n
     the constraint's slope along it differs among the draws, the less S is widened: for draws all
     around a sphere, not at all.
     """
-    lengths = np.sqrt(np.mean(np.sum(jacobians**2, axis=2), axis=0))
-    jacobians = jacobians / np.maximum(lengths, 1e-12 * lengths.max())[:, None]
+    jacobians = _balanced(jacobians)
     _, slopes, normals = np.linalg.svd(jacobians.mean(axis=0), full_matrices=False)
     slopes, normals = slopes[:codim], normals[:codim]
     variation = np.sqrt((jacobians @ normals.T).var(axis=0).sum(axis=0))

@@ -134,18 +134,19 @@ class TunedChain(Job):
         is_tuning = is_tuned and done < self.warmup
         kernel = KERNELS[self.method]
         moves = kernel.warmup_moves(self.prepared.geometry.dim) if is_tuning else 1
-        if kernel is WALK and is_tuning and done < self.warmup / 3 and not self.runs_on_host:
+        if kernel is WALK and is_tuning and done < self._end_by(1 / 3) and not self.runs_on_host:
             moves *= 10  # a walk's reach grows only as the root of its length
         return Plan(
             moves=moves if done < self.warmup else self.thin * int(state.moves),
             drifts=int(state.drifts),
-            depth=_EARLY_DEPTH if is_tuning and done < self._early_end() else MOST_DEPTH,
+            depth=_EARLY_DEPTH if is_tuning and done < self._end_by(_EARLY) else MOST_DEPTH,
             jitter=_JITTER * is_tuned,
             is_tuning=is_tuning,
         )
 
-    def _early_end(self) -> int:
-        return max(end for end in (0, *self._window_ends()) if end <= _EARLY * self.warmup)
+    def _end_by(self, share: float) -> int:
+        """A plan may change only where a window ends, since no call runs across those."""
+        return max(end for end in (0, *self._window_ends()) if end <= share * self.warmup)
 
     def _retune(self, state: ChainState) -> ChainState:
         walker, window = state.walker, state.window

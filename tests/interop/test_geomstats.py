@@ -1,0 +1,207 @@
+"""geomstats' spaces in our algorithms, and ours in its estimators."""
+
+import random
+
+import geomstats.backend as gs
+import numpy as np
+import pytest
+from geomstats.datasets.utils import load_cities, load_connectomes
+from geomstats.geometry import spd_matrices
+from geomstats.geometry.base import LevelSet
+from geomstats.geometry.euclidean import Euclidean
+from geomstats.geometry.grassmannian import Grassmannian
+from geomstats.geometry.hyperboloid import Hyperboloid
+from geomstats.geometry.hypersphere import Hypersphere
+from geomstats.geometry.poincare_ball import PoincareBall
+from geomstats.geometry.poincare_half_space import PoincareHalfSpace
+from geomstats.geometry.positive_lower_triangular_matrices import PositiveLowerTriangularMatrices
+from geomstats.geometry.pullback_metric import PullbackDiffeoMetric
+from geomstats.geometry.riemannian_metric import RiemannianMetric
+from geomstats.geometry.special_orthogonal import SpecialOrthogonal
+from geomstats.geometry.stiefel import Stiefel
+from geomstats.learning.frechet_mean import FrechetMean
+from geomstats.learning.geometric_median import GeometricMedian
+from geomstats.learning.kmeans import RiemannianKMeans
+from geomstats.learning.pca import TangentPCA
+from monte_carlo import assert_mean
+from shapes import Ellipsoid, random_spd
+
+import riemstat as rs
+
+slow = lambda *values: pytest.param(*values, marks=pytest.mark.slow)
+
+
+def spd(metric, n=2, **settings):
+    return spd_matrices.SPDMatrices(n, equip=False).equip_with_metric(metric, **settings)
+
+
+def log_cholesky():
+    factors = PositiveLowerTriangularMatrices(2)
+    return spd(PullbackDiffeoMetric, diffeo=spd_matrices.CholeskyMap(), image_space=factors)
+
+
+SPACES = {
+    "sphere": lambda: Hypersphere(2),
+    "hyperboloid": lambda: Hyperboloid(2),
+    "ball": lambda: PoincareBall(2),
+    "half-space": lambda: PoincareHalfSpace(2),
+    "affine": lambda: spd(spd_matrices.SPDAffineMetric),
+    "log-euclidean": lambda: spd(spd_matrices.SPDLogEuclideanMetric),
+    "euclidean": lambda: spd(spd_matrices.SPDEuclideanMetric),
+    "bures": lambda: spd(spd_matrices.SPDBuresWassersteinMetric),
+    "log-cholesky": log_cholesky,
+    "so3": lambda: SpecialOrthogonal(3),
+    "so4": lambda: SpecialOrthogonal(4),
+    "stiefel": lambda: Stiefel(3, 2),
+    "grassmann": lambda: Grassmannian(4, 2),
+}
+QUICK = ("sphere", "bures", "so3")
+
+
+@pytest.mark.parametrize("name", [name if name in QUICK else slow(name) for name in SPACES])
+def test_twins_have_geomstats_geodesics_and_means(name):
+    space, rng = SPACES[name](), np.random.default_rng(0)
+    ours = rs.from_geomstats(space)
+    base = ours.random_point(rng=rng)
+    if ours.shape == (2, 2):
+        base += np.eye(2)  # so that straight lines stay in the cone
+    vectors = ours.to_tangent(rng.standard_normal((8, *ours.shape)), base)
+    vectors = (0.2 * vectors.T / space.metric.norm(vectors, base)).T
+    points = space.metric.exp(vectors, base)
+    np.testing.assert_allclose(ours.exp(vectors, base), points, atol=1e-8)
+    np.testing.assert_allclose(ours.log(points, base), vectors, atol=1e-8)
+    mean = rs.frechet_mean(ours, points).point
+    assert space.belongs(mean)
+    assert np.abs(space.metric.log(points, mean).mean(axis=0)).max() < 1e-7
+
+
+@pytest.mark.slow
+def test_lie_cholesky_has_geomstats_metric():
+    ours = rs.from_geomstats(spd(spd_matrices.LieCholeskyMetric))
+    # Diagonal matrices are a flat subgroup, along which the factor's logarithm moves evenly.
+    assert ours.dist(np.eye(2), np.diag(np.exp([6, 8]))) == pytest.approx(5)
+    assert repr(ours) == "SPD(2, LieCholesky())"
+
+
+def test_a_half_turn():
+    rotations, half_turn = rs.from_geomstats(SpecialOrthogonal(3)), np.diag([1.0, -1.0, -1.0])
+    assert rotations.dist(np.eye(3), half_turn) == pytest.approx(np.pi, abs=1e-7)
+    with pytest.raises(rs.CutLocusError):
+        rotations.log(half_turn, np.eye(3))
+
+
+@pytest.mark.slow
+def test_uniform_frames_and_subspaces():
+    subspaces = rs.sample(rs.from_geomstats(Grassmannian(4, 2)), rng=0)
+    assert subspaces.summary()["r_hat"].max() < 1.01
+    assert_mean(subspaces.points[..., 0, 0] ** 2, 1 / 3, error_under=0.015)  # it is uniform
+    frames = rs.sample(rs.from_geomstats(Stiefel(3, 2)), rng=0)
+    assert_mean(frames.points**2, 1 / 3, error_under=0.015)
+
+
+class Ball(LevelSet):
+    def __init__(self):
+        super().__init__(dim=2, equip=False)
+
+    def _define_embedding_space(self):
+        return Euclidean(3)
+
+    def submersion(self, point):
+        return gs.sum(point**2, axis=-1) - 4
+
+    def tangent_submersion(self, vector, point):
+        return 2 * gs.sum(vector * point, axis=-1)
+
+    def to_tangent(self, vector, base_point):
+        raise NotImplementedError
+
+    def random_point(self, n_samples=1, bound=1.0):
+        raise NotImplementedError
+
+
+class Tripled(RiemannianMetric):
+    def inner_product(self, tangent_vec_a, tangent_vec_b, base_point=None):
+        return 9 * gs.sum(tangent_vec_a * tangent_vec_b, axis=-1)
+
+
+@pytest.mark.parametrize(("metric", "factor"), [(None, 1), slow(Tripled, 3)])
+def test_a_users_level_set(metric, factor):
+    space = Ball() if metric is None else Ball().equip_with_metric(metric)
+    ours = rs.from_geomstats(space)
+    assert ours.dist([2, 0, 0], [0, 2, 0]) == pytest.approx(factor * np.pi)
+
+
+@pytest.mark.filterwarnings("ignore::riemstat.PerformanceWarning")
+def test_a_metric_with_parameters_is_not_taken_for_its_twin():
+    sphere = Hypersphere(2)
+    sphere.metric = 4.0 * sphere.metric
+    ours = rs.from_geomstats(sphere)
+    assert ours.dist([1, 0, 0], [0, 1, 0]) == pytest.approx(np.pi)
+    np.testing.assert_allclose(rs.frechet_mean(ours, np.eye(3)).point, 3**-0.5, atol=1e-7)
+
+
+def test_the_error_names_the_adapter():
+    for call in (
+        rs.sample,
+        rs.check_manifold,
+        rs.Product,
+        lambda s: rs.scale(np.eye(3), manifold=s),
+    ):
+        with pytest.raises(rs.InputError, match="from_geomstats"):
+            call(Hypersphere(2))
+
+
+def test_geomstats_estimators_on_a_users_subclass():
+    cities, _ = load_cities()
+    cities = cities[cities[:, 2] > 0.3]
+    ours = Ellipsoid([1, 1, 1])
+    lent, native = rs.to_geomstats(ours), Hypersphere(2)
+    assert rs.from_geomstats(lent) is ours
+
+    def fitted(space):
+        random.seed(0)
+        return (
+            FrechetMean(space).fit(cities).estimate_,
+            GeometricMedian(space, epsilon=1e-7).fit(cities).estimate_,
+            TangentPCA(space, 2).fit_transform(cities),
+            RiemannianKMeans(space, 2).fit(cities).cluster_centers_,
+        )
+
+    for found, expected in zip(fitted(lent), fitted(native)):
+        np.testing.assert_allclose(found, expected, atol=1e-6)
+    path = lent.metric.geodesic(cities[0], cities[1])([0, 0.3, 1])
+    np.testing.assert_allclose(path, native.metric.geodesic(*cities[:2])(np.array([0, 0.3, 1])))
+
+
+def test_geomstats_estimators_on_matrices():
+    matrices = random_spd(np.random.default_rng(1), 10, 2, 5)
+    found, expected = (
+        TangentPCA(space, 2).fit(matrices).explained_variance_
+        for space in (rs.to_geomstats(rs.SPD(2)), SPACES["affine"]())
+    )
+    np.testing.assert_allclose(found, expected)
+
+
+def test_cities():
+    cities, _ = load_cities()
+    peer, ours = Hypersphere(2).metric, rs.Sphere(2)
+    np.testing.assert_allclose(ours.log(cities[1:], cities[0]), peer.log(cities[1:], cities[0]))
+    mean = FrechetMean(Hypersphere(2)).set(epsilon=1e-18, max_iter=1000).fit(cities).estimate_
+    np.testing.assert_allclose(rs.frechet_mean(ours, cities).point, mean, atol=1e-6)
+
+
+@pytest.mark.parametrize("metric", ["affine-invariant", slow("log-euclidean")])
+def test_connectomes(metric):
+    from pyriemann.geometry import mean
+
+    matrices = load_connectomes()[0]
+    matrices = matrices[np.linalg.eigvalsh(matrices)[:, 0] > 0]
+    theirs, peer_mean = {
+        "affine-invariant": (spd_matrices.SPDAffineMetric, mean.mean_riemann),
+        "log-euclidean": (spd_matrices.SPDLogEuclideanMetric, mean.mean_logeuclid),
+    }[metric]
+    ours, peer, (base, *rest) = rs.SPD(28, metric), spd(theirs, 28).metric, matrices
+    np.testing.assert_allclose(ours.log(rest, base), peer.log(np.array(rest), base), atol=1e-9)
+    np.testing.assert_allclose(
+        rs.frechet_mean(ours, matrices).point, peer_mean(matrices), atol=1e-7
+    )
