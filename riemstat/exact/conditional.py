@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from riemstat._engine.batching import map_rows
 from riemstat._engine.inputs import Seed, as_float_array
 from riemstat.errors import InputError
 from riemstat.exact.result import ExactTestResult
@@ -81,30 +80,8 @@ def conditional_test(
             raise InputError(f"`log_base` must be a function of one observation, not {log_base!r}.")
         require_finite_terms(at_each(log_base, sample, "log_base"), sample, "log_base")
     chosen = as_statistic(statistic, lambda: _as_tails(cdf, sample), is_users=True)
-    _require_regular(fibre, sample)
     options = Options(replicates, sweeps, rng, executor, progress, checkpoint)
     return run_test(sample, fibre, chosen, options, log_base=log_base)
-
-
-def _require_regular(fibre: AdditiveFibre, sample: np.ndarray) -> None:
-    """Refuse data at which the sufficient statistic loses rank, since no block could move."""
-    (jacobian,) = map_rows(_jacobian, fibre._without_survey(), [sample.reshape(1, -1)])
-    if not np.isfinite(jacobian).all():
-        row = int(np.argmin(np.isfinite(jacobian).all(axis=0))) // sample[0].size
-        raise InputError(f"`sufficient` has no finite derivative at row {row} of `x`. Drop it.")
-    for axis in (1, 0):
-        sizes = np.abs(jacobian).max(axis=axis, keepdims=True)
-        jacobian = jacobian / np.where(sizes > 0, sizes, 1.0)
-    if (rank := np.linalg.matrix_rank(jacobian, rtol=1e-13)) < len(jacobian):
-        raise InputError(
-            f"The {len(jacobian)} numbers that `sufficient` returns vary in only {rank} ways "
-            "around `x`. Drop any that is constant or a combination of the others, and check that "
-            "`x` has enough distinct values."
-        )
-
-
-def _jacobian(geometry: Any, position: Any) -> Any:
-    return geometry._residual_jacobian(position)
 
 
 def _as_tails(cdf: Any, sample: np.ndarray) -> Tails:

@@ -56,7 +56,7 @@ def gamma_test(
     Warns
     -----
     ConvergenceWarning
-        If the legs are too short to forget their start; checked from 512 replicates up.
+        If the legs are too short to forget their start; checked from 999 replicates up.
 
     Examples
     --------

@@ -14,8 +14,10 @@ from riemstat.exact.legs import NullLaw
 MOST_SWEEPS = 2000
 _WITHOUT_PILOT = 200
 _FIRST_LAG = 4
+_MOST_QUANTILES = 64
 _MEASURABLE = 0.35  # a correlation low enough to extrapolate from
-_WANTED = 0.05  # between a leg's ends; between the data and a replicate it is the square of this
+_NOISE = 0.1
+_WANTED = 0.01  # between a leg's ends; between the data and a replicate it is the square of this
 
 
 def choose_sweeps(
@@ -29,18 +31,25 @@ def choose_sweeps(
     while lag < MOST_SWEEPS / 2:
         before, now = now, law.run(now, np.array(new_streams(rng, chains)), lag)
         if (correlation := memory(before, now)) < _MEASURABLE:
-            return math.ceil(lag * math.log(_WANTED) / math.log(max(correlation, _WANTED)))
+            return min(round(lag * math.log(_WANTED, max(correlation, _NOISE))), MOST_SWEEPS)
         lag *= 2
     return MOST_SWEEPS
 
 
 def memory(before: np.ndarray, after: np.ndarray) -> float:
-    """Return the rank correlation over chains of an order statistic, averaged over all of them."""
+    """Return the correlation, over chains, of the main way in which their samples differ.
+
+    That is the first principal component of the ranks of the order statistics. It is the smoothest
+    change of shape that the fibre allows, and so the one that blocks are slowest to make.
+    """
 
     def ranks(samples: np.ndarray) -> np.ndarray:
+        ordered = np.sort(samples, axis=1)[:, :: 1 + samples.shape[1] // _MOST_QUANTILES]
         # What never moves gets the same ranks both times, and so counts as remembered.
-        order = np.argsort(np.sort(samples, axis=1), axis=0, kind="stable")
+        order = np.argsort(ordered.reshape(len(samples), -1), axis=0, kind="stable")
         return np.argsort(order, axis=0) - (len(samples) - 1) / 2
 
     first, second = ranks(before), ranks(after)
-    return float(np.sum(first * second) / np.sum(first**2))
+    component = np.linalg.svd(first, full_matrices=False)[2][0]
+    first, second = first @ component, second @ component
+    return float(first @ second / math.sqrt((first @ first) * (second @ second) + 1e-300))

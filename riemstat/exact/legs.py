@@ -6,8 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from riemstat._engine.batching import map_rows
 from riemstat._engine.compiling import compiled
 from riemstat._engine.program import Program
+from riemstat.errors import InputError
 from riemstat.sampling.sweeps import shuffled_indices, sweep_at_once
 
 _NUMBERS_IN_A_CALL = 2**14
@@ -48,3 +50,24 @@ def _run(law: NullLaw, points: Any, streams: Any, used: Any, sweeps: Any) -> Any
         return points.at[at].set(jnp.reshape(position, law.geometry.shape)[order])
 
     return lax.fori_loop(0, used, leg, points)
+
+
+def require_regular(geometry: Any, sample: np.ndarray) -> None:
+    """Refuse data at which the sufficient statistic loses rank, since no block could move."""
+    (jacobian,) = map_rows(_jacobian, geometry, [sample.reshape(1, -1)])
+    if not np.isfinite(jacobian).all():
+        row = int(np.argmin(np.isfinite(jacobian).all(axis=0))) // sample[0].size
+        raise InputError(f"`sufficient` has no finite derivative at row {row} of `x`. Drop it.")
+    for axis in (1, 0):
+        sizes = np.abs(jacobian).max(axis=axis, keepdims=True)
+        jacobian = jacobian / np.where(sizes > 0, sizes, 1.0)
+    if (rank := np.linalg.matrix_rank(jacobian, rtol=1e-13)) < len(jacobian):
+        raise InputError(
+            f"The {len(jacobian)} numbers that `sufficient` returns vary in only {rank} ways "
+            "around `x`. Drop any that is constant or a combination of the others, and check that "
+            "`x` has enough distinct values."
+        )
+
+
+def _jacobian(geometry: Any, position: Any) -> Any:
+    return geometry._residual_jacobian(position)

@@ -35,7 +35,7 @@ class ExactTestResult:
     >>> import riemstat as rs
     >>> result = rs.gamma_test([1.2, 0.4, 2.2, 3.9, 1.5], replicates=99, rng=0)
     >>> result.null_distribution.shape, round(result.fit["shape"], 2)
-    ((99,), 2.16)
+    ((99,), 2.19)
     """
 
     statistic: float

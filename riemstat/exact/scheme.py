@@ -19,15 +19,16 @@ from riemstat._engine.inputs import Seed, as_count, as_generator, require_memory
 from riemstat._engine.jobs import Job, Records
 from riemstat.errors import ConvergenceWarning, InputError, InputWarning, _warn
 from riemstat.exact.leg_length import choose_sweeps, memory
-from riemstat.exact.legs import NullLaw
+from riemstat.exact.legs import NullLaw, require_regular
 from riemstat.exact.result import ExactTestResult
 from riemstat.exact.statistics import Statistic
 from riemstat.geometry.additive_fibre import AdditiveFibre
 
 _TIE = 1e-11  # statistics this close, relatively, differ by rounding alone
-_PILOT_CHAINS = (16, 128)
+_PILOT_CHAINS = (16, 256)
 _REPLICATES_IN_A_TASK, _MOST_TASKS = 500, 16
 _MOST_MEMORY = 0.45
+_CHECKED_FROM = 999  # replicates; for fewer, checking the legs would cost as much as the test
 
 
 class Options(NamedTuple):
@@ -97,6 +98,8 @@ def run_test(
     tasks = int(np.clip(replicates // _REPLICATES_IN_A_TASK, 1, _MOST_TASKS))
     backward, pilot_seed, *forward = streams.new_streams(generator, 2 + tasks)
     law, pilot = job.prepared, np.random.default_rng(pilot_seed)
+    if not law.geometry._has_closed_form("_block_move"):
+        require_regular(law.geometry, sample)
     chains = int(np.clip(replicates // 4, *_PILOT_CHAINS))
     sweeps = given or choose_sweeps(law, fibre._lookalike(law.geometry, pilot), chains, pilot)
     hub = law.run(sample, np.array([backward]), sweeps)[0]
@@ -125,7 +128,7 @@ def run_test(
     is_constant = replicates > 1 and bool(
         np.all((null >= observed - tie) & (null <= observed + tie))
     )
-    if is_constant or chains == _PILOT_CHAINS[1]:
+    if is_constant or replicates >= _CHECKED_FROM:
         _warn_if_weak(law, hub, sweeps, is_constant, pilot)
     return ExactTestResult(observed, pvalue, null, statistic.name, sweeps, fit or {})
 

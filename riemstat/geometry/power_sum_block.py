@@ -83,7 +83,9 @@ def _draw_height(critical: Any, is_minimum: np.ndarray, lower: Any, upper: Any, 
 
 def _roots(function: Callable[[Any], Any], left: Any, right: Any, start: Any, rises: Any) -> Any:
     """Return the root in each bracket, by Newton's method, bisecting when it would leave."""
-    tolerance = 1e-10 * (right - left)  # of the last step, whose square is what is left
+    tolerance = (
+        1e-10 * (right - left) + 4e-16 * right
+    )  # of the last step, whose square is what is left
 
     def iterate(carry: Any) -> Any:
         t, left, right, _, count = carry
@@ -91,8 +93,11 @@ def _roots(function: Callable[[Any], Any], left: Any, right: Any, start: Any, ri
         is_left = value * rises < 0
         left, right = jnp.where(is_left, t, left), jnp.where(is_left, right, t)
         newton = t - value / slope
-        later = jnp.where((newton >= left) & (newton <= right), newton, (left + right) / 2)
-        return later, left, right, jnp.any(jnp.abs(later - t) > tolerance + 4e-16 * t), count + 1
+        within = jnp.clip(newton, left, right)
+        # At the root, rounding can send the step a hair outside.
+        is_sound = (within == newton) | (jnp.abs(newton - t) <= tolerance)
+        later = jnp.where(is_sound, within, (left + right) / 2)
+        return later, left, right, jnp.any(jnp.abs(later - t) > tolerance), count + 1
 
     first = (start, left, right, True, 0)
     return lax.while_loop(lambda carry: carry[3] & (carry[4] < _MOST_ITERATIONS), iterate, first)[0]
