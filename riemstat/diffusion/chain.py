@@ -17,6 +17,7 @@ from riemstat.diffusion.chart import Chart
 from riemstat.diffusion.posterior import Parameters, Posterior, steps_in
 from riemstat.diffusion.priors import Priors
 from riemstat.diffusion.stepper import Stepper
+from riemstat.diffusion.warp import Warp
 from riemstat.errors import ConvergenceError
 from riemstat.geometry.manifold import Manifold
 
@@ -58,11 +59,13 @@ class FitChain(Job):
     scheme: str
     time_change: bool
     steps: int
+    warp: Warp
     warmup: int
 
     def prepare(self) -> tuple[Posterior, Any]:
         stepper = Stepper(self.manifold, self.points[0], self.scheme, self.time_change)
         posterior = Posterior(stepper, self.points, self.gaps, self.chart, self.priors)
+        posterior.warp = self.warp
         return posterior, stepper.weigher(posterior.legs, steps_in(self.gaps, self.steps), 1)
 
     @property

@@ -108,7 +108,18 @@ def fit_ou(
     chart = Chart.around(stepper.geometry, points)
     tuning = tune(Posterior(stepper, points, gaps, chart, priors), asked)
     scheme = stepper.scheme.name
-    job = FitChain(manifold, points, gaps, chart, priors, scheme, time_change, tuning.steps, warmup)
+    job = FitChain(
+        manifold,
+        points,
+        gaps,
+        chart,
+        priors,
+        scheme,
+        time_change,
+        tuning.steps,
+        tuning.warp,
+        warmup,
+    )
     states = [job.begin(tuning.law, own) for own in _own_generators(generator, chains)]
     settings = {
         "draws": draws,
@@ -175,8 +186,8 @@ def _warn_of_steps(job: FitChain, theta: np.ndarray, renewed: np.ndarray) -> Non
     if renewed.min() < _STUCK and theta.size >= 200:
         row = int(np.argmin(renewed))
         _warn(
-            f"Only {renewed[row]:.1%} of the bridges from row {row} to row {row + 1} were accepted, "
-            "so the chains may not have mixed. Look for an outlier there, or raise `steps`.",
+            f"Only {renewed[row]:.1%} of the bridges from row {row} to row {row + 1} were "
+            "accepted, so the chains may not have mixed. Look for an outlier, or raise `steps`.",
             ConvergenceWarning,
         )
     too_fast = np.mean(theta * usual_gap(job.gaps) / job.steps > LONGEST_STEP)

@@ -93,7 +93,8 @@ class OUFit:
         for name in ("theta", "sigma2"):
             values = self.draws[name]
             lines.append(f"  {name:<7} {values.mean():.4g} ± {values.std():.2g}{unit}")
-        mean = np.array2string(self._mean, precision=4, threshold=36, prefix=" " * 10)
+        digits: Any = {"float": "{:10.4g}".format}
+        mean = np.array2string(self._mean, formatter=digits, threshold=36, prefix=" " * 10)
         lines.append(f"  mean    {mean}")
         lines.append(f"  steps   {self.steps} ({self.scheme}): {self.steps_reason}")
         if not np.isnan(r_hat).all():

@@ -75,7 +75,8 @@ class OrnsteinUhlenbeck:
     def __repr__(self) -> str:
         mean = self.mean
         if mean is not None:
-            text = np.array2string(mean, precision=4, separator=", ", threshold=16)
+            digits: Any = {"float": "{:.4g}".format}
+            text = np.array2string(mean, formatter=digits, separator=", ", threshold=16)
             mean = " ".join(text.split())
         return (
             f"OrnsteinUhlenbeck({self.manifold!r}, theta={self.theta:.4g}, mean={mean}, "

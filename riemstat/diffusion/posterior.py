@@ -1,8 +1,8 @@
 """The posterior of (θ, σ², M), in coordinates where it is nearly normal.
 
-A position is (log θ, log q, z). Here q is the variance gained over a usual gap, which the data
-fix whatever θ is. And z is the mean's place in the chart, standardized by its law given θ and σ²
-in flat space: without that, small θ would open a funnel.
+A position is (w, log q, z), where a warp takes w to log θ. Here q is the variance gained over
+a usual gap, which the data fix whatever θ is. And z is the mean's place in the chart, standardized
+by its law given θ and σ² in flat space: without that, small θ would open a funnel.
 """
 
 import math
@@ -16,10 +16,11 @@ from riemstat.diffusion.chart import Chart
 from riemstat.diffusion.priors import LogNormal, Priors, log_prior
 from riemstat.diffusion.scheme import Process
 from riemstat.diffusion.stepper import Stepper, take
+from riemstat.diffusion.warp import Warp
 from riemstat.errors import InputError
 
 _DEFAULT_SD = 2.0  # of log θ and log σ², and of the mean in units of the data's spread
-_FARTHEST = 200.0
+_FARTHEST = 300.0
 
 
 class Parameters(NamedTuple):
@@ -51,6 +52,7 @@ class Posterior:
         self.legs, self.gap = stepper.legs(points, gaps), usual_gap(gaps)
         self.has_cut_locus = not stepper.manifold._hook("_traits")().has_unique_means
         self.dim = chart.coordinates.shape[1]
+        self.warp = Warp()
         changes = np.diff(chart.coordinates, axis=0)
         self._change = float(np.mean(changes**2))
         self.priors = {
@@ -68,10 +70,12 @@ class Posterior:
 
     def decode(self, position: np.ndarray) -> Parameters | None:
         """Return the parameters at a position, or None if the prior rules them out."""
-        if not np.abs(position[:2]).max() < _FARTHEST:
+        log_theta, slope = self.warp(position[0])
+        if not abs(log_theta) + abs(position[1]) < _FARTHEST:
             return None
-        theta, sigma2, coordinates, total = self.unfold(position)
-        total += math.log(theta * sigma2) + log_prior(self.priors["theta"], "theta", theta)
+        theta = math.exp(log_theta)
+        sigma2, coordinates, total = self._unfold(theta, position)
+        total += math.log(slope * theta * sigma2) + log_prior(self.priors["theta"], "theta", theta)
         total += log_prior(self.priors["sigma2"], "sigma2", sigma2)
         if total == -math.inf:
             return None
@@ -80,16 +84,15 @@ class Posterior:
             return None
         return Parameters(Process(theta, sigma2, target), point, coordinates, total + density)
 
-    def unfold(self, position: np.ndarray) -> tuple[float, float, np.ndarray, float]:
-        """Return θ, σ², the mean's coordinates, and the log Jacobian of the last."""
-        theta = math.exp(position[0])
+    def _unfold(self, theta: float, position: np.ndarray) -> tuple[float, np.ndarray, float]:
+        """Return σ², the mean's coordinates, and the log Jacobian of those."""
         sigma2 = math.exp(position[1]) * 2 * theta / -math.expm1(-2 * theta * self.gap)
         pull = -np.expm1(-theta * self._lengths)
         weight = 2 * theta / (sigma2 * (2 - pull))  # (1 - a) / q
         precision = self._prior_precision + self._counts @ (weight * pull)
         slope = self._prior_slope + (weight * pull) @ self._sums[0] + weight @ self._sums[1]
         coordinates = slope / precision + position[2:] / math.sqrt(precision)
-        return theta, sigma2, coordinates, -self.dim / 2 * math.log(precision)
+        return sigma2, coordinates, -self.dim / 2 * math.log(precision)
 
     def guess(self, rng: np.random.Generator) -> np.ndarray:
         """Return a position that the prior allows, near the estimate by moments."""

@@ -198,7 +198,7 @@ def _refuse_bad_values(values: np.ndarray, names: list[str]) -> None:
     if bad.any():
         row, column = np.argwhere(bad)[0]
         raise InputError(
-            f"Row {row} of the column {names[column]!r} of `prices` is {values[row, column]:g}, but "
-            "a price is positive and finite. Use NaN where one is missing; for returns, pass "
+            f"Row {row} of the column {names[column]!r} of `prices` is {values[row, column]:g}, "
+            "but a price is positive and finite. Use NaN where one is missing; for returns, pass "
             "`np.exp(returns.cumsum())`."
         )

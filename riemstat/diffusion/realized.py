@@ -129,8 +129,8 @@ def realized_covariance(
         )
     if len(dropped):
         _warn(
-            f"{len(dropped):,} of {len(dropped) + good.sum():,} periods had too few returns, or too "
-            f"few that differ, and were dropped: {', '.join(dropped[:5].astype(str))}"
+            f"{len(dropped):,} of {len(dropped) + good.sum():,} periods had too few returns, or "
+            f"too few that differ, and were dropped: {', '.join(dropped[:5].astype(str))}"
             f"{', ...' * (len(dropped) > 5)}. They are listed in `.dropped`.",
             InputWarning,
         )

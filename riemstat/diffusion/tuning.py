@@ -8,6 +8,7 @@ import numpy as np
 from riemstat.diffusion.approximation import Density, Student, find_peak, match_moments
 from riemstat.diffusion.posterior import Posterior
 from riemstat.diffusion.transition import require_some_weight
+from riemstat.diffusion.warp import Warp, straighten
 from riemstat.errors import ConvergenceWarning, _warn
 
 _LARGEST_SHIFT = 0.1  # in posterior standard deviations
@@ -19,11 +20,12 @@ class Tuning(NamedTuple):
 
     steps: int
     reason: str
+    warp: Warp
     law: Student
 
 
 def tune(posterior: Posterior, steps: int | None) -> Tuning:
-    """Choose the steps if need be, and then the proposal."""
+    """Choose the steps if need be, and then the proposal. The posterior is left warped."""
     # A seed of its own makes this a function of the model and data, so that runs can be resumed.
     rng = np.random.default_rng(0)
     guess, count = posterior.guess(rng), len(posterior.gaps)
@@ -34,7 +36,8 @@ def tune(posterior: Posterior, steps: int | None) -> Tuning:
     if steps is None:
         steps, reason, law = _choose_steps(posterior, law, rng)
     density = _density(posterior, steps, 2 if posterior.stepper.is_costly else 4, law, rng)
-    return Tuning(steps, reason, match_moments(density, find_peak(density, law), rng))
+    posterior.warp, law = straighten(density, find_peak(density, law))
+    return Tuning(steps, reason, posterior.warp, match_moments(density, law, rng))
 
 
 def _density(
