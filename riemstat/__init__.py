@@ -10,6 +10,7 @@ from riemstat.diffusion.paths import Paths
 from riemstat.diffusion.priors import ou_priors
 from riemstat.diffusion.realized import RealizedCovariance, realized_covariance
 from riemstat.diffusion.residuals import Residuals
+from riemstat._engine.disk_cache import cache_compiled_code
 from riemstat.errors import (
     ConvergenceError,
     ConvergenceWarning,
@@ -120,6 +121,7 @@ __all__ = [
     "Sphere",
     "TooLargeError",
     "Torus",
+    "cache_compiled_code",
     "check_manifold",
     "compare",
     "conditional_test",

@@ -18,6 +18,8 @@ def as_float_array(value: Any, name: str) -> np.ndarray:
     if type(value) is np.ndarray and value.dtype == np.float64:
         return value
     try:
+        if isinstance(value, list | tuple) and np.ma.MaskedArray in map(type, value):
+            value = np.ma.array(value)  # `asarray` would drop the rows' masks
         if isinstance(value, np.ma.MaskedArray):
             value = np.ma.filled(value.astype(np.result_type(value.dtype, float)), np.nan)
         array = np.asarray(value)
@@ -30,9 +32,19 @@ def as_float_array(value: Any, name: str) -> np.ndarray:
             raise TypeError("it is None" if value is None else f"its type is {array.dtype.name}")
         return array.astype(np.float64)
     except (TypeError, ValueError) as error:
+        for column, kind in value.dtypes.items() if _is_pandas_frame(value) else ():
+            if getattr(kind, "kind", "O") not in "biuf":
+                raise InputError(
+                    f"In `{name}`, column {column!r} holds text or dates, not numbers. Drop it, or "
+                    "read it as numbers: `pd.read_csv` takes `decimal=','` and `thousands=`."
+                ) from None
         raise InputError(
             f"`{name}` must be an array of real numbers with rows of equal length, but {error}."
         ) from None
+
+
+def _is_pandas_frame(value: Any) -> bool:
+    return "pandas" in sys.modules and isinstance(value, sys.modules["pandas"].DataFrame)
 
 
 def name_row(name: str, index: tuple[int, ...]) -> str:
