@@ -1,0 +1,65 @@
+"""Sphinx's settings. Building the site runs every tutorial, to show its output and its figures."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+DOCS = Path(__file__).resolve().parent
+TUTORIALS = DOCS.parent / "tutorials"
+
+project = "riemstat"
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+html_theme = "furo"
+myst_heading_anchors = 3
+napoleon_use_ivar = True
+autodoc_typehints = "none"
+autodoc_member_order = "bysource"
+
+
+def as_markdown(source):
+    """Turn a script, in the percent format or plain, into text and blocks of code."""
+    parts = []
+    for cell in re.split(r"^# %%", source, flags=re.MULTILINE):
+        if cell.startswith(" [markdown]"):
+            parts.append(re.sub(r"^# ?", "", cell.partition("\n")[2], flags=re.MULTILINE))
+        elif cell.strip():
+            parts.append(f"```python\n{cell.strip()}\n```\n")
+    return "\n".join(parts)
+
+
+def write_page(script):
+    """Run a script in a folder of its own, unless its page is newer."""
+    folder = DOCS / "tutorials" / script.stem
+    page = folder / "index.md"
+    if page.exists() and page.stat().st_mtime > script.stat().st_mtime:
+        return
+    shutil.rmtree(folder, ignore_errors=True)
+    folder.mkdir(parents=True)
+    printed = subprocess.run(
+        [sys.executable, script],
+        cwd=folder,
+        env={**os.environ, "MPLBACKEND": "Agg"},
+        stdout=subprocess.PIPE,
+        encoding="utf-8",
+        check=True,
+    ).stdout
+    text = as_markdown(script.read_text(encoding="utf-8"))
+    if not text.lstrip().startswith("# "):
+        text = f"# {script.name}\n\n{text}"
+    text += f"\n## What it prints and draws\n\n```text\n{printed}\n```\n"
+    for figure in sorted(folder.glob("*.png"), key=os.path.getmtime):
+        text += f"\n![{figure.stem.replace('_', ' ')}]({figure.name})\n"
+    page.write_text(text, encoding="utf-8")
+
+
+def write_pages(_app):
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(write_page, sorted(TUTORIALS.rglob("[!_]*.py"))))
+
+
+def setup(app):
+    app.connect("builder-inited", write_pages)
