@@ -1,11 +1,14 @@
 """Everything that chains need before they start: a centre, scales, a rule and a set of conditions."""
 
 import dataclasses
+import functools
+import itertools
 from typing import Any
 
 import numpy as np
 
 from riemstat.errors import ConvergenceWarning, InputError, _warn
+from riemstat.moments import thinning
 from riemstat.moments.fit import DensityFit
 from riemstat.moments.forms import labels_of, split
 from riemstat.moments.problem import Problem, Specification
@@ -31,11 +34,11 @@ class Bulk:
     units: np.ndarray
     kept: tuple[int, ...]  # conditions that are independent
 
-    @property
+    @functools.cached_property
     def _rows(self) -> np.ndarray:
         return (self.jacobian @ self.scale / self.units[:, None])[list(self.kept)]
 
-    @property
+    @functools.cached_property
     def _tangents(self) -> np.ndarray:
         return self.scale @ np.linalg.svd(self._rows)[2][len(self.kept) :].T
 
@@ -53,6 +56,14 @@ class Bulk:
                 point = self.centre
             points.append(point)
         return np.array(points)
+
+    def surround(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Return up to `count` points in the support, near the level set and far along it."""
+        along = rng.standard_normal((4 * count, self._tangents.shape[1])) @ self._tangents.T
+        across = rng.standard_normal(along.shape) @ self.scale.T
+        points = self.centre + rng.uniform(0.5, 2.5, (len(along), 1)) * along + 0.3 * across
+        inside = (point for point in points if np.isfinite(self.search.score(point)[0]))
+        return np.array(list(itertools.islice(inside, count)))
 
     def displacement(self, change: np.ndarray) -> float:
         """Return how far a change in q moves any parameter, in its standard deviations."""
@@ -86,8 +97,8 @@ class Bulk:
         quadrature, count = self.search.quadrature, self.search.count
         if (error := quadrature.error(list(chosen), count, self.displacement)) > _ALLOWED_ERROR:
             _warn(
-                f"{count} quadrature nodes an axis are too few: at the outermost draws, more would "
-                f"move a parameter by {error:.2g} of its standard deviation. Raise `nodes`.",
+                f"The quadrature is too coarse for the outermost draws: a finer one would move a "
+                f"parameter by {error:.2g} of its standard deviation. Pass `nodes={count + 2}`.",
                 ConvergenceWarning,
             )
         if len(self.kept) < len(self.units):
@@ -140,8 +151,21 @@ def find_bulk(
         if error > _ALLOWED_ERROR:
             raise too_rough(count, error)
         search.count = count if like is None else max(count, like.search.count)
+        if thinning.is_worthwhile(quadrature, search.count):
+            _thin(bulk)
         bulk = _bulk_at(spec, search, bulk.centre)
     return bulk if like is None else dataclasses.replace(bulk, kept=like.kept)
+
+
+def _thin(bulk: Bulk) -> None:
+    def passes(change: np.ndarray) -> bool:
+        return bulk.displacement(change) <= _CHOSEN_ERROR
+
+    quadrature = bulk.search.quadrature
+    points = bulk.surround(thinning.FITTED + thinning.HELD_OUT, np.random.default_rng(0))
+    weights = thinning.thin_times(quadrature, bulk.search.count, points, bulk.units, passes)
+    if weights is not None:
+        quadrature.weights = weights
 
 
 def _first_point(spec: Specification, search: Search, fit: DensityFit) -> np.ndarray:

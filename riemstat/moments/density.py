@@ -13,9 +13,18 @@ from riemstat._engine.door import admit
 from riemstat._engine.inputs import as_count
 from riemstat._engine.program import Program
 from riemstat.errors import ConvergenceWarning, InputError, _warn
-from riemstat.moments.data import Series, lagged, read_series, require_rows
+from riemstat.moments.data import Series, read_series, require_rows
 from riemstat.moments.fit import DensityFit
-from riemstat.moments.forms import Condition, Form, Layout, labels_of, read_parameters, with_dict
+from riemstat.moments.forms import (
+    Condition,
+    Form,
+    History,
+    Layout,
+    at_times,
+    labels_of,
+    read_parameters,
+    with_dict,
+)
 from riemstat.moments.hermite import Rule, lebesgue_rule
 from riemstat.moments.maximize import Likelihood, Optimum, climb, covariance_at
 
@@ -90,7 +99,7 @@ class ConditionalDensity:
         first = max(first, self._lost_rows)
         form = self._form(series, set() if warned is None else warned)
         require_rows(series, first, len(form.labels))
-        likelihood = Likelihood(form, series.whiten(series.values), first)
+        likelihood = Likelihood.of(form, series, first)
         objective, optimum = self._maximize(likelihood)
         covariance, loose = covariance_at(objective, optimum)
         if loose is not None:
@@ -103,11 +112,7 @@ class ConditionalDensity:
         return DensityFit(self, optimum.rho, covariance, value, None, series, likelihood)
 
     def _maximize(self, likelihood: Likelihood) -> tuple[Any, Optimum]:
-        form = likelihood.form
-
-        def objective(rho: np.ndarray) -> Any:
-            return likelihood(rho)
-
+        form, objective = likelihood.form, likelihood.with_slope
         if not np.isfinite(objective(form.start())[0]):
             raise InputError(
                 f"`log_density` of {self!r} is not finite for all the data at its `start`. It "
@@ -117,7 +122,7 @@ class ConditionalDensity:
         if count := _MASS_NODES.get(width := len(likelihood.z)):
             nodes, weights = lebesgue_rule(count, width)
             stretched = Rule(np.sinh(nodes / 3) * 2, weights * np.cosh(nodes / 3).prod(axis=1))
-            recent = likelihood.z[:, -1 - self._lost_rows :]
+            recent = at_times(likelihood.history, [-1])
             mass = _mass(form, optimum.rho, recent, stretched) * (2 / 3) ** width
             if not abs(mass - 1) < 0.1:
                 raise InputError(
@@ -175,9 +180,16 @@ class UsersForm:
     def rule(self, count: int) -> Rule:
         return lebesgue_rule(count, self.past_shape[1])
 
-    def condition(self, rho: Any, z: Any, first: int) -> Condition:
-        past = jnp.array(lagged(z, self.past_shape[0], first))
-        past = past.reshape(*self.past_shape, z.shape[1] - first)
+    @property
+    def memory(self) -> int:
+        return self.past_shape[0]
+
+    @property
+    def is_recursive(self) -> bool:
+        return False
+
+    def condition(self, rho: Any, history: History) -> Condition:
+        past = history.past
         mean, root = (jax.vmap(f, (2, None), -1)(past, rho) for f in (self.location, self.scale))
         return Condition(mean, root, past)
 
@@ -196,4 +208,4 @@ class UsersForm:
 
 @compiled
 def _mass(form: Form, rho: Any, recent: Any, rule: Rule) -> Any:
-    return jnp.sum(form.weights(rho, form.condition(rho, recent, recent.shape[1] - 1), rule))
+    return jnp.sum(form.weights(rho, form.condition(rho, recent), rule))

@@ -19,7 +19,7 @@ from riemstat._engine.inputs import (
 )
 from riemstat.errors import InputError
 from riemstat.moments.data import Series, read_rows
-from riemstat.moments.forms import Condition, Form
+from riemstat.moments.forms import Condition, Form, History, at_times
 from riemstat.moments.hermite import Rule, lebesgue_rule
 from riemstat.moments.maximize import Likelihood
 from riemstat.moments.sieve import Sieve
@@ -149,11 +149,9 @@ class DensityFit:
         """Plot each standardized error's histogram, under its fitted density and the normal."""
         from riemstat.plotting.innovations import plot_innovations
 
-        _, z, first = self._likelihood
+        z = self._likelihood.z
         mean, root, _ = self._condition
-        errors = np.linalg.solve(np.moveaxis(root, 2, 0), (z[:, first:] - mean).T[..., None])[
-            ..., 0
-        ]
+        errors = np.linalg.solve(np.moveaxis(root, 2, 0), (z - mean).T[..., None])[..., 0]
         reach = min(max(4.0, np.abs(errors).max()), 8.0)
         line = np.linspace(-reach, reach, 241)
         upcoming, width = self._next(None), len(z)
@@ -178,8 +176,7 @@ class DensityFit:
 
     @functools.cached_property
     def _condition(self) -> Condition:
-        form, z, first = self._likelihood
-        return _look_back(form, self.estimate, z, first=first)
+        return _look_back(self._likelihood.form, self.estimate, self._likelihood.history)
 
     @functools.cached_property
     def _moments(self) -> tuple[np.ndarray, np.ndarray]:
@@ -188,16 +185,18 @@ class DensityFit:
         return _mean_and_covariance(form, self.estimate, self._condition, rule)
 
     def _next(self, history: Any) -> Condition:
-        form, z, _ = self._likelihood
+        (form, z, own), lost = self._likelihood, self.density._lost_rows
+        rows, first = self._series.values, int(own.length[0])
         if history is not None:
-            rows, lost = read_rows(history, "history")[0], self.density._lost_rows
+            rows, first = read_rows(history, "history")[0], lost
             if rows.shape[1] != len(z) or len(rows) < lost:
                 raise InputError(
                     f"`history` must have {len(z)} columns and at least {lost} rows, but has "
                     f"shape {rows.shape}."
                 )
-            z = self._series.whiten(rows)
-        return _look_back(form, self.estimate, np.pad(z, ((0, 0), (0, 1))), first=z.shape[1])
+        z = np.pad(self._series.whiten(rows), ((0, 0), (0, 1)))
+        past = History.of(z, first if form.is_recursive else len(rows), form.memory)
+        return at_times(_look_back(form, self.estimate, past), [-1])
 
     def _log_density(self, condition: Condition, z: np.ndarray) -> np.ndarray:
         count, form = z.shape[1], self._likelihood.form
@@ -208,8 +207,8 @@ class DensityFit:
 
 
 @compiled
-def _look_back(form: Form, rho: Any, z: Any, *, first: int) -> Condition:
-    return form.condition(rho, z, first)
+def _look_back(form: Form, rho: Any, history: History) -> Condition:
+    return form.condition(rho, history)
 
 
 @compiled

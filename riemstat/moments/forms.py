@@ -9,8 +9,28 @@ import numpy as np
 
 from riemstat._engine.inputs import as_float_array, require_finite
 from riemstat.errors import InputError
+from riemstat.moments.data import lagged
 from riemstat.moments.hermite import Rule
 from riemstat.results.names import element_labels
+
+
+class History(NamedTuple):
+    """The rows before each of n observations."""
+
+    past: Any  # (memory, k, n), the latest first; zero before the sample
+    length: Any  # (n,): how many rows there are before it in all
+
+    @classmethod
+    def of(cls, z: np.ndarray, first: int, memory: int) -> "History":
+        """Look back from each column of `z`, from `first` on."""
+        padded, times = np.pad(z, ((0, 0), (memory, 0))), np.arange(first, z.shape[1])
+        past = np.reshape(lagged(padded, memory, first + memory), (memory, len(z), len(times)))
+        return cls(past, times)
+
+
+def at_times(arrays: Any, times: Any) -> Any:
+    """Return a history or a condition at some of its times."""
+    return type(arrays)(*[array[..., times] for array in arrays])
 
 
 class Condition(NamedTuple):
@@ -35,14 +55,22 @@ class Form(Protocol):
     def labels(self) -> list[str]:
         """A name for each parameter."""
 
+    @property
+    def memory(self) -> int:
+        """The number of rows that a history must hold."""
+
+    @property
+    def is_recursive(self) -> bool:
+        """Whether `condition` needs every time, in order."""
+
     def start(self) -> np.ndarray:
         """Return parameters well inside the support."""
 
     def rule(self, count: int) -> Rule:
         """Return the quadrature rule with so many nodes an axis."""
 
-    def condition(self, rho: Any, z: Any, first: int) -> Condition:
-        """Look back from each time, from `first` on."""
+    def condition(self, rho: Any, history: History) -> Condition:
+        """Return the location and scale at each time."""
 
     def log_density(self, rho: Any, condition: Condition, z: Any) -> Any:
         """Take points of shape (k, Q, n), and return shape (Q, n)."""

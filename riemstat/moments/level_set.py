@@ -15,7 +15,7 @@ from riemstat.geometry.snapshot import Recording
 from riemstat.geometry.survey import Survey, jacobian_of
 from riemstat.moments.bulk import Bulk
 from riemstat.moments.hermite import Rule
-from riemstat.moments.problem import Problem, Specification
+from riemstat.moments.problem import Problem, Specification, Times
 from riemstat.sampling import preconditioner
 from riemstat.sampling.target import Target, Whitening
 from riemstat.sampling.tuned_chain import ChainState, TunedChain
@@ -32,7 +32,9 @@ class MomentSet(LevelSet):
     _kept: Any
     _is_rough: int
 
-    def __init__(self, spec: Specification, bulk: Bulk, *, is_rough: bool = False) -> None:
+    def __init__(
+        self, spec: Specification, bulk: Bulk, *, is_rough: bool = False, is_thinned: bool = True
+    ) -> None:
         """A rough set serves chains only: its Jacobian has no derivative.
 
         The Hamiltonian kernel is exact under any force that depends on the position alone. The
@@ -41,6 +43,7 @@ class MomentSet(LevelSet):
         self._spec, self._count, self._rough = spec, bulk.search.count, is_rough
         self._rows, self._centre, self._scale = np.array(bulk.kept), bulk.centre, bulk.scale
         self._lengths = np.linalg.norm(bulk.jacobian[self._rows], axis=1)
+        self._weights = bulk.search.quadrature.weights if is_thinned else None
         super().__init__(shape=len(bulk.centre), dim=len(bulk.centre) - len(bulk.kept))
 
     def __repr__(self) -> str:
@@ -59,6 +62,9 @@ class MomentSet(LevelSet):
 
     def _parameters(self) -> dict[str, Any]:
         problem = self._spec.problem()
+        if self._weights is not None and not self._weights.all():
+            rows = np.flatnonzero(self._weights)
+            problem = dataclasses.replace(problem, times=Times(rows, self._weights[rows]))
         return {
             "shape": self.shape,
             "_problem": problem,
@@ -99,6 +105,13 @@ class MomentChain(TunedChain):
             spread = np.linalg.norm(self.scale, axis=1)
             whitening = Whitening(spread, 1 / spread)
         return self._restart(position, stream, 0.5 * len(position) ** -0.25, whitening)
+
+    def _retune(self, state: ChainState) -> ChainState:
+        """Moves are costly here, and a sieve's slowest parameter is seldom one of interest."""
+        later = super()._retune(state)
+        if self.method == "walk":
+            return later
+        return later._replace(moves=min(later.moves, 2), drifts=min(later.drifts, 1))
 
     def _window_ends(self) -> list[int]:
         if not self.heat:  # a prior may be far from normal

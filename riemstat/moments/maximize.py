@@ -9,9 +9,10 @@ import numpy as np
 
 from riemstat._engine.compiling import compiled
 from riemstat.errors import ConvergenceError
-from riemstat.moments.forms import Form
+from riemstat.moments.data import Series
+from riemstat.moments.forms import Form, History
 
-_LEAST_CURVATURE = 1.0  # data are whitened, so a standard error above 1 says only "unknown"
+_LEAST_CURVATURE = 0.1  # data are whitened, so a standard error above 3 says only "unknown"
 
 
 class Optimum(NamedTuple):
@@ -22,31 +23,36 @@ class Optimum(NamedTuple):
 
 
 class Likelihood(NamedTuple):
-    """A form with its whitened data, of which the times from `first` on are counted."""
+    """A form, with the whitened observations that count, of shape (k, n), and their history."""
 
     form: Form
-    z: np.ndarray
-    first: int
+    z: Any
+    history: History
+
+    @classmethod
+    def of(cls, form: Form, series: Series, first: int) -> "Likelihood":
+        """Count the rows from `first` on."""
+        z = series.whiten(series.values)
+        return cls(form, z[:, first:], History.of(z, first, form.memory))
 
     @property
     def count(self) -> int:
         """The number of observations."""
-        return self.z.shape[1] - self.first
+        return self.z.shape[1]
 
-    def __call__(self, rho: np.ndarray, *softening: float) -> tuple[float, np.ndarray]:
-        """Return the log likelihood and its gradient."""
-        return _value_and_slope(self.form, self.z, rho, softening, first=self.first)
+    def total(self, rho: Any, *softening: Any) -> Any:
+        """Return the log likelihood, in JAX."""
+        condition = self.form.condition(rho, self.history)
+        return jnp.sum(self.form.log_density(rho, condition, self.z[:, None], *softening))
 
-
-def log_likelihood(form: Form, z: Any, rho: Any, first: int, *softening: Any) -> Any:
-    """Return the log likelihood, in JAX."""
-    condition = form.condition(rho, z, first)
-    return jnp.sum(form.log_density(rho, condition, z[:, None, first:], *softening))
+    def with_slope(self, rho: np.ndarray, *softening: float) -> tuple[float, np.ndarray]:
+        """Return the log likelihood and its gradient, in NumPy."""
+        return _value_and_slope(self, rho, softening)
 
 
 @compiled
-def _value_and_slope(form: Form, z: Any, rho: Any, softening: Any, *, first: int) -> Any:
-    return jax.value_and_grad(lambda rho: log_likelihood(form, z, rho, first, *softening))(rho)
+def _value_and_slope(likelihood: Likelihood, rho: Any, softening: Any) -> Any:
+    return jax.value_and_grad(likelihood.total)(rho, *softening)
 
 
 Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]

@@ -80,7 +80,8 @@ class MomentModel:
         Takes `theta`, and returns numbers that are all positive, or true, where it is allowed.
     nodes : int, optional
         Quadrature nodes on each axis. By default the fewest that move no parameter by more than
-        0.002 of its posterior standard deviation.
+        0.002 of its posterior standard deviation, and a long series' average over time is
+        thinned to the same tolerance. With `nodes`, every time is used.
 
     Warns
     -----

@@ -1,9 +1,9 @@
 """A moment model as the user gave it, and as compiled code takes it. A point is (rho, theta)."""
 
 import dataclasses
-import functools
+import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,49 +15,52 @@ from riemstat._engine.program import Program
 from riemstat.errors import InputError
 from riemstat.moments.data import Series, lagged
 from riemstat.moments.density import ConditionalDensity
-from riemstat.moments.forms import Form, Layout, with_dict
+from riemstat.moments.forms import Form, Layout, at_times, with_dict
 from riemstat.moments.hermite import Rule
-from riemstat.moments.maximize import log_likelihood
+from riemstat.moments.maximize import Likelihood
 from riemstat.moments.priors import DensityPrior
 
 Function = Callable[..., Any]
 
 
-@functools.partial(
-    jax.tree_util.register_dataclass,
-    data_fields="form z centre root past moments prior conditions rho_prior heat".split(),  # noqa: SIM905
-    meta_fields=["split"],
-)
+class Times(NamedTuple):
+    """The observations that q averages over, and their weights."""
+
+    rows: Any  # None for all
+    weights: Any
+
+
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Problem:
     """The pytree. `heat` multiplies the log likelihood: 1 for the posterior, 0 for the prior."""
 
-    form: Form
-    z: Any  # (k, all rows), whitened
+    likelihood: Likelihood
     centre: Any
     root: Any
     past: Any  # (lags, k, n), in the data's units
+    times: Times
     moments: Program
     prior: Program | None
     conditions: Program | None
     rho_prior: Any
     heat: Any
-    split: int  # the size of rho
+    split: int = dataclasses.field(metadata={"static": True})  # the size of rho
+
+    @property
+    def form(self) -> Form:
+        """The density."""
+        return self.likelihood.form
 
     @property
     def count(self) -> int:
         """The number of observations."""
-        return self.past.shape[2]
-
-    @property
-    def _first(self) -> int:
-        return self.z.shape[1] - self.count
+        return self.likelihood.count
 
     def log_density(self, point: Any) -> Any:
         """Return the log of the likelihood, in the data's units, times the prior."""
         rho, theta = point[: self.split], point[self.split :]
-        total = log_likelihood(self.form, self.z, rho, self._first)
-        total -= self.count * jnp.sum(jnp.log(jnp.diag(self.root)))
+        total = self.likelihood.total(rho) - self.count * jnp.sum(jnp.log(jnp.diag(self.root)))
         total = jnp.where(self.heat > 0, self.heat * total, 0.0) + self.rho_prior(rho)
         return total if self.prior is None else total + self.prior(theta)
 
@@ -68,26 +71,36 @@ class Problem:
             return own
         return jnp.concatenate([own, jnp.ravel(self.conditions(point[self.split :]))])
 
-    def terms(self, point: Any, rule: Rule) -> tuple[Any, Any]:
-        """Return the moments at each node and time, shape (m, Q, n), and their weights."""
+    def integrals(self, point: Any, rule: Rule, *, squared: bool = False) -> Any:
+        """Return the moments' conditional means at each of `times`, in shape (m, times)."""
         rho, theta = point[: self.split], point[self.split :]
-        condition = self.form.condition(rho, self.z, self._first)
-        weights = self.form.weights(rho, condition, rule) / self.count
+        form, history, past, rows = self.form, self.likelihood.history, self.past, self.times.rows
+        if rows is None:
+            condition = form.condition(rho, history)
+        elif form.is_recursive:
+            condition, past = at_times(form.condition(rho, history), rows), past[..., rows]
+        else:
+            condition, past = form.condition(rho, at_times(history, rows)), past[..., rows]
+        weights = form.weights(rho, condition, rule)
         raw = condition._replace(
             mean=self.centre[:, None] + small.matmul(self.root, condition.mean),
-            root=jnp.sum(self.root[:, :, None, None] * condition.root, axis=1),
+            root=sum(
+                column[:, None, None] * row for column, row in zip(self.root.T, condition.root)
+            ),
         )
+        over_time = jax.vmap(lambda y, past: jnp.ravel(self.moments(y, past, theta)), (1, 2), 1)
 
-        def at_one(y: Any, past: Any) -> Any:
-            return jnp.ravel(self.moments(y, past, theta))
+        def add(total: Any, node: Any) -> Any:
+            values = over_time(raw.place(node[0][None])[:, 0], past)
+            return total + (jnp.abs(node[1]) * values**2 if squared else node[1] * values), None
 
-        over_time = jax.vmap(at_one, (1, 2), 1)
-        return jax.vmap(over_time, (1, None), 1)(raw.place(rule.nodes), self.past), weights
+        # A loop over nodes keeps XLA from working out the scales again for each of them.
+        zero = jnp.zeros((math.prod(self.moments.structure.shape), past.shape[2]))
+        return jax.lax.scan(add, zero, (rule.nodes, weights))[0]
 
     def expectation(self, point: Any, rule: Rule) -> Any:
         """Return q: the moments integrated under the density, and averaged over time."""
-        values, weights = self.terms(point, rule)
-        return jnp.sum(values * weights, axis=(1, 2))
+        return jnp.sum(self.integrals(point, rule) * self.times.weights, axis=1)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -125,11 +138,11 @@ class Specification:
         example = [series.values[first], past[..., 0]]
         self._check_moments(example, shape[2])
         return Problem(
-            self.density._form(series, self.warned),
-            series.whiten(series.values),
+            Likelihood.of(self.density._form(series, self.warned), series, first),
             series.centre,
             series.root,
             past,
+            Times(None, np.full(shape[2], 1 / shape[2])),
             program("moments", example, None),
             program("log_prior", [], ()),
             program("support", [], None),

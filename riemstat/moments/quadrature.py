@@ -1,5 +1,6 @@
 """The moment conditions under rules of any size, and the check that a rule has enough nodes."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -10,9 +11,8 @@ import numpy as np
 from riemstat._engine.compiling import compiled
 from riemstat._engine.inputs import require_memory
 from riemstat.errors import InputError
-from riemstat.geometry.survey import jacobian_of
 from riemstat.moments.hermite import Rule
-from riemstat.moments.problem import Problem
+from riemstat.moments.problem import Problem, Times
 
 _BLOCK = 8  # nodes; one executable serves every rule
 _COUNTS = (2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 16, 20, 24, 32, 40, 48, 64)  # nodes an axis
@@ -33,17 +33,23 @@ class Quadrature:
     """Evaluates a problem's conditions from NumPy code. `count` is the number of nodes an axis."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.width = problem, len(problem.z)
+        self.problem, self.width = problem, len(problem.centre)
         self.counts = [n for n in _COUNTS if n <= 3 or n**self.width <= _MOST_NODES]
+        self.weights = problem.times.weights  # over time; `error` compares with the plain average
         self._blocks: dict[int, list[Rule]] = {}
+
+    def over_time(self, point: np.ndarray, count: int) -> np.ndarray:
+        """Return the moments' conditional means, in shape (m, n)."""
+        return sum(_integrals(self.problem, point, rule) for rule in self._rules(count))
 
     def values(self, point: np.ndarray, count: int) -> np.ndarray:
         """Return q."""
-        return np.sum([_values(self.problem, point, rule) for rule in self._rules(count)], axis=0)
+        return self.over_time(point, count) @ self.weights
 
     def linearize(self, point: np.ndarray, count: int) -> Linearized:
         """Return q and its derivative."""
-        parts = zip(*[_linearize(self.problem, point, rule) for rule in self._rules(count)])
+        problem = dataclasses.replace(self.problem, times=Times(None, self.weights))
+        parts = zip(*[_linearize(problem, point, rule) for rule in self._rules(count)])
         values, squares, jacobian = (np.sum(part, axis=0) for part in parts)
         return Linearized(values, np.sqrt(squares), jacobian)
 
@@ -60,9 +66,10 @@ class Quadrature:
         """
         known = {} if known is None else known
         finer = max(count + 1, min(_REFERENCE_COUNT, int(_REFERENCE_NODES ** (1 / self.width))))
-        for each in {count, finer, finer + 1} - known.keys():
-            known[each] = np.array([self.values(point, each) for point in points])
-        changes = np.concatenate([known[count] - known[each] for each in (finer, finer + 1)])
+        for each in {finer, finer + 1} - known.keys():
+            known[each] = np.array([self.over_time(x, each).mean(axis=1) for x in points])
+        own = [self.values(point, count) for point in points]
+        changes = np.concatenate([own - known[each] for each in (finer, finer + 1)])
         return max(map(judge, changes)) if np.isfinite(changes).all() else np.inf
 
     def choose(
@@ -107,14 +114,12 @@ def too_rough(count: int, error: float) -> InputError:
 
 
 @compiled
-def _values(problem: Problem, point: Any, rule: Rule) -> Any:
-    return problem.expectation(point, rule)
+def _integrals(problem: Problem, point: Any, rule: Rule) -> Any:
+    return problem.integrals(point, rule)
 
 
 @compiled
 def _linearize(problem: Problem, point: Any, rule: Rule) -> Any:
-    values, weights = problem.terms(point, rule)
-    sums = jax.tree_util.tree_map(
-        lambda terms: jnp.sum(terms, axis=(1, 2)), (values * weights, values**2 * jnp.abs(weights))
-    )
-    return *sums, jacobian_of(lambda x: problem.expectation(x, rule), point)
+    squares = jnp.mean(problem.integrals(point, rule, squared=True), axis=1)
+    values, pull_back = jax.vjp(lambda x: problem.expectation(x, rule), point)
+    return values, squares, jax.vmap(pull_back)(jnp.eye(len(values)))[0]

@@ -38,7 +38,8 @@ class Chains:
         warmup, thin = as_count(self.warmup, "warmup", 0), as_count(self.thin, "thin")
         streams = new_streams(generator, as_count(self.chains, "chains"))
         points = bulk.scatter(len(streams), generator)
-        level_set, scale = MomentSet(self.spec, bulk, is_rough=True), bulk.scale
+        level_set = MomentSet(self.spec, bulk, is_rough=True, is_thinned=self.penalty is None)
+        scale = bulk.scale
         problem, is_coarea = bulk.search.quadrature.problem, self.measure == "coarea"
         space: Any = level_set
         if self.penalty is not None:

@@ -12,8 +12,7 @@ import numpy as np
 from jax import lax
 
 from riemstat._engine import small
-from riemstat.moments.data import lagged
-from riemstat.moments.forms import Condition, labels_of, split
+from riemstat.moments.forms import Condition, History, labels_of, split
 from riemstat.moments.hermite import Rule, hermite, product_rule
 
 _SQUARINGS = 32
@@ -98,30 +97,38 @@ class Sieve:
         """Return the sum of each variance's ARCH and GARCH coefficients."""
         return (parts.P**2).sum(axis=0) + (parts.Q**2).sum()
 
-    def condition(self, rho: Any, z: Any, first: int) -> Condition:
-        parts, k = self.parts(rho), self.width
-        count = z.shape[1] - self.var
-        mean = jnp.broadcast_to(parts.b0[:, None], (k, count))
-        for matrix, past in zip(parts.B, lagged(z, self.var, self.var)):
-            mean += small.matmul(matrix, past)
+    @property
+    def memory(self) -> int:
+        return self.var + self.arch
+
+    @property
+    def is_recursive(self) -> bool:
+        return self.garch > 0
+
+    def condition(self, rho: Any, history: History) -> Condition:
+        # Entries are kept apart, each an array over time, since XLA vectorizes those well.
+        parts, k, (past, length) = self.parts(rho), self.width, history
+        ones = jnp.ones(len(length))
+
+        def mean(lag: int, i: int) -> Any:
+            pairs = itertools.product(range(self.var), range(k))
+            return parts.b0[i] * ones + sum(parts.B[j, i, m] * past[lag + j, m] for j, m in pairs)
+
         rows, columns = self.triangle
-        # Covariances are kept as their upper triangles. Before the sample they are the identity.
         entry = {pair: at for at, pair in enumerate(zip(rows.tolist(), columns.tolist()))}
-        constants = [
-            sum(parts.R[entry[i, m]] * parts.R[entry[j, m]] for m in range(j, k)) for i, j in entry
-        ]
-        errors, series = z[:, self.var :] - mean, []
-        for (i, j), total in zip(entry, constants):
-            products = jnp.concatenate([jnp.full(self.arch, 1.0 * (i == j)), errors[i] * errors[j]])
-            for weights, past in zip(parts.P, lagged(products, self.arch, self.arch)):
-                total = total + weights[i] * weights[j] * past
-            series.append(jnp.atleast_1d(total))
+        errors = [[past[lag, i] - mean(lag + 1, i) for i in range(k)] for lag in range(self.arch)]
+        series = []
+        for i, j in entry:
+            total = sum(parts.R[entry[i, m]] * parts.R[entry[j, m]] for m in range(j, k))
+            for lag, error in enumerate(errors):
+                # Before the sample, products of errors and covariances are the identity.
+                product = jnp.where(length > self.var + lag, error[i] * error[j], 1.0 * (i == j))
+                total = total + parts.P[lag, i] * parts.P[lag, j] * product
+            series.append(total)
         if self.garch:
             series = list(_recur(jnp.stack(series, axis=1), parts.Q**2, 1.0 * (rows == columns)).T)
-        root = _upper_root(dict(zip(entry, series)), k)
-        kept = slice(first - self.var, None)
-        root = jnp.broadcast_to(root, (k, k, count))
-        return Condition(mean[:, kept], root[..., kept], jnp.zeros((0, k, z.shape[1] - first)))
+        root = _upper_root(dict(zip(entry, series)), k, ones)
+        return Condition(jnp.stack([mean(0, i) for i in range(k)]), root, past[:0])
 
     def polynomial(self, a: Any, u: Any) -> Any:
         """Return P at k arrays of coordinates; in NumPy or JAX."""
@@ -168,15 +175,14 @@ def _recur(inputs: Any, weights: Any, before: np.ndarray) -> Any:
     return lax.scan(step, (before,) * len(weights), inputs)[1]
 
 
-def _upper_root(covariance: dict[tuple[int, int], Any], k: int) -> Any:
+def _upper_root(covariance: dict[tuple[int, int], Any], k: int, ones: Any) -> Any:
     """Cholesky's method from the last column back, on all times at once."""
     root: dict[tuple[int, int], Any] = {}
     for j in reversed(range(k)):
         for i in reversed(range(j + 1)):
             rest = covariance[i, j] - sum(root[i, m] * root[j, m] for m in range(j + 1, k))
             root[i, j] = jnp.sqrt(rest) if i == j else rest / root[j, j]
-    zero = jnp.zeros_like(root[0, 0])
-    return jnp.array([[root.get((i, j), zero) for j in range(k)] for i in range(k)])
+    return jnp.array([[ones * root.get((i, j), 0.0) for j in range(k)] for i in range(k)])
 
 
 def _is_stable(matrices: Any) -> Any:

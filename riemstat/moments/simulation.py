@@ -49,7 +49,7 @@ def continue_paths(
     paths = innovations.shape[1]
     # Each list has the latest first.
     values = list(z.T[::-1][: sieve.var])
-    errors = list((z[:, -condition.mean.shape[1] :] - condition.mean).T[::-1][: sieve.arch])
+    errors = list((z - condition.mean).T[::-1][: sieve.arch])
     covariances = [r @ r.T for r in np.moveaxis(condition.root, 2, 0)[::-1][: sieve.garch]]
     result = np.empty(innovations.shape)
     with np.errstate(all="ignore"):

@@ -7,7 +7,7 @@ import numpy as np
 
 from riemstat._engine.inputs import as_choice, as_count
 from riemstat.errors import InputError
-from riemstat.moments.data import Series, lagged, read_series, require_rows, upper_root
+from riemstat.moments.data import Series, read_series, require_rows, upper_root
 from riemstat.moments.density import ConditionalDensity
 from riemstat.moments.fit import DensityFit
 from riemstat.moments.maximize import Likelihood, Optimum, climb
@@ -107,7 +107,7 @@ class SNP(ConditionalDensity):
     def _scores(self, series: Series) -> dict["SNP", float]:
         largest = self._form(series, set())
         require_rows(series, self.var, len(largest.labels))
-        likelihood = Likelihood(largest, series.whiten(series.values), self.var)
+        likelihood = Likelihood.of(largest, series, self.var)
         variances = [
             (p, q) for p in range(self.arch + 1) for q in range(self.garch + 1) if p or not q
         ]
@@ -139,7 +139,7 @@ class SNP(ConditionalDensity):
         terms = len(own.powers) - 1
 
         def softened(softening: float) -> Any:
-            return lambda rho: likelihood(rho, softening)
+            return lambda rho: likelihood.with_slope(rho, softening)
 
         def varied(rho: np.ndarray, size: float, flips: bool = True) -> np.ndarray:
             rho = rho.copy()
@@ -164,10 +164,10 @@ class SNP(ConditionalDensity):
 
 
 def _by_least_squares(sieve: Sieve, likelihood: Likelihood) -> np.ndarray:
-    z, first, k = likelihood.z, likelihood.first, sieve.width
-    regressors = np.vstack([np.ones(likelihood.count), *lagged(z, sieve.var, first)])
-    slopes = np.linalg.lstsq(regressors.T, z[:, first:].T)[0].T
-    errors = z[:, first:] - slopes @ regressors
+    z, k = likelihood.z, sieve.width
+    regressors = np.vstack([np.ones(likelihood.count), *likelihood.history.past[: sieve.var]])
+    slopes = np.linalg.lstsq(regressors.T, z.T)[0].T
+    errors = z - slopes @ regressors
     covariance = errors @ errors.T / likelihood.count
     if np.linalg.eigvalsh(covariance)[0] < 1e-14:
         raise InputError(

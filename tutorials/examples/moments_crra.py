@@ -1,0 +1,84 @@
+"""Risk aversion from the consumption Euler equation: Gallant, "Nonparametric Bayes subject to
+overidentified moment conditions" (slides).
+
+US consumption comes with statsmodels, and Kenneth French's market returns with arch 9 or later.
+The slides use other data, so their figures are only a guide.
+"""
+
+import numpy as np
+import pandas as pd
+from arch.data import frenchdata
+from statsmodels.datasets import macrodata
+from statsmodels.sandbox.regression.gmm import GMM
+
+import riemstat as rs
+
+
+def load():
+    """Return quarterly real log stock returns, and log growth of consumption per head."""
+    macro = macrodata.load_pandas().data
+    macro.index = pd.period_range("1959Q1", periods=len(macro), freq="Q")
+    factors = frenchdata.load()
+    monthly = np.log1p((factors["Mkt-RF"] + factors["RF"]) / 100)
+    returns = monthly.groupby(monthly.index.to_period("Q")).sum() - np.log(macro["cpi"]).diff()
+    growth = np.log(macro["realcons"] / macro["pop"]).diff()
+    return pd.DataFrame({"returns": returns, "growth": growth}).dropna()
+
+
+def moments(y, past, theta):
+    error = 1 - theta["beta"] * np.exp(y[0] - theta["gamma"] * y[1])
+    return np.array([error, past[0, 0] * error, past[0, 1] * error])
+
+
+def log_prior(theta):
+    return -(((theta["beta"] - 0.9975) / 0.001) ** 2 + ((theta["gamma"] - 4) / 2) ** 2) / 2
+
+
+def build(data):
+    return rs.MomentModel(
+        data,
+        moments,
+        theta={"beta": 0.99, "gamma": 2.0},
+        density=rs.SNP(degree=4, var=1, arch=1, garch=1),
+        log_prior=log_prior,
+        support=lambda t: [t["beta"], 0.99999 - t["beta"], t["gamma"], 100 - t["gamma"]],
+    )
+
+
+class Euler(GMM):
+    def momcond(self, params):
+        theta = dict(zip(["beta", "gamma"], params))
+        return moments(self.endog.T, self.exog.T[None], theta).T
+
+
+def gmm(data, weights):
+    """Minimize the GMM criterion with this diagonal weighting matrix."""
+    model = Euler(data.to_numpy()[1:], data.to_numpy()[:-1], None, k_moms=3, k_params=2)
+    options = {"xtol": 1e-8, "ftol": 1e-20, "maxfun": 5000, "maxiter": 5000, "disp": False}
+    return model.fitgmm([0.99, 2.0], np.diag(weights), optim_method="nm", optim_args=options)
+
+
+if __name__ == "__main__":
+    data = load()
+    weightings = {
+        "1 and returns": [1, 1, 0],
+        "1 and growth": [1, 0, 1],
+        "returns and growth": [0, 1, 1],
+        "all three": [1, 1, 1],
+    }
+    table = pd.DataFrame([gmm(data, w) for w in weightings.values()], weightings, ["beta", "gamma"])
+    table["slides' beta"] = [0.9994, 0.9811, 0.9999, 0.9993]
+    table["slides' gamma"] = [3.96, 0.44, 3.88, 3.94]
+    print("GMM's answer moves with the instruments that it weights:", table.round(4), sep="\n")
+
+    model = build(data)
+    draws = model.sample(rng=0)
+    runs = [
+        ("On the level set", draws, [0.9980, 3.05], [0.0010, 0.717]),
+        ("The λ-prior, λ = 10", model.sample(penalty=10, rng=0), [0.9980, 4.53], [0.0010, 1.225]),
+    ]
+    for title, run, means, sds in runs:
+        table = run.summary().loc[["beta", "gamma"], ["mean", "sd", "ess_bulk", "r_hat"]]
+        table["slides' mean"], table["slides' sd"] = means, sds
+        print(f"\n{title}:", table.round(4).to_string(), sep="\n")
+    draws.plot_trace(["beta", "gamma"]).savefig("moments_crra.png")
