@@ -67,7 +67,7 @@ for measure in ("area", "coarea"):
     sample = rs.sample(curve, normal, measure=measure, draws=10_000, rng=0)
     logs = np.log(np.asarray(sample)[:, 0])
     ax.hist(logs, bins, density=True, histtype="step", linewidth=2, label=f"measure={measure!r}")
-ax.set(xlabel="log x", ylabel="density", ylim=(0, 0.48))
+ax.set(xlabel="log x", ylabel="density", ylim=(0, 0.55))
 ax.legend()
 figure.savefig("two_measures.png", dpi=120)
 

@@ -52,7 +52,7 @@ figure.savefig("cities.png", dpi=120)
 
 # %%
 log_posterior = lambda direction: 1.5 * np.sum(cities @ direction)
-options = {"processes": False, "host": "127.0.0.1", "dashboard_address": None}
+options = {"processes": False, "protocol": "tcp://", "host": "127.0.0.1", "dashboard_address": None}
 with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
     draws = rs.sample(
         sphere, log_posterior, names=["x", "y", "z"], rng=0, executor=client.get_executor()

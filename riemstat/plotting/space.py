@@ -71,7 +71,9 @@ def draw_curves(ax: Any, curves: Iterable[np.ndarray], label: str, colour: str) 
     """Draw curves, each of shape (n, 2 or 3), as one line. A histogram has no room for them."""
     parts = [np.vstack([curve, np.full(curve.shape[1], np.nan)]) for curve in curves]
     if parts[0].shape[1] > 1:
-        ax.plot(*np.vstack(parts).T, color=colour, linewidth=0.9, label=label, zorder=3)
+        # In three dimensions the gaps give a line a huge extent, which would upset the layout.
+        style = {"linewidth": 0.9, "zorder": 3, "in_layout": False}
+        ax.plot(*np.vstack(parts).T, color=colour, label=label, **style)
 
 
 def draw_box(ax: Any, lower: np.ndarray, upper: np.ndarray, label: str) -> None:
@@ -88,7 +90,7 @@ def draw_marker(ax: Any, point: np.ndarray, label: str, marker: str) -> None:
     """Mark one point, above everything else."""
     place = [*point, 0.0] if len(point) == 1 else point
     style = {"color": "gold", "markeredgecolor": "black", "markersize": 8, "zorder": 4}
-    ax.plot(*np.c_[place], marker, label=label, clip_on=False, **style)
+    ax.plot(*np.c_[place], marker, label=label, clip_on=False, in_layout=False, **style)
 
 
 def draw_mesh(ax: Any, faces: np.ndarray) -> None:
