@@ -15,8 +15,7 @@ import numpy as np
 Density = Callable[[np.ndarray], float]
 
 _MOST_NEWTON_STEPS = 30
-_ALL_PAIRS_UP_TO = 32
-_GOOD_EFFICIENCY = 0.55
+_GOOD_EFFICIENCY = 0.5
 _MOST_REFITS = 3
 
 
@@ -39,11 +38,14 @@ class Student(NamedTuple):
         return -float(self.freedom + len(white)) / 2 * math.log1p(white @ white / self.freedom)
 
 
-def find_peak(density: Density, law: Student) -> Student:
-    """Move `law` to the density's peak and give it the peak's shape, by Newton's method."""
+def find_peak(density: Density, law: Student, coupled: int) -> Student:
+    """Move `law` to the density's peak and give it the peak's shape, by Newton's method.
+
+    Mixed differences are taken only with the first `coupled` axes.
+    """
     centre, scale, value = law.centre, law.scale, density(law.centre)
     for _ in range(_MOST_NEWTON_STEPS):
-        slope, bend = _differences(density, centre, scale, value)
+        slope, bend = _differences(density, centre, scale, value, coupled)
         curvatures, axes = np.linalg.eigh(bend)
         curvatures = np.clip(np.abs(curvatures), 0.1, 1e4)
         move = axes @ (slope @ axes / curvatures)
@@ -52,37 +54,39 @@ def find_peak(density: Density, law: Student) -> Student:
             length /= 3
         if gain > 0:
             centre, value = centre + length * scale @ move, value + gain
-        # The symmetric root keeps each axis near the coordinate that it began as.
-        scale = scale @ (axes / np.sqrt(curvatures)) @ axes.T
-        if gain < 0.5 and np.abs(np.log(curvatures)).max() < 0.7:
+        # With a triangular scale, a bound on the first coordinate blocks only the first axis.
+        scale = scale @ np.linalg.cholesky((axes / curvatures) @ axes.T)
+        is_settled = gain <= 0 or np.linalg.norm(move) < 1.5
+        if is_settled and np.abs(np.log(curvatures)).max() < 0.7:
             break
     return Student(centre, scale)
 
 
 def _differences(
-    density: Density, centre: np.ndarray, scale: np.ndarray, value: float
+    density: Density, centre: np.ndarray, scale: np.ndarray, value: float, coupled: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the gradient and minus the Hessian, along the columns of `scale`."""
-    size, axes = len(centre), scale.T
+    axes = scale.T
     up, down = np.array([[density(centre + s * e) - value for e in axes] for s in (1, -1)])
-    # Against an edge of the prior, a normal of the present width stands in for what is beyond.
     is_open = np.isfinite(up) & np.isfinite(down)
-    up = np.where(np.isfinite(up), up, np.where(np.isfinite(down), -1 - down, -4.0))
-    down = np.where(np.isfinite(down), down, np.where(is_open | (up != -4.0), -1 - up, -4.0))
-    bend = np.diag(-up - down)
+    # Against an edge of the prior, go only inward, and narrow as fast as the density falls.
+    inward = np.where(np.isfinite(up), up, np.where(np.isfinite(down), down, -3.0))
+    slope = np.where(np.isfinite(up), 1.0, -1.0) * np.maximum(inward, 0.0)
+    slope[is_open] = (up[is_open] - down[is_open]) / 2
+    bend = np.diag(np.where(is_open, -up - down, np.clip(-inward, 1.0, 4.0) ** 2))
     for i, j in combinations(np.flatnonzero(is_open), 2):
-        if size <= _ALL_PAIRS_UP_TO or i < 2:
+        if i < coupled:
             both = [density(centre + s * (axes[i] + axes[j])) - value for s in (1, -1)]
             mixed = (up[i] + down[i] + up[j] + down[j] - sum(both)) / 2
             limit = math.sqrt(abs(bend[i, i] * bend[j, j]))
             bend[i, j] = bend[j, i] = np.clip(mixed, -limit, limit) if np.isfinite(mixed) else 0.0
-    return (up - down) / 2, bend
+    return slope, bend
 
 
 def match_moments(density: Density, law: Student, rng: np.random.Generator) -> Student:
     """Give `law` heavier tails, and the density's moments if the peak's shape serves badly."""
     size = len(law.centre)
-    law = law._replace(freedom=max(8.0, 3.0 * size))
+    law = law._replace(freedom=max(8.0, size**2 / 2))
     for refits in range(_MOST_REFITS + 1):
         count = 100 if refits == 0 else min(200 + 20 * size, 1000)
         draws = np.array([law.draw(rng) for _ in range(count)])
@@ -100,5 +104,5 @@ def match_moments(density: Density, law: Student, rng: np.random.Generator) -> S
         centre = law.centre + trust * (weights @ draws - law.centre)
         spread = (draws - centre).T * weights @ (draws - centre)
         scale = np.linalg.cholesky(trust * spread + (1 - trust) * law.scale @ law.scale.T)
-        law = Student(centre, scale, max(5.0, size))
+        law = Student(centre, scale, max(5.0, size**2 / 5))
     return law

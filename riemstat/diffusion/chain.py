@@ -147,8 +147,8 @@ class FitChain(Job):
     ) -> tuple[ChainState, _Current]:
         """Propose from the tuned law; and walk too, the more the worse that law is."""
         law, size = state.law, len(current.position)
-        rounds = int(np.clip(math.ceil(0.55 / max(law.efficiency, 0.01)), 1, _MOST_ROUNDS))
-        accepted, kinds = 0, ("jump", "walk", "jump", "slide")[: 4 if rounds > 1 else 1] * rounds
+        rounds = int(np.clip(math.ceil(0.5 / max(law.efficiency, 0.01)), 1, _MOST_ROUNDS))
+        accepted, kinds = 0, (("jump",) if rounds <= 2 else ("jump", "walk", "slide")) * rounds
         for kind in kinds:
             correction, reach = 0.0, math.exp(rng.uniform(-1, 0.7))
             if kind == "jump":

@@ -98,18 +98,24 @@ class Posterior:
         """Return a position that the prior allows, near the estimate by moments."""
         variance = self.chart.spread**2 / self.dim
         decay = float(np.clip(1 - self._change / (2 * variance), 0.05, 1 - 1 / len(self.gaps)))
-        first = [-math.log(decay) / self.gaps.mean(), self._change * (1 + decay) / 2]
-        centre = np.append(np.log(first), np.zeros(self.dim))
-        for attempt in range(3000):
-            reach = np.repeat([20.0, 20.0, 200.0], [1, 1, self.dim]) ** rng.random() - 1
-            position = centre + bool(attempt) * reach * rng.standard_normal(len(centre))
+        theta = self._allowed_near("theta", -math.log(decay) / self.gaps.mean())
+        per_sigma2 = -math.expm1(-2 * theta * self.gap) / (2 * theta)
+        sigma2 = self._allowed_near("sigma2", self._change * (1 + decay) / 2 / per_sigma2)
+        for attempt in range(2000):
+            reach = 200 ** rng.random() * bool(attempt)
+            position = np.append(
+                np.log([theta, sigma2 * per_sigma2]), rng.normal(0, reach, self.dim)
+            )
             if self.decode(position) is not None:
                 return position
-        raise InputError(
-            f"`priors` rule out every value that was tried, around theta={first[0]:.3g}, "
-            f"sigma2={self._change / self.gaps.mean():.3g} and the middle of the observations. "
-            "Check that they are in the units of the data and of the times."
-        )
+        raise _ruled_out("mean", "the middle of the observations")
+
+    def _allowed_near(self, name: str, value: float) -> float:
+        for offset in np.arange(0, 25, 0.005):
+            for tried in (value * math.exp(offset), value * math.exp(-offset)):
+                if log_prior(self.priors[name], name, tried) > -math.inf:
+                    return tried
+        raise _ruled_out(name, f"{value:.3g}")
 
     def replicated(
         self, steps: int, copies: int, rng: np.random.Generator
@@ -152,3 +158,10 @@ class Posterior:
             precision = np.mean(2 * middle - up - down) / step**2
             self._prior_precision = max(precision, self._prior_precision / 25)
             self._prior_slope = (up - down) / (2 * step)
+
+
+def _ruled_out(name: str, guess: str) -> InputError:
+    return InputError(
+        f"`priors` rule out every value of {name!r} that was tried, around {guess}. Check that "
+        "they are in the units of the data and of the times."
+    )

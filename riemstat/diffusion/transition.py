@@ -12,6 +12,7 @@ from riemstat.errors import ConvergenceError, ConvergenceWarning, _warn
 
 _BATCH = 2**16
 _MOST_DOUBLINGS = 8
+_WILD, _STEPS_IF_WILD = 0.6, 24  # a coefficient of variation, and the steps that tame it
 
 
 class Estimate(NamedTuple):
@@ -29,7 +30,11 @@ def log_densities(
     if stepper.is_exact:
         return at_steps(stepper, process, legs, np.ones(count, int), tolerance, rng)
     steps = np.maximum(np.ceil(process.theta * legs.duration), 1 + (count == 1)).astype(int)
-    wanted = tolerance / (6 + 6 * gain)
+    wanted = tolerance / (4 + 6 * gain)
+    # Near a conjugate point, weights with few steps have tails that a sample hides.
+    trials = max((128 if stepper.is_costly else 2048) // count, 16)
+    trial = at_steps(stepper, process, legs, np.maximum(steps, 4), wanted, rng, trials)
+    steps = np.where(trial.error * trials**0.5 > _WILD, np.maximum(steps, _STEPS_IF_WILD), steps)
     latest = at_steps(stepper, process, legs, steps, wanted, rng)
     value, error = np.full(count, np.inf), np.full(count, np.inf)
     active = np.arange(count)

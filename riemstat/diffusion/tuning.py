@@ -13,6 +13,7 @@ from riemstat.errors import ConvergenceWarning, _warn
 
 _LARGEST_SHIFT = 0.1  # in posterior standard deviations
 _MOST_STEPS = 256
+_MOST_COUPLED = 32
 
 
 class Tuning(NamedTuple):
@@ -35,8 +36,11 @@ def tune(posterior: Posterior, steps: int | None) -> Tuning:
         steps, reason = 1, "the metric is flat, so one step is exact"
     if steps is None:
         steps, reason, law = _choose_steps(posterior, law, rng)
-    density = _density(posterior, steps, 2 if posterior.stepper.is_costly else 4, law, rng)
-    posterior.warp, law = straighten(density, find_peak(density, law))
+    density = _density(posterior, steps, 2, law, rng)
+    if (size := len(guess)) > 8:
+        law = find_peak(density, law, 1)  # every pair of axes is too dear until the peak is near
+    law = find_peak(density, law, size if size <= _MOST_COUPLED else 2)
+    posterior.warp, law = straighten(density, law)
     return Tuning(steps, reason, posterior.warp, match_moments(density, law, rng))
 
 
@@ -71,7 +75,7 @@ def _choose_steps(
     steps, shift, history = 2 ** int(np.clip(math.ceil(math.log2(rate)), 0, 3)), math.inf, []
     while True:
         if shift > 1:
-            law = find_peak(_density(posterior, steps, 2, law, rng), law)
+            law = find_peak(_density(posterior, steps, 1, law, rng), law, 1)
         shift, error = _shift(posterior, law, steps, 8, rng)
         for copies in (32, 128):
             if error > _LARGEST_SHIFT / 3 and shift < _LARGEST_SHIFT + 3 * error:
