@@ -28,10 +28,9 @@ def _evaluate(f: Callable[..., Any], x: Any, theta: Any) -> Any:
 
 def _column(values: Any, name: str) -> np.ndarray:
     try:
-        column = np.array(as_float_array(values, name))
+        return np.array(as_float_array(values, name))
     except InputError:
         return np.asarray(values, dtype=str)  # labels, which a model may compare
-    return column
 
 
 class _Columns:

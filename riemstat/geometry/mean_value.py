@@ -48,6 +48,7 @@ class MeanValueSurface(ParametricSurface):
     3.0
     """
 
+    _least_confirmations = 2
     _whitener: Any
     _has_fixed_entries: bool
     _known_point: np.ndarray | None = None  # where searches look first

@@ -10,7 +10,8 @@ from jax import lax
 from riemstat._engine import small
 from riemstat.geometry import frames
 
-_DESCENTS = 6
+_LEAST_DESCENTS, _MOST_DESCENTS = 6, 48
+_CONFIRMATIONS = 4  # descents that must end equally near before the search stops
 _MOST_STEPS = 300
 
 
@@ -93,23 +94,37 @@ def nearest(geometry: Any, target: Any) -> Any:
     costs = lax.map(lambda x: _cost(geometry, x, target), geometry._trials)
     rounding = 1e-26 * jnp.sum(target**2)
 
-    def attempt(_: Any, carry: Any) -> Any:
-        costs, best, best_cost, lowest = carry
+    def is_as_low(cost: Any, other: Any) -> Any:
+        return cost <= other * (1 + 1e-8) + 1e6 * rounding
+
+    def is_unsure(carry: Any) -> Any:
+        count, _, _, best_cost, hits, lowest = carry
+        is_sure = (hits >= _CONFIRMATIONS) & is_as_low(best_cost, lowest)
+        return (count < _LEAST_DESCENTS) | (~is_sure & (count < _MOST_DESCENTS))
+
+    def attempt(carry: Any) -> Any:
+        count, costs, best, best_cost, hits, lowest = carry
         index = jnp.argmin(costs)
         x, cost, converged = approach(geometry, geometry._trials[index], target)
         better = converged & (cost < best_cost - rounding)
+        # On a plateau every descent stops at once, which confirms nothing.
+        confirms = converged & frames.is_independent(jax.jacfwd(geometry._image)(x).T)
+        hits = jnp.where(converged & ~is_as_low(best_cost, cost), 0, hits)
         return (
+            count + 1,
             jnp.where(jnp.arange(len(costs)) == index, jnp.inf, costs),
             jnp.where(better, x, best),
             jnp.where(better, cost, best_cost),
+            hits + (confirms & is_as_low(cost, best_cost)),
             jnp.where(geometry._contains(x) & (cost < lowest), cost, lowest),
         )
 
     costs = jnp.where(jnp.isnan(costs), jnp.inf, costs)
-    first = (costs, jnp.full(geometry.dim, jnp.nan), jnp.inf, jnp.inf)
-    _, best, best_cost, lowest = lax.fori_loop(0, _DESCENTS, attempt, first)
+    first = (0, costs, jnp.full(geometry.dim, jnp.nan), jnp.inf, 0, jnp.inf)
+    _, _, best, best_cost, hits, lowest = lax.while_loop(is_unsure, attempt, first)
     # A descent that got nearer without settling proves that `best` is not the nearest point.
-    return jnp.where(best_cost <= lowest * (1 + 1e-8) + 1e6 * rounding, best, jnp.nan)
+    is_found = is_as_low(best_cost, lowest) & (hits >= geometry._least_confirmations)
+    return jnp.where(is_found, best, jnp.nan)
 
 
 @nearest.defjvp

@@ -62,6 +62,7 @@ class ParametricSurface(Manifold):
 
     _takes_functions = True
     _shaped_by = "embed"
+    _least_confirmations = 0  # descents that must agree, at full rank, on a `projection`
     _trials: Any
 
     def __init__(

@@ -32,6 +32,8 @@ def plot_sheets(
 ) -> "Figure":
     """Outline each region in a plane; for one coordinate, draw the heights against the limit."""
     is_plane = len(names) == 2
+    beside: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
+    placing = beside if ax is None else {}
     ax = make_axes(names if is_plane else [*names, "√(statistic / threshold)"], ax)
     for at, (grid, heights, label) in enumerate(sheets):
         colour, style = f"C{at}", _STYLES[at % len(_STYLES)]
@@ -42,11 +44,15 @@ def plot_sheets(
         x, y = np.moveaxis(grid, -1, 0)
         if at == 0:
             ax.contourf(x, y, heights, [-1, 1], colors=colour, alpha=0.12)
-        ax.contour(x, y, heights, [1], colors=colour, linestyles=style)
-        ax.plot([], [], color=colour, linestyle=style, label=label)
+        # Drawn as a line, because a legend avoids lines but not contours.
+        contours = ax.contour(x, y, heights, [1])
+        pieces = [np.vstack([piece, [np.nan, np.nan]]) for piece in contours.allsegs[0]]
+        contours.remove()
+        outline = np.vstack([np.empty((0, 2)), *pieces])
+        ax.plot(*outline.T, color=colour, linestyle=style, label=label)
     ax.plot(centre[0], centre[1] if is_plane else 0, "k+", markersize=9, label="estimate")
     if not is_plane:
         ax.axhline(1, color="0.5", linewidth=0.8, label="edge of the region")
     ax.set(xlim=window[0], ylim=window[1] if is_plane else (-0.05, 1.6), title=title)
-    ax.legend()
+    ax.legend(**placing)
     return ax.figure

@@ -13,6 +13,7 @@ from riemstat._engine.compiling import compiled
 from riemstat._engine.inputs import Seed, as_count, as_generator, require_memory
 from riemstat._engine.jobs import Job, Records
 from riemstat.errors import ConvergenceWarning, InputError, _warn
+from riemstat.geometry.frames import is_independent
 from riemstat.geometry.mean_value import MeanValueSurface
 from riemstat.geometry.parameter_search import approach
 from riemstat.regression.inputs import as_one_point
@@ -83,6 +84,7 @@ def _replicate(shared: Any, stream: Any) -> Any:
     target = image + streams.normal(stream, image.shape)[0]
     estimate, _, converged = approach(geometry, truth, target)
     observed = observe(geometry, target, estimate, 1.0, sigma_is_known)
+    converged &= is_independent(observed.slopes)  # and not lost on a plateau
     return estimate, converged, statistics(geometry, observed, truth)
 
 

@@ -12,6 +12,7 @@ from riemstat.regression import box_search
 
 _NEWTON_STARTS = 48
 _NEWTON_STEPS = 150
+_FREE_STEPS = 8  # after these, a search goes on only while its steps shrink
 
 
 def find_rank_loss(
@@ -19,6 +20,7 @@ def find_rank_loss(
 ) -> np.ndarray | None:
     """Return a point of the box where the volume √det M vanishes, if Newton's method finds one."""
     low, high = box.T
+    lengths = np.full(len(points), np.inf)
     for turn in range(_NEWTON_STEPS):
         usable = bend.is_inside & bend.is_defined
         with np.errstate(all="ignore"):
@@ -32,8 +34,10 @@ def find_rank_loss(
             return points[np.argmax(is_lost)]
         moved = np.clip(points + steps, low, high)
         going = usable & np.isfinite(steps).all(axis=1) & ((moved != points).any(axis=1) | arrived)
-        nearest = np.argsort(np.linalg.norm(steps[going] / (high - low), axis=1))
-        points = moved[going][nearest[:_NEWTON_STARTS]]
+        before, lengths = lengths, np.linalg.norm(steps / (high - low), axis=1)
+        going &= (turn < _FREE_STEPS) | (lengths < before) | arrived
+        kept = np.flatnonzero(going)[np.argsort(lengths[going])[:_NEWTON_STARTS]]
+        points, lengths = moved[kept], lengths[kept]
         if not len(points):
             break
         bend = bending.bends(geometry, points)

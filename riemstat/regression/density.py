@@ -15,7 +15,7 @@ from riemstat.geometry.mean_value import MeanValueSurface
 from riemstat.regression.determinant import expected_determinant
 from riemstat.regression.inputs import paired_rows, require_surface
 
-_MOST_PARAMETERS = 18
+_MOST_PARAMETERS = 16
 _NUMBERS_AT_ONCE = 2**21
 
 

@@ -74,6 +74,7 @@ def least_squares(
     curvature = relative_curvature(bending.bends(geometry, end.point[None]), radius)
     _warn_of_limits(surface.names, problem.pressed(end), curvature)
     fitted = _means(surface, end.point)
+    has_noise = known is not None or np.sqrt(end.cost) > 1e-12 * np.linalg.norm(problem.target)
     return LeastSquaresFit(
         names=surface.names,
         estimate=end.point,
@@ -84,7 +85,7 @@ def least_squares(
         residuals=y - fitted,
         sum_of_squares=end.cost,
         curvature=curvature,
-        _surface=_with_noise(surface, scale, end.point) if scale else None,
+        _surface=_with_noise(surface, scale, end.point) if has_noise else None,
     )
 
 
@@ -160,7 +161,7 @@ def _warn_of_limits(names: tuple[str, ...], pressed: np.ndarray, curvature: Curv
         return
     advice = "" if curvature.intrinsic > GUIDE else " Another parametrization may cure it."
     _warn(
-        "Intervals from these standard errors will mislead: the model's parameter-effects "
+        "Intervals from these standard errors may mislead: the model's parameter-effects "
         f"curvature is {curvature.parameter_effects:.3g} and its intrinsic curvature is "
         f"{curvature.intrinsic:.3g}, where up to {GUIDE} is harmless. Report `fit.region()` "
         f"instead; `fit.coverage()` measures the harm.{advice}",

@@ -12,8 +12,8 @@ from riemstat.geometry.mean_value import MeanValueSurface
 from riemstat.regression import shadows, statistics
 from riemstat.regression.coverage import Coverage, simulate_coverage
 from riemstat.regression.curvature import Curvature
-from riemstat.regression.inputs import as_level
 from riemstat.regression.regions import ConfidenceRegion
+from riemstat.summaries.rectangle import as_level
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -64,7 +64,7 @@ class LeastSquaresFit:
 
     def __repr__(self) -> str:
         source = "given" if self.sigma_is_known else f"{self.degrees_of_freedom} degrees of freedom"
-        verdict = "small" if self.curvature.is_small else "too large for these intervals"
+        verdict = "small" if self.curvature.is_small else "these intervals may mislead"
         return (
             f"LeastSquaresFit({len(self.fitted)} observations, sigma={self.sigma:.6g}, {source})\n"
             f"{self.summary()}\n{self.curvature}: {verdict}"
@@ -85,8 +85,8 @@ class LeastSquaresFit:
         """The model with the fitted noise, σ² Σ, as its covariance."""
         if self._surface is None:
             raise InputError(
-                "The model fits the observations exactly, so they say nothing of the noise. Pass "
-                "`sigma` to `least_squares`."
+                "The model fits the observations exactly, up to rounding, so they say nothing of "
+                "the noise. Pass `sigma` to `least_squares`."
             )
         return self._surface
 

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from riemstat._engine.inputs import as_float_array
 from riemstat.errors import InputError
 from riemstat.geometry.curve_model import as_parameters
 from riemstat.geometry.faults import off_manifold
@@ -42,11 +41,3 @@ def paired_rows(surface: MeanValueSurface, estimate: Any, truth: Any) -> list[np
             f"The shapes of `estimate` {estimates.shape} and `truth` {truths.shape} do not "
             "broadcast."
         ) from None
-
-
-def as_level(level: Any) -> float:
-    """Return a confidence level."""
-    value = as_float_array(level, "level")
-    if value.ndim or not 0 < value < 1:
-        raise InputError(f"`level` must be a number between 0 and 1, such as 0.95, not {level!r}.")
-    return float(value)

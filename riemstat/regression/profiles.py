@@ -8,13 +8,15 @@ import numpy as np
 from jax import lax
 
 from riemstat._engine.batching import map_rows
-from riemstat.errors import ConvergenceError
+from riemstat.errors import ConvergenceError, ConvergenceWarning, _warn
 from riemstat.geometry.parameter_search import descend
 from riemstat.regression.statistics import Observed, contrast
 
 GUESSES = 5
 _FAR = 1e6  # times the estimate's size and error: a region that gets there counts as unbounded
 _MOST_STEPS = 500
+_SCOUTS = 24
+_UNKNOWN = 1e300  # the height where the model is defined but the statistic cannot be computed
 
 
 def _lowest(shared: Any, guesses: Any, box: Any, *, kind: str) -> Any:
@@ -30,7 +32,9 @@ def _lowest(shared: Any, guesses: Any, box: Any, *, kind: str) -> Any:
     size = jnp.linalg.norm(observed.target) / observed.sigma
     point, cost, _ = descend(gap, start, box, lambda _: True, size, newton=False)
     value = 2 * cost - contrast(geometry, observed, point, kind).offset
-    return point, jnp.where(jnp.isnan(value), jnp.inf, jnp.maximum(value, 0.0))
+    is_defined = geometry._contains(point) & jnp.isfinite(geometry._image(point)).all()
+    value = jnp.where(jnp.isnan(value), _UNKNOWN, jnp.maximum(value, 0.0))
+    return point, jnp.where(is_defined, value, jnp.inf)
 
 
 class Profile:
@@ -61,7 +65,18 @@ class Profile:
         shared = (self.geometry, self.observed)
         return map_rows(_lowest, shared, [guesses, boxes], costly=True, kind=self.kind)
 
-    def extent(self) -> tuple[np.ndarray, np.ndarray]:
+    def scout(self) -> np.ndarray:
+        """Return the points of the region at which descents from afar end, shape (n, m)."""
+        rng, shape = np.random.default_rng(0), (_SCOUTS, len(self.estimate))
+        offsets = rng.standard_normal(shape) * np.geomspace(2, 100, _SCOUTS)[:, None]
+        starts = self.estimate + self.widths * offsets
+        starts[::2] = self.estimate * rng.choice([-1, 1], shape)[::2]  # mirror images are common
+        starts = np.unique(np.clip(starts, *self.bounds.T), axis=0)
+        guesses = np.repeat(starts[:, None], GUESSES, axis=1)
+        points, heights = self.lowest([], np.empty((len(starts), 0)), guesses)
+        return points[heights <= self.threshold]
+
+    def extent(self, names: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
         """Return the limits of each parameter, shape (m, 2), and the points met on the way."""
         limits = np.column_stack([self.estimate, self.estimate])
         found = self.estimate[None]
@@ -71,7 +86,8 @@ class Profile:
                 # The walk along one parameter may meet points beyond the limit of another.
                 farthest = found[np.argmax(sign * found[:, at])]
                 if is_first or sign * (farthest[at] - limits[at, side]) > 1e-6 * self.widths[at]:
-                    walk = _Walk(self, at, side, self.estimate if is_first else farthest)
+                    start = self.estimate if is_first else farthest
+                    walk = _Walk(self, at, names[at], side, start)
                     limits[at, side] = walk.limit()
                     found = np.concatenate([found, walk.path])
         return limits, found
@@ -80,8 +96,8 @@ class Profile:
 class _Walk:
     """Points of the region, each farther out than the last in one parameter."""
 
-    def __init__(self, profile: Profile, at: int, side: int, start: np.ndarray) -> None:
-        self.profile, self.at, self.sign = profile, at, 2 * side - 1
+    def __init__(self, profile: Profile, at: int, name: str, side: int, start: np.ndarray) -> None:
+        self.profile, self.at, self.name, self.sign = profile, at, name, 2 * side - 1
         self.bound, self.centre = profile.bounds[at, side], profile.estimate[at]
         self.width = profile.widths[at]
         self.path, self.heights = [start], [0.0]
@@ -108,14 +124,34 @@ class _Walk:
                 maxiter=_MOST_STEPS,
             )
             # A poor guess may have made the long step fail; a short one from the edge tells.
-            beyond = self._visit(self._ahead(edge, 1e-7 * self._distance(edge) + 1e-9 * self.width))
-            if beyond > self.profile.threshold:
-                return self.bound if np.isinf(beyond) and self._has_levelled() else edge
+            nudge = 1e-7 * self._distance(edge) + 1e-9 * self.width + 4e-15 * abs(edge)
+            beyond = self._visit(self._ahead(edge, nudge))
+            if self._excess(beyond) > 0:
+                return self._judge(edge, beyond)
             step = abs(ahead - last) / 2
         raise ConvergenceError(
-            f"The edge of the region was not found for parameter {self.at}. Give the surface "
+            f"The edge of the region was not found for {self.name}. Give the surface "
             "`bounds`, or look at the region with `plot`."
         )
+
+    def _judge(self, edge: float, beyond: float) -> float:
+        """Return the limit, given where the walk ended and the profile just past that."""
+        if beyond - self.heights[-1] < 1e-2 * self.profile.threshold:
+            return edge
+        # The profile jumps, so the walk has not met the region's true edge.
+        if beyond >= _UNKNOWN and self._has_levelled():
+            return self.bound
+        if np.isinf(beyond):  # the model's domain ends
+            return edge
+        if abs(edge) < 1e-5 * self._distance(edge):  # a ridge on which another parameter explodes
+            return float(np.clip(0.0, *self.profile.bounds[self.at]))
+        _warn(
+            f"The region could not be followed beyond {self.name} = {edge:.6g}, where the model "
+            f"degenerates, so it is taken to reach {self.bound:g}. Give the surface `bounds` that "
+            "keep it to meaningful parameters.",
+            ConvergenceWarning,
+        )
+        return self.bound
 
     def _distance(self, value: float) -> float:
         return abs(value - self.centre)
@@ -137,7 +173,7 @@ class _Walk:
         guesses = np.where(np.isfinite(guesses), guesses, last)
         guesses = np.concatenate([np.tile(last, (GUESSES - 2, 1)), guesses])
         (point,), (height,) = self.profile.lowest([self.at], np.array([[value]]), guesses[None])
-        if height <= self.profile.threshold and self.sign * (value - last[self.at]) > 0:
+        if self._excess(height) <= 0 and self.sign * (value - last[self.at]) > 0:
             self.path.append(point)
             self.heights.append(height)
         return float(height)

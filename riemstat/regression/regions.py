@@ -1,7 +1,7 @@
 """`ConfidenceRegion`: the parameters that a sample does not rule out."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
@@ -9,8 +9,8 @@ import numpy as np
 
 from riemstat._engine.batching import map_rows
 from riemstat._engine.inputs import Seed
-from riemstat.errors import InputError
-from riemstat.geometry.curve_model import as_parameters
+from riemstat.errors import InputError, NonUniqueWarning, _warn
+from riemstat.geometry.curve_model import as_parameters, describe
 from riemstat.regression import shadows, statistics
 from riemstat.regression.coverage import Coverage, simulate_coverage
 from riemstat.regression.profiles import Profile
@@ -73,7 +73,8 @@ class ConfidenceRegion:
         """Return each parameter's least and greatest value in the region, shape (m, 2).
 
         An end is infinite where the region is unbounded. The region is followed outward from the
-        estimate, so a separate piece of it, such as a mirror image, may be left out.
+        estimate, so a separate piece of it, such as a mirror image, is left out; if a search
+        finds one that fits as well, `NonUniqueWarning` says where.
 
         Parameters
         ----------
@@ -90,7 +91,7 @@ class ConfidenceRegion:
                 "use kind='likelihood'."
             )
         single = self.fit._threshold(self.level, 1)
-        return ConfidenceRegion(self.fit, self.level, self.kind, single).intervals()
+        return replace(self, threshold=single).intervals()
 
     @property
     def is_bounded(self) -> bool:
@@ -114,7 +115,7 @@ class ConfidenceRegion:
         executor: Any = None,
         progress: bool | str = "auto",
     ) -> Coverage:
-        """Simulate how often this kind of region holds the truth; see `LeastSquaresFit.coverage`."""
+        """Simulate how often such a region holds the truth; see `LeastSquaresFit.coverage`."""
         return simulate_coverage(
             self.fit, self.level, (self.kind,), replicates, truth, rng, executor, progress
         )
@@ -146,11 +147,26 @@ class ConfidenceRegion:
     def _profile(self) -> Profile:
         return Profile(*self.fit._observed(), self.kind, self.threshold, self._widths())
 
+    def _warn_of_other_pieces(self, limits: np.ndarray) -> None:
+        """Look for parameters that fit about as well as the estimate, but lie beyond `limits`."""
+        points = replace(self, kind="likelihood")._profile().scout()
+        slack = 1e-4 * self._widths()
+        beyond = points[((points < limits[:, 0] - slack) | (points > limits[:, 1] + slack)).any(1)]
+        for point in beyond[self.contains(beyond)][:1] if len(beyond) else ():
+            _warn(
+                f"The region also holds {describe(self.fit.names, point)}, which fits about as "
+                "well as the estimate but lies outside these intervals: they are for the piece "
+                "around the estimate. If that point has no meaning, exclude it with `bounds`.",
+                NonUniqueWarning,
+            )
+
     @functools.cached_property
     def _extent(self) -> tuple[np.ndarray, np.ndarray]:
         """The intervals, and some points of the region."""
         if self.kind != "wald":
-            return self._profile().extent()
+            limits, points = self._profile().extent(self.fit.names)
+            self._warn_of_other_pieces(limits)
+            return limits, points
         centre, bounds = self.fit.estimate, np.asarray(self.fit.surface.bounds)
         ends = centre[:, None] + self._widths()[:, None] * [-1, 1]
         return np.clip(ends, bounds[:, :1], bounds[:, 1:]), centre[None]

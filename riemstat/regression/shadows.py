@@ -36,8 +36,9 @@ def plot_regions(
         windows[:] = whole
     sheets = []
     for region, window in zip(regions, windows):
-        is_open = ~np.isclose(np.clip(region.intervals()[held], *window.T[..., None]), window)
-        grid = _grid(region, held, np.where(is_open, window, whole), count)
+        # An outline that closes needs nodes only around itself.
+        closes = (region.intervals()[held] - window) * [1, -1] > 0
+        grid = _grid(region, held, np.where(closes & (len(held) == 2), window, whole), count)
         heights = _heights(region._profile(), held, grid, region._extent[1])
         label = LABELS[region.kind] + ("" if region.is_bounded else " (unbounded)")
         sheets.append(contours.Sheet(grid, np.sqrt(heights / region.threshold), label))
