@@ -60,7 +60,8 @@ class Problem:
     def log_density(self, point: Any) -> Any:
         """Return the log of the likelihood, in the data's units, times the prior."""
         rho, theta = point[: self.split], point[self.split :]
-        total = self.likelihood.total(rho) - self.count * jnp.sum(jnp.log(jnp.diag(self.root)))
+        stretch = sum(jnp.log(row[at]) for at, row in enumerate(self.root))
+        total = self.likelihood.total(rho) - self.count * stretch
         total = jnp.where(self.heat > 0, self.heat * total, 0.0) + self.rho_prior(rho)
         return total if self.prior is None else total + self.prior(theta)
 

@@ -15,7 +15,6 @@ from riemstat.moments.problem import Specification
 from riemstat.results.draws import Draws
 from riemstat.sampling.integration import Integration, NormalizingConstant
 from riemstat.sampling.sample import _choose_method, _collect
-from riemstat.sampling.tuned_chain import KERNELS
 
 
 @dataclasses.dataclass
@@ -34,7 +33,7 @@ class Chains:
 
     def __post_init__(self) -> None:
         bulk, generator = self.bulk, as_generator(self.rng)
-        method = as_choice(self.method, "method", ("auto", *KERNELS))
+        method = as_choice(self.method, "method", ("auto", "walk", "hamiltonian"))
         warmup, thin = as_count(self.warmup, "warmup", 0), as_count(self.thin, "thin")
         streams = new_streams(generator, as_count(self.chains, "chains"))
         points = bulk.scatter(len(streams), generator)

@@ -13,7 +13,7 @@ from riemstat.sampling.bridging import working_positions
 from riemstat.sampling.integration import Integration, NormalizingConstant
 from riemstat.sampling.sample import _check_law, _choose_method
 from riemstat.sampling.start import check_starts, find_starts
-from riemstat.sampling.tuned_chain import KERNELS, TunedChain
+from riemstat.sampling.tuned_chain import TunedChain
 
 __all__ = ["NormalizingConstant", "normalizing_constant"]
 
@@ -82,7 +82,7 @@ def normalizing_constant(
     """
     require_manifold(manifold)
     chains, warmup = as_count(chains, "chains"), as_count(warmup, "warmup", 0)
-    method = as_choice(method, "method", ("auto", *KERNELS))
+    method = as_choice(method, "method", ("auto", "walk", "hamiltonian"))
     is_coarea = as_choice(measure, "measure", ("area", "coarea")) == "coarea"
     plan = Integration(draws, tolerance, executor, progress, checkpoint)
     if log_density is None and manifold._hook("_traits")().has_infinite_volume:
@@ -108,5 +108,3 @@ def normalizing_constant(
         "start": None if start is None else points.round(12).tolist(),
     }
     return plan.run(chain, states, identity)[0]
-
-

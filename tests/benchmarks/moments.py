@@ -1,0 +1,52 @@
+"""Time and mixing of the moment examples on default settings, and the integrals' standard errors.
+
+With no arguments it runs the two short examples. Name others to run them: "discount_factor",
+"crra" (minutes each), or "integrals" (30 seeds for each, ten minutes).
+"""
+
+import runpy
+import sys
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+import riemstat as rs
+
+ROOT = Path(__file__).parents[2]
+
+
+def time_example(name):
+    script = runpy.run_path(ROOT / f"tutorials/examples/moments_{name}.py")
+    data = script["load"]() if "load" in script else script["simulate"](0)
+    wall, cpu = time.perf_counter(), time.process_time()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", rs.InputWarning)  # demand's redundant moment
+        draws = script["build"](data).sample(rng=0)
+    wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
+    table = draws.summary()[["mean", "sd", "ess_bulk", "r_hat"]]
+    print(f"\n{name}: {wall:.0f} s, {cpu:.0f} s of CPU, with the fit and compilation")
+    print(table[~table.index.str.startswith("rho.")].to_string(float_format="{:.5g}".format))
+    print(f"over all parameters: R-hat {table.r_hat.max():.3f}, ESS {table.ess_bulk.min():.0f}")
+
+
+def check_integrals(seeds=30):
+    integrals = runpy.run_path(ROOT / "tests/integrals.py")
+    print(f"\n{'':18}{'mean error':>12}{'observed sd':>13}{'reported':>10}{'largest |z|':>13}")
+    for name in integrals["KNOWN"]:
+        errors, reported = integrals["over_seeds"](name, seeds)
+        print(
+            f"{name:18}{errors.mean():12.4f}{errors.std(ddof=1):13.4f}{reported.mean():10.4f}"
+            f"{np.abs(errors / reported).max():13.1f}",
+            flush=True,
+        )
+
+
+def main(names=("curved", "demand")):
+    for name in names:
+        check_integrals() if name == "integrals" else time_example(name)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:]) if sys.argv[1:] else main()
