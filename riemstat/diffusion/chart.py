@@ -71,7 +71,7 @@ class Chart(NamedTuple):
 
 def locate(geometry: Any, centre: np.ndarray, points: np.ndarray) -> np.ndarray:
     """Return the normal coordinates of points."""
-    return map_rows(_locate, (geometry, centre), [points])  # type: ignore[no-any-return]
+    return map_rows(_locate, (geometry, centre), [points])
 
 
 def _locate(shared: Any, point: Any) -> Any:

@@ -85,7 +85,7 @@ def _log_volumes(fits: list[OUFit]) -> np.ndarray:
     geometries = [fit.manifold._snapshot(points[0]) for fit in fits]
     coordinates, logs = map(np.array, zip(*[map_rows(_chart, g, [points]) for g in geometries]))
     if np.isfinite(logs).all() and np.allclose(coordinates, coordinates[0], rtol=1e-9, atol=0):
-        return logs  # type: ignore[no-any-return]
+        return logs
     return np.array([map_rows(_per_euclidean_area, g, [points]) for g in geometries])
 
 

@@ -15,6 +15,7 @@ from riemstat.diffusion.guided import LONGEST_STEP
 from riemstat.diffusion.model import as_steps
 from riemstat.diffusion.posterior import Posterior, usual_gap
 from riemstat.diffusion.priors import Priors, check_priors
+from riemstat.diffusion.routes import warn_of_other_routes
 from riemstat.diffusion.series import Series, as_series
 from riemstat.diffusion.stepper import Stepper
 from riemstat.diffusion.transition import warn_of_broken_paths
@@ -24,6 +25,7 @@ from riemstat.geometry.manifold import Manifold
 from riemstat.results.diagnostics import warn_if_badly_mixed
 from riemstat.results.draws import Draws
 
+_RIVAL_SHARE = 0.1
 _STUCK = 0.02  # a leg whose bridge is renewed less often than this
 
 
@@ -170,11 +172,12 @@ def _collect(run: Run, job: FitChain, series: Series, reason: str) -> OUFit:
     warn_if_badly_mixed(draws)
     renewed = np.ones(len(job.gaps))
     if job.imputes:
-        renewed = sum(state.bridges_accepted for state in run.states) / sum(lengths)
+        renewed = np.sum([state.bridges_accepted for state in run.states], axis=0) / sum(lengths)
         broken = sum(state.bridges_broken for state in run.states)
         warn_of_broken_paths(int(broken), sum(lengths) * len(renewed))
     _warn_of_steps(job, draws["theta"], renewed)
     stepper = job.prepared[0].stepper
+    warn_of_other_routes(stepper, job.points, draws["sigma2"].mean() * job.gaps, _RIVAL_SHARE)
     mean = job.chart.place(stepper.geometry, coordinates.mean(axis=(0, 1)), False).point
     return OUFit(
         job.manifold, draws, job.steps, reason, job.scheme, bool(job.time_change),

@@ -50,7 +50,7 @@ def plot_geodesics(
     if not metrics:
         raise InputError("`metrics` is empty. Name at least one.")
     times = np.linspace(0, 1, _POINTS_BETWEEN * (as_count(ellipses, "ellipses", 2) - 1) + 1)
-    curves = {}
+    curves: dict[str, np.ndarray] = {}
     for metric in metrics:
         space = SPD(len(start), metric)
         ends = as_point(space, start, "start"), as_point(space, end, "end")

@@ -17,6 +17,7 @@ from riemstat._engine.inputs import (
 from riemstat.diffusion import transition
 from riemstat.diffusion.bridges import true_bridges
 from riemstat.diffusion.paths import Paths
+from riemstat.diffusion.routes import warn_of_other_routes
 from riemstat.diffusion.scheme import Process
 from riemstat.diffusion.simulation import flag_outside, free_paths
 from riemstat.diffusion.stepper import Stepper
@@ -167,6 +168,7 @@ class OrnsteinUhlenbeck:
         steps, paths = as_count(steps, "steps"), as_count(paths, "paths")
         require_room(max(paths, 256), steps + 1, ends[0].size)
         stepper = Stepper(self.manifold, ends[0], scheme, time_change)
+        warn_of_other_routes(stepper, ends, np.array([self.sigma2 * duration]), _TOLERANCE / 2)
         legs = stepper.legs(ends, np.array([duration]))
         processes = self._processes(stepper, ends[0], paths)
         drawn = true_bridges(stepper, processes, legs, steps, as_generator(rng))
@@ -221,6 +223,7 @@ class OrnsteinUhlenbeck:
             raise InputError("`paths` needs a number of `steps`: with 'auto' both are chosen.")
         paths = None if paths is None else as_count(paths, "paths", 2)
         stepper = Stepper(self.manifold, ends[0], scheme, time_change)
+        warn_of_other_routes(stepper, ends, np.array([self.sigma2 * duration]), _TOLERANCE / 2)
         legs, process = stepper.legs(ends, np.array([duration])), self._process(stepper, ends[0])
         if count is None:
             found = transition.log_densities(stepper, process, legs, _TOLERANCE, generator)

@@ -55,7 +55,7 @@ class Posterior:
         self.warp = Warp()
         changes = np.diff(chart.coordinates, axis=0)
         self._change = float(np.mean(changes**2))
-        self.priors = {
+        self.priors: Priors = {
             "theta": LogNormal(-math.log(self.gap * gaps.sum()) / 2, _DEFAULT_SD),
             "sigma2": LogNormal(math.log(self._change / gaps.mean()), _DEFAULT_SD),
             **priors,

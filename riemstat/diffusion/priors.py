@@ -127,7 +127,9 @@ def check_priors(priors: Any) -> dict[str, Callable[[Any], Any]]:
             "`priors['mean']` must be a function: a log density against the manifold's volume, "
             "which a SciPy distribution's is not. See `rs.ou_priors`."
         )
-    functions = {name: getattr(prior, "logpdf", prior) for name, prior in priors.items()}
+    functions: dict[str, Any] = {
+        name: getattr(prior, "logpdf", prior) for name, prior in priors.items()
+    }
     for name, function in functions.items():
         if not callable(function):
             raise InputError(f"`priors[{name!r}]` must be a log density, not {function!r}.")

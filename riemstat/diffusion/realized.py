@@ -161,7 +161,7 @@ def _periods(table: Prices, period: Any) -> tuple[np.ndarray, Any]:
         of_row, periods = pd.factorize(table.clock.to_period(name), sort=True)
         return of_row, periods.end_time.normalize()
     # Subtracting keeps the two hours apart that have one name when the clocks go back.
-    return pd.factorize(table.times - (table.clock - table.clock.floor(name)), sort=True)  # type: ignore[no-any-return]
+    return pd.factorize(table.times - (table.clock - table.clock.floor(name)), sort=True)
 
 
 def _refresh(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -200,4 +200,4 @@ def _is_positive_definite(matrices: np.ndarray) -> np.ndarray:
     deviations = np.sqrt(np.diagonal(matrices, axis1=1, axis2=2))
     deviations = np.where(deviations > 0, deviations, np.inf)
     correlations = matrices / deviations[:, :, None] / deviations[:, None, :]
-    return np.linalg.eigvalsh(correlations)[:, 0] > _SINGULAR  # type: ignore[no-any-return]
+    return np.linalg.eigvalsh(correlations)[:, 0] > _SINGULAR

@@ -56,7 +56,7 @@ class Residuals:
         lags = min(as_count(lags, "lags"), len(self.values) - 1)
         centred = self.values - self.values.mean(axis=0)
         products = [np.sum(centred[lag:] * centred[:-lag], axis=0) for lag in range(1, lags + 1)]
-        return np.array(products) / np.sum(centred**2, axis=0)  # type: ignore[no-any-return]
+        return np.array(products) / np.sum(centred**2, axis=0)
 
     def table(self, lags: int = 10) -> "pd.DataFrame":
         """Tabulate the tests of uniformity, and Ljung-Box tests of independence up to `lags`."""

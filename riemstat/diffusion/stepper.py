@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -38,7 +39,8 @@ class Stepper:
             raise InputError(f"`time_change` must be True or False, not {time_change!r}.")
         self.manifold, self.geometry = manifold, manifold._snapshot(hint)
         self.frame = self.geometry._moving_frame()
-        on_host = host.functions_among([np.asarray(a) for a in jax.tree.leaves(self.geometry)])
+        leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(self.geometry)]
+        on_host: list[Any] = host.functions_among(leaves)
         is_smooth = all(function.has_autograd for function in on_host)
         if scheme == "auto":
             scheme = "symmetric" if is_smooth else "euler"
@@ -50,7 +52,7 @@ class Stepper:
 
     def lift(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return points as carriers, and as targets."""
-        return map_rows(_lift, self.geometry, [points])  # type: ignore[no-any-return]
+        return map_rows(_lift, self.geometry, [points])
 
     def legs(self, points: np.ndarray, durations: np.ndarray) -> Leg:
         """Return the legs between successive points."""
@@ -61,7 +63,7 @@ class Stepper:
         """Tell which points, of shape (..., *shape), have left the manifold's domain."""
         shape = self.manifold.shape
         inside = map_rows(_contains, self.geometry, [points.reshape(-1, *shape)])
-        return ~inside.reshape(points.shape[: -len(shape)])  # type: ignore[no-any-return]
+        return ~inside.reshape(points.shape[: -len(shape)])
 
     def weigher(
         self, legs: Leg, steps: np.ndarray, threads: int | None = None
@@ -146,13 +148,15 @@ def _contains(geometry: Any, point: Any) -> Any:
 def _weigh(geometry: Any, process: Process, rows: Any, used: Any, *, scheme: Scheme) -> Any:
     frame = geometry._moving_frame()
     process = process._replace(mean=process.mean[(..., *[None] * len(frame.lanes))])
-    return map_blocks(lambda row: guided_bridge(frame, scheme, process, *row, 0)[0], rows, used)
+    bridge = partial(guided_bridge, frame, scheme, process, slots=0)
+    return map_blocks(lambda row: bridge(*row)[0], rows, used)
 
 
 @compiled
 def _propose(geometry: Any, rows: Any, used: Any, *, scheme: Scheme, slots: int) -> Any:
     frame = geometry._moving_frame()
-    return map_blocks(lambda row: guided_bridge(frame, scheme, *row, slots), rows, used)
+    bridge = partial(guided_bridge, frame, scheme, slots=slots)
+    return map_blocks(lambda row: bridge(*row), rows, used)
 
 
 @compiled

@@ -73,7 +73,7 @@ def at_steps(
     drawn, failed = np.zeros(count, int), 0
     sums = np.full((2, count), -np.inf)  # of the weights and their squares, as logarithms
     while missing.any():
-        batch = np.minimum(missing, max(1, _BATCH // np.count_nonzero(missing)))
+        batch = np.minimum(missing, max(1, _BATCH // int(np.count_nonzero(missing))))
         rows = np.repeat(np.arange(count), batch)
         weigh = stepper.weigher(take(legs, rows), steps[rows])
         log_weights = weigh(process, new_seeds(rng, len(rows)))

@@ -64,7 +64,7 @@ def _density(
 def _log_mean(log_weights: np.ndarray) -> np.ndarray:
     peak = np.maximum(log_weights.max(axis=0), -1e300)
     with np.errstate(divide="ignore"):
-        return peak + np.log(np.exp(log_weights - peak).mean(axis=0))  # type: ignore[no-any-return]
+        return peak + np.log(np.exp(log_weights - peak).mean(axis=0))
 
 
 def _choose_steps(

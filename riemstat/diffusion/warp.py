@@ -29,7 +29,7 @@ class Warp(NamedTuple):
 
 
 def straighten(density: Density, law: Student) -> tuple[Warp, Student]:
-    """Match quantiles along the first axis through the peak; return the warp, and `law` under it."""
+    """Match quantiles along the first axis through the peak; also return `law` under the warp."""
     from scipy.special import ndtri
 
     width = min(float(np.linalg.norm(law.scale[0])), 1.0)

@@ -62,9 +62,9 @@ def fit(label, space, points, times, priors=None):
     memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     r_hat, ess, _ = result.draws._mixing()
     print(
-        f"{label}: {cpu:.1f} s of CPU, {wall:.1f} s of wall, {memory:.2f} GB; {result.steps} steps, "
-        f"ESS {ess.min():.0f}, R-hat {r_hat.max():.3f}, theta {result.model.theta:.3f}, "
-        f"sigma2 {result.model.sigma2:.3f}",
+        f"{label}: {cpu:.1f} s of CPU, {wall:.1f} s of wall, {memory:.2f} GB; "
+        f"{result.steps} steps, ESS {ess.min():.0f}, R-hat {r_hat.max():.3f}, "
+        f"theta {result.model.theta:.3f}, sigma2 {result.model.sigma2:.3f}",
         flush=True,
     )
 

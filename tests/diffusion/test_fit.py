@@ -166,7 +166,7 @@ def test_the_time_unit_only_rescales_the_rates(daily, dated):
 def test_a_prior_with_edges_is_respected(daily):
     priors = {"theta": stats.uniform(1.0, 0.5)}
     theta = rs.fit_ou(FLAT, daily, DATES, priors=priors, **SHORT).draws["theta"]
-    assert 1 < theta.min() and theta.max() < 1.5 and np.median(theta) < 1.15
+    assert theta.min() > 1 and theta.max() < 1.5 and np.median(theta) < 1.15
 
 
 def test_independent_observations_are_not_passed_off_as_a_good_fit():
