@@ -23,7 +23,8 @@ class MeanValueSurface(ParametricSurface):
 
     Points are parameters. The metric is Fisher's information J' Σ⁻¹ J, `area_density` is
     Jeffreys' prior, `embed` is the mean, and `projection(y)` is the least squares estimate, found
-    from trial values with no start. For hard models, or for inference, use `rs.least_squares`.
+    from trial values with no start. On a hard model that may be only a local minimum, so prefer
+    `rs.least_squares` when you have a start.
 
     Parameters
     ----------
