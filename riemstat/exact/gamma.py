@@ -57,6 +57,8 @@ def gamma_test(
     -----
     ConvergenceWarning
         If the legs are too short to forget their start; checked from 999 replicates up.
+    InputWarning
+        If ties, as from coarse rounding, may be what made a named statistic large.
 
     Examples
     --------

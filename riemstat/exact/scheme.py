@@ -28,6 +28,7 @@ _TIE = 1e-11  # statistics this close, relatively, differ by rounding alone
 _PILOT_CHAINS = (16, 256)
 _REPLICATES_IN_A_TASK, _MOST_TASKS = 500, 16
 _MOST_MEMORY = 0.45
+_MOST_FROM_TIES = 0.012  # of Cramér-von Mises's statistic, whose null mean is near 0.06
 _CHECKED_FROM = 999  # replicates; for fewer, checking the legs would cost as much as the test
 
 
@@ -130,7 +131,21 @@ def run_test(
     )
     if is_constant or replicates >= _CHECKED_FROM:
         _warn_if_weak(law, hub, sweeps, is_constant, pilot)
+    if statistic.sees_ties and pvalue <= 0.1:
+        _warn_of_ties(sample)
     return ExactTestResult(observed, pvalue, null, statistic.name, sweeps, fit or {})
+
+
+def _warn_of_ties(sample: np.ndarray) -> None:
+    """Warn if rounding alone may have made the p-value small."""
+    counts = np.unique(sample, return_counts=True)[1].astype(float)
+    if np.sum(counts**3 - counts) / (12 * len(sample) ** 2) > _MOST_FROM_TIES:
+        _warn(
+            f"The {len(sample):,} values hold only {len(counts):,} distinct ones. A continuous "
+            "model has no ties, so the small p-value may reflect rounding alone. To test the "
+            "shape, first spread each value uniformly over the interval that rounds to it.",
+            InputWarning,
+        )
 
 
 def _warn_if_weak(

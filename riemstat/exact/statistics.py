@@ -20,6 +20,7 @@ class Statistic(NamedTuple):
     name: str
     function: Callable[[np.ndarray], np.ndarray]
     is_users: bool = False  # and so perhaps unsafe in threads
+    sees_ties: bool = False
 
     def __call__(self, samples: np.ndarray) -> np.ndarray:
         return self.function(samples)
@@ -62,7 +63,8 @@ def as_statistic(statistic: Any, fitted: Callable[[], Tails], is_users: bool = F
             f"not {statistic!r}."
         )
     name, distance = _NAMED[key]
-    return Statistic(name, functools.partial(_apply_to_tails, distance, fitted()), is_users)
+    function = functools.partial(_apply_to_tails, distance, fitted())
+    return Statistic(name, function, is_users, sees_ties=True)
 
 
 def _apply_to_tails(distance: Any, tails: Tails, samples: np.ndarray) -> np.ndarray:

@@ -181,7 +181,8 @@ def test_rounded_data_leave_their_ties_behind():
     rs.gamma_test(np.ceil(X), statistic=distinct, replicates=999, rng=0)
     rs.neyman_test(np.round(U, 1), statistic=distinct, replicates=999, rng=0)
     assert np.mean(np.array(counts) == 25) > 0.99
-    assert rs.gamma_test(np.resize([1, 2], 25), replicates=999, rng=0).pvalue == 0.001
+    with pytest.warns(rs.InputWarning, match="only 2 distinct ones"):
+        assert rs.gamma_test(np.resize([1, 2], 25), replicates=999, rng=0).pvalue == 0.001
 
 
 def test_a_test_that_cannot_reject_says_so():

@@ -1,5 +1,7 @@
 """`method="gibbs"`, against integrals over the fibres and against laws in closed form."""
 
+import warnings
+
 import numpy as np
 import pytest
 from monte_carlo import assert_mean, mean_and_error
@@ -65,9 +67,9 @@ def test_means_on_the_curve_of_order_four(kind, measure):
         sums = np.sum(FIVE[:, None] ** POWERS, axis=0)
         constraint = lambda x: np.array([np.sum(x**power) for power in range(1, 5)]) - sums
         fibre = rs.LevelSet(constraint, shape=5, support=lambda x: x * (1 - x))
-    with np.testing.suppress_warnings() as quiet:
+    with warnings.catch_warnings():
         if kind == "generic":  # the curve has pieces, each a reordering of the others
-            quiet.filter(rs.ConvergenceWarning, "The chains mixed badly")
+            warnings.filterwarnings("ignore", "The chains mixed badly")
         x = gibbs(fibre, measure=measure, start=FIVE).points
     largest = {"coarea": 0.88616837, "area": 0.88858882}[measure]
     assert_mean(x.max(axis=-1), largest, error_under=4e-4)
@@ -115,7 +117,7 @@ def test_a_subclass_with_another_constraint_leaves_the_exact_draws():
 @pytest.mark.slow
 def test_redundant_equations():
     rotations = rs.LevelSet(lambda r: r.T @ r - np.eye(3), shape=(3, 3), support=np.linalg.det)
-    r = gibbs(rotations, draws=2000).points
+    r = gibbs(rotations, draws=4000).points
     assert np.allclose(r.mT @ r, np.eye(3), atol=1e-9)
     assert_mean(np.trace(r, axis1=-2, axis2=-1) ** 2, 1, error_under=0.04)
     assert_mean(r**4, 1 / 5, error_under=0.01)
