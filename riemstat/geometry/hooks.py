@@ -30,6 +30,7 @@ class Traits(NamedTuple):
     embeds_isometrically: bool = False
     has_unique_means: bool = False
     has_infinite_volume: bool = False
+    has_costly_solvers: bool = False  # too slow to call for each of many points, unless asked
 
 
 class Hooks:

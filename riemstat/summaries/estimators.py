@@ -117,7 +117,7 @@ def scale(
 
 
 def _exact_is_cheap(nodes: Nodes) -> bool:
-    if nodes.manifold is None:
+    if nodes.manifold is None or nodes.manifold._hook("_traits")().has_costly_solvers:
         return False
     # Without chords the graph itself calls the solver, once for each edge.
     solver_is_fine = len(nodes) <= _MAX_SOLVED_LOGS or not nodes.has_chords
