@@ -1,4 +1,4 @@
-"""Everything that chains need before they start: a centre, scales, a rule and a set of conditions."""
+"""What chains need before they start: a centre, scales, a rule and a set of conditions."""
 
 import dataclasses
 import functools

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from riemstat.geometry.euclidean import Euclidean
+from riemstat.geometry.hooks import Traits
 from riemstat.geometry.level_set import LevelSet
 from riemstat.geometry.manifold import Array
 from riemstat.geometry.snapshot import Recording
@@ -72,6 +73,9 @@ class MomentSet(LevelSet):
             "_kept": " ".join(map(str, self._rows)),  # text is a constant of the executable
             "_is_rough": int(self._rough),
         }
+
+    def _traits(self) -> Traits:
+        return Traits(embeds_isometrically=True, has_costly_solvers=True)
 
     def _survey(self, recording: Recording) -> Survey:
         return Survey(self._centre, len(self._rows), self._lengths)

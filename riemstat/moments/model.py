@@ -95,8 +95,9 @@ class MomentModel:
     >>> def moments(y, past, theta):  # the mean and the variance are equal
     ...     return [y[0] - theta["rate"], (y[0] - theta["rate"]) ** 2 - theta["rate"]]
     >>> model = rs.MomentModel(counts, moments, theta={"rate": 10}, lags=0)
-    >>> model.manifold.dim, round(model.sample(rng=0)["rate"].mean())
-    (1, 20)
+    >>> rate = model.sample(rng=0)["rate"]
+    >>> model.manifold.dim, round(float(rate.std()), 1)
+    (1, 0.2)
     """
 
     def __init__(

@@ -1,4 +1,4 @@
-"""`SNP`: Gallant and Tauchen's seminonparametric density, its fitting and the choice of its order."""
+"""`SNP`: Gallant and Tauchen's seminonparametric density, its fit and the choice of its order."""
 
 import dataclasses
 from typing import Any

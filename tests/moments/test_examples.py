@@ -47,3 +47,10 @@ def test_demand_has_a_redundant_moment_and_still_runs():
     draws = model.sample(draws=500, warmup=300, rng=0)
     assert 0.010 < draws["a1"].std() < 0.015 and 0.006 < draws["a2"].std() < 0.0092
     assert -0.965 < correlation(draws, "a1", "a2") < -0.925
+
+
+def test_gmm_moves_with_its_weighting_matrix():
+    script = example("crra")
+    data = script["load"]()
+    gammas = [script["gmm"](data, weights)[1] for weights in ([1, 1, 0], [1, 0, 1])]
+    assert abs(gammas[0] - gammas[1]) > 1

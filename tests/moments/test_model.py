@@ -1,5 +1,6 @@
 """`MomentModel` on one column, where the posterior is a curve that can be integrated directly."""
 
+import dataclasses
 import pickle
 
 import cloudpickle
@@ -147,6 +148,21 @@ def test_thinned_times_keep_the_average_over_all_of_them():
         means = centre + spread * b0 + slope * (data[:-1] - centre)
         exact = np.exp(means / 2 + (spread * root) ** 2 / 8) @ np.cos(rate * data[:-1]) / 7999
         assert exact == pytest.approx(0.6, abs=1e-5)  # its sampling error is 4e-3
+
+
+@slow
+def test_conditions_are_means_under_a_sieve_in_the_datas_units():
+    rng = np.random.default_rng(2)
+    data = rng.gamma(8, size=(600, 2)) @ [[1, 0.5], [0, 20]] + [5, -100]
+
+    def moments(y, past, theta):
+        return [y[0] * y[1] - theta["a"], y[1] * past[1, 0] - theta["b"]]
+
+    model = rs.MomentModel(data, moments, {"a": 0, "b": 0}, lags=2, density=rs.SNP(2, var=1))
+    fit = dataclasses.replace(model.density_fit, estimate=model.start[:-2])
+    means, covariances = fit.conditional_mean, fit.conditional_covariance
+    products = [means.prod(axis=1) + covariances[:, 0, 1], means[:, 1] * data[:-2, 0]]
+    assert model.start[-2:] == pytest.approx(np.mean(products, axis=1), rel=1e-9)
 
 
 @slow

@@ -2,7 +2,7 @@
 overidentified moment conditions" (slides).
 
 US consumption comes with statsmodels, and Kenneth French's market returns with arch 9 or later.
-The slides use other data, so their figures are only a guide.
+The slides use other data, so their figures are only a guide. It runs for several minutes.
 """
 
 import numpy as np
