@@ -31,14 +31,20 @@ def learn(
     if moves < 4 or not np.all(np.isfinite(spread) & (spread < 1e150)):
         return None
     is_free = spread > _PINNED * strides + 4e-16 * np.abs(positions[0])
-    spread = np.where(is_free, spread, strides)
+    codim = len(spread) - dim
+    if is_dense and codim:
+        is_free &= _can_move(jacobians @ previous.scale, codim, previous.scale)
+    if not is_free.any():
+        return None
+    # Any scale is right for a pinned coordinate; this one keeps its rounding out of the others.
+    spread = np.where(is_free, spread, np.maximum(spread[is_free].min(), 1e-6 * abs(positions[0])))
     if not is_dense:
         return Whitening(spread, 1 / spread)
     standard = centred * is_free / spread
     covariance = np.eye(len(spread))
     if moves > 2 * dim + 4:
         covariance = _held_out_covariance(standard) + np.diag(~is_free)
-    if codim := len(spread) - dim:
+    if codim:
         covariance += _always_normal(jacobians * spread, codim)
     variances, axes = np.linalg.eigh(covariance)
     roots = np.sqrt(np.maximum(variances, _LEAST_VARIANCE))
@@ -69,9 +75,20 @@ def _balanced(jacobians: np.ndarray) -> np.ndarray:
     return jacobians / np.maximum(lengths, 1e-12 * lengths.max())[:, None]
 
 
+def _normals(jacobians: np.ndarray, codim: int) -> np.ndarray:
+    return np.linalg.svd(_balanced(jacobians), full_matrices=False)[2][:, :codim]
+
+
+def _can_move(jacobians: np.ndarray, codim: int, scale: np.ndarray) -> np.ndarray:
+    """Tell which coordinates change along some tangent."""
+    normals = _normals(jacobians, codim)
+    rates = np.linalg.norm(scale - scale @ normals.mT @ normals, axis=2).max(axis=0)
+    return rates > _PINNED * np.linalg.norm(scale, axis=1)
+
+
 def _always_normal(jacobians: np.ndarray, codim: int) -> np.ndarray:
     """Return the projection on directions that linear constraints, plain or hidden, fix."""
-    normals = np.linalg.svd(_balanced(jacobians), full_matrices=False)[2][:, :codim]
+    normals = _normals(jacobians, codim)
     shares, axes = np.linalg.eigh(np.mean(normals.mT @ normals, axis=0))
     fixed = axes[:, shares > 1 - 1e-12]
     return fixed @ fixed.T
@@ -88,5 +105,6 @@ def _stretch(jacobians: np.ndarray, codim: int, scale: np.ndarray) -> tuple[np.n
     _, slopes, normals = np.linalg.svd(jacobians.mean(axis=0), full_matrices=False)
     slopes, normals = slopes[:codim], normals[:codim]
     variation = np.sqrt((jacobians @ normals.T).var(axis=0).sum(axis=0))
-    most = np.maximum(10.0, 1 / np.linalg.norm(scale @ normals.T, axis=0))
+    is_linear = variation < 1e-9 * slopes
+    most = np.maximum(np.where(is_linear, 1, 10), 1 / np.linalg.norm(scale @ normals.T, axis=0))
     return normals, np.clip(0.5 * slopes / (variation + 1e-300), 1.0, most)

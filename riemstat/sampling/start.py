@@ -94,8 +94,18 @@ def _settle(geometry: Any, point: Any) -> tuple[Any, Any]:
 def _density_at(log_density: Density, point: np.ndarray) -> float:
     if log_density is None:
         return 0.0
+
+    def checked(x: np.ndarray) -> Any:
+        value = log_density(x)
+        if isinstance(value, bool) or getattr(value, "dtype", None) == np.bool_:
+            raise InputError(
+                "`log_density` returned a truth value. For a flat density where a condition "
+                "holds, return `np.where(condition, 0.0, -np.inf)`."
+            )
+        return value
+
     with user_code.running(checked=True):
-        return float(plain_call(log_density, [point], name="log_density", shape=()))
+        return float(plain_call(checked, [point], name="log_density", shape=()))
 
 
 def _describe(value: float) -> str:

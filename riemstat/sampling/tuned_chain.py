@@ -41,6 +41,7 @@ class ChainState(NamedTuple):
     window: np.ndarray  # positions since the last retuning
     drifts: Any = 0
     moves: Any = 1  # for each iteration after warm-up
+    warmup_repeats: Any = 1
 
 
 @dataclasses.dataclass(eq=False)
@@ -134,6 +135,7 @@ class TunedChain(Job):
         is_tuning = is_tuned and done < self.warmup
         kernel = KERNELS[self.method]
         moves = kernel.warmup_moves(self.prepared.geometry.dim) if is_tuning else 1
+        moves *= int(state.warmup_repeats)
         if kernel is WALK and is_tuning and done < self._end_by(1 / 3) and not self.runs_on_host:
             moves *= 10  # a walk's reach grows only as the root of its length
         return Plan(
@@ -167,9 +169,15 @@ class TunedChain(Job):
             # A density that is infinite at an edge draws the chain in, and the step down with it.
             floored = StepSize.starting_at(0.5 * dim**-0.25, min(0.2 / dim, step / 2))
             later = later._replace(walker=later.walker._replace(step=floored))
-        moves = np.ceil(kernel.warmup_moves(dim) * _rows_to_forget(window))
+        # Trajectories that mostly end at an edge are no longer than a walk's steps.
+        is_boxed_in = kernel.needs_force and at_edge > 0.5 * walker.outcomes.sum()
+        wanted = kernel.warmup_moves(dim) * state.warmup_repeats * _rows_to_forget(window)
+        most = max(kernel.most_moves(dim), WALK.most_moves(dim) * is_boxed_in)
+        moves = int(np.clip(np.ceil(wanted), 1, most))
         return later._replace(
-            drifts=int(drifts * kernel.needs_force), moves=int(min(moves, kernel.most_moves(dim)))
+            drifts=int(drifts * kernel.needs_force),
+            moves=moves,
+            warmup_repeats=moves if is_boxed_in else 1,
         )
 
     def _restart(

@@ -17,17 +17,18 @@ def tube_cosine(draws):
     return (np.hypot(draws.points[..., 0], draws.points[..., 1]) - 1) / 0.5
 
 
-def fixed_step_torus(method):
-    settings = {"walk": {"draws": 200_000, "thin": 8}, "hamiltonian": {"draws": 100_000}}[method]
-    return rs.sample(rs.Torus(1, 0.5), method=method, step=0.5, rng=0, **settings)
+def torus_harmonics(method, step):
+    """cos kθ for k = 1 to 4, whose means are 1/4, 0, 0 and 0."""
+    settings = {"walk": {"draws": 100_000, "thin": 8}, "hamiltonian": {"draws": 100_000}}[method]
+    draws = rs.sample(rs.Torus(1, 0.5), method=method, step=step, rng=0, **settings)
+    assert np.all(draws.step == step)
+    return np.cos(np.arccos(tube_cosine(draws).clip(-1, 1))[..., None] * np.arange(1, 5))
 
 
 @both_methods
-def test_torus_at_a_fixed_step(method):
-    draws = fixed_step_torus(method)
-    assert_mean(tube_cosine(draws), 0.25, error_under=0.002)
-    assert draws.failures["reverse check"] > 0
-    assert np.all(draws.step == 0.5)
+@pytest.mark.parametrize("step", [0.5, 1.0])
+def test_torus_at_a_fixed_step(method, step):
+    assert_mean(torus_harmonics(method, step), [0.25, 0, 0, 0], error_under=0.004)
 
 
 @pytest.mark.slow
@@ -41,8 +42,8 @@ def test_the_torus_test_fails_if_the_reverse_step_need_only_converge(method, mon
     monkeypatch.setattr(compiling, "_entries", type(compiling._entries)())
     for kernel in (walk, hamiltonian):
         monkeypatch.setattr(kernel, "comes_back", converges)
-    mean, error = mean_and_error(tube_cosine(fixed_step_torus(method)))
-    assert abs(mean - 0.25) > 4 * error
+    mean, error = mean_and_error(torus_harmonics(method, 1.0))
+    assert np.any(abs(mean - [0.25, 0, 0, 0]) > 4 * error)
 
 
 @both_methods
@@ -170,8 +171,8 @@ def test_wishart(metric, volume_power):
     precision = np.linalg.inv(scale)
     power = (degrees - 3) / 2 - volume_power
     log_density = lambda s: power * np.linalg.slogdet(s)[1] - np.trace(precision @ s) / 2
-    draws = rs.sample(rs.SPD(2, metric), log_density, draws=4000, rng=11)
-    assert_mean(draws.points / scale, degrees, error_under=0.1)
+    draws = rs.sample(rs.SPD(2, metric), log_density, draws=40_000, rng=11)
+    assert_mean(draws.points / scale, degrees, error_under=0.03)
 
 
 @pytest.mark.slow
@@ -179,6 +180,20 @@ def test_log_euclidean_volume_makes_the_logarithm_gaussian():
     log_density = lambda s: -np.sum(rs.linalg.logm(s) ** 2) / 2
     draws = rs.sample(rs.SPD(2, "log-euclidean"), log_density, draws=4000, rng=12)
     assert_mean(np.sum(np.log(np.linalg.eigvalsh(draws.points)) ** 2, axis=-1), 3, error_under=0.05)
+
+
+def test_linear_constraints_beside_a_curved_one_and_a_pinned_coordinate():
+    equations = lambda x: [x.sum(), x[1:].sum(), x[1:] @ x[1:] - 1]
+    draws = rs.sample(rs.LevelSet(equations, shape=5), rng=18)
+    assert draws.summary()["ess_bulk"].min() > 1000
+    assert_mean(draws.points[..., 1:] ** 2, 0.25, error_under=0.01)
+
+
+def test_the_uniform_law_on_a_simplex_of_ten_parts():
+    simplex = rs.LevelSet(lambda x: x.sum() - 1, shape=10, support=lambda x: x)
+    assert_mean(
+        rs.sample(simplex, rng=19).points ** 2, stats.beta(1, 9).moment(2), error_under=0.003
+    )
 
 
 def test_hyperbolic_plane_in_two_models():

@@ -152,6 +152,7 @@ def test_very_short_runs(warmup):
         ({"log_density": lambda x: -np.inf}, "is -inf at all"),
         ({"log_density": lambda x: np.log(x[0]), "start": [-1, 0, 0]}, "is NaN at `start`"),
         ({"log_density": lambda x: x}, "must return one number"),
+        ({"log_density": lambda x: x[2] > 0}, "truth value"),
         ({"log_density": 3}, "must be a function"),
         ({"draws": 0}, "`draws` must be a whole number"),
         ({"draws": 10**12}, "GB.*Lower `draws`"),
