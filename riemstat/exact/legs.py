@@ -41,7 +41,7 @@ class NullLaw(NamedTuple):
 @compiled
 def _run(law: NullLaw, points: Any, streams: Any, used: Any, sweeps: Any) -> Any:
     def sweep(_: Any, carry: Any) -> Any:
-        return sweep_at_once(law.geometry, *carry, None, log_base=law.log_base)[:2]
+        return sweep_at_once(law.geometry, carry[0], carry[1], None, log_base=law.log_base)[:2]
 
     def leg(at: Any, points: Any) -> Any:
         position, stream = lax.fori_loop(0, sweeps, sweep, (points[at].ravel(), streams[at]))

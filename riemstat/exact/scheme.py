@@ -59,7 +59,7 @@ class _Replicates(Job):
     def prepare(self) -> NullLaw:
         example = [np.array(self.sample[0])]
         log_base = self.log_base and admit(self.log_base, example, name="log_base", shape=())
-        return NullLaw(self.fibre._without_survey(), log_base)  # type: ignore[arg-type]
+        return NullLaw(self.fibre._without_survey(), log_base)
 
     @property
     def runs_on_host(self) -> bool:

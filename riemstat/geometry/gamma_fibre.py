@@ -128,6 +128,9 @@ class GammaFibre(AdditiveFibre):
         numbers = zip(("total", "log_product", "minimum"), map(np.array, self._checked()))
         return {"shape": self.shape, **dict(numbers)}
 
+    def _arguments(self) -> dict[str, Any]:
+        return {"n": self.n, **dict(zip(("total", "log_product", "minimum"), self._checked()))}
+
     def _terms(self, observation: Any) -> Any:
         return jnp.stack([observation, jnp.log(observation)])
 

@@ -40,8 +40,8 @@ def draw_roots(values: Any, stream: Any) -> Any:
     rises = (-1.0) ** np.arange(order, -1, -1)  # the sign of Q' at each root
     turns = _roots(slope, x[:-1], x[1:], (x[:-1] + x[1:]) / 2, rises[1:])
     at_0, at_1 = polynomial(0.0), polynomial(1.0)
-    bounds = (-jnp.inf, jnp.minimum(at_0, at_1)) if order % 2 else (at_0, at_1)
-    height = _draw_height(polynomial(turns), rises[1:] > 0, *bounds, stream)
+    lower, upper = (-jnp.inf, jnp.minimum(at_0, at_1)) if order % 2 else (at_0, at_1)
+    height = _draw_height(polynomial(turns), rises[1:] > 0, lower, upper, stream)
 
     centre = jnp.mean(x)
     reach = jnp.sqrt(jnp.sum((x - centre) ** 2))

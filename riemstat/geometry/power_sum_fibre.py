@@ -66,6 +66,9 @@ class PowerSumFibre(AdditiveFibre):
             )
         return {"shape": self.shape, "sums": sums}
 
+    def _arguments(self) -> dict[str, Any]:
+        return {"n": self.n, "sums": as_sums(self.sums).tolist()}
+
     def _terms(self, observation: Any) -> Any:
         return jnp.stack([observation**power for power in range(1, self.order + 1)])
 

@@ -37,7 +37,7 @@ def _sweep(target: Target, position: Any, stream: Any, step: Any) -> Sweep:
 
 def _move(target: Target, site: Site, stream: Any, controls: Controls) -> Move:
     def sweep(carry: Any, _: Any) -> Any:
-        made = _sweep(target, *carry, controls.step)
+        made = _sweep(target, carry[0], carry[1], controls.step)
         excess = jnp.mean(jnp.where(made.needs_step, made.accepted - _BEST_ACCEPTANCE, 0.0))
         return (made.position, made.stream), (
             jnp.mean(1.0 * made.accepted),

@@ -171,6 +171,13 @@ def test_points_are_found_from_the_sums_alone():
     assert np.all((points >= 0) & (points <= 1))
 
 
+def test_saved_draws_keep_their_fibre(tmp_path):
+    fibres = rs.GammaFibre.through(FIVE, minimum=0.01), rs.PowerSumFibre.through(FIVE)
+    for fibre in fibres:
+        rs.Draws([[FIVE]], [[0.0]], manifold=fibre).save(tmp_path / "draws.nc")
+        assert repr(rs.load(tmp_path / "draws.nc").manifold) == repr(fibre)
+
+
 def test_the_minimum_itself_is_allowed():
     fibre = rs.GammaFibre.through([1, 2, 3, 4], minimum=1)
     assert fibre.belongs([1, 2, 3, 4])
