@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from riemstat._engine.compiling import compiled
+from riemstat._engine import host
+from riemstat._engine.compiling import compiled, executable_for
 from riemstat._engine.inputs import require_memory
 
 _SMALL_BLOCK = 192  # numbers in the block that serves single points and small batches
@@ -82,6 +83,33 @@ def map_rows(
     else:
         rest = [run(start) for start in starts]
     return jax.tree_util.tree_map(lambda *parts: np.concatenate(parts), first, *rest)
+
+
+def row_caller(
+    function: Callable[..., Any], shared: Any, shapes: Sequence[Any], **constants: Hashable
+) -> Callable[[Sequence[np.ndarray]], list[np.ndarray]]:
+    """Return `map_rows` for one row of floats, with all that does not depend on it done once.
+
+    It runs the same executable, and gives the leaves of the results, with their first axis.
+    """
+    capacity = max(1, _SMALL_BLOCK // max(1, *map(math.prod, shapes)))
+    block_shapes = [(capacity, *shape) for shape in shapes]
+    leaves, structure = jax.tree_util.tree_flatten((shared, list(map(np.zeros, block_shapes)), 1))
+    leaves = [np.asarray(leaf) for leaf in leaves]
+    settings = {"function": function, "settings": tuple(constants.items())}
+    executable, _ = executable_for(_run_block.__wrapped__, structure, leaves, settings)  # type: ignore[attr-defined]
+    fixed, one = leaves[: -len(shapes) - 1], leaves[-1]
+
+    def call(row: Sequence[np.ndarray]) -> list[np.ndarray]:
+        blocks = [np.empty(shape) for shape in block_shapes]
+        for block, array in zip(blocks, row):
+            block[0] = array
+        with jax.enable_x64(True):
+            results = [np.asarray(result)[:1].copy() for result in executable(*fixed, *blocks, one)]
+        host.raise_pending(fixed)
+        return results
+
+    return call
 
 
 @compiled

@@ -39,20 +39,27 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     def call(*args: Any, **constants: Hashable) -> Any:
         leaves, structure = jax.tree_util.tree_flatten(args)
         leaves = [np.asarray(leaf) for leaf in leaves]
-        shapes = tuple([(leaf.shape, leaf.dtype) for leaf in leaves])
-        entry = _look_up((function, structure, shapes, *constants.items()))
+        executable, result_structure = executable_for(function, structure, leaves, constants)
         with jax.enable_x64(True):
-            if entry.built is None:
-                with entry.lock, jax.core.eval_context():
-                    if entry.built is None:
-                        bound = functools.partial(function, **constants)
-                        entry.built = build_executable(bound, structure, leaves)
-            executable, result_structure = entry.built
             results = [np.array(result) for result in executable(*leaves)]
         host.raise_pending(leaves)
         return result_structure.unflatten(results)
 
     return call
+
+
+def executable_for(
+    function: Callable[..., Any], structure: Any, leaves: list[np.ndarray], constants: Any
+) -> tuple[Callable[..., Any], Any]:
+    """Return the executable for these flattened arguments, and the structure of its results."""
+    shapes = tuple([(leaf.shape, leaf.dtype) for leaf in leaves])
+    entry = _look_up((function, structure, shapes, *constants.items()))
+    if entry.built is None:
+        with entry.lock, jax.enable_x64(True), jax.core.eval_context():
+            if entry.built is None:
+                bound = functools.partial(function, **constants)
+                entry.built = build_executable(bound, structure, leaves)
+    return entry.built
 
 
 def _look_up(key: Hashable) -> _Entry:

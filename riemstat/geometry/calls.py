@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from riemstat._engine import autograd_bridge, user_code
-from riemstat._engine.batching import map_rows
+from riemstat._engine.batching import map_rows, row_caller
 from riemstat._engine.inputs import as_float_array, first_true, require_finite, require_memory
 from riemstat._engine.traced_array import TracedArray, holds_traced, unwrap, wrap
 from riemstat.errors import InputError
@@ -26,9 +26,15 @@ def call_checked(manifold: Any, name: str, args: Sequence[Any], function: Any = 
     signature = SIGNATURES[name]
     arrays = [as_float_array(arg, label) for arg, label in zip(args, signature.arguments)]
     geometry = take_snapshot(manifold, _hint(manifold, name, arrays))
+    checked = not user_code.is_unchecked()
+    callers = vars(geometry).setdefault("_callers", {})
+    key = (name, function, checked, *[array.shape for array in arrays])
+    if key in callers:
+        result, status = callers[key](arrays)
+        if not status[0]:
+            return result[0]
     cores = _core_shapes(manifold, name)
     leading = _leading_shape(name, arrays, cores)
-    checked = not user_code.is_unchecked()
     if leading:
         require_memory(
             8.0 * math.prod(leading) * sum(map(math.prod, cores)),
@@ -38,6 +44,9 @@ def call_checked(manifold: Any, name: str, args: Sequence[Any], function: Any = 
         rows = [np.broadcast_to(a, leading + c).reshape(-1, *c) for a, c in zip(arrays, cores)]
     else:
         rows = [array[None] for array in arrays]
+        callers[key] = row_caller(
+            _run_row, geometry, cores, name=name, method=function, checked=checked
+        )
     costly = bool(leading and signature.solver and not geometry._has_closed_form(signature.solver))
     result, status = map_rows(
         _run_row, geometry, rows, costly=costly, name=name, method=function, checked=checked

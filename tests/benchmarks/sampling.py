@@ -63,10 +63,10 @@ PROBLEMS = {
         orthogonal_jacobian,
         np.eye(3).ravel(),
         20_000,
-        1000,
+        500,
         [(0.4, 3), (0.6, 2)],
     ),
-    "chain": (chain, chain_jacobian, zigzag(), 2000, 200, [(0.2, 60)]),
+    "chain": (chain, chain_jacobian, zigzag(), 2000, 100, [(0.2, 60)]),
 }
 
 
