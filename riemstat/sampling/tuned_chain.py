@@ -63,7 +63,7 @@ class TunedChain(Job):
             self.log_density, [self.example], name="log_density", shape=()
         )
         whitening = preconditioner.identity(geometry._working_size)
-        return Target(geometry, density, whitening, self.is_coarea)  # type: ignore[arg-type]
+        return Target(geometry, density, whitening, self.is_coarea)
 
     @property
     def host_functions(self) -> list[Any]:

@@ -86,7 +86,7 @@ def mici_rates(constraint, jacobian, start, draws, static_settings):
         jacob_constr=jacobian,
     )
     solvers = mici.solvers
-    rates = {}
+    rates, depth = {}, 4 if len(start) < 10 else 7  # deeper trees only cost it time
     for solver in (
         solvers.solve_projection_onto_manifold_newton,
         solvers.solve_projection_onto_manifold_quasi_newton,
@@ -97,7 +97,9 @@ def mici_rates(constraint, jacobian, start, draws, static_settings):
                 system, step, projection_solver=solver
             )
             if step is None:
-                sampler = mici.samplers.DynamicMultinomialHMC(system, integrator, rng)
+                sampler = mici.samplers.DynamicMultinomialHMC(
+                    system, integrator, rng, max_tree_depth=depth
+                )
             else:
                 sampler = mici.samplers.StaticMetropolisHMC(system, integrator, rng, count)
             options = {"adapters": None} if step else {}

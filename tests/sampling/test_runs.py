@@ -2,14 +2,17 @@
 
 import multiprocessing
 import os
+import shutil
 import signal
 import subprocess
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
+from monte_carlo import assert_mean
 from shapes import Ellipsoid
 
 import riemstat as rs
@@ -126,6 +129,16 @@ rs.sample(shapes.Ellipsoid([1, 1, 1]), lambda x: 2.0 * x[2], method="walk", rng=
         os.kill(process.pid, signal.SIGKILL)
     assert process.returncode == -signal.SIGKILL
     np.testing.assert_array_equal(run(thin=300, checkpoint=path).points, run(thin=300).points)
+
+
+def test_a_checkpoint_of_format_version_1_resumes(tmp_path):
+    path = Path(shutil.copy(Path(__file__).parent / "formats" / "checkpoint-1.npz", tmp_path))
+    with np.load(path) as saved:
+        first_rows = saved["0/rows/point"]
+    draws = run(checkpoint=path, chains=1)
+    assert 0 < len(first_rows) < 1000
+    np.testing.assert_array_equal(draws.points[0, : len(first_rows)], first_rows)
+    assert_mean(draws.points[..., 2], 1 / np.tanh(2) - 0.5, error_under=0.03)
 
 
 def test_the_checkpoint_of_another_run_is_refused_and_left_alone(tmp_path):
