@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from riemstat._engine import small
 from riemstat._engine.compiling import compiled
 from riemstat._engine.door import admit
 from riemstat._engine.inputs import as_count
@@ -108,7 +109,7 @@ class ConditionalDensity:
                 "error is no guide. A smaller density would fit as well.",
                 ConvergenceWarning,
             )
-        value = float(optimum.value - likelihood.count * series.log_stretch)
+        value = float(optimum.value - likelihood.observations * series.log_stretch)
         return DensityFit(self, optimum.rho, covariance, value, None, series, likelihood)
 
     def _maximize(self, likelihood: Likelihood) -> tuple[Any, Optimum]:
@@ -118,7 +119,7 @@ class ConditionalDensity:
                 f"`log_density` of {self!r} is not finite for all the data at its `start`. It "
                 "sees whitened data, which have mean zero and both signs."
             )
-        optimum = climb(objective, form.start(), likelihood.count)
+        optimum = climb(objective, form.start(), likelihood.observations)
         if count := _MASS_NODES.get(width := len(likelihood.z)):
             nodes, weights = lebesgue_rule(count, width)
             stretched = Rule(np.sinh(nodes / 3) * 2, weights * np.cosh(nodes / 3).prod(axis=1))
@@ -199,7 +200,7 @@ class UsersForm:
 
     def weights(self, rho: Any, condition: Condition, rule: Rule) -> Any:
         heights = jnp.exp(self.log_density(rho, condition, condition.place(rule.nodes)))
-        stretch = jnp.abs(jax.vmap(jnp.linalg.det, 2)(condition.root))
+        stretch = jnp.exp(jax.vmap(small.log_abs_det, 2)(condition.root))
         return rule.table[:, None] * heights * stretch
 
     def support(self, rho: Any) -> Any:

@@ -69,7 +69,7 @@ class DensityFit:
     @property
     def observations(self) -> int:
         """The number of rows in the likelihood: the last ones, since the first are only lags."""
-        return self._likelihood.count
+        return self._likelihood.observations
 
     @property
     def bic(self) -> float:

@@ -36,7 +36,7 @@ class Likelihood(NamedTuple):
         return cls(form, z[:, first:], History.of(z, first, form.memory))
 
     @property
-    def count(self) -> int:
+    def observations(self) -> int:
         """The number of observations."""
         return self.z.shape[1]
 

@@ -309,6 +309,7 @@ class MomentModel:
 
 def _is_same(first: Problem, second: Problem) -> bool:
     """A function that runs on the host is new each time, since nothing is known of its state."""
-    (ours, our_tree), (theirs, their_tree) = map(jax.tree_util.tree_flatten, (first, second))
+    flatten: Any = jax.tree_util.tree_flatten
+    (ours, our_tree), (theirs, their_tree) = map(flatten, (first, second))
     pairs = zip(ours, theirs)
     return our_tree == their_tree and all(np.array_equal(*pair, equal_nan=True) for pair in pairs)

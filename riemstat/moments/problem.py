@@ -55,7 +55,7 @@ class Problem:
     @property
     def count(self) -> int:
         """The number of observations."""
-        return self.likelihood.count
+        return self.likelihood.observations
 
     def log_density(self, point: Any) -> Any:
         """Return the log of the likelihood, in the data's units, times the prior."""

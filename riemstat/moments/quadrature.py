@@ -1,6 +1,7 @@
 """The moment conditions under rules of any size, and the check that a rule has enough nodes."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -40,7 +41,8 @@ class Quadrature:
 
     def over_time(self, point: np.ndarray, count: int) -> np.ndarray:
         """Return the moments' conditional means, in shape (m, n)."""
-        return sum(_integrals(self.problem, point, rule) for rule in self._rules(count))
+        parts = (_integrals(self.problem, point, rule) for rule in self._rules(count))
+        return functools.reduce(np.add, parts)
 
     def values(self, point: np.ndarray, count: int) -> np.ndarray:
         """Return q."""

@@ -125,9 +125,9 @@ class SNP(ConditionalDensity):
                 for snp in (dataclasses.replace(best, **change) for change in group):
                     if snp not in scores:
                         value = snp._maximize(likelihood)[1].value
-                        value -= likelihood.count * series.log_stretch
+                        value -= likelihood.observations * series.log_stretch
                         size = len(snp._sieve(largest.width).labels)
-                        scores[snp] = size * np.log(likelihood.count) - 2 * value
+                        scores[snp] = size * np.log(likelihood.observations) - 2 * value
                 best = min(scores, key=scores.__getitem__)
         return scores
 
@@ -151,13 +151,13 @@ class SNP(ConditionalDensity):
         start = np.zeros(len(sieve.labels))
         start[free] = _by_least_squares(own, likelihood)
         starts = [start] + [varied(start, 0) for _ in range(4 * (self.arch and sieve.width > 1))]
-        found = [climb(softened(0.0), rho, likelihood.count, free[terms:]) for rho in starts]
+        found = [climb(softened(0.0), rho, likelihood.observations, free[terms:]) for rho in starts]
         normal = max(found, key=lambda optimum: optimum.value).rho
         for size in np.geomspace(0.01, 0.3, _RESTARTS) if terms else ():
             rho = varied(normal, size, flips=size > 0.05)
             for softening in _SOFTENINGS:
                 slope = _ROUGHLY if softening else 1e-7
-                rho, value = climb(softened(softening), rho, likelihood.count, free, slope)
+                rho, value = climb(softened(softening), rho, likelihood.observations, free, slope)
             found.append(Optimum(rho, value))
         rho, value = max(found, key=lambda optimum: optimum.value)
         return softened(0.0), Optimum(_with_usual_signs(sieve, rho), value)
@@ -165,10 +165,12 @@ class SNP(ConditionalDensity):
 
 def _by_least_squares(sieve: Sieve, likelihood: Likelihood) -> np.ndarray:
     z, k = likelihood.z, sieve.width
-    regressors = np.vstack([np.ones(likelihood.count), *likelihood.history.past[: sieve.var]])
+    regressors = np.vstack(
+        [np.ones(likelihood.observations), *likelihood.history.past[: sieve.var]]
+    )
     slopes = np.linalg.lstsq(regressors.T, z.T)[0].T
     errors = z - slopes @ regressors
-    covariance = errors @ errors.T / likelihood.count
+    covariance = errors @ errors.T / likelihood.observations
     if np.linalg.eigvalsh(covariance)[0] < 1e-14:
         raise InputError(
             "A column of `data`, or a combination of them, follows exactly from the past, as a "

@@ -216,7 +216,7 @@ def _estimate(rungs: Sequence[_Rung]) -> tuple[float, float]:
     total = bridge.log_ratio
     # Effects are added within a round, since jumps link its two kinds of draw, and a rung's draws
     # serve both of its neighbours.
-    effects = [*[0.0] * len(plain), bridge.upper_effects + bridge.lower_effects]
+    effects: list[Any] = [*[0.0] * len(plain), bridge.upper_effects + bridge.lower_effects]
     depths = [rung.rows("depth") for rung in plain]
     for at in range(len(plain) - 1):
         stride = rungs[at + 1].strength - rungs[at].strength
