@@ -18,6 +18,9 @@ myst_heading_anchors = 3
 napoleon_use_ivar = True
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
+default_role = "code"
+# In "shape (dim,)", `dim` is no reference to an attribute.
+suppress_warnings = ["ref.python"]
 
 
 def as_markdown(source):
@@ -61,5 +64,15 @@ def write_pages(_app):
         list(pool.map(write_page, sorted(TUTORIALS.rglob("[!_]*.py"))))
 
 
+def keep_symbols(_app, _what, _name, _thing, _options, lines):
+    """In docstrings, *shape and |x| are notation and not markup."""
+    for at, line in enumerate(lines):
+        if line == "Examples":
+            break
+        if not re.match(r"\*\w+ :", line):
+            lines[at] = re.sub(r"``.*?``|`.*?`|([*|])", lambda m: "\\" * bool(m[1]) + m[0], line)
+
+
 def setup(app):
+    app.connect("autodoc-process-docstring", keep_symbols, priority=100)
     app.connect("builder-inited", write_pages)

@@ -114,3 +114,5 @@ def _keep_shape(ax: Any, points: np.ndarray) -> None:
     sides = np.ptp(points, axis=0)
     if sides.max() < _MAX_TRUE_ASPECT * sides.min():
         ax.set_aspect("equal", adjustable="box")
+        for axis, side in zip("xyz", sides) if ax.name == "3d" else ():
+            ax.locator_params(axis=axis, nbins=max(2, round(5 * side / sides.max())))
