@@ -87,9 +87,11 @@ def plot_bands(
         figure.suptitle(f"{len(labels)} of {len(found)} quantities")
     for ax, label in zip(axes, labels):
         values = found[label]
-        for at, path in enumerate(values[:shown]):
+        for at, path in enumerate(values[: shown * (len(values) > 1)]):
             ax.plot(times, path, color="0.45", linewidth=0.5, label="paths" * (at == 0))
-        if len(values) > 1:
+        if len(values) == 1:
+            ax.plot(times, values[0], color="C0", linewidth=1)
+        else:
             lower, median, upper = np.quantile(values, levels, axis=0)
             band = f"{100 * (levels[2] - levels[0]):.4g}% band"
             ax.fill_between(times, lower, upper, color="C0", alpha=0.25, linewidth=0, label=band)
@@ -110,7 +112,8 @@ def plot_bands(
     for ax in axes[-axes[0].get_subplotspec().get_gridspec().ncols :]:
         ax.set_xlabel(time_label, **LITERAL)
     handles, texts = axes[0].get_legend_handles_labels()
-    figure.legend(handles, texts, loc="outside lower center", ncols=5, frameon=False)
+    if handles:
+        figure.legend(handles, texts, loc="outside lower center", ncols=5, frameon=False)
     return figure
 
 

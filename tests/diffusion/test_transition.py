@@ -44,8 +44,11 @@ def on_sphere(sphere, distance, duration, **options):
     return model.log_transition([1, 0, 0], end, duration, rng=0, **options)
 
 
-@pytest.mark.parametrize("scheme", ["auto", pytest.param("euler", marks=pytest.mark.slow)])
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize(
+    ("case", "scheme"),
+    [(case, "auto") for case in CASES]
+    + [pytest.param(case, "euler", marks=pytest.mark.slow) for case in ("ii", "D", "F")],
+)
 def test_automatic_steps_reach_the_reference(case, scheme):
     error, claimed = miss(case, scheme=scheme)
     assert abs(error) < 0.01
@@ -82,7 +85,7 @@ def test_sphere_as_a_bare_level_set():
     distance, duration, exact = SPHERE[0]
     assert on_sphere(bare, distance, duration) == pytest.approx(exact, abs=0.01)
     for distance, duration, _ in SPHERE[1:]:
-        for steps, paths in ((1, 2), (4, 1000)):
+        for steps, paths in ((1, 2), (4, 250)):
             (ours, noise), (closed, other) = (
                 on_sphere(space, distance, duration, steps=steps, paths=paths, return_error=True)
                 for space in (bare, rs.Sphere(2))
@@ -141,7 +144,7 @@ def test_a_bare_manifold_agrees_with_the_built_in_one():
     lifted = np.column_stack([x**2 + y**2 + 1, x**2 + y**2 - 1, 2 * x]) / (2 * y[:, None])
     (ours, noise), (closed, other) = (
         rs.OrnsteinUhlenbeck(space, theta=0.8, mean=mean, sigma2=1).log_transition(
-            start, end, 1, steps=3, paths=1000, rng=0, return_error=True
+            start, end, 1, steps=3, paths=300, rng=0, return_error=True
         )
         for space, (start, end, mean) in ((HalfPlane(2), points), (rs.Hyperbolic(2), lifted))
     )

@@ -1,0 +1,137 @@
+# %% [markdown]
+# # How does the covariance of my assets move, and where will it be next month?
+#
+# Covariance matrices live in a cone, so a model that adds noise to their entries soon produces
+# negative variances. Here the matrix diffuses in a geometry that keeps it inside. The data are
+# daily closing prices of the S&P 500 and the NASDAQ Composite, from the `arch` package.
+
+# %%
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from arch.data import nasdaq, sp500
+
+import riemstat as rs
+
+prices = pd.DataFrame({"S&P": sp500.load()["Adj Close"], "NASDAQ": nasdaq.load()["Adj Close"]})
+monthly = rs.realized_covariance(prices, "M")
+print(monthly)
+monthly.plot()
+plt.show()
+
+# %% [markdown]
+# ## Fit
+#
+# The matrix is pulled towards a mean at the rate `theta`, and shaken with variance `sigma2`.
+
+# %%
+fit = rs.fit_ou(rs.SPD(2), monthly, time_unit="M", rng=0)
+print(fit)
+print(f"A shock halves in {np.log(2) / fit.model.theta:.1f} months.")
+
+# %% [markdown]
+# ## Which metric?
+#
+# A metric says what lies between two matrices. The Euclidean one swells: halfway between two thin
+# ellipses it puts a fat one. The other two keep the determinant.
+
+# %%
+rs.plot_geodesics([[4, 1.8], [1.8, 1]], [[1, -1.2], [-1.2, 2]])
+plt.show()
+
+# %% [markdown]
+# You can write your own. This one is flat in three numbers: the log volatility of the first
+# asset, the beta of the second on it, and the log volatility that is left.
+# `inner_product` alone would do, but each closed form that you add makes it faster.
+
+
+# %%
+def flatten(p):
+    return np.array(
+        [np.log(p[0, 0]) / 2, p[0, 1] / p[0, 0], np.log(np.linalg.det(p) / p[0, 0]) / 2]
+    )
+
+
+def restore(x):
+    first, second = np.exp(2 * x[0]), np.exp(2 * x[2])
+    return np.array([[first, first * x[1]], [first * x[1], first * x[1] ** 2 + second]])
+
+
+def rates(p):
+    """The change in the matrix for a unit change in each of the three numbers."""
+    beta, rest = p[0, 1] / p[0, 0], np.linalg.det(p) / p[0, 0]
+    first = 2 * p[0, 0] * np.array([[1, beta], [beta, beta**2]])
+    return first, p[0, 0] * np.array([[0, 1], [1, 2 * beta]]), 2 * rest * np.diag([0, 1])
+
+
+def flat_change(a, p):
+    beta, rest = p[0, 1] / p[0, 0], np.linalg.det(p) / p[0, 0]
+    across = (a[0, 1] + a[1, 0]) / 2
+    residual = a[1, 1] - 2 * beta * across + beta**2 * a[0, 0]
+    return np.array(
+        [a[0, 0] / p[0, 0] / 2, (across - beta * a[0, 0]) / p[0, 0], residual / rest / 2]
+    )
+
+
+class Regression(rs.SPDMetric):
+    def inner_product(self, a, b, base_point):
+        return flat_change(a, base_point) @ flat_change(b, base_point)
+
+    def exp(self, tangent_vec, base_point):
+        return restore(flatten(base_point) + flat_change(tangent_vec, base_point))
+
+    def log(self, point, base_point):
+        change = flatten(point) - flatten(base_point)
+        return sum(change[i] * rate for i, rate in enumerate(rates(base_point)))
+
+    def exp_jacobian(self, tangent_vec, base_point):
+        return 1.0
+
+    def scalar_curvature(self, point):
+        return 0.0
+
+    def dist_hessian(self, point, base_point):
+        return np.eye(3)
+
+
+# %%
+fits = {"affine-invariant": fit}
+for name in ("log-euclidean", "euclidean"):
+    fits[name] = rs.fit_ou(rs.SPD(2, name), monthly, time_unit="M", rng=0)
+own = rs.SPD(2, Regression())
+fits["regression"] = rs.fit_ou(own, monthly, time_unit="M", steps=1, draws=300, rng=0)  # it is flat
+print(rs.compare(fits, rng=0).round(1).to_string())
+
+# %% [markdown]
+# A `difference` of more than two or three times its error is evidence. The best of several models
+# can still be wrong, so check it.
+#
+# ## Check
+#
+# If the model holds, each entry falls uniformly in its forecast from the month before, and
+# independently from month to month. Autocorrelation at long lags says that volatility has a longer
+# memory than one rate can give it.
+
+# %%
+residuals = fit.residuals(rng=0)
+print(residuals)
+residuals.plot()
+plt.show()
+
+# %% [markdown]
+# ## Forecast
+
+# %%
+forecast = fit.forecast(np.arange(1, 13), rng=0)
+print(forecast.table(0.9)["corr(S&P, NASDAQ)"].round(3).head(3))
+forecast.plot(paths=0)
+plt.show()
+
+# %% [markdown]
+# ## For your own problem
+#
+# - Pass your table of prices as `pd.read_csv` gives it, and choose a period that holds many more
+#   returns than there are assets. With intraday prices, use `"D"`.
+# - If you already have matrices, pass them with their times: `rs.fit_ou(space, matrices, times)`.
+# - Nothing here is special to matrices. With `rs.Sphere(2)` it fits a wandering direction.
+# - For a long run, add `checkpoint="run.npz"`, and keep the result with `fit.save("fit.nc")`.
