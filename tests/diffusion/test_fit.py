@@ -165,7 +165,7 @@ def test_the_time_unit_only_rescales_the_rates(daily, dated):
 
 def test_a_prior_with_edges_is_respected(daily):
     priors = {"theta": stats.uniform(1.0, 0.5)}
-    theta = rs.fit_ou(FLAT, daily, DATES, priors=priors, **SHORT).draws["theta"]
+    theta = rs.fit_ou(FLAT, daily, DATES, priors=priors, **SHORT | {"draws": 400}).draws["theta"]
     assert theta.min() > 1 and theta.max() < 1.5 and np.median(theta) < 1.15
 
 
