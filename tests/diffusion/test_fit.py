@@ -148,6 +148,18 @@ def test_the_sphere():
     np.testing.assert_allclose(np.linalg.norm(draws[:, 2:], axis=1), 1)
 
 
+@pytest.mark.slow
+def test_a_bare_level_set_gives_the_spheres_fit():
+    model = rs.OrnsteinUhlenbeck(rs.Sphere(2), theta=0.5, mean=[1, 0, 0], sigma2=0.05)
+    points = model.simulate([1, 0, 0], range(30), rng=0)[0]
+    options = SHORT | {"steps": 1, "draws": 300}
+    closed, bare = (
+        rs.fit_ou(space, points, **options).summary()
+        for space in (model.manifold, rs.LevelSet(lambda x: x @ x - 1, shape=3))
+    )
+    assert np.all(abs(bare["mean"] - closed["mean"]) < 4 * np.hypot(bare["mcse"], closed["mcse"]))
+
+
 @pytest.mark.parametrize("metric", ["affine-invariant", "log-euclidean", "euclidean"])
 def test_rescaled_matrices_give_the_rescaled_fit(metric, daily):
     space = rs.SPD(2, metric)
