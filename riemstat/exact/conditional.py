@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from riemstat._engine.inputs import Seed, as_float_array
-from riemstat.errors import InputError
+from riemstat.errors import InputError, InputWarning, _warn
 from riemstat.exact.result import ExactTestResult
 from riemstat.exact.scheme import Options, run_test
 from riemstat.exact.statistics import Tails, as_statistic
@@ -81,6 +81,12 @@ def conditional_test(
         require_finite_terms(at_each(log_base, sample, "log_base"), sample, "log_base")
     chosen = as_statistic(statistic, lambda: _as_tails(cdf, sample), is_users=True)
     options = Options(replicates, sweeps, rng, executor, progress, checkpoint)
+    if np.all(sample == np.round(sample)) and 2 * len(np.unique(sample, axis=0)) <= len(sample):
+        _warn(
+            "`x` holds whole numbers with many ties, but the replicates will be continuous. This "
+            "is no test of a discrete family, such as Poisson's or the binomial.",
+            InputWarning,
+        )
     return run_test(sample, fibre, chosen, options, log_base=log_base)
 
 
@@ -96,10 +102,21 @@ def _as_tails(cdf: Any, sample: np.ndarray) -> Tails:
             "A named statistic needs the fitted distribution function as `cdf`, such as "
             "scipy.stats.norm(x.mean(), x.std()).cdf."
         )
+    if hasattr(cdf, "freeze"):
+        raise InputError(
+            "`cdf` is a family, not the fitted distribution. Give it its parameters, as in "
+            "scipy.stats.norm(x.mean(), x.std())."
+        )
     try:
         takes_arrays = np.shape(function(sample.copy())) == sample.shape
     except (TypeError, ValueError):
         takes_arrays = False
+    ordered = np.sort(sample)
+    for at in np.flatnonzero(np.diff(_tails(function, takes_arrays, ordered)[0]) < -1e-6):
+        raise InputError(
+            f"`cdf` falls between {ordered[at]:g} and {ordered[at + 1]:g}. Pass the distribution "
+            "function, not the density or the survival function."
+        )
     return functools.partial(_tails, function, takes_arrays)
 
 

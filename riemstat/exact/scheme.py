@@ -29,6 +29,7 @@ _PILOT_CHAINS = (16, 256)
 _REPLICATES_IN_A_TASK, _MOST_TASKS = 500, 16
 _MOST_MEMORY = 0.45
 _MOST_FROM_TIES = 0.012  # of Cramér-von Mises's statistic, whose null mean is near 0.06
+_RUNAWAY = 1e6  # times the data's range
 _CHECKED_FROM = 999  # replicates; for fewer, checking the legs would cost as much as the test
 
 
@@ -104,6 +105,7 @@ def run_test(
     chains = int(np.clip(replicates // 4, *_PILOT_CHAINS))
     sweeps = given or choose_sweeps(law, fibre._lookalike(law.geometry, pilot), chains, pilot)
     hub = law.run(sample, np.array([backward]), sweeps)[0]
+    _warn_of_runaway(sample, hub)
     seed = None if options.rng is None else int(backward)
     run = run_chains(
         job,
@@ -126,14 +128,36 @@ def run_test(
     tie = _TIE * abs(observed) if np.isfinite(observed) else 0.0
     pvalue = (1 + int(np.sum(null >= observed - tie))) / (replicates + 1)
     hub, sweeps = run.states[0].point, int(run.states[0].sweeps)  # a checkpoint has its own
+    gap = np.abs(null - observed).max() if np.isfinite(observed) else np.inf
+    if statistic.is_users and tie < gap < 1e-9 * (1 + np.abs(sample).sum()):
+        tie = max(tie, _rounding(statistic, hub))
     is_constant = replicates > 1 and bool(
         np.all((null >= observed - tie) & (null <= observed + tie))
     )
+    pvalue = 1.0 if is_constant else pvalue
     if is_constant or replicates >= _CHECKED_FROM:
         _warn_if_weak(law, hub, sweeps, is_constant, pilot)
     if statistic.sees_ties and pvalue <= 0.1:
         _warn_of_ties(sample)
     return ExactTestResult(observed, pvalue, null, statistic.name, sweeps, fit or {})
+
+
+def _rounding(statistic: Statistic, point: np.ndarray) -> float:
+    """Return how far rounding can move a statistic, even one whose own value is zero."""
+    shares = np.random.default_rng(0).uniform(size=(4, *point.shape))
+    values = statistic(np.concatenate([point[None], point * (1 - _TIE * shares)]))
+    return float(np.ptp(values)) if np.isfinite(values).all() else 0.0
+
+
+def _warn_of_runaway(sample: np.ndarray, hub: np.ndarray) -> None:
+    """Warn of a fibre with infinite mass, on which the chain leaves for infinity."""
+    if np.ptp(hub) > _RUNAWAY * np.ptp(sample):
+        _warn(
+            f"The chain ran far from the data, to values from {hub.min():.3g} to {hub.max():.3g}. "
+            "The family may have no finite mass, and then the p-value means nothing. Check that "
+            "`support` rules out what cannot occur, such as negative values.",
+            InputWarning,
+        )
 
 
 def _warn_of_ties(sample: np.ndarray) -> None:

@@ -145,7 +145,7 @@ def test_the_length_of_a_leg_reads_only_the_sufficient_statistic():
 def test_extreme_shapes(shape):
     x = np.random.default_rng(0).gamma(shape, size=25)
     seen = []
-    rs.gamma_test(x, statistic=lambda y: seen.append(y) or y.min(), replicates=99, rng=0)
+    rs.gamma_test(x, statistic=lambda y: seen.append(y) or y.max(), replicates=99, rng=0)
     assert np.allclose(np.sum(seen, axis=1), x.sum(), rtol=1e-13, atol=0)
     assert np.allclose(np.log(seen).sum(axis=1), np.log(x).sum(), rtol=1e-13)
     ours = rs.gamma_test(x, replicates=1999, rng=0)
@@ -282,3 +282,29 @@ def test_the_plot_shows_every_replicate_and_the_data():
 def test_bad_input_is_named(call, message):
     with pytest.raises(rs.InputError, match=message):
         call()
+
+
+def test_a_forgotten_support_is_pointed_out():
+    with pytest.warns(rs.InputWarning, match="ran far from the data.*support"):
+        rs.conditional_test(X[:12], lambda t: t, np.max, replicates=19, rng=0)
+
+
+@pytest.mark.parametrize("rng", range(3))
+def test_rounding_in_a_statistic_that_is_always_zero_rejects_nothing(rng):
+    with pytest.warns(rs.InputWarning, match="same for the data"):
+        result = rs.gamma_test(X, statistic=lambda x: x.sum() - X.sum(), replicates=99, rng=rng)
+    assert result.pvalue == 1
+
+
+@pytest.mark.parametrize(
+    ("cdf", "message"),
+    [(stats.norm, "a family"), (stats.norm(2, 1).sf, "falls"), (stats.norm(2, 1).pdf, "falls")],
+)
+def test_what_is_no_fitted_distribution_function_is_refused(cdf, message):
+    with pytest.raises(rs.InputError, match=message):
+        rs.conditional_test(X, normal_terms, "ad", cdf=cdf)
+
+
+def test_counts_are_pointed_out():
+    with pytest.warns(rs.InputWarning, match="discrete family"):
+        rs.conditional_test(np.round(X), normal_terms, np.max, replicates=19, rng=0)
