@@ -28,9 +28,12 @@ def _evaluate(f: Callable[..., Any], x: Any, theta: Any) -> Any:
 
 def _column(values: Any, name: str) -> np.ndarray:
     try:
-        return np.array(as_float_array(values, name))
+        numbers = as_float_array(values, name)
     except InputError:
         return np.asarray(values, dtype=str)  # labels, which a model may compare
+    # Whole numbers become floats, whose powers cannot wrap around; masks stay masks.
+    is_mask = np.asarray(values).dtype == bool and np.isfinite(numbers).all()
+    return numbers.astype(bool if is_mask else float)
 
 
 class _Columns:
@@ -97,6 +100,30 @@ def ordered_bounds(bounds: Any, names: tuple[str, ...]) -> Any:
         if key not in names:
             raise InputError(f"`bounds` has {key!r}, but the parameters are {', '.join(names)}.")
     return [bounds.get(name, (None, None)) for name in names]
+
+
+def curve_bounds(bounds: Any, names: tuple[str, ...]) -> Any:
+    """Turn `curve_fit`'s (lows, highs) into pairs. Refuse what could be read in both ways."""
+    is_listed = isinstance(bounds, list | tuple) or np.ndim(bounds) == 2
+    if not is_listed or len(bounds) != 2:
+        return bounds
+    rows = bounds if isinstance(bounds, list | tuple) else np.asarray(bounds)
+    sides = [as_float_array(np.nan if side is None else side, "bounds") for side in rows]
+    if any(side.shape not in ((), (len(names),)) for side in sides):
+        return bounds
+    pairs = np.column_stack([np.broadcast_to(side, len(names)) for side in sides])
+    if not (pairs[:, 0] < pairs[:, 1]).all():  # also if one is None, which `curve_fit` refuses
+        return bounds
+    if not all(side.shape == (2,) for side in sides) or np.array_equal(pairs, sides):
+        return pairs
+    if all(low < high for low, high in sides):
+        one, other = (dict(zip(names, map(tuple, np.array(r).tolist()))) for r in (pairs, sides))
+        raise InputError(
+            f"`bounds` can be read in two ways. For `curve_fit`'s (lows, highs), pass {one}; for "
+            f"one (low, high) pair for each parameter, pass {other}."
+        )
+    # A list of tuples is how pairs are written, so there a reversed pair is a slip.
+    return bounds if isinstance(bounds, list) and isinstance(bounds[0], tuple) else pairs
 
 
 def as_parameters(values: Any, names: tuple[str, ...], name: str) -> np.ndarray:

@@ -93,7 +93,8 @@ class MeanValueSurface(ParametricSurface):
         covariance : float, or array of shape (N,) or (N, N)
             Variances, so the square of the vector that `curve_fit` calls ``sigma``.
         bounds : sequence of (low, high), dict or scipy.optimize.Bounds, optional
-            A pair for each parameter. For `curve_fit`'s (lows, highs), pass Bounds(lows, highs).
+            A pair for each parameter, or `curve_fit`'s (lows, highs). With two parameters, four
+            numbers that make sense in both ways are refused: pass a dict, or Bounds(lows, highs).
         dim : int, optional
             Number of parameters, if `f` takes ``*parameters`` or later ones keep their defaults.
         names : sequence of str, optional
@@ -108,12 +109,13 @@ class MeanValueSurface(ParametricSurface):
             names = names if isinstance(names, str) else list(names)
             dim = len(names)
         found = curve_model.signature_names(f, None if dim is None else as_count(dim, "dim"))
+        names = curve_model.as_names(found if names is None else names, len(found))
         return cls(
             curve_model.curve_mean(f, xdata),
             dim=len(found),
             covariance=covariance,
-            bounds=bounds,
-            names=found if names is None else names,
+            bounds=curve_model.curve_bounds(bounds, names),
+            names=names,
         )
 
     def __repr__(self) -> str:

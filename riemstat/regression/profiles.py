@@ -16,6 +16,8 @@ GUESSES = 5
 _FAR = 1e6  # times the estimate's size and error: a region that gets there counts as unbounded
 _MOST_STEPS = 500
 _SCOUTS = 24
+_EXPLODED = 1e30  # likewise; no true edge has a parameter so far out
+_NEAR = 3  # widths, within which no ridge is followed
 _UNKNOWN = 1e300  # the height where the model is defined but the statistic cannot be computed
 
 
@@ -136,10 +138,16 @@ class _Walk:
 
     def _judge(self, edge: float, beyond: float) -> float:
         """Return the limit, given where the walk ended and the profile just past that."""
-        if beyond - self.heights[-1] < 1e-2 * self.profile.threshold:
+        # Far out on a plateau, descents fail by degrees, which looks like a rising profile.
+        inside = np.flatnonzero(np.array(self.heights) < 0.99 * self.profile.threshold)
+        plateau = [at for at in inside if self._has_levelled(at + 1)]
+        sizes = self.profile.widths + np.abs(self.profile.estimate)
+        if any((np.abs(self.path[at]) > _EXPLODED * sizes).any() for at in plateau):
+            return self.bound
+        if beyond - self.heights[-1] < 1e-2 * self.profile.threshold and not plateau:
             return edge
         # The profile jumps, so the walk has not met the region's true edge.
-        if beyond >= _UNKNOWN and self._has_levelled():
+        if beyond >= _UNKNOWN and self._has_levelled(len(self.path)):
             return self.bound
         if np.isinf(beyond):  # the model's domain ends
             return edge
@@ -170,6 +178,8 @@ class _Walk:
             power = np.log(value / last[self.at]) / np.log(last / before)[self.at]
             # Ridges that run to infinity are lines, or power laws.
             guesses = np.array([last + share * (last - before), last * (last / before) ** power])
+        if np.all(np.abs(last - self.profile.estimate) < _NEAR * self.profile.widths):
+            guesses[1] = last  # from an estimate near zero, a power would leap to another piece
         guesses = np.where(np.isfinite(guesses), guesses, last)
         guesses = np.concatenate([np.tile(last, (GUESSES - 2, 1)), guesses])
         (point,), (height,) = self.profile.lowest([self.at], np.array([[value]]), guesses[None])
@@ -178,10 +188,11 @@ class _Walk:
             self.heights.append(height)
         return float(height)
 
-    def _has_levelled(self) -> bool:
-        """Tell whether the walk ended only because numbers overflow, far out on a plateau."""
-        distances = np.abs(np.array(self.path)[:, self.at] - self.centre)
+    def _has_levelled(self, count: int) -> bool:
+        """Tell whether the first `count` points of the path end far out on a plateau."""
+        distances = np.abs(np.array(self.path)[:count, self.at] - self.centre)
         earlier = np.flatnonzero(distances <= 0.8 * distances[-1])
         if distances[-1] < 10 * self.width or not len(earlier):
             return False
-        return abs(self.heights[earlier[-1]] - self.heights[-1]) < 1e-3 * self.profile.threshold
+        rise = self.heights[count - 1] - self.heights[earlier[-1]]
+        return abs(rise) < 1e-3 * self.profile.threshold

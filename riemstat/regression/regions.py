@@ -50,7 +50,8 @@ class ConfidenceRegion:
     threshold: float
 
     def __repr__(self) -> str:
-        return f"ConfidenceRegion(level={self.level:g}, kind={self.kind!r})\n{self.table()}"
+        body = self.table() if self._holds_estimate() else "It does not hold the estimate."
+        return f"ConfidenceRegion(level={self.level:g}, kind={self.kind!r})\n{body}"
 
     def statistic(self, theta: Any) -> np.ndarray:
         """Return the region's statistic, which is infinite where the model is not defined.
@@ -141,6 +142,12 @@ class ConfidenceRegion:
         """
         return shadows.plot_regions([self], parameters, limits, resolution, ax)
 
+    def _holds_estimate(self) -> bool:
+        """Only the exact region can fail to, and only if the estimate lies on a bound."""
+        estimate = self.fit.estimate
+        is_on_bound = (estimate[:, None] == np.asarray(self.fit.surface.bounds)).any()
+        return self.kind != "exact" or not is_on_bound or bool(self.contains(estimate))
+
     def _widths(self) -> np.ndarray:
         return np.sqrt(self.threshold) * self.fit.standard_errors
 
@@ -163,6 +170,12 @@ class ConfidenceRegion:
     @functools.cached_property
     def _extent(self) -> tuple[np.ndarray, np.ndarray]:
         """The intervals, and some points of the region."""
+        if not self._holds_estimate():
+            raise InputError(
+                f"At the level {self.level:g} the data reject even the best fit within the bounds "
+                f"({describe(self.fit.names, self.fit.estimate)}), so the exact region has no "
+                "piece around it, and may be empty. Widen `bounds`, or choose another kind."
+            )
         if self.kind != "wald":
             limits, points = self._profile().extent(self.fit.names)
             self._warn_of_other_pieces(limits)

@@ -56,7 +56,7 @@ def _chosen(parameters: Any, names: tuple[str, ...]) -> list[int]:
     if parameters is None:
         return list(range(min(len(names), 2)))
     places: dict[Any, int] = {key: at for at, name in enumerate(names) for key in (at, name)}
-    keys = [parameters] if isinstance(parameters, str | int) else list(parameters)
+    keys = [parameters] if isinstance(parameters, str | int | np.integer) else list(parameters)
     held = [places.get(key, -1) for key in keys]
     if -1 in held or not 1 <= len(set(held)) == len(held) <= 2:
         raise InputError(

@@ -147,3 +147,34 @@ def test_sampling_gives_jeffreys_prior_and_the_mean_is_taken_along_the_surface()
     assert_mean(draws.points[..., 0] ** 3, 4.5, error_under=0.06)
     centre = rs.frechet_mean(surface, [1.1, 1.5, 1.9]).point
     assert centre == pytest.approx(np.cbrt((1.1**3 + 1.5**3 + 1.9**3) / 3), rel=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("bounds", "expected"),
+    [
+        (([0, 0], [300, 9]), [[0, 300], [0, 9]]),
+        (([5, 1], np.inf), [[5, np.inf], [1, np.inf]]),
+        ((0, [300, 9]), [[0, 300], [0, 9]]),
+        ([(0, 300), (0, 9)], [[0, 300], [0, 9]]),
+        ([(0, 1), (5, None)], [[0, 1], [5, np.inf]]),
+        (([0, 1], [1, 2]), [[0, 1], [1, 2]]),
+    ],
+)
+def test_bounds_with_one_meaning_are_read_in_either_layout(bounds, expected):
+    assert enzyme(bounds=bounds).bounds.tolist() == expected
+
+
+def test_bounds_with_two_meanings_are_not_guessed():
+    for bounds in (([0, 1], [5, 9]), [(0, 1), (5, 9)], np.array([[0, 1], [5, 9]])):
+        with pytest.raises(rs.InputError, match=r"two ways.*'top': \(0.0, 5.0\).*\(0.0, 1.0\)"):
+            enzyme(bounds=bounds)
+    with pytest.raises(rs.InputError, match="low < high"):
+        enzyme(bounds=[(5, 1), (10, 20)])
+    three = rs.MeanValueSurface.from_curve(lambda x, a, b, c: a * x, X, bounds=([0, 1, 2], 9))
+    assert three.bounds.tolist() == [[0, 9], [1, 9], [2, 9]]
+
+
+def test_a_column_of_booleans_stays_a_mask():
+    table = pd.DataFrame({"x": X, "treated": X > 1})
+    surface = rs.MeanValueSurface.from_curve(lambda d, a, b: a * d.treated + b * ~d.treated, table)
+    assert surface.mean([3, 7]).tolist() == [7, 7, 3, 3]

@@ -227,3 +227,57 @@ def test_a_model_that_has_changed_since_the_fit_is_refused():
 def test_bad_input_is_named(call, message):
     with pytest.raises(rs.InputError, match=message):
         call(puromycin())
+
+
+TIMES = np.linspace(0.5, 10, 15)
+
+
+def decay(x, size, rate):
+    return size * np.exp(-rate * x)
+
+
+def test_a_ridge_on_which_another_parameter_explodes_has_no_end():
+    noise = np.random.default_rng(1).standard_normal(30)[15:]
+    y = decay(TIMES, 5, 1.5) + 0.5 * noise
+    covariance = 0.02 * 0.6 ** np.abs(np.subtract.outer(range(15), range(15)))
+    fit = rs.least_squares(curve(decay, TIMES, covariance=covariance), y, [5, 1])
+    region = fit.region(kind="likelihood")
+    # However fast the decay, a size large enough fits the first observation and leaves the rest.
+    rest = y[1:] @ np.linalg.solve(covariance[1:, 1:], y[1:])
+    assert (rest - fit.sum_of_squares) / fit.sigma**2 < region.threshold
+    assert region.intervals()[1, 1] == np.inf
+
+
+def test_intervals_do_not_depend_on_the_origin_of_a_parameter():
+    y = decay(TIMES, 5, 0.4) + 0.15 * np.random.default_rng(1).standard_normal(15)
+
+    def intervals(origin):
+        surface = curve(lambda x, a, m: a * np.exp(-((x - m) ** 2) / 9), TIMES + origin)
+        return rs.least_squares(surface, y, [4, origin]).region().intervals() - [[0], [origin]]
+
+    np.testing.assert_allclose(intervals(0), intervals(1000), rtol=1e-6)
+
+
+def test_an_exact_region_that_rejects_the_bounds_has_no_intervals():
+    with pytest.warns(rs.InputWarning, match="on a bound"):
+        region = puromycin(sigma=10, bounds={"top": (0, 200), "half": (0.06, 0.07)}).region(0.5)
+    assert by_definition(region.fit, "exact", region.fit.estimate) > region.threshold
+    assert "does not hold the estimate" in repr(region)
+    with pytest.raises(rs.InputError, match="reject even the best fit"):
+        region.intervals()
+
+
+@pytest.mark.filterwarnings("ignore::riemstat.ConvergenceWarning")
+def test_a_curve_that_may_be_a_step_has_no_greatest_steepness():
+    def hill(x, top, middle, steepness):
+        return top / (1 + (middle / x) ** steepness)
+
+    doses = np.geomspace(0.1, 30, 10)
+    y = hill(doses, 1, 5, 1) + 0.08 * np.random.default_rng(2).standard_normal(10)
+    fit = rs.least_squares(curve(hill, doses, bounds=(0, np.inf)), y, [1, 5, 1])
+    region = fit.region(kind="likelihood")
+    # In the limit the curve is 0, passes through one observation, and is then constant.
+    steps = [k for k in range(9) if 0 < y[k] < y[k + 1 :].mean()]
+    least = min(y[:k] @ y[:k] + (9 - k) * y[k + 1 :].var() for k in steps)
+    assert (least - fit.sum_of_squares) / fit.sigma**2 < region.threshold
+    assert region.intervals()[2, 1] == np.inf
