@@ -81,10 +81,12 @@ class Profile:
     def extent(self, names: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
         """Return the limits of each parameter, shape (m, 2), and the points met on the way."""
         limits = np.column_stack([self.estimate, self.estimate])
-        found = self.estimate[None]
+        found = sound = self.estimate[None]
         for is_first in (True, False, False):
             for at, side in np.ndindex(limits.shape):
                 sign = 2 * side - 1
+                if not is_first:
+                    found = np.concatenate([found, self._past(sound, at, side, limits[at, side])])
                 # The walk along one parameter may meet points beyond the limit of another.
                 farthest = found[np.argmax(sign * found[:, at])]
                 if is_first or sign * (farthest[at] - limits[at, side]) > 1e-6 * self.widths[at]:
@@ -92,7 +94,18 @@ class Profile:
                     walk = _Walk(self, at, names[at], side, start)
                     limits[at, side] = walk.limit()
                     found = np.concatenate([found, walk.path])
+                    sound = np.concatenate([sound, walk.sound_path(limits[at, side])])
         return limits, found
+
+    def _past(self, found: np.ndarray, at: int, side: int, limit: float) -> np.ndarray:
+        """Return points of the region just past a limit: a walk follows one valley of several."""
+        value = limit + (2 * side - 1) * 1e-3 * self.widths[at]
+        if not self.bounds[at, 0] < value < self.bounds[at, 1] or limit == 0:
+            return found[:0]
+        starts = found[np.linspace(0, len(found) - 1, _SCOUTS).astype(int)]
+        guesses = np.repeat(starts[:, None], GUESSES, axis=1)
+        points, heights = self.lowest([at], np.full((_SCOUTS, 1), value), guesses)
+        return points[heights <= self.threshold][:1]
 
 
 class _Walk:
@@ -136,22 +149,32 @@ class _Walk:
             "`bounds`, or look at the region with `plot`."
         )
 
+    def sound_path(self, limit: float) -> np.ndarray:
+        """Return the path, without its far half if the model degenerated there."""
+        path = np.array(self.path)
+        distances = np.abs(path[:, self.at] - self.centre)
+        return path[distances <= distances[-1] / 2] if limit in (0, self.bound) else path
+
     def _judge(self, edge: float, beyond: float) -> float:
         """Return the limit, given where the walk ended and the profile just past that."""
         # Far out on a plateau, descents fail by degrees, which looks like a rising profile.
         inside = np.flatnonzero(np.array(self.heights) < 0.99 * self.profile.threshold)
         plateau = [at for at in inside if self._has_levelled(at + 1)]
         sizes = self.profile.widths + np.abs(self.profile.estimate)
-        if any((np.abs(self.path[at]) > _EXPLODED * sizes).any() for at in plateau):
+        exploded = (np.abs(self.path) > _EXPLODED * sizes).any(axis=1)
+        if exploded[plateau].any():
             return self.bound
-        if beyond - self.heights[-1] < 1e-2 * self.profile.threshold and not plateau:
+        is_smooth = beyond - self.heights[-1] < 1e-2 * self.profile.threshold
+        if is_smooth and not plateau and not exploded[-1]:
             return edge
         # The profile jumps, so the walk has not met the region's true edge.
         if beyond >= _UNKNOWN and self._has_levelled(len(self.path)):
             return self.bound
-        if np.isinf(beyond):  # the model's domain ends
+        if np.isinf(beyond) and not exploded[-1]:  # the model's domain ends
             return edge
-        if abs(edge) < 1e-5 * self._distance(edge):  # a ridge on which another parameter explodes
+        # A ridge on which another parameter explodes as this one nears zero.
+        nearness = 1e-2 if exploded[-1] and self.sign * edge < 0 else 1e-5
+        if abs(edge) < nearness * self._distance(edge):
             return float(np.clip(0.0, *self.profile.bounds[self.at]))
         _warn(
             f"The region could not be followed beyond {self.name} = {edge:.6g}, where the model "

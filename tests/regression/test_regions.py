@@ -281,3 +281,35 @@ def test_a_curve_that_may_be_a_step_has_no_greatest_steepness():
     least = min(y[:k] @ y[:k] + (9 - k) * y[k + 1 :].var() for k in steps)
     assert (least - fit.sum_of_squares) / fit.sigma**2 < region.threshold
     assert region.intervals()[2, 1] == np.inf
+
+
+def logistic(x, top, middle, rate):
+    return top / (1 + np.exp(-rate * (x - middle)))
+
+
+def gompertz(x, top, lag, rate):
+    return top * np.exp(-lag * np.exp(-rate * x))
+
+
+@pytest.mark.filterwarnings("ignore::riemstat.ConvergenceWarning")
+def test_intervals_of_growth_curves_reach_along_every_valley():
+    x, noise = np.linspace(1, 10, 9), 0.12 * np.random.default_rng(7).standard_normal((28, 9))
+
+    def region(model, truth, row):
+        surface = curve(model, x, bounds=(0, np.inf))
+        fit = rs.least_squares(surface, model(x, *truth) + noise[row], truth)
+        return fit.region(kind="likelihood")
+
+    steep = region(logistic, [1, 5, 1], 2)
+    axes = np.linspace(0.5, 1.6, 40), np.linspace(3, 8, 200), np.geomspace(0.3, 50, 40)
+    grid = np.stack(np.meshgrid(*axes), axis=-1)
+    assert steep.intervals()[1, 0] <= grid[steep.contains(grid)][:, 1].min()
+    # Both models tend to an exponential, which fits these samples well enough.
+    for found, at, side, end in [
+        (region(logistic, [1, 5, 1], 4), 1, 1, np.inf),
+        (region(gompertz, [1, 5, 0.6], 23), 2, 0, 0),
+    ]:
+        y = found.fit.fitted + found.fit.residuals
+        least = 2 * optimize.least_squares(lambda p, y=y: decay(x, *p) - y, [0.2, -0.1]).cost
+        assert (least - found.fit.sum_of_squares) / found.fit.sigma**2 < found.threshold
+        assert found.intervals()[at, side] == end
