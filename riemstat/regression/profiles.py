@@ -97,7 +97,7 @@ class Profile:
                     sound = np.concatenate([sound, walk.sound_path(limits[at, side])])
         return limits, found
 
-    def _past(self, found: np.ndarray, at: int, side: int, limit: float) -> np.ndarray:
+    def _past(self, found: np.ndarray, at: int, side: int, limit: Any) -> np.ndarray:
         """Return points of the region just past a limit: a walk follows one valley of several."""
         value = limit + (2 * side - 1) * 1e-3 * self.widths[at]
         if not self.bounds[at, 0] < value < self.bounds[at, 1] or limit == 0:
@@ -149,7 +149,7 @@ class _Walk:
             "`bounds`, or look at the region with `plot`."
         )
 
-    def sound_path(self, limit: float) -> np.ndarray:
+    def sound_path(self, limit: Any) -> np.ndarray:
         """Return the path, without its far half if the model degenerated there."""
         path = np.array(self.path)
         distances = np.abs(path[:, self.at] - self.centre)
