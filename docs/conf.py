@@ -1,4 +1,4 @@
-"""Sphinx's settings. Building the site runs every tutorial, to show its output and its figures."""
+"""Sphinx's settings. Building the site runs the tutorials, to show their output and figures."""
 
 import os
 import re
@@ -10,6 +10,7 @@ from pathlib import Path
 
 DOCS = Path(__file__).resolve().parent
 TUTORIALS = DOCS.parent / "tutorials"
+TAKE_MINUTES = {"moments_crra", "moments_discount_factor"}  # shown, but not run
 
 project = "riemstat"
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
@@ -42,14 +43,18 @@ def write_page(script):
         return
     shutil.rmtree(folder, ignore_errors=True)
     folder.mkdir(parents=True)
-    printed = subprocess.run(
-        [sys.executable, script],
-        cwd=folder,
-        env={**os.environ, "MPLBACKEND": "Agg"},
-        stdout=subprocess.PIPE,
-        encoding="utf-8",
-        check=True,
-    ).stdout
+    printed = (
+        "This script takes minutes, and is not run for this page."
+        if script.stem in TAKE_MINUTES
+        else subprocess.run(
+            [sys.executable, script],
+            cwd=folder,
+            env={**os.environ, "MPLBACKEND": "Agg"},
+            stdout=subprocess.PIPE,
+            encoding="utf-8",
+            check=True,
+        ).stdout
+    )
     text = as_markdown(script.read_text(encoding="utf-8"))
     if not text.lstrip().startswith("# "):
         text = f"# {script.name}\n\n{text}"

@@ -1,6 +1,7 @@
 """Statistics on curved spaces: write a geometry in NumPy, and every algorithm runs on it."""
 
 from riemstat import linalg
+from riemstat._engine.disk_cache import cache_compiled_code
 from riemstat.diffusion.comparison import compare
 from riemstat.diffusion.fit import fit_ou
 from riemstat.diffusion.fit_result import OUFit
@@ -10,7 +11,6 @@ from riemstat.diffusion.paths import Paths
 from riemstat.diffusion.priors import ou_priors
 from riemstat.diffusion.realized import RealizedCovariance, realized_covariance
 from riemstat.diffusion.residuals import Residuals
-from riemstat._engine.disk_cache import cache_compiled_code
 from riemstat.errors import (
     ConvergenceError,
     ConvergenceWarning,

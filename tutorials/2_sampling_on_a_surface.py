@@ -52,7 +52,7 @@ draws.plot_trace().savefig("torus_traces.png", dpi=120)
 #
 # Take a normal law in the plane, and learn that x y = 1. Restricting the normal density to that
 # curve is one law. Conditioning on the value of x y is another, since the strip where x y is near 1
-# is wider in some places. That second law is `measure="coarea"`. A crude simulation tells them apart.
+# is wider in some places. That second law is `measure="coarea"`. A simulation tells them apart.
 
 # %%
 curve = rs.LevelSet(lambda p: p[0] * p[1] - 1, shape=2, support=lambda p: p)

@@ -103,6 +103,14 @@ class Program:
         return cls(structure, tuple(numbers))
 
 
+def digest(tree: Any) -> np.ndarray:
+    """Return a few numbers that change with any number of any program in a pytree."""
+    parts = jax.tree_util.tree_leaves(tree, is_leaf=lambda part: isinstance(part, Program))
+    arrays = [a for part in parts if isinstance(part, Program) for a in part.numbers]
+    values = [np.arcsinh(np.nan_to_num(1.0 * a.ravel())) for a in arrays if a.dtype != np.uint64]
+    return np.array([np.sin(np.arange(1.0, v.size + 1)) @ v for v in values])
+
+
 def _is_float_literal(atom: Any) -> bool:
     return isinstance(atom, core.Literal) and atom.aval.dtype == float and not atom.aval.shape  # type: ignore[attr-defined]
 

@@ -5,7 +5,9 @@ the module itself has to. Nothing that the user or another thread can see is cha
 """
 
 import copy
+import dis
 import functools
+import itertools
 import sys
 import types
 from collections.abc import Callable
@@ -14,7 +16,14 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from riemstat._engine.traced_array import TracedArray, forward, holds_traced, unwrap, wrap
+from riemstat._engine.traced_array import (
+    TracedArray,
+    Untraceable,
+    forward,
+    holds_traced,
+    unwrap,
+    wrap,
+)
 
 ORIGINAL = "_stands_in_for"
 LIBRARIES = frozenset(
@@ -23,6 +32,8 @@ LIBRARIES = frozenset(
 ) - {"__main__"}
 
 _FORWARDED = {"numpy", "numpy.linalg", "scipy", "scipy.special"}
+_NUMERICAL_ERRORS = {"LinAlgError", "ValueError", "Exception", "BaseException", "ArithmeticError"}
+_NUMERICAL_ERRORS |= {"FloatingPointError", "OverflowError", "ZeroDivisionError", "RuntimeWarning"}
 _CONVERTERS = (np.asarray, np.asanyarray, np.ascontiguousarray, np.array)
 
 
@@ -118,10 +129,26 @@ def with_stand_ins(thing: Any, copies: dict[int, Any] | None = None) -> Any:
         parts = [_held(part, copies) for part in thing.args]
         return functools.partial(with_stand_ins(thing.func, copies), *parts, **thing.keywords)
     if isinstance(thing, types.FunctionType) and _is_users(thing):
-        return _copy_function(thing, copies)
+        return (
+            _refuse if _catches_numerical_errors(thing.__code__) else _copy_function(thing, copies)
+        )
     if callable(thing) and not isinstance(thing, type) and package_of(type(thing)) not in LIBRARIES:
         return with_stand_ins(thing.__call__, copies)
     return _library_stand_in(thing)
+
+
+@functools.lru_cache(maxsize=1024)
+def _catches_numerical_errors(code: types.CodeType) -> bool:
+    """Compiled code gives NaN where NumPy raises, so a trace would never take the handler."""
+    steps = [instruction.opname for instruction in dis.get_instructions(code)]
+    is_bare = ("PUSH_EXC_INFO", "POP_TOP") in itertools.pairwise(steps)
+    is_named = "CHECK_EXC_MATCH" in steps and not _NUMERICAL_ERRORS.isdisjoint(code.co_names)
+    nested = [const for const in code.co_consts if isinstance(const, types.CodeType)]
+    return is_bare or is_named or any(map(_catches_numerical_errors, nested))
+
+
+def _refuse(*_args: Any, **_kwargs: Any) -> Any:
+    raise Untraceable("test a value, such as the least eigenvalue, in place of `try` and `except`")
 
 
 def _held(value: Any, copies: dict[int, Any]) -> Any:

@@ -1,5 +1,7 @@
 """A thin array type that lets NumPy code be traced, by forwarding NumPy's calls to JAX."""
 
+import dis
+import sys
 from collections.abc import Callable, Iterator
 from typing import Any, NoReturn
 
@@ -14,6 +16,13 @@ _TAKE_SEQUENCES |= {"block", "select", "multi_dot"}
 _TAKE_INDEX_LISTS = {"einsum", "tensordot", "transpose", "moveaxis", "reshape", "pad", "tile"}
 _MAKE_VIEWS = {"reshape", "ravel", "transpose", "swapaxes", "moveaxis", "squeeze", "expand_dims"}
 _MAKE_VIEWS |= {"split", "flip", "diagonal", "atleast_1d", "atleast_2d", "broadcast_to"}
+
+# JAX's others, such as the hypergeometric functions, are right on part of SciPy's domain only.
+_SOUND_SPECIAL = frozenset(
+    """beta betainc betaln digamma entr erf erfc erfinv expit gamma gammainc gammaincc gammaln i0
+    i0e i1 i1e kl_div log_ndtr log_softmax logit logsumexp multigammaln ndtr ndtri polygamma
+    rel_entr softmax xlog1py xlogy""".split()  # noqa: SIM905
+)
 
 # LAPACK costs a microsecond a call, and keeps a loop from being compiled whole.
 _FOR_ONE_MATRIX: dict[str, Callable[..., Any]] = {
@@ -37,6 +46,8 @@ class TracedArray(np.lib.mixins.NDArrayOperatorsMixin):
 
     def __array_ufunc__(self, ufunc: Any, method: str, *args: Any, **kwargs: Any) -> Any:
         (out,) = kwargs.pop("out", (None,))
+        if isinstance(out, np.ndarray) and not _is_operator(sys._getframe(1)):
+            raise Untraceable("use the function's result in place of `out=`")
         function = counterpart(ufunc)
         if method != "__call__":
             function = getattr(function, method)
@@ -108,6 +119,11 @@ class TracedArray(np.lib.mixins.NDArrayOperatorsMixin):
         raise AttributeError(name)
 
 
+def _is_operator(frame: Any) -> bool:
+    """`total += x` keeps the result; `out=total` counts on a write, which cannot be traced."""
+    return dis.opname[frame.f_code.co_code[frame.f_lasti]] == "BINARY_OP"
+
+
 def counterpart(function: Any) -> Any:
     """Return JAX's version of a NumPy or scipy.special function."""
     name, module = function.__name__, getattr(function, "__module__", None) or ""
@@ -120,7 +136,8 @@ def counterpart(function: Any) -> Any:
     else:
         import jax.scipy.special
 
-        found = getattr(jax.scipy.special, {"psi": "digamma"}.get(name, name), None)
+        own_name = {"psi": "digamma"}.get(name, name)
+        found = getattr(jax.scipy.special, own_name, None) if own_name in _SOUND_SPECIAL else None
     if found is None:
         raise Untraceable(f"`{name}` has no compiled version; write it with other NumPy functions")
     return found

@@ -45,7 +45,15 @@ def _seen_from(point: Any, base_point: Any) -> Any:
     base, chord = base_point[1:], point[1:] - base_point[1:]
     time, other_time = _time(base), _time(point[1:])
     rise = jnp.sum(chord * (point[1:] + base)) / (time + other_time)
-    return chord + base * (jnp.sum(base * chord) / (1 + time) - rise)
+    seen = chord + base * (jnp.sum(base * chord) / (1 + time) - rise)
+    # Far out, on the base point's side, that cancels. There the boost is written as a quotient.
+    is_far = (jnp.sum(base**2) > 1) & (jnp.sum(base * point[1:]) > 0)
+    radius = jnp.sqrt(jnp.where(is_far, jnp.sum(base**2), 1.0))
+    along = jnp.sum(base * chord) / radius
+    across = chord - along * base / radius
+    ahead = along * (2 * radius + along) - radius**2 * jnp.sum(across**2)
+    ahead /= jnp.where(is_far, time * (radius + along) + radius * other_time, 1.0)
+    return jnp.where(is_far, across + ahead * base / radius, seen)
 
 
 def _log_at_origin(point: Any, base_point: Any) -> Any:
@@ -57,7 +65,7 @@ class Hyperbolic(Manifold):
     """Hyperbolic space of curvature -1: the sheet t² - |x|² = 1, t > 0, with time first.
 
     Points have shape (dim + 1,). At a distance r from the origin they carry an error of about
-    1e-16 exp(2r), so keep data within r = 12 or so.
+    1e-16 exp(r), so keep data within r = 20 or so.
 
     Parameters
     ----------

@@ -81,11 +81,22 @@ def install_methods(kind: type) -> None:
     for name in (*SIGNATURES, "random_point"):
         member = inspect.getattr_static(kind, name, None)
         if isinstance(member, types.FunctionType):
+            _check_order(kind, name, member)
             method = Method(name, member, is_borrowed=name not in vars(kind))
             if method.__doc__ is None:
                 parents = (getattr(parent, name, None) for parent in kind.__mro__[1:])
                 method.__doc__ = next((m.__doc__ for m in parents if m and m.__doc__), None)
             setattr(kind, name, method)
+
+
+def _check_order(kind: type, name: str, function: Callable[..., Any]) -> None:
+    """Arguments are passed by position, and other libraries put the base point first."""
+    wanted = list(SIGNATURES[name].arguments) if name in SIGNATURES else []
+    for at, given in enumerate(_parameter_names(function)):
+        if given in ("base_point", "tangent_vec") and given in wanted and wanted.index(given) != at:
+            raise InputError(
+                f"{kind.__name__}.{name} must take its arguments in the order {', '.join(wanted)}."
+            )
 
 
 def given_functions(**functions: Any) -> dict[str, Any]:

@@ -79,7 +79,7 @@ def from_geomstats(space: Any) -> Manifold:
 
 
 def _has_same_metric(twin: Manifold, metric: Any) -> bool:
-    """A class's name does not settle it: a metric may have parameters, or another diffeomorphism."""
+    """A class's name does not settle it, since a metric may have parameters."""
     rng = np.random.default_rng(0)
     for point in twin.random_point(3, rng=rng):
         vector = twin.to_tangent(rng.standard_normal(twin.shape), point)

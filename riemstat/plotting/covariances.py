@@ -39,7 +39,7 @@ def entries(points: np.ndarray, names: Sequence[str] | None) -> dict[str, tuple[
 def quantities(points: np.ndarray, names: Sequence[str] | None) -> dict[str, np.ndarray]:
     """Return the entries, and for covariances the determinant and correlations, by label."""
     places = entries(points, names)
-    found = {label: points[(slice(None), slice(None), *at)] for label, at in places.items()}
+    found = {label: points[(slice(None), slice(None), *at)] for label, at in places.items()}  # type: ignore[arg-type]
     if are_symmetric_matrices(points) and points.shape[2] > 1:
         found["determinant"] = np.linalg.det(points)
         deviations = np.sqrt(np.abs(np.diagonal(points, axis1=2, axis2=3)))

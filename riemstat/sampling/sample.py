@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from riemstat._engine import user_code
 from riemstat._engine.batching import map_rows
 from riemstat._engine.chains import Run, run_chains
+from riemstat._engine.door import evaluate, plain_call
 from riemstat._engine.inputs import (
     Seed,
     as_choice,
@@ -150,6 +152,7 @@ def sample(
         checkpoint=checkpoint,
         settings=settings,
     )
+    _check_compiled_density(job, run)
     return _collect(run, job, names)
 
 
@@ -182,6 +185,22 @@ def _choose_method(job: TunedChain, positions: np.ndarray) -> None:
             forces = np.full((1, 1), np.nan)
         if not np.isfinite(forces).all(axis=1).any():
             job.method = "walk"
+
+
+def _check_compiled_density(job: TunedChain, run: Run) -> None:
+    """The trace was checked at one point only, so check it again where the chains went."""
+    if job.log_density is None or job.prepared.density.structure.runs_on_host:
+        return
+    for points in (record["point"] for record in run.records if record):
+        for point in points[:: 1 + len(points) // 12]:
+            with user_code.running():
+                plain = plain_call(job.log_density, [point], name="log_density", shape=())
+            traced = evaluate(job.prepared.density, point)
+            if not np.isclose(traced, plain, rtol=1e-5, atol=1e-3):
+                raise InputError(
+                    f"`log_density` is {plain:g} at the draw {point}, but {traced:g} when "
+                    "compiled. Wrap its result in `float`, so that it runs in Python."
+                )
 
 
 def _collect(run: Run, job: TunedChain, names: Names) -> Draws:

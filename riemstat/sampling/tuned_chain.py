@@ -11,6 +11,7 @@ from riemstat._engine import host, user_code
 from riemstat._engine.batching import map_rows
 from riemstat._engine.door import admit
 from riemstat._engine.jobs import Job, Records
+from riemstat._engine.program import digest
 from riemstat.geometry.manifold import Manifold
 from riemstat.sampling import preconditioner
 from riemstat.sampling.gibbs import GIBBS
@@ -117,7 +118,8 @@ class TunedChain(Job):
         sites, jacobians = self.inspect(position[None])
         with user_code.running():
             offset = map_rows(_residual, self.prepared.geometry, [1.01 * position[None]])
-        return np.concatenate([sites.log_density, sites.log_weight, *jacobians[0], offset[0]])
+        values = [sites.log_density, sites.log_weight, *jacobians[0], offset[0]]
+        return np.concatenate([*values, digest(self.prepared)])
 
     def _target(self, whitening: Whitening) -> Target:
         return dataclasses.replace(self.prepared, whitening=whitening)

@@ -97,7 +97,13 @@ def scale(
                 "`delta` belongs to the graph. Leave it out, or use geodesics='graph'."
             )
         return _estimate(exact_layout(nodes))
-    if geodesics == "auto" and not given and delta is None and _exact_is_cheap(nodes):
+    if (
+        geodesics == "auto"
+        and not given
+        and delta is None
+        and _exact_is_cheap(nodes)
+        and not _is_folded(nodes)
+    ):
         try:
             return _estimate(exact_layout(nodes))
         except (ConvergenceError, CutLocusError):
@@ -122,6 +128,16 @@ def _exact_is_cheap(nodes: Nodes) -> bool:
     # Without chords the graph itself calls the solver, once for each edge.
     solver_is_fine = len(nodes) <= _MAX_SOLVED_LOGS or not nodes.has_chords
     return nodes.manifold._has_closed_form("log") or solver_is_fine
+
+
+def _is_folded(nodes: Nodes) -> bool:
+    """Across many folds a derived `log` is very slow, and the graph does well."""
+    if nodes.manifold._has_closed_form("log") or not nodes.has_chords or len(nodes) < 200:
+        return False
+    try:
+        return PointCloud(nodes, shorten=False)._paths(0).is_folded()
+    except InputError:  # the cloud is in pieces, which true geodesics can join
+        return False
 
 
 def _estimate(

@@ -105,7 +105,7 @@ def _centre(
 ) -> FrechetResult:
     name = "mean" if power == 2 else "median"
     rows = as_points(manifold, points)
-    shares = _as_shares(weights, len(rows))
+    shares = _as_shares(weights, points, manifold, len(rows))
     iterations = _MOST_ITERATIONS
     if max_iterations is not None:
         iterations = as_count(max_iterations, "max_iterations")
@@ -143,11 +143,19 @@ def _centre(
     )
 
 
-def _as_shares(weights: Any, count: int) -> np.ndarray:
+def _as_shares(weights: Any, points: Any, manifold: Manifold, count: int) -> np.ndarray:
     if weights is None:
         return np.full(count, 1 / count)
     array = as_float_array(weights, "weights")
-    if array.size != count:
+    labels, rows = (list(getattr(thing, "axes", [()])[0]) for thing in (weights, points))
+    if labels != rows and set(labels) == set(rows):
+        raise InputError(
+            "`weights` has the labels of `points` in another order. Pass `weights[points.index]`."
+        )
+    leading = np.shape(points)[: -len(manifold.shape)]
+    if hasattr(points, "log_density"):
+        leading = points.log_density.shape
+    if array.size != count or (array.squeeze().ndim > 1 and array.shape != leading):
         raise InputError(
             f"`weights` must hold one number for each of the {count} points, but has shape "
             f"{array.shape}."

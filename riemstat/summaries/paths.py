@@ -15,6 +15,7 @@ from riemstat.summaries.planes import Planes
 from riemstat.summaries.unfolding import Unfolding, count_hops, unfold
 
 _MAX_CORNERS = 512
+_FOLDED = 1.5
 
 
 class Paths:
@@ -54,7 +55,14 @@ class Paths:
             self.doubtful, ceiling = flat.strayed.copy(), flat.arcs
             self.lengths = np.maximum(row_norms(flat.chart), self.nodes.chords(self.source))
         if self.nodes.manifold is not None and self.doubtful.any():
-            self._solve(self.chart, ceiling)
+            # Across many folds a derived `log` takes seconds, which a few paths are not worth.
+            is_cheap = planes is None or self.nodes.manifold._has_closed_form("log")
+            if is_cheap or not self.is_folded():
+                self._solve(self.chart, ceiling)
+
+    def is_folded(self) -> bool:
+        """Tell whether most paths are far longer than their chords, as they are on no sphere."""
+        return bool(np.mean(self.lengths > _FOLDED * self.nodes.chords(self.source)) > 0.5)
 
     def _solve(self, chart: np.ndarray, ceiling: np.ndarray) -> None:
         """Take the manifold's geodesic for each doubtful path, unless it is the longer one."""

@@ -39,6 +39,12 @@ def derivatives(function, x):
     return jax.grad(function)(x), jax.hessian(function)(x)
 
 
+def accumulated(x):
+    total = np.zeros(3)
+    total += x
+    return total
+
+
 def with_math(x):
     total = 0.0
     for coordinate, axis in zip(x, AXES):
@@ -72,6 +78,7 @@ def test_the_ellipsoid_written_four_ways(module):
         lambda x: special.gammaln(x) + special.xlogy(x, x) + special.expit(x),
         lambda x: (lambda a, b, c: np.hypot(a, b) / c)(*x),
         lambda x: np.concatenate([x[::-1], np.cumsum(x), np.diff(x)]),
+        lambda x: accumulated(x),
         lambda x: rs.linalg.logm(np.diag(x) + 0.1),
         lambda x: rs.Sphere(2).dist(x / np.linalg.norm(x), [1, 0, 0]),
         lambda x: x * rs.Sphere(2).dist([0, 1, 0], [1, 0, 0]),  # a method on constants
@@ -108,6 +115,32 @@ def test_derivatives_of_code_that_cannot_be_traced(function):
 def test_a_trace_that_disagrees_with_a_plain_call_is_not_used():
     function = lambda x: x.sum() * (2 if type(x).__name__ == "ndarray" else 3)
     assert evaluate(on_host(function), ELSEWHERE) == pytest.approx(3.0)
+
+
+def is_positive_definite(x):
+    try:
+        np.linalg.cholesky(np.array([[1, 2 * x[0]], [2 * x[0], 1]]))
+    except np.linalg.LinAlgError:
+        return False
+    return True
+
+
+def written_through_out(x):
+    total = np.zeros(3)
+    np.add(total, np.maximum(x - 0.8, 0), out=total)
+    return total[0]
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x: np.where(is_positive_definite(x), x[0], -1.0),
+        lambda x: special.hyp1f1(0.5, 1.5, -80 * (x[0] - 0.3)),
+        written_through_out,
+    ],
+)
+def test_code_whose_trace_is_right_at_the_example_only_is_not_traced(function):
+    assert evaluate(on_host(function), ELSEWHERE) == pytest.approx(function(ELSEWHERE))
 
 
 def test_nothing_is_stale_and_new_numbers_compile_nothing(compilations, monkeypatch):

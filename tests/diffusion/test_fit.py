@@ -3,6 +3,7 @@
 import itertools
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -270,6 +271,14 @@ def test_a_fit_is_saved_and_loaded(daily, tmp_path):
     loaded = rs.load(tmp_path / "fit.nc")
     assert repr(loaded) == repr(fit) and list(loaded.times.hour) == [16] * 60
     np.testing.assert_array_equal(loaded.forecast(5, rng=0), fit.forecast(5, rng=0))
+
+
+def test_a_fit_of_format_version_1_opens():
+    fit = rs.load(Path(__file__).parent / "formats" / "fit-1.nc")
+    assert list(fit.times) == list(DATES)
+    assert fit.draws["theta"].shape == (2, 150)
+    assert abs(fit.draws["sigma2"].mean() - 0.6) < 4 * fit.draws["sigma2"].std()
+    assert FLAT.belongs(fit.forecast(1, rng=0)).all()
 
 
 def test_a_users_geometry_is_reattached(daily, tmp_path):

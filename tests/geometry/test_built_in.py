@@ -97,6 +97,23 @@ def test_a_thin_manifold_must_say_how_it_sits_in_space():
         Incomplete(2, 3)
 
 
+def test_an_override_with_its_arguments_swapped_is_refused():
+    with pytest.raises(rs.InputError, match="in the order point, base_point"):
+
+        class Swapped(rs.Euclidean):
+            def log(self, base_point, point):
+                return point - base_point
+
+
+@pytest.mark.parametrize("radius", [0.9, 3, 20])
+def test_hyperbolic_distances_far_from_the_origin(radius):
+    at = lambda r, angle=1.0: [np.cosh(r), np.sinh(r) * np.cos(angle), np.sinh(r) * np.sin(angle)]
+    plane, rounding = rs.Hyperbolic(2), 1e-15 * np.exp(radius)  # that of the points themselves
+    assert plane.dist(at(radius), at(radius + 0.5)) == pytest.approx(0.5, abs=rounding)
+    across = 2 * np.arcsinh(np.sinh(radius) * np.sin(0.25))
+    assert plane.dist(at(radius), at(radius, 1.5)) == pytest.approx(across, rel=1e-10)
+
+
 def test_random_points_are_uniform():
     torus = rs.Torus(1, 0.9)
     tube, axis = torus.to_coords(torus.random_point(20_000, rng=4)).T

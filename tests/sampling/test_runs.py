@@ -141,6 +141,13 @@ def test_a_checkpoint_of_format_version_1_resumes(tmp_path):
     assert_mean(draws.points[..., 2], 1 / np.tanh(2) - 0.5, error_under=0.03)
 
 
+def test_a_change_far_from_where_the_chains_stopped_is_another_model(tmp_path):
+    capped = lambda top: lambda x: np.where(x[2] < top, 0.0, -np.inf)
+    rs.sample(SPHERE, capped(0.999), method="walk", rng=0, checkpoint=tmp_path / "run")
+    with pytest.raises(rs.InputError, match="another model"):
+        rs.sample(SPHERE, capped(2.0), method="walk", rng=0, checkpoint=tmp_path / "run")
+
+
 def test_the_checkpoint_of_another_run_is_refused_and_left_alone(tmp_path):
     path = tmp_path / "run"
     run(checkpoint=path)

@@ -102,6 +102,12 @@ def test_an_exception_in_the_density_arrives_as_itself():
     assert caught.traceback[-1].name == "fragile"
 
 
+def test_a_trace_that_is_wrong_away_from_the_start_is_caught():
+    two_faced = lambda x: np.minimum(x[2], 0) * (type(x).__name__ == "ndarray")
+    with pytest.raises(rs.InputError, match="when compiled"):
+        rs.sample(SPHERE, two_faced, start=[0, 0, 1], **QUICK)
+
+
 def test_a_start_off_the_manifold():
     start = np.array([1.01, 0.0, 0.0])
     with pytest.warns(rs.InputWarning, match="0.01 away.*projected"):

@@ -2,6 +2,7 @@
 
 import mpmath
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import linalg, optimize
 from shapes import Ellipsoid, FisherSimplex, random_spd
@@ -178,6 +179,14 @@ def test_a_mean_outside_the_support_is_an_error():
 def test_bad_input(points, weights, message):
     with pytest.raises(rs.InputError, match=message):
         rs.frechet_mean(SPHERE, points, weights)
+
+
+def test_weights_are_not_matched_wrongly():
+    table = pd.DataFrame([0.0, 10.0], index=["a", "b"])
+    with pytest.raises(rs.InputError, match="another order"):
+        rs.frechet_mean(rs.Euclidean(1), table, pd.Series({"b": 9, "a": 1}))
+    with pytest.raises(rs.InputError, match="each of the 6 points"):
+        rs.frechet_mean(rs.Euclidean(1), np.ones((2, 3, 1)), np.ones((3, 2)))
 
 
 def test_a_singular_matrix_is_named_with_its_eigenvalue():

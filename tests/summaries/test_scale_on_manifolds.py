@@ -47,7 +47,6 @@ def test_the_graph_follows_the_fold_as_a_level_set(seed):
     np.testing.assert_allclose(s.sd("me"), clouds.fold_sd(points, s.intrinsic_mean), rtol=0.05)
 
 
-@pytest.mark.slow
 def test_the_default_follows_the_fold_as_a_level_set():
     points = clouds.fold(2000)
     s = rs.scale(points, manifold=rs.LevelSet(lambda p: p[2] - np.sin(3 * p[0]), shape=3))
