@@ -61,8 +61,8 @@ class Paths:
                 self._solve(self.chart, ceiling)
 
     def is_folded(self) -> bool:
-        """Tell whether most paths are far longer than their chords, as they are on no sphere."""
-        return bool(np.mean(self.lengths > _FOLDED * self.nodes.chords(self.source)) > 0.5)
+        """Tell whether many paths are far longer than their chords, as they are on no sphere."""
+        return bool(np.mean(self.lengths > _FOLDED * self.nodes.chords(self.source)) > 0.15)
 
     def _solve(self, chart: np.ndarray, ceiling: np.ndarray) -> None:
         """Take the manifold's geodesic for each doubtful path, unless it is the longer one."""
