@@ -34,11 +34,10 @@ class SPDMetric:
     Examples
     --------
     >>> import numpy as np, riemstat as rs
-    >>> class Precision(rs.SPDMetric):  # flat in the inverse matrix
+    >>> class Relative(rs.SPDMetric):  # a change counts as a share of the total variance
     ...     def inner_product(self, a, b, base_point):
-    ...         inverse = np.linalg.inv(base_point)
-    ...         return np.trace(inverse @ a @ inverse @ inverse @ b @ inverse)
-    >>> float(rs.SPD(2, Precision()).norm(np.diag([4, 0]), np.diag([2, 1])))
+    ...         return (a * b).sum() / base_point.trace() ** 2
+    >>> float(rs.SPD(2, Relative()).norm(np.diag([4, 0]), np.diag([3, 1])))
     1.0
     """
 
