@@ -36,7 +36,7 @@ _INLINE_PRIMITIVES = frozenset(
     reshape rev round rsqrt scan scatter scatter-add select_n shift_left shift_right_arithmetic
     shift_right_logical sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan
     tanh tile transpose unstack while with_value xor
-    matrix_function_derivative platform_index""".split()  # noqa: SIM905
+    matrix_function_derivative""".split()  # noqa: SIM905
 )
 
 
