@@ -19,6 +19,7 @@ from riemstat.summaries.paths import Paths
 
 _OUTPOSTS = 6
 _RECENT = 6
+_RIVALS = 12
 _TESTS_A_SEARCH = 10
 _SMALL, _LARGE = 500, 2500
 _PATIENCE, _SETTLED_GAP = 12, 0.1
@@ -63,6 +64,10 @@ def find_centre(cloud: PointCloud, max_searches: int | None, bar: Any) -> Centre
             source = bounds.outpost()
         else:
             source = bounds.candidate(bounds.lower)
+        if source is None and best.chart is not None and len(nodes) <= _LARGE:
+            # Errors in shortened lengths can rule out a close rival, so the closest are searched.
+            rivals = np.argsort(_from_mean(nodes, best.chart))[:_RIVALS]
+            source = next((int(at) for at in rivals if np.isfinite(bounds.lower[at])), None)
         if source is None:
             break
         paths = cloud._paths(source)
