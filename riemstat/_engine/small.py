@@ -12,6 +12,11 @@ from jax.scipy.linalg import solve_triangular
 _UNROLLED = 4
 
 
+def length(vector: Array) -> Array:
+    """Return the root of the sum of the squared entries. It has no derivative at zero."""
+    return jnp.sqrt(jnp.sum(vector**2))
+
+
 @jax.jit
 def matmul(a: Array, b: Array) -> Array:
     """Return ``a @ b``, for operands of one or two dimensions."""

@@ -37,10 +37,6 @@ class _Newton(NamedTuple):
     shots: Any
 
 
-def _length(vector: Any) -> Any:
-    return jnp.sqrt(jnp.sum(vector**2))
-
-
 def aim(geometry: Any, start: Any, frame: Any, target: Any, guess: Any, careful: Any) -> Aim:
     """Correct `guess`. Unless `careful`, the Jacobian is updated by Broyden's rule while it works.
 
@@ -51,11 +47,11 @@ def aim(geometry: Any, start: Any, frame: Any, target: Any, guess: Any, careful:
     axes = frames.tangent_parts(geometry, target)
     measure = frames.gram(geometry, target_frame, axes, target)  # flat vector -> coordinates
     normal_unit = jnp.sqrt(dim / jnp.sum(target_frame**2))
-    rounding = 2.3e-16 * _length(small.matmul(jnp.abs(measure), jnp.abs(target).ravel()))
-    rounding += 2.3e-16 * _length(small.matmul(jnp.abs(measure), jnp.abs(start).ravel()))
+    rounding = 2.3e-16 * small.length(small.matmul(jnp.abs(measure), jnp.abs(target).ravel()))
+    rounding += 2.3e-16 * small.length(small.matmul(jnp.abs(measure), jnp.abs(start).ravel()))
 
     def shoot(velocity: Any, with_jacobian: Any) -> tuple[Any, Any, Any]:
-        h = jnp.maximum(1e-6 * _length(velocity), 1e5 * rounding)
+        h = jnp.maximum(1e-6 * small.length(velocity), 1e5 * rounding)
 
         def one(index: Any, gaps: Any) -> Any:
             nudged = velocity + h * (jnp.arange(dim) == index - 1)
@@ -65,9 +61,9 @@ def aim(geometry: Any, start: Any, frame: Any, target: Any, guess: Any, careful:
         gaps = lax.fori_loop(0, 1 + dim * with_jacobian, one, jnp.zeros((dim + 1, target.size)))
         residuals = small.matmul(gaps, measure.T)
         off_plane = gaps[0] - frames.combine(residuals[0], target_frame).ravel()
-        miss = _length(residuals[0])
+        miss = small.length(residuals[0])
         if dim < target.size:  # the far side of a closed surface has no tangent residual either
-            far = jnp.maximum(_length(off_plane) - 1e-13 * _length(target), 0)
+            far = jnp.maximum(small.length(off_plane) - 1e-13 * small.length(target), 0)
             miss = jnp.hypot(miss, normal_unit * far)
         return residuals[0], miss, (residuals[1:] - residuals[0]).T / h
 
@@ -79,10 +75,12 @@ def aim(geometry: Any, start: Any, frame: Any, target: Any, guess: Any, careful:
         jacobian = jnp.where(now.refresh, jacobian, broyden)
         space = row_space(jnp.concatenate([jacobian, _DAMPING * jnp.eye(dim)], axis=1), dim)
         step = -small.matmul(small.matmul(space.mixing, residual), space.basis)[:dim]
-        step *= jnp.minimum(1.0, (0.5 * _length(velocity) + rounding) / (_length(step) + 1e-300))
+        step *= jnp.minimum(
+            1.0, (0.5 * small.length(velocity) + rounding) / (small.length(step) + 1e-300)
+        )
         refresh = careful | (miss > 0.2 * now.miss)
         moved = _Newton(
-            velocity, residual, miss, jacobian, step, _length(space.mixing),
+            velocity, residual, miss, jacobian, step, small.length(space.mixing),
             refresh, now.refresh, now.setbacks, now.shots + 1,
         )  # fmt: skip
         # After a worse shot: a shorter step if the Jacobian was fresh, and else a fresh Jacobian.
@@ -96,9 +94,11 @@ def aim(geometry: Any, start: Any, frame: Any, target: Any, guess: Any, careful:
         return jax.tree_util.tree_map(lambda a, b: jnp.where(better, a, b), moved, stayed)
 
     def is_within(now: _Newton, tolerance: float, roundings: float) -> Any:
-        speed = _length(now.velocity)
+        speed = small.length(now.velocity)
         allowed = tolerance * speed + roundings * rounding
-        steady = (_length(now.step) <= allowed) & (now.miss <= 1e-6 * speed) & (now.setbacks == 0)
+        steady = (
+            (small.length(now.step) <= allowed) & (now.miss <= 1e-6 * speed) & (now.setbacks == 0)
+        )
         return (now.miss <= allowed) | steady
 
     def unfinished(now: _Newton) -> Any:
@@ -109,7 +109,7 @@ def aim(geometry: Any, start: Any, frame: Any, target: Any, guess: Any, careful:
     zeros = jnp.zeros(dim)
     first = _Newton(guess, zeros, jnp.inf, jnp.eye(dim), zeros, 0.0, True, False, 0, 0)
     last = lax.while_loop(unfinished, iterate, first)
-    is_small = _length(last.step) < 1e-8 * _length(last.velocity)
+    is_small = small.length(last.step) < 1e-8 * small.length(last.velocity)
     flat_jacobian = small.matmul(measure, frame.reshape(dim, -1).T)
     return Aim(
         last.velocity + jnp.where(is_small, last.step, 0.0),

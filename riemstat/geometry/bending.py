@@ -119,7 +119,7 @@ def _largest(starts: Any, gram: Any) -> Any:
         direction, value, _, count = carry
         square = direction[:, None] * direction
         form = jnp.sum(gram * square, axis=(2, 3))
-        power = identity + form / (jnp.sqrt(jnp.sum(form**2)) + 1e-300)
+        power = identity + form / (small.length(form) + 1e-300)
         for _ in range(5):
             power = small.matmul(power, power)
         direction = small.matmul(power, direction)

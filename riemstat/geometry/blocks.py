@@ -106,18 +106,14 @@ def walk_curve(curve: Curve, values: Any, stream: Any) -> BlockMove:
         end = place(reached)
         move = (values - reached) / end.step
         back = remove_span(move, end.normals)
-        missed = _length((_slide(curve, end, back) - values) / end.step)
+        missed = small.length((_slide(curve, end, back) - values) / end.step)
         log_ratio = _log_proposal(end, back, start) - _log_proposal(start, tangent, end)
-        return log_ratio, missed <= _SAME_POINT * _length(move) + 100 * end.rounding
+        return log_ratio, missed <= _SAME_POINT * small.length(move) + 100 * end.rounding
 
     log_ratio, returns = lax.cond(is_solved & is_inside, way_back, lambda: (0.0, False))
     # Rounding grows as the step falls, so a shorter step cannot help a block that it stops.
     needs_step = start.rounding < _MOST_ROUNDING
     return BlockMove(reached, log_ratio, is_solved, is_inside, returns, needs_step)
-
-
-def _length(vector: Any) -> Any:
-    return jnp.sqrt(jnp.sum(vector**2))
 
 
 def _log_proposal(start: _Place, tangent: Any, end: _Place) -> Any:
@@ -129,7 +125,7 @@ def _log_proposal(start: _Place, tangent: Any, end: _Place) -> Any:
 def _slide(curve: Curve, start: _Place, tangent: Any) -> Any:
     """Return the point of the curve that Newton's method finds along the normals, or NaN."""
     normals = start.normals * start.step
-    tolerance = _SOLVED * _length(tangent) + 10 * start.rounding
+    tolerance = _SOLVED * small.length(tangent) + 10 * start.rounding
 
     def chosen(at: Any) -> Any:
         return small.matmul(start.mixing, curve.equations(at))
@@ -138,7 +134,7 @@ def _slide(curve: Curve, start: _Place, tangent: Any) -> Any:
         at, size, _, count = carry
         residual, slope = jax.linearize(chosen, at)
         change = small.solve(jax.vmap(slope, out_axes=1)(normals), residual)
-        return at - small.matmul(change, normals), _length(change), size, count + 1
+        return at - small.matmul(change, normals), small.length(change), size, count + 1
 
     def unfinished(carry: Any) -> Any:
         _, size, before, count = carry

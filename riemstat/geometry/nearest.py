@@ -14,10 +14,6 @@ from riemstat.geometry.survey import magnitude
 _EXTRA_STARTS = 8
 
 
-def _length(vector: Any) -> Any:
-    return jnp.sqrt(jnp.sum(vector**2))
-
-
 def newton_step(geometry: Any, position: Any) -> tuple[Any, Any, Any]:
     """Return the shortest step to the linearized zeros, the residual, and its relative size."""
     residual, jacobian = geometry._residual(position), geometry._residual_jacobian(position)
@@ -27,7 +23,7 @@ def newton_step(geometry: Any, position: Any) -> tuple[Any, Any, Any]:
     if len(residual) > geometry._codim:  # a redundant equation may have no gradient here
         scale += 1e-3 * geometry._gradient_scale * jnp.abs(position).max()
     error = jnp.max(jnp.abs(residual) / (scale + 1e-300))
-    return step, _length(residual / geometry._gradient_scale), error
+    return step, small.length(residual / geometry._gradient_scale), error
 
 
 def settle(geometry: Any, position: Any) -> Any:
@@ -97,8 +93,8 @@ def _descend(geometry: Any, start: Any, target: Any) -> Any:
         descent = remove_span(remove_span(target - trial, space.basis), space.basis)
         product = _hessian_product(geometry, trial, target, space)
         new_step = _conjugate_gradients(product, descent, geometry._dim + 2)
-        new_distance, new_slope = _length(target - trial), _length(descent)
-        level = new_distance < distance + 1e-14 * (distance + _length(trial))
+        new_distance, new_slope = small.length(target - trial), small.length(descent)
+        level = new_distance < distance + 1e-14 * (distance + small.length(trial))
         better = (new_distance < distance) | (level & (new_slope < 0.9 * slope))
         return (
             jnp.where(better, trial, x),
@@ -111,7 +107,7 @@ def _descend(geometry: Any, start: Any, target: Any) -> Any:
 
     def is_flat(carry: Any, tolerance: float) -> Any:
         x, _, _, distance, slope, _ = carry
-        return jnp.isfinite(slope) & (slope <= tolerance * (distance + 1e-2 * _length(x)))
+        return jnp.isfinite(slope) & (slope <= tolerance * (distance + 1e-2 * small.length(x)))
 
     first = (start, jnp.zeros_like(start), 1.0, jnp.inf, jnp.inf, 0)
     last = lax.while_loop(
@@ -130,18 +126,18 @@ def nearest(geometry: Any, target: Any) -> Any:
 
     def attempt(carry: Any) -> Any:
         best, distance, index = carry
-        reach = jnp.minimum(distance, _length(geometry._anchor - target))
+        reach = jnp.minimum(distance, small.length(geometry._anchor - target))
         start = jnp.where(index == 1, geometry._anchor, target + reach * offsets[index])
         found = _descend(geometry, start, target)
-        closer = _length(found - target) < distance * (1 - 1e-12)
+        closer = small.length(found - target) < distance * (1 - 1e-12)
         return (
             jnp.where(closer, found, best),
-            jnp.where(closer, _length(found - target), distance),
+            jnp.where(closer, small.length(found - target), distance),
             index + 1,
         )
 
     def unfinished(carry: Any) -> Any:
-        return (carry[2] < len(offsets)) & (carry[1] > 1e-9 * _length(target))
+        return (carry[2] < len(offsets)) & (carry[1] > 1e-9 * small.length(target))
 
     return lax.while_loop(unfinished, attempt, (jnp.full_like(target, jnp.nan), jnp.inf, 0))[0]
 

@@ -78,7 +78,7 @@ def descend(
 
 def approach(geometry: Any, start: Any, target: Any) -> Descent:
     """Descend from `start` to the parameters whose image is locally nearest to `target`."""
-    size = jnp.sqrt(jnp.sum(target**2))
+    size = small.length(target)
     return descend(
         lambda x: geometry._image(x) - target, start, geometry.bounds, geometry._contains, size
     )

@@ -30,11 +30,11 @@ def path_count(geometry: Any) -> int:
 def short_paths(geometry: Any, start: Any, end: Any, frame: Any) -> Paths:
     """Shorten the chord and several detours, so that both ways round an obstacle are tried."""
     chord = end - start
-    length = jnp.sqrt(jnp.sum(chord**2))
+    length = small.length(chord)
 
     def detour(axis: Any) -> Any:
         across = axis - chord * jnp.sum(axis * chord) / length**2
-        return 0.5 * length * across / jnp.sqrt(jnp.sum(across**2))
+        return 0.5 * length * across / small.length(across)
 
     detours = jax.vmap(detour)(frame[:_DETOURS])
     offsets = jnp.concatenate([jnp.zeros_like(chord)[None], detours, -detours])

@@ -39,10 +39,6 @@ class _Search(NamedTuple):
     done: Any
 
 
-def _length(vector: Any) -> Any:
-    return jnp.sqrt(jnp.sum(vector**2))
-
-
 def _search(geometry: Any, point: Any, base_point: Any) -> tuple[Any, Any]:
     frame = geometry.frame(base_point)
     count = path_count(geometry)
@@ -61,7 +57,7 @@ def _search(geometry: Any, point: Any, base_point: Any) -> tuple[Any, Any]:
     spans = jnp.sqrt(
         jax.vmap(geometry._chord_squared, (None, 0))(chord, jnp.stack([base_point, point]))
     )
-    is_direct = (spans.max() < 2 * spans.min()) & (_length(along_chord) > 0.8 * spans[0])
+    is_direct = (spans.max() < 2 * spans.min()) & (small.length(along_chord) > 0.8 * spans[0])
 
     def attempt(now: _Search) -> _Search:
         paths = lax.cond(
@@ -75,7 +71,7 @@ def _search(geometry: Any, point: Any, base_point: Any) -> tuple[Any, Any]:
         node = jnp.where(on_path, jnp.minimum(now.reached + now.stride, SEGMENTS), SEGMENTS)
 
         heading = in_frame(2 * nodes[1] - 1.5 * nodes[0] - 0.5 * nodes[2])
-        heading *= length / _length(heading)
+        heading *= length / small.length(heading)
         path_guess = node * jnp.where(now.reached, now.velocity / now.reached, heading / SEGMENTS)
         floor = jnp.where(jnp.isfinite(paths.lengths[0]), paths.lengths[0], jnp.nanmin(spans))
         ceiling = jnp.minimum(64 * floor, now.best_length)
@@ -84,7 +80,7 @@ def _search(geometry: Any, point: Any, base_point: Any) -> tuple[Any, Any]:
         guess = jnp.where(on_chord, along_chord, guess)
 
         found = jnp.isfinite(now.best_length)
-        repeats = _length(heading - now.best) < 0.05 * length
+        repeats = small.length(heading - now.best) < 0.05 * length
         needless = on_path & (now.reached == 0) & found & (now.stride == SEGMENTS)
         needless &= repeats | (length > 1.05 * now.best_length)
         needless |= on_path & ~jnp.isfinite(length)
@@ -93,10 +89,10 @@ def _search(geometry: Any, point: Any, base_point: Any) -> tuple[Any, Any]:
             geometry, base_point, frame, target, jnp.where(needless, jnp.nan, guess), ~on_chord
         )
 
-        speed = _length(shot.velocity)
+        speed = small.length(shot.velocity)
         improves = shot.converged & (node == SEGMENTS) & (speed < now.best_length * (1 - 1e-10))
         best_length = jnp.where(improves, speed, now.best_length)
-        follows = shot.converged & (_length(shot.velocity - guess) < 0.4 * _length(guess))
+        follows = shot.converged & (small.length(shot.velocity - guess) < 0.4 * small.length(guess))
         stride = jnp.where(follows, 2 * (node - now.reached), (node - now.reached) // 2)
         moves_on = ~on_path | needless | (follows & (node == SEGMENTS)) | (stride == 0)
         straight = (speed <= 1.05 * spans.mean() + 100 * shot.rounding) & (shot.distortion < 0.5)

@@ -57,7 +57,7 @@ class Sphere(LevelSet):
 
     def projection(self, point: Array) -> Array:
         scaled = point / jnp.abs(point).max()
-        unit = scaled / jnp.sqrt(jnp.sum(scaled**2))
+        unit = scaled / small.length(scaled)
         return jnp.where(self._contains(unit), unit, jnp.nan)
 
     def to_tangent(self, vector: Array, base_point: Array) -> Array:
@@ -116,7 +116,7 @@ class Sphere(LevelSet):
         is_cut = jnp.sum((point + base_point) ** 2) < _ANTIPODAL
         axis = jnp.arange(self._size) == jnp.argmin(jnp.abs(base_point))
         any_way = _across(axis * 1.0, base_point)
-        any_way *= jnp.pi / jnp.sqrt(jnp.sum(any_way**2))
+        any_way *= jnp.pi / small.length(any_way)
         velocity = self.log(jnp.where(is_cut, base_point, point), base_point)
         return jnp.where(is_cut, any_way, velocity), is_cut
 
@@ -124,7 +124,7 @@ class Sphere(LevelSet):
         return jnp.abs(jnp.sum(point**2) - 1) < 2 * NEARNESS
 
     def _settle(self, point: Any) -> Any:
-        return point / jnp.sqrt(jnp.sum(point**2))
+        return point / small.length(point)
 
     def _survey(self, recording: Recording) -> Survey:
         if self._is_restricted():
