@@ -1,149 +1,99 @@
 """Statistics on curved spaces: write a geometry in NumPy, and every algorithm runs on it."""
 
-from riemstat import linalg
-from riemstat._engine.disk_cache import cache_compiled_code
-from riemstat.diffusion.comparison import compare
-from riemstat.diffusion.fit import fit_ou
-from riemstat.diffusion.fit_result import OUFit
-from riemstat.diffusion.geodesic_plot import plot_geodesics
-from riemstat.diffusion.model import OrnsteinUhlenbeck
-from riemstat.diffusion.paths import Paths
-from riemstat.diffusion.priors import ou_priors
-from riemstat.diffusion.realized import RealizedCovariance, realized_covariance
-from riemstat.diffusion.residuals import Residuals
-from riemstat.errors import (
-    ConvergenceError,
-    ConvergenceWarning,
-    CutLocusError,
-    InputError,
-    InputWarning,
-    NonUniqueWarning,
-    PerformanceWarning,
-    RiemstatError,
-    RiemstatWarning,
-    TooLargeError,
-)
-from riemstat.exact.conditional import conditional_test
-from riemstat.exact.gamma import gamma_test
-from riemstat.exact.neyman import neyman_test
-from riemstat.exact.result import ExactTestResult
-from riemstat.geometry.additive_fibre import AdditiveFibre
-from riemstat.geometry.checking import ManifoldReport, check_manifold
-from riemstat.geometry.euclidean import Euclidean
-from riemstat.geometry.gamma_fibre import GammaFibre
-from riemstat.geometry.hyperbolic import Hyperbolic
-from riemstat.geometry.level_set import LevelSet
-from riemstat.geometry.manifold import Manifold
-from riemstat.geometry.mean_value import MeanValueSurface
-from riemstat.geometry.parametric import ParametricSurface
-from riemstat.geometry.power_sum_fibre import PowerSumFibre
-from riemstat.geometry.product import Product
-from riemstat.geometry.spd import SPD, SPDMetric
-from riemstat.geometry.sphere import Sphere
-from riemstat.geometry.torus import Torus
-from riemstat.interop.adapters import from_geomstats, to_geomstats
-from riemstat.moments.density import ConditionalDensity
-from riemstat.moments.evidence import MarginalLikelihood, model_probabilities
-from riemstat.moments.fit import DensityFit
-from riemstat.moments.model import MomentModel
-from riemstat.moments.snp import SNP
-from riemstat.regression.coverage import Coverage
-from riemstat.regression.curvature import Curvature, CurvatureWarning
-from riemstat.regression.density import estimator_density
-from riemstat.regression.estimation import least_squares
-from riemstat.regression.fit import LeastSquaresFit
-from riemstat.regression.regions import ConfidenceRegion
-from riemstat.regression.regularity import Regularity, regularity
-from riemstat.results.draws import Draws
-from riemstat.results.storage import load
-from riemstat.sampling.normalizing import NormalizingConstant, normalizing_constant
-from riemstat.sampling.sample import sample
-from riemstat.summaries.chart_region import ChartRectangle
-from riemstat.summaries.cloud import PointCloud
-from riemstat.summaries.delta_curves import DeltaCurves, midpoint_errors, scale_by_delta
-from riemstat.summaries.density_region import DensityRegion
-from riemstat.summaries.estimators import scale
-from riemstat.summaries.frechet import FrechetResult, frechet_mean, frechet_median
-from riemstat.summaries.rectangle import Rectangle
-from riemstat.summaries.scale_result import Scale
+import importlib as _importlib
+import importlib.util as _util
 
 __version__ = "0.1.0"
 
-__all__ = [
-    "SNP",
-    "SPD",
-    "AdditiveFibre",
-    "ChartRectangle",
-    "ConditionalDensity",
-    "ConfidenceRegion",
-    "ConvergenceError",
-    "ConvergenceWarning",
-    "Coverage",
-    "Curvature",
-    "CurvatureWarning",
-    "CutLocusError",
-    "DeltaCurves",
-    "DensityFit",
-    "DensityRegion",
-    "Draws",
-    "Euclidean",
-    "ExactTestResult",
-    "FrechetResult",
-    "GammaFibre",
-    "Hyperbolic",
-    "InputError",
-    "InputWarning",
-    "LeastSquaresFit",
-    "LevelSet",
-    "Manifold",
-    "ManifoldReport",
-    "MarginalLikelihood",
-    "MeanValueSurface",
-    "MomentModel",
-    "NonUniqueWarning",
-    "NormalizingConstant",
-    "OUFit",
-    "OrnsteinUhlenbeck",
-    "ParametricSurface",
-    "Paths",
-    "PerformanceWarning",
-    "PointCloud",
-    "PowerSumFibre",
-    "Product",
-    "RealizedCovariance",
-    "Rectangle",
-    "Regularity",
-    "Residuals",
-    "RiemstatError",
-    "RiemstatWarning",
-    "SPDMetric",
-    "Scale",
-    "Sphere",
-    "TooLargeError",
-    "Torus",
-    "cache_compiled_code",
-    "check_manifold",
-    "compare",
-    "conditional_test",
-    "estimator_density",
-    "fit_ou",
-    "frechet_mean",
-    "frechet_median",
-    "from_geomstats",
-    "gamma_test",
-    "least_squares",
-    "linalg",
-    "load",
-    "midpoint_errors",
-    "model_probabilities",
-    "neyman_test",
-    "normalizing_constant",
-    "ou_priors",
-    "plot_geodesics",
-    "realized_covariance",
-    "regularity",
-    "sample",
-    "scale",
-    "scale_by_delta",
-    "to_geomstats",
-]
+# A name is imported when it is first used. `__init__.pyi` lists the same for editors and mypy.
+_NAMES = {
+    "_engine.disk_cache": ["cache_compiled_code"],
+    "diffusion.comparison": ["compare"],
+    "diffusion.fit": ["fit_ou"],
+    "diffusion.fit_result": ["OUFit"],
+    "diffusion.geodesic_plot": ["plot_geodesics"],
+    "diffusion.model": ["OrnsteinUhlenbeck"],
+    "diffusion.paths": ["Paths"],
+    "diffusion.priors": ["ou_priors"],
+    "diffusion.realized": ["RealizedCovariance", "realized_covariance"],
+    "diffusion.residuals": ["Residuals"],
+    "errors": [
+        "ConvergenceError",
+        "ConvergenceWarning",
+        "CutLocusError",
+        "InputError",
+        "InputWarning",
+        "NonUniqueWarning",
+        "PerformanceWarning",
+        "RiemstatError",
+        "RiemstatWarning",
+        "TooLargeError",
+    ],
+    "exact.conditional": ["conditional_test"],
+    "exact.gamma": ["gamma_test"],
+    "exact.neyman": ["neyman_test"],
+    "exact.result": ["ExactTestResult"],
+    "geometry.additive_fibre": ["AdditiveFibre"],
+    "geometry.checking": ["ManifoldReport", "check_manifold"],
+    "geometry.euclidean": ["Euclidean"],
+    "geometry.gamma_fibre": ["GammaFibre"],
+    "geometry.hyperbolic": ["Hyperbolic"],
+    "geometry.level_set": ["LevelSet"],
+    "geometry.manifold": ["Manifold"],
+    "geometry.mean_value": ["MeanValueSurface"],
+    "geometry.parametric": ["ParametricSurface"],
+    "geometry.power_sum_fibre": ["PowerSumFibre"],
+    "geometry.product": ["Product"],
+    "geometry.spd": ["SPD", "SPDMetric"],
+    "geometry.sphere": ["Sphere"],
+    "geometry.torus": ["Torus"],
+    "interop.adapters": ["from_geomstats", "to_geomstats"],
+    "moments.density": ["ConditionalDensity"],
+    "moments.evidence": ["MarginalLikelihood", "model_probabilities"],
+    "moments.fit": ["DensityFit"],
+    "moments.model": ["MomentModel"],
+    "moments.snp": ["SNP"],
+    "regression.coverage": ["Coverage"],
+    "regression.curvature": ["Curvature", "CurvatureWarning"],
+    "regression.density": ["estimator_density"],
+    "regression.estimation": ["least_squares"],
+    "regression.fit": ["LeastSquaresFit"],
+    "regression.regions": ["ConfidenceRegion"],
+    "regression.regularity": ["Regularity", "regularity"],
+    "results.draws": ["Draws"],
+    "results.storage": ["load"],
+    "sampling.normalizing": ["NormalizingConstant", "normalizing_constant"],
+    "sampling.sample": ["sample"],
+    "summaries.chart_region": ["ChartRectangle"],
+    "summaries.cloud": ["PointCloud"],
+    "summaries.delta_curves": ["DeltaCurves", "midpoint_errors", "scale_by_delta"],
+    "summaries.density_region": ["DensityRegion"],
+    "summaries.estimators": ["scale"],
+    "summaries.frechet": ["FrechetResult", "frechet_mean", "frechet_median"],
+    "summaries.rectangle": ["Rectangle"],
+    "summaries.scale_result": ["Scale"],
+}
+_HOMES = {name: module for module, names in _NAMES.items() for name in names}
+
+__all__ = sorted([*_HOMES, "linalg"])
+
+
+def __getattr__(name: str) -> object:
+    if name == "load":
+        _import_all()
+    if name in _HOMES:
+        globals()[name] = getattr(_importlib.import_module(f"riemstat.{_HOMES[name]}"), name)
+        return globals()[name]
+    if name.isidentifier() and not name.startswith("__") and _util.find_spec(f"riemstat.{name}"):
+        return _importlib.import_module(f"riemstat.{name}")
+    raise AttributeError(f"module 'riemstat' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
+
+
+def _import_all() -> None:
+    """A file may name any geometry or kind of result, and each makes itself known on import."""
+    for module in _NAMES:
+        _importlib.import_module(f"riemstat.{module}")
