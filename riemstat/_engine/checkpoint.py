@@ -15,7 +15,8 @@ from riemstat._engine.files import replacing
 from riemstat._engine.jobs import Chain, Job, same_model
 from riemstat.errors import InputError
 
-FORMAT, VERSION = "riemstat checkpoint", 1
+FORMAT, VERSION = "riemstat checkpoint", 2
+_NEW_FIELDS = {"duration": 2}  # of states, with the version that added each
 _LEAST_SECONDS = 2.0
 _WORK_PER_SAVE = 20  # so that saving takes at most a twentieth of a long run
 
@@ -45,7 +46,7 @@ class Checkpoint:
             if saved != now:
                 raise self._refusal(f"is of a run with another `{name}` ({saved}, not {now})")
         return [
-            self._restore(chain, header["done"][at], _below(arrays, f"{at}/"))
+            self._restore(chain, header["done"][at], _below(arrays, f"{at}/"), header["version"])
             for at, chain in enumerate(fresh)
         ]
 
@@ -86,11 +87,18 @@ class Checkpoint:
             raise self._refusal("was written by a newer riemstat, to which you could upgrade")
         return header, arrays
 
-    def _restore(self, fresh: Chain, done: int, arrays: dict[str, np.ndarray]) -> Chain:
-        structure: Any = jax.tree_util.tree_structure(fresh.state)
-        saved = _below(arrays, "state/")
-        if len(saved) == structure.num_leaves:
-            state = structure.unflatten([saved[str(index)] for index in range(len(saved))])
+    def _restore(
+        self, fresh: Chain, done: int, arrays: dict[str, np.ndarray], version: int
+    ) -> Chain:
+        fields, structure = jax.tree_util.tree_flatten_with_path(fresh.state)
+        leaves, saved = [leaf for _, leaf in fields], _below(arrays, "state/")
+        # A field that is newer than the file keeps the value of a fresh chain.
+        added = [_NEW_FIELDS.get(getattr(path[-1], "name", ""), 1) for path, _ in fields]
+        places = [at for at, since in enumerate(added) if since <= version]
+        if len(saved) == len(places):
+            for index, at in enumerate(places):
+                leaves[at] = saved[str(index)]
+            state = jax.tree_util.tree_unflatten(structure, leaves)
             if same_model(self.job.probe(state), arrays["probe"]):
                 rows = _below(arrays, "rows/")
                 return Chain(state, (rows,) * bool(rows), done)

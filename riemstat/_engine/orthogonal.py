@@ -8,6 +8,8 @@ from jax import lax
 from riemstat._engine import small
 
 _LARGEST_LOOP = 32
+_LEAST_FOR_CHOLESKY = 10_000  # multiplications in the Gram matrix
+_MOST_INFLATION = 1e4  # of a row's squared length over that of its part orthogonal to the others
 
 
 class RowSpace(NamedTuple):
@@ -47,6 +49,24 @@ def row_space(matrix: Any, rank: int, row_scale: Any = 1.0) -> RowSpace:
 
     _, (basis, mixing, logs) = lax.scan(take, (matrix, jnp.eye(count)), jnp.arange(rank))
     return RowSpace(basis, mixing, jnp.sum(logs))
+
+
+def quick_row_space(matrix: Any, rank: int, row_scale: Any = 1.0) -> RowSpace:
+    """Return `row_space`; for many independent rows, by the Cholesky factor of their Gram matrix.
+
+    That squares the condition number, so it is kept only where the rows are far from parallel.
+    """
+    count, size = matrix.shape
+    if count > rank or count * count * size < _LEAST_FOR_CHOLESKY:
+        return row_space(matrix, rank, row_scale)
+    gram = matrix @ matrix.T
+    root = lax.linalg.cholesky(gram, symmetrize_input=False)
+    mixing = small.solve_lower(root, jnp.eye(count))
+    return lax.cond(
+        jnp.max(jnp.sum(mixing**2, axis=0) * jnp.diag(gram)) < _MOST_INFLATION,
+        lambda: RowSpace(mixing @ matrix, mixing, jnp.sum(jnp.log(jnp.diag(root)))),
+        lambda: row_space(matrix, rank, row_scale),
+    )
 
 
 def log_pseudo_determinant(matrix: Any, space: RowSpace) -> Any:

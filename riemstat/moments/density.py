@@ -189,6 +189,10 @@ class UsersForm:
     def is_recursive(self) -> bool:
         return False
 
+    @property
+    def has_zeros(self) -> bool:
+        return False
+
     def condition(self, rho: Any, history: History) -> Condition:
         past = history.past
         mean, root = (jax.vmap(f, (2, None), -1)(past, rho) for f in (self.location, self.scale))

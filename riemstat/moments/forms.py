@@ -63,6 +63,10 @@ class Form(Protocol):
     def is_recursive(self) -> bool:
         """Whether `condition` needs every time, in order."""
 
+    @property
+    def has_zeros(self) -> bool:
+        """Whether the density can vanish at an observation; `log_density` then takes `blur`."""
+
     def start(self) -> np.ndarray:
         """Return parameters well inside the support."""
 

@@ -22,6 +22,7 @@ from riemstat.sampling.target import Target, Whitening
 from riemstat.sampling.tuned_chain import ChainState, TunedChain
 
 _SEEDS = 16
+_BLUR = 0.25
 _WINDOW_ENDS = (0.15, 0.4, 0.85)  # few, since the chain starts with Laplace's scales
 
 
@@ -97,11 +98,15 @@ class MomentChain(TunedChain):
     def prepare(self) -> Target:
         geometry = self.level_set._snapshot()
         problem = dataclasses.replace(geometry._problem, heat=np.float64(self.heat))
-        density: Any = jax.tree_util.Partial(Problem.log_density, problem)
+        parts: Any = Problem.log_density, problem
         if self.penalty is not None:
-            density = jax.tree_util.Partial(_relaxed, geometry, np.float64(self.penalty))
+            parts = _relaxed, geometry, np.float64(self.penalty)
             geometry = Euclidean(len(self.scale))._snapshot()
-        return Target(geometry, density, preconditioner.identity(len(self.scale)), self.is_coarea)
+        density: Any = jax.tree_util.Partial(*parts)
+        guide = jax.tree_util.Partial(*parts, blur=np.float64(_BLUR / problem.count))
+        whitening = preconditioner.identity(len(self.scale))
+        has_walls = problem.form.has_zeros
+        return Target(geometry, density, whitening, self.is_coarea, guide if has_walls else None)
 
     def begin(self, position: np.ndarray, stream: np.uint64) -> ChainState:
         whitening = Whitening(self.scale, np.linalg.inv(self.scale))
@@ -110,9 +115,9 @@ class MomentChain(TunedChain):
             whitening = Whitening(spread, 1 / spread)
         return self._restart(position, stream, 0.5 * len(position) ** -0.25, whitening)
 
-    def _retune(self, state: ChainState) -> ChainState:
+    def _retune(self, state: ChainState, windows_left: int) -> ChainState:
         """Moves are costly here, and a sieve's slowest parameter is seldom one of interest."""
-        later = super()._retune(state)
+        later = super()._retune(state, windows_left)
         if self.method == "walk":
             return later
         return later._replace(moves=min(later.moves, 2), drifts=min(later.drifts, 1))
@@ -123,7 +128,7 @@ class MomentChain(TunedChain):
         return [int(share * self.warmup) for share in _WINDOW_ENDS if self.warmup >= 150]
 
 
-def _relaxed(geometry: Any, penalty: Any, point: Any) -> Any:
+def _relaxed(geometry: Any, penalty: Any, point: Any, **blur: Any) -> Any:
     problem = geometry._problem
     cost = penalty * problem.count * jnp.sum(geometry.constraint(point) ** 2) / 2
-    return jnp.where(geometry._inside(point), problem.log_density(point) - cost, -jnp.inf)
+    return jnp.where(geometry._inside(point), problem.log_density(point, **blur) - cost, -jnp.inf)

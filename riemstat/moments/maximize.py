@@ -40,10 +40,10 @@ class Likelihood(NamedTuple):
         """The number of observations."""
         return self.z.shape[1]
 
-    def total(self, rho: Any, *softening: Any) -> Any:
+    def total(self, rho: Any, *softening: Any, **blur: Any) -> Any:
         """Return the log likelihood, in JAX."""
         condition = self.form.condition(rho, self.history)
-        return jnp.sum(self.form.log_density(rho, condition, self.z[:, None], *softening))
+        return jnp.sum(self.form.log_density(rho, condition, self.z[:, None], *softening, **blur))
 
     def with_slope(self, rho: np.ndarray, *softening: float) -> tuple[float, np.ndarray]:
         """Return the log likelihood and its gradient, in NumPy."""

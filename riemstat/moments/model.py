@@ -283,7 +283,7 @@ class MomentModel:
 
     @property
     def _observations(self) -> np.ndarray:
-        return self._series.values[max(self._lags, self._density._lost_rows) :]
+        return self._series.values[self._setup().spec.first :]
 
     def _setup(self) -> _Setup:
         """Return the fit and the search's results, made again if users' functions have changed."""

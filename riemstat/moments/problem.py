@@ -57,11 +57,11 @@ class Problem:
         """The number of observations."""
         return self.likelihood.observations
 
-    def log_density(self, point: Any) -> Any:
+    def log_density(self, point: Any, **blur: Any) -> Any:
         """Return the log of the likelihood, in the data's units, times the prior."""
         rho, theta = point[: self.split], point[self.split :]
         stretch = sum(jnp.log(row[at]) for at, row in enumerate(self.root))
-        total = self.likelihood.total(rho) - self.count * stretch
+        total = self.likelihood.total(rho, **blur) - self.count * stretch
         total = jnp.where(self.heat > 0, self.heat * total, 0.0) + self.rho_prior(rho)
         return total if self.prior is None else total + self.prior(theta)
 

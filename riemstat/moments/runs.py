@@ -13,8 +13,8 @@ from riemstat.moments.bulk import Bulk
 from riemstat.moments.level_set import MomentChain, MomentSet
 from riemstat.moments.problem import Specification
 from riemstat.results.draws import Draws
+from riemstat.sampling.collect import collect
 from riemstat.sampling.integration import Integration, NormalizingConstant
-from riemstat.sampling.sample import _choose_method, _collect
 
 
 @dataclasses.dataclass
@@ -47,9 +47,7 @@ class Chains:
             space, is_coarea = Euclidean(len(scale)), False
         shared = space, None, bulk.centre, is_coarea, method, warmup, thin, None
         self.job = MomentChain(*shared, level_set, scale, float(problem.heat), self.penalty)
-        if method == "auto":
-            _choose_method(self.job, points)
-        self.states = [self.job.begin(point, stream) for point, stream in zip(points, streams)]
+        self.states = self.job.begin_all(points, streams)
         self.settings = {
             "warmup": warmup,
             "method": self.job.method,
@@ -71,7 +69,7 @@ class Chains:
         run = run_chains(
             self.job, self.states, self.job.warmup + draws, settings=settings, **options
         )
-        result = _collect(run, self.job, names)
+        result = collect(run, self.job, names)
         if self.penalty is not None:
             return result
         self.bulk.check(result.points)

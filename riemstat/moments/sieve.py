@@ -105,6 +105,10 @@ class Sieve:
     def is_recursive(self) -> bool:
         return self.garch > 0
 
+    @property
+    def has_zeros(self) -> bool:
+        return self.degree > 0
+
     def condition(self, rho: Any, history: History) -> Condition:
         # Entries are kept apart, each an array over time, since XLA vectorizes those well.
         parts, k, (past, length) = self.parts(rho), self.width, history
@@ -130,23 +134,32 @@ class Sieve:
         root = _upper_root(dict(zip(entry, series)), k, ones)
         return Condition(jnp.stack([mean(0, i) for i in range(k)]), root, past[:0])
 
+    def _terms(self, u: Any) -> list[Any]:
+        values = [hermite(axis, self.degree) for axis in u]
+        return [math.prod(v[j] for v, j in zip(values, power) if j) for power in self.powers[1:]]
+
     def polynomial(self, a: Any, u: Any) -> Any:
         """Return P at k arrays of coordinates; in NumPy or JAX."""
-        values = [hermite(axis, self.degree) for axis in u]
-        total = values[0][0]
-        for coefficient, power in zip(a, self.powers[1:]):
-            total = total + coefficient * math.prod(v[j] for v, j in zip(values, power) if j)
-        return total
+        constant = hermite(u[0], 0)[0]
+        return sum((coefficient * term for coefficient, term in zip(a, self._terms(u))), constant)
 
-    def log_density(self, rho: Any, condition: Condition, z: Any, softening: Any = 0.0) -> Any:
-        """`softening` mixes in a normal density, which fills the zeros of P."""
+    def log_density(
+        self, rho: Any, condition: Condition, z: Any, softening: Any = 0.0, blur: Any = None
+    ) -> Any:
+        """Both options fill the zeros of P.
+
+        `softening` mixes in a normal density. `blur` replaces P² by its mean, were each
+        coefficient to have that variance.
+        """
         mean, root, u = condition.mean, condition.root, dict[int, Any]()
         for i in reversed(range(self.width)):
             u[i] = (z[i] - mean[i] - sum(root[i, j] * u[j] for j in u)) / root[i, i]
         height = 1 / math.prod(root[i, i] for i in u)
         if self.degree:
-            a = self.parts(rho).a
-            squared = self.polynomial(a, [u[i] for i in sorted(u)]) ** 2
+            a, axes = self.parts(rho).a, [u[i] for i in sorted(u)]
+            squared = self.polynomial(a, axes) ** 2
+            if blur is not None:
+                squared += blur * sum(term**2 for term in self._terms(axes))
             height = height * (squared + softening) * (1 / (1 + jnp.sum(a**2) + softening))
         return jnp.log(height) - sum(axis**2 + math.log(2 * math.pi) for axis in u.values()) / 2
 

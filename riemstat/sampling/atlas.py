@@ -22,7 +22,7 @@ from riemstat._engine import small
 from riemstat._engine.compiling import compiled
 from riemstat._engine.orthogonal import row_space
 from riemstat.sampling.rattle import slide
-from riemstat.sampling.target import Site, Target, Whitening
+from riemstat.sampling.target import Site, Target, Whitening, apply_to_rows
 
 MOST_CHARTS = 64
 _BLOCK = 128
@@ -39,11 +39,6 @@ class Chart(NamedTuple):
     inverse_root: np.ndarray
     share: float
     thickness: float  # how far from the plane the chart's part of the manifold lies
-
-
-def apply(matrix: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """Map each row by a matrix, where a matrix of one axis is diagonal."""
-    return rows * matrix if matrix.ndim == 1 else rows @ matrix.T
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,7 +62,7 @@ class Atlas:
     def _log_parts(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return log(share_k g_k) and log r_k, each of shape (positions, charts)."""
         charts = self._stacked
-        offsets = apply(self.whitening.inverse, positions - charts.site.position[:, None])
+        offsets = apply_to_rows(self.whitening.inverse, positions - charts.site.position[:, None])
         scores = (offsets @ charts.frame.mT - charts.mean[:, None]) @ charts.inverse_root.mT
         widths = np.sqrt(2 * np.pi) * np.diagonal(charts.root, axis1=1, axis2=2)
         planar = np.log(charts.share) - np.log(widths).sum(axis=1) - np.sum(scores**2, axis=2).T / 2
@@ -96,11 +91,11 @@ class Atlas:
         charts = self._stacked
         planar, claims = self._log_parts(positions)
         chosen = np.argmax(claims + rng.gumbel(size=claims.shape), axis=1)
-        offsets = apply(self.whitening.inverse, positions - charts.site.position[chosen])
+        offsets = apply_to_rows(self.whitening.inverse, positions - charts.site.position[chosen])
         normals = charts.site.normals[chosen]
         tangents = offsets - (offsets[:, None] @ normals.mT @ normals)[:, 0]
         reached, log_heights = self._lift(target, chosen, tangents)
-        misses = np.linalg.norm(apply(self.whitening.inverse, reached - positions), axis=1)
+        misses = np.linalg.norm(apply_to_rows(self.whitening.inverse, reached - positions), axis=1)
         reach = np.linalg.norm(offsets, axis=1) + np.linalg.norm(charts.root, axis=(1, 2))[chosen]
         allowed = _SAME_POINT * reach + 1e3 * charts.site.rounding[chosen]
         lands = np.isfinite(log_heights) & (misses <= allowed)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from riemstat.sampling.atlas import MOST_CHARTS, Atlas, Chart, apply
-from riemstat.sampling.target import Site, Whitening
+from riemstat.sampling.atlas import MOST_CHARTS, Atlas, Chart
+from riemstat.sampling.target import Site, Whitening, apply_to_rows
 from riemstat.sampling.tuned_chain import TunedChain
 
 _MOST_FITTED = 4000
@@ -50,11 +50,13 @@ def _with_charts(
     count: int,
     rng: np.random.Generator,
 ) -> Atlas:
-    anchors, nearest = _cluster(apply(whitening.inverse, positions - positions[0]), count, rng)
+    anchors, nearest = _cluster(
+        apply_to_rows(whitening.inverse, positions - positions[0]), count, rng
+    )
     sites = [Site(*parts) for parts in zip(*chain.inspect(positions[anchors], whitening)[0])]
     charts = []
     for at in np.unique(nearest):
-        offsets = apply(whitening.inverse, positions[nearest == at] - sites[at].position)
+        offsets = apply_to_rows(whitening.inverse, positions[nearest == at] - sites[at].position)
         widening = _WIDENING ** (min(1.0, 3 / chain.prepared.geometry.dim) * (count > 1))
         charts.append(_fit_chart(sites[at], offsets, len(offsets) / len(positions), widening))
     return Atlas(tuple(charts), whitening)

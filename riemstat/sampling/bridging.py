@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from riemstat._engine.batching import map_rows
 from riemstat._engine.jobs import Job, Records
 from riemstat.errors import ConvergenceError
 from riemstat.results.mixing import measure_mixing
@@ -32,11 +31,10 @@ class RoundState(NamedTuple):
 
 
 @dataclasses.dataclass(eq=False)
-class Rounds(Job):
-    """One iteration is one round. Its rows are the log ratios of both kinds of draw."""
+class RoundsOfChain(Job):
+    """A job whose every iteration is one round of a warmed-up chain."""
 
     chain: TunedChain
-    atlas: Atlas
 
     def prepare(self) -> Any:
         return self.chain.prepared
@@ -47,6 +45,13 @@ class Rounds(Job):
 
     def probe(self, state: RoundState) -> np.ndarray:
         return self.chain.probe(state.chain)
+
+
+@dataclasses.dataclass(eq=False)
+class Rounds(RoundsOfChain):
+    """Rounds with an atlas. Their rows are the log ratios of both kinds of draw."""
+
+    atlas: Atlas
 
     def advance(self, state: RoundState, done: int, count: int) -> tuple[RoundState, Records, int]:
         rng = np.random.default_rng(int(state.seed))
@@ -72,16 +77,7 @@ def draw_locally(chain: TunedChain, state: ChainState, count: int) -> tuple[Chai
     while len(points) < count:
         state, rows, _ = chain.advance(state, chain.warmup, count - len(points))
         points.extend(rows["point"])
-    return state, working_positions(chain, np.array(points))
-
-
-def working_positions(chain: TunedChain, points: np.ndarray) -> np.ndarray:
-    """Return a stack of points in the coordinates in which chains move."""
-    return map_rows(_to_working, chain.prepared.geometry, [points])
-
-
-def _to_working(geometry: Any, point: Any) -> Any:
-    return geometry._to_working(point)
+    return state, chain.positions(np.array(points))
 
 
 class Bridge(NamedTuple):

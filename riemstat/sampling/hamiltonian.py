@@ -4,6 +4,9 @@ This is Hoffman and Gelman's no-U-turn sampler, in the multinomial form of Betan
 introduction to Hamiltonian Monte Carlo". A trajectory doubles, forwards or backwards, until it
 turns. A half in which a step fails is dropped whole; since a step fails in both directions or in
 neither, the law stays invariant.
+
+With one doubling and a stride of many steps, it is plain Hamiltonian Monte Carlo of a fixed length.
+That wastes no steps, and is several times faster where one length suits the whole law.
 """
 
 from typing import Any, NamedTuple
@@ -45,10 +48,25 @@ def _leapfrog(target: Target, phase: _Phase, step: Any, uses_force: Any) -> tupl
     return _Phase(end, kicked(move / step, end)), failure
 
 
+def _stride(target: Target, phase: _Phase, controls: Controls) -> tuple[_Phase, Any]:
+    def advance(now: Any) -> Any:
+        return *_leapfrog(target, now[0], controls.step, controls.uses_force), now[2] + 1
+
+    first = phase, jnp.zeros((), int), 0
+    return lax.while_loop(lambda now: (now[1] == 0) & (now[2] < controls.stride), advance, first)[
+        :2
+    ]
+
+
 def _has_turned(first: Any, last: Any, total: Any) -> Any:
     """Judge a stretch by the momenta at its ends and the sum of all its momenta."""
     chord = total - (first + last) / 2
     return (jnp.sum(first * chord, axis=-1) <= 0) | (jnp.sum(last * chord, axis=-1) <= 0)
+
+
+class _Origin(NamedTuple):
+    log_weight: Any
+    beyond_guide: Any
 
 
 class _Half(NamedTuple):
@@ -69,18 +87,21 @@ class _Half(NamedTuple):
 
 
 def _extend(
-    target: Target, tip: _Phase, length: Any, step: Any, uses_force: Any, origin: Any, stream: Any
+    target: Target, tip: _Phase, length: Any, controls: Controls, origin: _Origin, stream: Any
 ) -> _Half:
     masks = 2 ** jnp.arange(1, MOST_DEPTH) - 1
 
     def advance(now: _Half) -> _Half:
-        tip, failure = _leapfrog(target, now.tip, step, uses_force)
-        log_weight = tip.log_weight() - origin
+        tip, failure = _stride(target, now.tip, controls)
+        log_weight = tip.log_weight() - origin.log_weight
         failure = first_failure(
             (failure != 0, failure), (~(log_weight > -_DIVERGENT_ENERGY), Failure.DIVERGENCE)
         )
         log_weight = jnp.where(failure == 0, log_weight, -jnp.inf)
         log_total = jnp.logaddexp(now.log_total, log_weight)
+        # The step is tuned on the error of integration, which a smaller step can cure.
+        unguided = target.beyond_guide(tip.site.position) - origin.beyond_guide
+        acceptance = jnp.where(failure == 0, jnp.exp(jnp.minimum(log_weight - unguided, 0.0)), 0.0)
         level, stream = streams.uniform(now.stream)
         opens, closes = (now.steps & masks == 0)[:, None], now.steps & masks == masks
         openings = jnp.where(opens, tip.momentum, now.openings)
@@ -94,7 +115,7 @@ def _extend(
             openings,
             sums_before,
             now.steps + 1,
-            now.acceptance_sum + jnp.exp(jnp.minimum(log_weight, 0.0)),
+            now.acceptance_sum + acceptance,
             jnp.any(closes & _has_turned(openings, tip.momentum, momentum_sum - sums_before)),
             failure,
             stream,
@@ -123,14 +144,14 @@ class _Trajectory(NamedTuple):
 def _move(target: Target, site: Site, stream: Any, controls: Controls) -> Move:
     noise, stream = streams.normal(stream, site.position.shape)
     start = _Phase(site, remove_span(noise, site.normals))
-    origin = start.log_weight()
+    origin = _Origin(start.log_weight(), target.beyond_guide(site.position))
 
     def double(now: _Trajectory) -> _Trajectory:
         (coin, level), stream = streams.uniform(now.stream, (2,))
         forwards = coin < 0.5
-        step = jnp.where(forwards, controls.step, -controls.step)
+        directed = controls._replace(step=jnp.where(forwards, controls.step, -controls.step))
         tip = choose(forwards, now.front, now.back)
-        half = _extend(target, tip, now.steps + 1, step, controls.uses_force, origin, stream)
+        half = _extend(target, tip, now.steps + 1, directed, origin, stream)
         is_sound = ~half.has_turned & (half.failure == 0)
         back, front = choose(forwards, (now.back, half.tip), (half.tip, now.front))
         momentum_sum = now.momentum_sum + half.momentum_sum
@@ -154,9 +175,12 @@ def _move(target: Target, site: Site, stream: Any, controls: Controls) -> Move:
     last = lax.while_loop(lambda now: ~now.is_over & (now.steps < most_steps), double, first)
     acceptance = last.acceptance_sum / last.steps
     # No step is small enough to keep trajectories from an edge, and a solver's failure is cheap.
-    # So these count for half, and the tuning settles on a few sound steps before them.
+    # So these count for half, and the tuning settles on a few sound steps before them: for the
+    # solver, about the root of the dimension. A trajectory of one stride loses all by a failure.
     is_cut_short = (last.failure != 0) & (last.failure != Failure.DIVERGENCE)
-    signal = jnp.where(is_cut_short, 1 - 0.5 / last.steps, acceptance)
+    few = jnp.where(last.failure <= Failure.REVERSE_CHECK, target.geometry.dim**0.5, 1.0)
+    lenient = 1 - 0.5 * jnp.minimum(few / last.steps, 1.0)
+    signal = jnp.where(is_cut_short & (controls.depth > 1), lenient, acceptance)
     return Move(last.choice, last.stream, acceptance, signal, last.failure)
 
 

@@ -139,8 +139,7 @@ class Integration:
         while True:
             pilot = self._stage(chain, states, chain.warmup + self.draws, settings)
             points = np.concatenate([record["point"] for record in pilot.records])
-            positions = bridging.working_positions(base, points)
-            positions = positions.reshape(len(states), self.draws, -1)
+            positions = base.positions(points).reshape(len(states), self.draws, -1)
             if not np.abs(positions).max() < _FARTHEST or len(rungs) == _MOST_RUNGS:
                 raise no_overlap()
             # All later randomness follows from the pilot's, so a resumed run fits the same charts.

@@ -12,6 +12,7 @@ from riemstat.sampling.step_size import StepSize
 from riemstat.sampling.target import Failure, Site, Target, choose
 
 _DRIFT_DEPTH = 2
+MOST_STRIDE = 48
 
 
 class Walker(NamedTuple):
@@ -34,6 +35,7 @@ class Plan(NamedTuple):
     moves: int
     drifts: int  # after each move
     depth: int
+    duration: float  # of every trajectory; or 0, to let each run until it turns
     jitter: float  # each step is the tuned one times exp(±jitter) at most
     is_tuning: bool
 
@@ -59,10 +61,10 @@ def iterate(
         level, stream = streams.uniform(now.stream)
         log_factor = jnp.where(is_main, plan.jitter * (2 * level - 1), -3 * level**2)
         log_step = jnp.where(plan.is_tuning, now.step.log_step, now.step.log_average)
-        depth = jnp.where(is_main, plan.depth, _DRIFT_DEPTH)
-        made = kernel.move(
-            target, now.site, stream, Controls(jnp.exp(log_step + log_factor), depth, is_main)
-        )
+        stride = jnp.clip(jnp.round(is_main * plan.duration * jnp.exp(-log_step)), 1, MOST_STRIDE)
+        depth = jnp.where(plan.duration > 0, 1, jnp.where(is_main, plan.depth, _DRIFT_DEPTH))
+        controls = Controls(jnp.exp(log_step + log_factor), stride, depth, is_main)
+        made = kernel.move(target, now.site, stream, controls)
         step = lax.cond(
             plan.is_tuning & is_main,
             lambda: now.step.updated(made.signal - best_acceptance),

@@ -12,10 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from riemstat._engine.jobs import Job, Records
-from riemstat.sampling.atlas import apply
-from riemstat.sampling.bridging import RoundState, draw_locally
-from riemstat.sampling.target import Target, times
+from riemstat._engine.jobs import Records
+from riemstat.sampling.bridging import RoundsOfChain, RoundState, draw_locally
+from riemstat.sampling.target import Target, apply_to_rows, times
 from riemstat.sampling.tuned_chain import TunedChain
 
 _DRAWS = 256  # in a round; they are far cheaper than a round with an atlas
@@ -30,7 +29,7 @@ class Well(NamedTuple):
 
     def depths(self, positions: np.ndarray) -> np.ndarray:
         """Return D at positions of shape (..., size)."""
-        return np.sum(apply(self.inverse, positions - self.centre) ** 2, axis=-1) / 2
+        return np.sum(apply_to_rows(self.inverse, positions - self.centre) ** 2, axis=-1) / 2
 
     def stride(self, positions: np.ndarray) -> float:
         """Return how much stronger the next rung may be than the one that made these draws."""
@@ -46,8 +45,10 @@ class Narrowed(TunedChain):
 
     def prepare(self) -> Target:
         target = self.base.prepared
-        parts = target.density, target.geometry, self.well, np.float64(self.strength)
-        return dataclasses.replace(target, density=jax.tree_util.Partial(_narrowed, *parts))
+        parts = target.geometry, self.well, np.float64(self.strength)
+        density = jax.tree_util.Partial(_narrowed, target.density, *parts)
+        guide = target.guide and jax.tree_util.Partial(_narrowed, target.guide, *parts)
+        return dataclasses.replace(target, density=density, guide=guide)
 
 
 def _narrowed(density: Any, geometry: Any, well: Well, strength: Any, point: Any) -> Any:
@@ -56,21 +57,10 @@ def _narrowed(density: Any, geometry: Any, well: Well, strength: Any, point: Any
 
 
 @dataclasses.dataclass(eq=False)
-class PlainRounds(Job):
+class PlainRounds(RoundsOfChain):
     """Rounds on a rung that has no atlas."""
 
-    chain: TunedChain
     well: Well
-
-    def prepare(self) -> Any:
-        return self.chain.prepared
-
-    @property
-    def runs_on_host(self) -> bool:
-        return self.chain.runs_on_host
-
-    def probe(self, state: RoundState) -> np.ndarray:
-        return self.chain.probe(state.chain)
 
     def advance(self, state: RoundState, done: int, count: int) -> tuple[RoundState, Records, int]:
         later, positions = draw_locally(self.chain, state.chain, _DRAWS)

@@ -7,10 +7,11 @@ from riemstat.sampling.target import Site, Target
 
 
 class Controls(NamedTuple):
-    """The settings of one move. Only the Hamiltonian kernel reads the last two."""
+    """The settings of one move. The Hamiltonian kernel alone reads more than `step`."""
 
     step: Any
-    depth: Any  # a trajectory has at most 2^depth - 1 steps
+    stride: Any  # steps from one point of a trajectory to the next
+    depth: Any  # a trajectory has at most 2^depth points
     uses_force: Any
 
 
@@ -34,3 +35,4 @@ class Kernel(NamedTuple):
     warmup_moves: Callable[[int], int]  # for each iteration of warm-up
     most_moves: Callable[[int], int]  # for each iteration after it
     is_preconditioned: bool = True
+    early_repeats: int = 1  # of `warmup_moves`, in the first third of warm-up

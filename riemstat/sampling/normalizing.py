@@ -4,16 +4,11 @@ import os
 from collections.abc import Callable
 from typing import Any
 
-from riemstat._engine.inputs import Seed, as_choice, as_count, as_generator
-from riemstat._engine.streams import new_streams
-from riemstat.errors import InputError
+from riemstat._engine.inputs import Seed, as_choice
 from riemstat.geometry.manifold import Manifold
 from riemstat.geometry.points import require_manifold
-from riemstat.sampling.bridging import working_positions
 from riemstat.sampling.integration import Integration, NormalizingConstant
-from riemstat.sampling.sample import _check_law, _choose_method
-from riemstat.sampling.start import check_starts, find_starts
-from riemstat.sampling.tuned_chain import TunedChain
+from riemstat.sampling.launch import launch
 
 __all__ = ["NormalizingConstant", "normalizing_constant"]
 
@@ -81,30 +76,16 @@ def normalizing_constant(
     True
     """
     require_manifold(manifold)
-    chains, warmup = as_count(chains, "chains"), as_count(warmup, "warmup", 0)
     method = as_choice(method, "method", ("auto", "walk", "hamiltonian"))
-    is_coarea = as_choice(measure, "measure", ("area", "coarea")) == "coarea"
     plan = Integration(draws, tolerance, executor, progress, checkpoint)
-    if log_density is None and manifold._hook("_traits")().has_infinite_volume:
-        raise InputError(f"{manifold!r} has infinite volume. Pass a `log_density` to integrate.")
-    _check_law(manifold, log_density, is_coarea)
-    generator = as_generator(rng)
-    streams = new_streams(generator, chains)
-    if start is None:
-        points = find_starts(manifold, log_density, chains, generator)
-    else:
-        points = check_starts(manifold, log_density, chains, start)
-    chain = TunedChain(manifold, log_density, points[0], is_coarea, method, warmup, 1, None)
-    positions = working_positions(chain, points)
-    if method == "auto":
-        _choose_method(chain, positions)
-    states = [chain.begin(position, stream) for position, stream in zip(positions, streams)]
-    if any(state.walker.site.failure for state in states):
-        raise InputError(
-            f"A chain would start at a singular point of {manifold!r}. Pass another `start`."
-        )
-    identity = {
-        "rng": None if rng is None else int(streams[0]),
-        "start": None if start is None else points.round(12).tolist(),
-    }
-    return plan.run(chain, states, identity)[0]
+    ready = launch(
+        manifold,
+        log_density,
+        start=start,
+        measure=measure,
+        method=method,
+        chains=chains,
+        warmup=warmup,
+        rng=rng,
+    )
+    return plan.run(*ready)[0]

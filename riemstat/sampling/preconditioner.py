@@ -5,6 +5,8 @@ import numpy as np
 from riemstat.sampling.target import Whitening
 
 _LARGEST_DENSE = 150  # coordinates; beyond this S is diagonal
+_NEARLY_ROUND = 3.0  # the ratio of standard deviations below which S is left a multiple of I
+_ENOUGH_MOVES = 24  # to learn correlations from, in any dimension
 _PINNED = 1e-9  # a coordinate that moves less than this share of a step is held by a constraint
 _LEAST_VARIANCE = 1e-14  # of standardized coordinates, where eigenvalues turn to rounding
 
@@ -40,10 +42,17 @@ def learn(
     spread = np.where(is_free, spread, np.maximum(spread[is_free].min(), 1e-6 * abs(positions[0])))
     if not is_dense:
         return Whitening(spread, 1 / spread)
-    standard = centred * is_free / spread
     covariance = np.eye(len(spread))
-    if moves > 2 * dim + 4:
-        covariance = _held_out_covariance(standard) + np.diag(~is_free)
+    if moves > min(2 * dim + 4, _ENOUGH_MOVES):
+        # In the last window's coordinates, what the draws cannot tell apart stays as it was.
+        to_standard = previous.scale * (is_free / spread)[:, None]
+        whitened = _held_out_covariance(centred * is_free @ previous.inverse.T)
+        covariance = to_standard @ whitened @ to_standard.T + np.diag(~is_free)
+        if codim and is_free.all():  # any other S bends the manifold, and costs more a step
+            variances = np.linalg.eigvalsh(_held_out_covariance(centred))
+            if variances[-1] < _NEARLY_ROUND**2 * variances[0]:
+                radius = np.sqrt(variances.mean())
+                return Whitening(radius * np.eye(len(spread)), np.eye(len(spread)) / radius)
     if codim:
         covariance += _always_normal(jacobians * spread, codim)
     variances, axes = np.linalg.eigh(covariance)

@@ -12,13 +12,14 @@ from jax import lax
 
 from riemstat._engine import small
 from riemstat._engine.orthogonal import remove_span
-from riemstat.sampling.target import Site, Target, times
+from riemstat.sampling.target import Site, Target, apply, times
 
 # Shares of the step's length.
 _SOLVED = 1e-11
 _STALLED = 1e-8  # enough, when the constraint's own rounding allows no better
 _SAME_POINT = 1e-5
 _MOST_ITERATIONS = 40
+_FEW_NORMALS = 2
 _PATIENCE = 2  # iterations in all that may fail to shrink the residual
 
 
@@ -32,25 +33,25 @@ class _Broyden(NamedTuple):
     mismatch: Any  # the equations that were not chosen, if some are redundant
 
 
-def _length(vector: Any) -> Any:
-    return jnp.sqrt(jnp.sum(vector**2))
-
-
 def slide(target: Target, site: Site, tangent: Any) -> tuple[Any, Any]:
     """Return the position reached (NaN on failure) and the whole move, in whitened coordinates."""
     geometry, scale = target.geometry, target.whitening.scale
-    start = site.position + times(tangent, scale.T)
+    start = site.position + apply(scale, tangent)
     codim, equations = site.mixing.shape
     if not codim:
         return start, tangent
-    normals, reach = times(site.normals, scale.T), _length(tangent)
+    reach = small.length(tangent)
+    # For a few normals, mapping them once is cheaper than mapping each iterate.
+    normals = times(site.normals, scale.T) if codim <= _FEW_NORMALS else None
 
-    def evaluate(offset: Any) -> Any:
-        return geometry._residual(start + small.matmul(offset, normals))
+    def place(offset: Any) -> Any:
+        if normals is None:
+            return start + apply(scale, small.matmul(offset, site.normals))
+        return start + small.matmul(offset, normals)
 
     def iterate(now: _Broyden) -> _Broyden:
         offset = now.offset + now.change
-        values = evaluate(offset)
+        values = geometry._residual(place(offset))
         residual = small.matmul(site.mixing, values)
         # Broyden's update. The derivative starts as the identity, by the choice of `mixing`.
         image = small.matmul(now.inverse, residual - now.residual)
@@ -81,7 +82,7 @@ def slide(target: Target, site: Site, tangent: Any) -> tuple[Any, Any]:
     )
     solved = error(last) <= _STALLED * reach + 100 * site.rounding
     offset = last.offset + last.change
-    position = start + small.matmul(offset, normals)
+    position = place(offset)
     if equations > codim:  # the chosen equations may have zeros that the others do not share
         size = jnp.abs(position).max() + jnp.abs(position - site.position).max()
         solved &= jnp.all(jnp.abs(last.mismatch) <= 1e-7 * size * geometry._row_scale(position))
@@ -93,5 +94,5 @@ def comes_back(target: Target, end: Site, move: Any) -> Any:
     if not len(end.normals):
         return jnp.ones((), bool)
     position, back = slide(target, end, -remove_span(move, end.normals))
-    allowed = _SAME_POINT * _length(move) + 1e3 * end.rounding
-    return jnp.isfinite(position[0]) & (_length(back + move) <= allowed)
+    allowed = _SAME_POINT * small.length(move) + 1e3 * end.rounding
+    return jnp.isfinite(position[0]) & (small.length(back + move) <= allowed)

@@ -7,26 +7,22 @@ from typing import Any
 import numpy as np
 
 from riemstat._engine import user_code
-from riemstat._engine.batching import map_rows
 from riemstat._engine.chains import Run, run_chains
 from riemstat._engine.door import evaluate, plain_call
 from riemstat._engine.inputs import (
     Seed,
     as_choice,
     as_count,
-    as_generator,
     as_positive,
     require_memory,
 )
-from riemstat._engine.streams import new_streams
-from riemstat.errors import ConvergenceWarning, InputError, _warn
+from riemstat.errors import InputError
 from riemstat.geometry.manifold import Manifold
 from riemstat.geometry.points import require_manifold
-from riemstat.results.diagnostics import warn_if_badly_mixed, warn_of_failures
 from riemstat.results.draws import Draws
 from riemstat.results.names import Names, check_names
-from riemstat.sampling.start import check_starts, find_starts
-from riemstat.sampling.target import Failure
+from riemstat.sampling.collect import collect
+from riemstat.sampling.launch import launch
 from riemstat.sampling.tuned_chain import KERNELS, TunedChain
 
 
@@ -99,9 +95,7 @@ def sample(
     """
     require_manifold(manifold)
     draws, chains = as_count(draws, "draws"), as_count(chains, "chains")
-    warmup, thin = as_count(warmup, "warmup", 0), as_count(thin, "thin")
-    method = as_choice(method, "method", ("auto", *KERNELS))
-    is_coarea = as_choice(measure, "measure", ("area", "coarea")) == "coarea"
+    thin, method = as_count(thin, "thin"), as_choice(method, "method", ("auto", *KERNELS))
     step = None if step is None else as_positive(step, "step")
     if names is not None:
         check_names(names, manifold.shape)
@@ -110,81 +104,38 @@ def sample(
         f"{chains} chains of {draws:,} draws",
         "Lower `draws`, and raise `thin` to run as long.",
     )
-    _check_law(manifold, log_density, is_coarea)
-    if method == "gibbs" and not manifold._conditions_ambient_law:
-        raise InputError(
-            f"method='gibbs' moves blocks of coordinates along a constraint, and {manifold!r} has "
-            "none. Use a LevelSet, or another method."
-        )
-    generator = as_generator(rng)
-    streams = new_streams(generator, chains)
-    if start is None:
-        points = find_starts(manifold, log_density, chains, generator)
-    else:
-        points = check_starts(manifold, log_density, chains, start)
-
-    job = TunedChain(manifold, log_density, points[0], is_coarea, method, warmup, thin, step)
-    positions = map_rows(_to_working, job.prepared.geometry, [points])
-    if method == "auto":
-        _choose_method(job, positions)
-    states = [job.begin(position, stream) for position, stream in zip(positions, streams)]
-    if any(state.walker.site.failure for state in states):
-        raise InputError(
-            f"A chain would start at a singular point of {manifold!r}, where the constraint loses "
-            "rank or the metric is not positive definite. Check those, or pass another `start`."
-        )
+    job, states, identity = launch(
+        manifold,
+        log_density,
+        start=start,
+        measure=measure,
+        method=method,
+        chains=chains,
+        warmup=warmup,
+        rng=rng,
+        thin=thin,
+        step=step,
+    )
     settings = {
         "draws": draws,
-        "warmup": warmup,
+        "warmup": job.warmup,
         "method": job.method,
         "measure": measure,
         "step": step,
         "thin": thin,
-        "rng": None if rng is None else int(streams[0]),
-        "start": None if start is None else points.round(12).tolist(),
+        **identity,
     }
     run = run_chains(
         job,
         states,
-        warmup + draws,
+        job.warmup + draws,
         executor=executor,
         progress=progress,
         checkpoint=checkpoint,
         settings=settings,
     )
     _check_compiled_density(job, run)
-    return _collect(run, job, names)
-
-
-def _check_law(manifold: Manifold, log_density: Any, is_coarea: bool) -> None:
-    if log_density is not None and not callable(log_density):
-        raise InputError(f"`log_density` must be a function of one point, not {log_density!r}.")
-    if is_coarea and not manifold._conditions_ambient_law:
-        raise InputError(
-            f"measure='coarea' conditions on a constraint, and {manifold!r} has none. Use a "
-            "LevelSet, or measure='area'."
-        )
-    if log_density is None and manifold._hook("_traits")().has_infinite_volume:
-        raise InputError(
-            f"{manifold!r} has infinite volume, so there is no uniform law on it. Pass a "
-            "`log_density`."
-        )
-
-
-def _to_working(geometry: Any, point: Any) -> Any:
-    return geometry._to_working(point)
-
-
-def _choose_method(job: TunedChain, positions: np.ndarray) -> None:
-    exact = all(function.has_autograd for function in job.host_functions)
-    job.method = "hamiltonian" if exact else "walk"
-    if exact:
-        try:
-            forces = job.inspect(positions)[0].force
-        except (ValueError, NotImplementedError):  # JAX has no reverse rule for some operation
-            forces = np.full((1, 1), np.nan)
-        if not np.isfinite(forces).all(axis=1).any():
-            job.method = "walk"
+    return collect(run, job, names)
 
 
 def _check_compiled_density(job: TunedChain, run: Run) -> None:
@@ -201,28 +152,3 @@ def _check_compiled_density(job: TunedChain, run: Run) -> None:
                     f"`log_density` is {plain:g} at the draw {point}, but {traced:g} when "
                     "compiled. Wrap its result in `float`, so that it runs in Python."
                 )
-
-
-def _collect(run: Run, job: TunedChain, names: Names) -> Draws:
-    length = min(len(record.get("point", ())) for record in run.records)
-    if not length:
-        raise KeyboardInterrupt
-    walkers = [state.walker for state in run.states]
-    outcomes = np.array([walker.outcomes for walker in walkers])
-    result = Draws(
-        np.stack([record["point"][:length] for record in run.records]),
-        np.stack([record["log_density"][:length] for record in run.records]),
-        manifold=job.manifold,
-        names=names,
-        method=job.method,
-        acceptance_rate=np.array([w.acceptance_sum for w in walkers]) / outcomes.sum(axis=1),
-        step=np.array([job.step or np.exp(walker.step.log_average) for walker in walkers]),
-        failures={cause.label: outcomes[:, cause].sum() for cause in Failure if cause},
-        moves=int(outcomes.sum()),
-        interrupted=run.interrupted,
-    )
-    if run.interrupted:
-        _warn(f"The run was interrupted; each chain has {length:,} draws.", ConvergenceWarning)
-    if not warn_if_badly_mixed(result):
-        warn_of_failures(result.failures, int(outcomes.sum()))
-    return result

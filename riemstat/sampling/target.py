@@ -15,9 +15,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from riemstat._engine import small
-from riemstat._engine.orthogonal import RowSpace, row_space
+from riemstat._engine.orthogonal import RowSpace, quick_row_space
 from riemstat._engine.program import Program
 
 
@@ -62,6 +63,16 @@ def times(rows: Any, matrix: Any) -> Any:
     return rows * matrix if matrix.ndim == 1 else small.matmul(rows, matrix)
 
 
+def apply(matrix: Any, vector: Any) -> Any:
+    """Return `matrix @ vector`, where a matrix of one axis is diagonal."""
+    return vector * matrix if matrix.ndim == 1 else small.matmul(matrix, vector)
+
+
+def apply_to_rows(matrix: Any, rows: Any) -> Any:
+    """Return `apply` of each row; in NumPy or JAX."""
+    return rows * matrix if matrix.ndim == 1 else rows @ matrix.T
+
+
 class Site(NamedTuple):
     """A position, with all that a kernel needs to leave it."""
 
@@ -78,41 +89,54 @@ class Site(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Target:
-    """A geometry's snapshot, a log density (None for a flat one) and the measure it refers to."""
+    """A geometry's snapshot, a log density (None for a flat one) and the measure it refers to.
+
+    The force is that of `guide`, if there is one: a smooth stand-in for a density with thin walls,
+    through which trajectories then pass. Points are still weighed by the density itself.
+    """
 
     geometry: Any
     density: Program | None
     whitening: Whitening
     is_coarea: bool = dataclasses.field(metadata={"static": True})
+    guide: Any = None
+
+    def beyond_guide(self, position: Any) -> Any:
+        """Return the part of the log density that the force leaves out."""
+        if self.guide is None:
+            return 0.0
+        point = self.geometry._from_working(position)
+        return self.density(point) - self.guide(point)  # type: ignore[misc]
 
     def locate(self, position: Any, with_force: bool) -> Site:
         """Evaluate everything at a position, which is on the manifold or NaN."""
-        geometry, (scale, inverse) = self.geometry, self.whitening
+        geometry, scale = self.geometry, self.whitening.scale
         inside = geometry._contains(geometry._from_working(position))
 
         def parts(x: Any) -> Any:
             x = jnp.where(inside, x, jnp.nan)  # users' code is not called outside the support
-            density = 0.0 if self.density is None else self.density(geometry._from_working(x))
+            point = geometry._from_working(x)
+            density = 0.0 if self.density is None else self.density(point)
             volume = geometry._log_volume(x)
-            log_weight = density + (0.0 if self.is_coarea else volume)
-            return (log_weight, geometry._residual_jacobian(x)), (density, volume)
+            potential = density if self.guide is None else self.guide(point)
+            potential += 0.0 if self.is_coarea else volume
+            return (potential, geometry._residual_jacobian(x)), (density, volume)
 
         if with_force:
-            (log_weight, jacobian), pull_back, terms = jax.vjp(parts, position, has_aux=True)
+            (_, jacobian), pull_back, terms = jax.vjp(parts, position, has_aux=True)
         else:
-            (log_weight, jacobian), terms = parts(position)
+            (_, jacobian), terms = parts(position)
         log_density, log_volume = terms
         whitened = times(jacobian, scale)
-        space = row_space(whitened, geometry._codim, geometry._row_scale(position))
-        normals_in_x = times(space.basis, inverse)
-        log_ratio, ratio_slope = _log_volume_and_slope(normals_in_x)
-        slope = small.matmul(space.mixing.T, ratio_slope - times(space.basis, scale.T))
+        space = quick_row_space(whitened, geometry._codim, geometry._row_scale(position))
+        normals_in_x = small.matmul(space.mixing, jacobian)
+        log_ratio, slope = _log_area_ratio_and_slope(space, normals_in_x, scale)
         if self.is_coarea:
             log_jacobian, jacobian_slope = _log_pseudo_determinant_and_slope(whitened, space)
-            log_weight, slope = log_weight - log_jacobian, -times(jacobian_slope, scale.T)
+            log_weight, slope = log_density - log_jacobian, -times(jacobian_slope, scale.T)
             log_density = log_weight - log_ratio - log_volume
         else:
-            log_weight += log_ratio
+            log_weight = log_density + log_volume + log_ratio
         force = times(pull_back((jnp.ones(()), slope))[0], scale) if with_force else jnp.zeros(0)
         failure = first_failure(
             (~inside | (terms[0] == -jnp.inf), Failure.SUPPORT),
@@ -125,9 +149,23 @@ class Target:
         )
 
 
+def _log_area_ratio_and_slope(space: RowSpace, normals_in_x: Any, scale: Any) -> tuple[Any, Any]:
+    """Return log(pdet(J) / pdet(J S)), and its derivative by J."""
+
+    def in_general() -> tuple[Any, Any]:
+        log_ratio, slope = _log_volume_and_slope(normals_in_x)
+        return log_ratio, small.matmul(space.mixing.T, slope - times(space.basis, scale.T))
+
+    if len(space.basis) < 2:
+        return in_general()
+    first, zero = scale.ravel()[0], jnp.zeros((space.mixing.shape[1], len(scale)))
+    is_scalar = jnp.all(scale == first * (jnp.eye(len(scale)) if scale.ndim == 2 else 1))
+    return lax.cond(is_scalar, lambda: (-len(space.basis) * jnp.log(first), zero), in_general)
+
+
 def _log_volume_and_slope(rows: Any) -> tuple[Any, Any]:
     """Return log sqrt det(rows rows'), and its derivative by `rows`."""
-    space = row_space(rows, len(rows))
+    space = quick_row_space(rows, len(rows))
     return space.log_volume, small.matmul(space.mixing.T, space.basis)
 
 

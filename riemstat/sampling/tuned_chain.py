@@ -1,7 +1,7 @@
 """One chain from start to end: windows of warm-up, each of which retunes it, then the draws."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +13,7 @@ from riemstat._engine.door import admit
 from riemstat._engine.jobs import Job, Records
 from riemstat._engine.program import digest
 from riemstat.geometry.manifold import Manifold
-from riemstat.sampling import preconditioner
+from riemstat.sampling import pacing, preconditioner
 from riemstat.sampling.gibbs import GIBBS
 from riemstat.sampling.hamiltonian import HAMILTONIAN, MOST_DEPTH
 from riemstat.sampling.iterate import Plan, Walker, iterate
@@ -31,7 +31,6 @@ _EARLY, _EARLY_DEPTH = 0.19, 6  # long trajectories are wasted before S is rough
 _MOST_REMEMBERED = 5000
 _MOST_JACOBIANS = 24
 _JITTER = 0.3
-_WANTED_CORRELATION = 0.4  # between successive draws
 
 
 class ChainState(NamedTuple):
@@ -43,6 +42,7 @@ class ChainState(NamedTuple):
     drifts: Any = 0
     moves: Any = 1  # for each iteration after warm-up
     warmup_repeats: Any = 1
+    duration: Any = 0.0  # as in `Plan`
 
 
 @dataclasses.dataclass(eq=False)
@@ -82,6 +82,25 @@ class TunedChain(Job):
         with_force = KERNELS[self.method].needs_force
         return map_rows(_inspect, target, [positions], with_force=with_force)
 
+    def positions(self, points: np.ndarray) -> np.ndarray:
+        """Return a stack of points in the coordinates in which chains move."""
+        return map_rows(_to_working, self.prepared.geometry, [points])
+
+    def begin_all(self, positions: np.ndarray, streams: Sequence[np.uint64]) -> list[ChainState]:
+        """Settle the method, if it is "auto", and return the states of chains that start here."""
+        if self.method == "auto":
+            self.method = "hamiltonian" if self._has_force(positions) else "walk"
+        return [self.begin(position, stream) for position, stream in zip(positions, streams)]
+
+    def _has_force(self, positions: np.ndarray) -> bool:
+        if not all(function.has_autograd for function in self.host_functions):
+            return False
+        try:
+            forces = map_rows(_inspect, self.prepared, [positions], with_force=True)[0].force
+        except (ValueError, NotImplementedError):  # JAX has no reverse rule for some operation
+            return False
+        return bool(np.isfinite(forces).all(axis=1).any())
+
     def begin(self, position: np.ndarray, stream: np.uint64) -> ChainState:
         """Return the state of a chain that starts here."""
         step = self.step or 0.1 * (np.abs(position).max() or 1.0)
@@ -108,7 +127,7 @@ class TunedChain(Job):
             window = np.concatenate([state.window, rows.position[:count]])
             state = state._replace(window=window[-_MOST_REMEMBERED:])
             if done + count == end:
-                state = self._retune(state)
+                state = self._retune(state, windows_left=len(ends) - 1 - ends.index(end))
         if done + count == self.warmup:
             state = state._replace(walker=_without_tallies(state.walker))
         return state, {}, count
@@ -119,7 +138,7 @@ class TunedChain(Job):
         with user_code.running():
             offset = map_rows(_residual, self.prepared.geometry, [1.01 * position[None]])
         values = [sites.log_density, sites.log_weight, *jacobians[0], offset[0]]
-        return np.concatenate([*values, digest(self.prepared)])
+        return np.concatenate([*values, digest(dataclasses.replace(self.prepared, guide=None))])
 
     def _target(self, whitening: Whitening) -> Target:
         return dataclasses.replace(self.prepared, whitening=whitening)
@@ -138,12 +157,13 @@ class TunedChain(Job):
         kernel = KERNELS[self.method]
         moves = kernel.warmup_moves(self.prepared.geometry.dim) if is_tuning else 1
         moves *= int(state.warmup_repeats)
-        if kernel is WALK and is_tuning and done < self._end_by(1 / 3) and not self.runs_on_host:
-            moves *= 10  # a walk's reach grows only as the root of its length
+        if is_tuning and done < self._end_by(1 / 3) and not self.runs_on_host:
+            moves *= kernel.early_repeats
         return Plan(
             moves=moves if done < self.warmup else self.thin * int(state.moves),
             drifts=int(state.drifts),
             depth=_EARLY_DEPTH if is_tuning and done < self._end_by(_EARLY) else MOST_DEPTH,
+            duration=float(state.duration),
             jitter=_JITTER * is_tuned,
             is_tuning=is_tuning,
         )
@@ -152,7 +172,7 @@ class TunedChain(Job):
         """A plan may change only where a window ends, since no call runs across those."""
         return max(end for end in (0, *self._window_ends()) if end <= share * self.warmup)
 
-    def _retune(self, state: ChainState) -> ChainState:
+    def _retune(self, state: ChainState, windows_left: int) -> ChainState:
         walker, window = state.walker, state.window
         step, dim = float(np.exp(walker.step.log_average)), self.prepared.geometry.dim
         jacobians = np.empty(0)
@@ -173,10 +193,18 @@ class TunedChain(Job):
             later = later._replace(walker=later.walker._replace(step=floored))
         # Trajectories that mostly end at an edge are no longer than a walk's steps.
         is_boxed_in = kernel.needs_force and at_edge > 0.5 * walker.outcomes.sum()
-        wanted = kernel.warmup_moves(dim) * state.warmup_repeats * _rows_to_forget(window)
+        wanted = kernel.warmup_moves(dim) * state.warmup_repeats * pacing.rows_to_forget(window)
         most = max(kernel.most_moves(dim), WALK.most_moves(dim) * is_boxed_in)
         moves = int(np.clip(np.ceil(wanted), 1, most))
+        # The last window is a trial of one duration for all trajectories.
+        is_calm = kernel.needs_force and not has_edge and not walker.outcomes[Failure.DIVERGENCE]
+        has_passed = state.duration and pacing.forgets_quickly(window)
+        is_timed = is_calm and (windows_left == 1 or has_passed)
+        duration = pacing.duration(window, later.whitening, dim) if is_timed else 0.0
+        if state.duration and not is_timed:
+            moves = state.moves
         return later._replace(
+            duration=duration,
             drifts=int(drifts * kernel.needs_force),
             moves=moves,
             warmup_repeats=moves if is_boxed_in else 1,
@@ -190,20 +218,16 @@ class TunedChain(Job):
         return ChainState(walker, whitening, np.empty((0, len(position))))
 
 
-def _rows_to_forget(window: np.ndarray) -> float:
-    """Return the lag at which the slowest coordinate is as little correlated as is wanted."""
-    with np.errstate(all="ignore"):
-        correlations = 1 - np.mean(np.diff(window, axis=0) ** 2, axis=0) / (2 * window.var(axis=0))
-    slowest = np.clip(np.nan_to_num(correlations).max(), 0.01, 0.999)
-    return float(np.log(_WANTED_CORRELATION) / np.log(slowest))
-
-
 def _without_tallies(walker: Walker) -> Walker:
     return walker._replace(acceptance_sum=np.float64(0), outcomes=np.zeros(len(Failure), np.int64))
 
 
 def _inspect(target: Target, position: Any, *, with_force: bool) -> tuple[Site, Any]:
     return target.locate(position, with_force), target.geometry._residual_jacobian(position)
+
+
+def _to_working(geometry: Any, point: Any) -> Any:
+    return geometry._to_working(point)
 
 
 def _residual(geometry: Any, position: Any) -> Any:

@@ -41,4 +41,5 @@ WALK = Kernel(
     best_acceptance=lambda dim: 0.234 + 0.21 / dim,
     warmup_moves=lambda dim: min(2 * dim + 2, 60),
     most_moves=lambda dim: min(2 * dim + 2, 60),
+    early_repeats=10,  # a walk's reach grows only as the root of its length
 )
