@@ -33,6 +33,14 @@ class _Step(NamedTuple):
     length: Any  # h, for the curvature terms
 
 
+class _Outlook(NamedTuple):
+    """What the start of a step expects of the squared distance from its end to the mean."""
+
+    bending: Any  # H - I at the start
+    squared: Any  # by Taylor's formula
+    margin: Any  # more than curvature alone can take off it
+
+
 class _Walk(NamedTuple):
     turn: Any
     carrier: Any
@@ -41,6 +49,7 @@ class _Walk(NamedTuple):
     log_weight: Any
     stream: Any
     points: Any
+    outlook: _Outlook | None
 
 
 def guided_bridge(
@@ -52,6 +61,7 @@ def guided_bridge(
     turns of one loop, so that the program holds the geometry's logarithm only once.
     """
     has_drift = jnp.any(process.theta > 0)
+    looks_ahead = scheme.is_symmetric and scheme.has_cut_locus
 
     def time_left(steps_left: Any) -> Any:
         return leg.duration * scheme.time_left(steps_left / steps)
@@ -69,6 +79,13 @@ def guided_bridge(
         rate = is_left * (1 - after.pull) * after.pull / after.variance
         rate -= before.pull / before.variance
         curved = process.theta * (before.length + is_left * after.length) * seen.excess() / 4
+        if walk.outlook is not None:
+            # On crossing the mean's cut locus the distance has a kink, which K does not see. Such
+            # a step is drawn towards the mean along the geodesic that it started on.
+            kink = walk.outlook.squared - squared
+            curved -= (kink > walk.outlook.margin) * before.pull / before.variance * kink / 2
+            bending = seen.hessian - jnp.eye(frame.dim)
+            walk = walk._replace(outlook=walk.outlook._replace(bending=bending))
         return walk._replace(log_weight=walk.log_weight + rate * squared / 2 + curved)
 
     def face_end(walk: _Walk, seen: Any, left: Any) -> _Walk:
@@ -100,8 +117,13 @@ def guided_bridge(
         points = walk.points
         if slots:
             points = lax.dynamic_update_index_in_dim(points, frame.point(carrier), steps - left, 0)
-        return _Walk(
-            walk.turn, carrier, walk.to_mean, step, walk.log_weight + log_weight, stream, points
+        return walk._replace(
+            carrier=carrier,
+            before=step,
+            log_weight=walk.log_weight + log_weight,
+            stream=stream,
+            points=points,
+            outlook=walk.outlook and _look_ahead(walk.outlook.bending, walk.to_mean, vector),
         )
 
     def take_turn(walk: _Walk) -> _Walk:
@@ -120,9 +142,16 @@ def guided_bridge(
         log_weight=zero,
         stream=stream,
         points=jnp.zeros((slots, *frame.point(leg.start).shape)) if slots else None,
+        outlook=_Outlook(jnp.zeros((frame.dim, frame.dim)), zero, zero) if looks_ahead else None,
     )
     last = lax.while_loop(lambda w: w.turn < 2 * steps + scheme.is_symmetric, take_turn, first)
     return last.log_weight, last.points
+
+
+def _look_ahead(bending: Any, to_mean: Any, vector: Any) -> _Outlook:
+    squared = jnp.sum((to_mean - vector) ** 2) + jnp.sum(bending * jnp.outer(vector, vector))
+    margin = (1 + 2 * jnp.sqrt(jnp.sum(bending**2))) * jnp.sum(vector**2)
+    return _Outlook(bending, squared, margin)
 
 
 def _guide(

@@ -50,7 +50,6 @@ class Posterior:
     ) -> None:
         self.stepper, self.gaps, self.chart = stepper, gaps, chart
         self.legs, self.gap = stepper.legs(points, gaps), usual_gap(gaps)
-        self.has_cut_locus = not stepper.manifold._hook("_traits")().has_unique_means
         self.dim = chart.coordinates.shape[1]
         self.warp = Warp()
         changes = np.diff(chart.coordinates, axis=0)
@@ -139,7 +138,7 @@ class Posterior:
     def _mean_at(self, coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
         """Return the point, its form as a target, and the prior's log density in the chart."""
         point, target, log_jacobian = self.chart.place(
-            self.stepper.geometry, coordinates, self.has_cut_locus
+            self.stepper.geometry, coordinates, self.stepper.scheme.has_cut_locus
         )
         if not math.isfinite(log_jacobian):
             return point, target, -math.inf

@@ -1,6 +1,6 @@
 """Noticing a second way between two points, such as the other way round a circle.
 
-Guided bridges follow the shortest geodesic, and would seldom find it.
+Between the ends of a bridge, the guide would seldom find it. To the mean, it makes the drift jump.
 """
 
 import math
@@ -11,10 +11,13 @@ import numpy as np
 from jax import lax
 
 from riemstat._engine.batching import map_rows
+from riemstat.diffusion.guided import Leg
+from riemstat.diffusion.scheme import Process
 from riemstat.diffusion.stepper import Stepper
 from riemstat.errors import ConvergenceWarning, _warn
 
 _PROBES = 16
+_STRAY = 1.5  # standard deviations beyond its ends, which one bridge in a hundred exceeds
 _FOCUSED = 0.04  # below this J, geodesics meet in a family, which bridges do explore
 
 
@@ -22,11 +25,10 @@ def warn_of_other_routes(
     stepper: Stepper, points: np.ndarray, variances: np.ndarray, share: float
 ) -> None:
     """Warn if, between successive points, another route may hold this share of the density."""
-    if stepper.manifold._hook("_traits")().has_unique_means:
+    if not stepper.scheme.has_cut_locus:
         return
     slack = -2 * math.log(share) * variances  # the other route's squared length may be this longer
-    rows = [points[:-1], points[1:], slack]
-    found = map_rows(_has_rival, stepper.geometry, rows, costly=stepper.frame.is_costly)
+    found = _find_rivals(stepper, points[:-1], points[1:], slack, np.zeros(len(slack)))
     if found.any():
         row, where = int(np.argmax(found)), "the two ends"
         if len(found) > 1:
@@ -39,12 +41,35 @@ def warn_of_other_routes(
         )
 
 
-def _has_rival(geometry: Any, start: Any, end: Any, slack: Any) -> Any:
+def near_cut_locus(stepper: Stepper, means: Any, points: np.ndarray, margins: Any) -> np.ndarray:
+    """Tell which points are near a place where the shortest route to the mean changes sides.
+
+    Near is within the margin, and at least halfway there from the mean.
+    """
+    means, margins = np.broadcast_to(means, points.shape), np.broadcast_to(margins, len(points))
+    return _find_rivals(stepper, means, points, np.zeros(len(points)), margins)
+
+
+def may_cross(stepper: Stepper, process: Process, legs: Leg) -> np.ndarray:
+    """Tell on which legs a bridge may meet the jump of the drift, at the mean's cut locus."""
+    count = len(legs.duration)
+    if not (stepper.scheme.has_cut_locus and process.theta > 0):
+        return np.zeros(count, bool)
+    margins = np.tile(_STRAY * np.sqrt(process.sigma2 * legs.duration), 2)
+    near = near_cut_locus(stepper, process.mean, np.concatenate([legs.start, legs.end]), margins)
+    return near[:count] | near[count:]
+
+
+def _find_rivals(stepper: Stepper, *rows: np.ndarray) -> np.ndarray:
+    return map_rows(_has_rival, stepper.geometry, list(rows), costly=stepper.frame.is_costly)
+
+
+def _has_rival(geometry: Any, start: Any, end: Any, slack: Any, margin: Any) -> Any:
     """Go on past the end. If a short cut appears within δ, a route is at most 2δ longer."""
     velocity, _ = geometry._shortest(end, start)
     length = geometry.norm(velocity, start)
     heading = jnp.where(length > 0, velocity / length, geometry.frame(start)[0])
-    reach = (length + jnp.sqrt(length**2 + slack)) / 2
+    reach = (length + jnp.sqrt(length**2 + slack)) / 2 + jnp.minimum(length, margin)
     beyond = geometry._settle(geometry.exp(reach * heading, start))
     is_cut = geometry.norm(geometry._shortest(beyond, start)[0], start) < 0.999 * reach
     probes = jnp.linspace(length, reach, _PROBES)

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 
 
 class Process(NamedTuple):
@@ -14,21 +15,28 @@ class Process(NamedTuple):
 
 
 class Scheme(NamedTuple):
-    """How a path is discretized. `uses_hessian` is false if the geometry has no exact one."""
+    """How a path is discretized.
+
+    `uses_hessian` is false if the geometry has no exact one. `has_cut_locus` is false only if it is
+    known to have none.
+    """
 
     name: str
     time_change: bool
     uses_hessian: bool
+    has_cut_locus: bool
 
     @property
     def is_symmetric(self) -> bool:
         """Whether this is the symmetric scheme, and not Euler's."""
         return self.name == "symmetric"
 
-    @property
-    def refinement(self) -> int:
-        """The factor by which the error falls when the steps are doubled."""
-        return 4 if self.is_symmetric else 2
+    def refinement(self, crosses: np.ndarray) -> np.ndarray:
+        """Return the factor by which each leg's error falls when the steps are doubled.
+
+        Where the drift jumps, either scheme is of first order.
+        """
+        return np.where(self.is_symmetric & ~crosses, 4, 2)
 
     def time_left(self, share: Any) -> Any:
         """Return the share of the time that is left when this share of the steps is."""

@@ -3,12 +3,14 @@
 import numpy as np
 
 from riemstat.diffusion.blocks import new_seeds
+from riemstat.diffusion.routes import near_cut_locus
 from riemstat.diffusion.scheme import Process
 from riemstat.diffusion.stepper import Stepper, take
 from riemstat.errors import ConvergenceError, ConvergenceWarning, TooLargeError, _warn
 
 # The most that one step may hold of θh, and of σ²h times the Ricci curvature.
 _LIMITS = {"symmetric": (0.25, 0.03), "euler": (0.005, 0.005)}
+_KINK_LIMIT = 0.02  # of θh at the mean's cut locus, where the drift jumps and the order is 1
 _FLAT_LIMIT = 8.0  # any step is exact, but a longer one would lose digits
 _FORGOTTEN = 40.0  # after this much θt no trace of the start is left
 _PILOT_STEPS = 16
@@ -29,11 +31,15 @@ def step_length(
         steps = int(min(np.ceil(span / length), _PILOT_STEPS))
         plan = np.array([steps * length]), np.array([steps])
         seeds = new_seeds(rng, len(rows))
-        _, bends = stepper.wander(take(processes, rows), starts[rows], seeds, *plan)
+        ends, bends = stepper.wander(take(processes, rows), starts[rows], seeds, *plan)
         finite = np.isfinite(bends)
         # For a step v, log J is about -Ric(v, v) / 6.
         bend = 6 * bends[finite].mean() / (steps * stepper.frame.dim) if finite.any() else np.inf
         if bend <= most_bend and finite.all():
+            if stepper.scheme.has_cut_locus and theta * length > _KINK_LIMIT:
+                met, means = np.concatenate([starts[rows], ends[:, 0]]), np.tile(rows, 2)
+                if near_cut_locus(stepper, processes.mean[means], met, np.inf).any():
+                    return _KINK_LIMIT / theta
             return float(length)
         length *= np.clip(0.8 * most_bend / (bend + 1e-300), 1 / 64, 0.8 if finite.all() else 0.25)
     raise ConvergenceError(

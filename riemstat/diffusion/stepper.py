@@ -44,7 +44,9 @@ class Stepper:
         is_smooth = all(function.has_autograd for function in on_host)
         if scheme == "auto":
             scheme = "symmetric" if is_smooth else "euler"
-        self.scheme = Scheme(scheme, bool(time_change), is_smooth or scheme == "symmetric")
+        uses_hessian = is_smooth or scheme == "symmetric"
+        has_cut_locus = not manifold._hook("_traits")().has_unique_means
+        self.scheme = Scheme(scheme, bool(time_change), uses_hessian, has_cut_locus)
         self.runs_on_host = bool(on_host)
         self.is_costly = self.runs_on_host or self.frame.is_costly
         self.is_exact = self.frame.is_flat and self.scheme.is_symmetric

@@ -6,6 +6,7 @@ import numpy as np
 
 from riemstat.diffusion.blocks import new_seeds
 from riemstat.diffusion.guided import Leg
+from riemstat.diffusion.routes import may_cross
 from riemstat.diffusion.scheme import Process
 from riemstat.diffusion.stepper import Stepper, take
 from riemstat.errors import ConvergenceError, ConvergenceWarning, _warn
@@ -26,15 +27,18 @@ def log_densities(
     stepper: Stepper, process: Process, legs: Leg, tolerance: float, rng: np.random.Generator
 ) -> Estimate:
     """Double the steps of each leg until its extrapolated log density stops moving."""
-    count, gain = len(legs.duration), 1 / (stepper.scheme.refinement - 1)
+    count = len(legs.duration)
     if stepper.is_exact:
         return at_steps(stepper, process, legs, np.ones(count, int), tolerance, rng)
     steps = np.maximum(np.ceil(process.theta * legs.duration), 1 + (count == 1)).astype(int)
-    wanted = tolerance / (4 + 6 * gain)
+    crosses = may_cross(stepper, process, legs)
+    gains = 1 / (stepper.scheme.refinement(crosses) - 1)
+    wanted = tolerance / (4 + 6 * gains.max())
     # Near a conjugate point, weights with few steps have tails that a sample hides.
     trials = max((128 if stepper.is_costly else 2048) // count, 16)
     trial = at_steps(stepper, process, legs, np.maximum(steps, 4), wanted, rng, trials)
-    steps = np.where(trial.error * trials**0.5 > _WILD, np.maximum(steps, _STEPS_IF_WILD), steps)
+    is_wild = crosses | (trial.error * trials**0.5 > _WILD)
+    steps = np.where(is_wild, np.maximum(steps, _STEPS_IF_WILD), steps)
     latest = at_steps(stepper, process, legs, steps, wanted, rng)
     value, error = np.full(count, np.inf), np.full(count, np.inf)
     active = np.arange(count)
@@ -42,6 +46,7 @@ def log_densities(
         finer = at_steps(
             stepper, process, take(legs, active), steps[active] << doubling, wanted, rng
         )
+        gain = gains[active]
         correction = gain * (finer.value - latest.value)
         noise = np.hypot((1 + gain) * finer.error, gain * latest.error)
         change = np.abs(finer.value + correction - value[active])
@@ -86,9 +91,8 @@ def at_steps(
             require_some_weight(sums[0])
             spread = np.maximum(drawn * np.exp(sums[1] - 2 * sums[0]) - 1, 0.0)
             needed = np.minimum(spread / wanted**2, most)
-            missing = np.where(needed > drawn, np.minimum(1.2 * needed, most) - drawn, 0).astype(
-                int
-            )
+            aim = np.minimum(1.2 * needed, most)
+            missing = np.where(needed > drawn, aim - drawn, 0).astype(int)
     warn_of_broken_paths(failed, drawn.sum())
     variance = spread / np.maximum(drawn - 1, 1)
     # The logarithm of a mean is low by half its variance.

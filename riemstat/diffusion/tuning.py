@@ -7,6 +7,7 @@ import numpy as np
 
 from riemstat.diffusion.approximation import Density, Student, find_peak, match_moments
 from riemstat.diffusion.posterior import Posterior
+from riemstat.diffusion.routes import may_cross
 from riemstat.diffusion.transition import require_some_weight
 from riemstat.diffusion.warp import Warp, straighten
 from riemstat.errors import ConvergenceWarning, _warn
@@ -14,6 +15,7 @@ from riemstat.errors import ConvergenceWarning, _warn
 _LARGEST_SHIFT = 0.1  # in posterior standard deviations
 _MOST_STEPS = 256
 _MOST_COUPLED = 32
+_STEPS_IF_CROSSING = 8  # with fewer the likelihood is jagged in the mean, and hides its own bias
 
 
 class Tuning(NamedTuple):
@@ -76,10 +78,16 @@ def _choose_steps(
     while True:
         if shift > 1:
             law = find_peak(_density(posterior, steps, 1, law, rng), law, 1)
-        shift, error = _shift(posterior, law, steps, 8, rng)
+            peak = posterior.decode(law.centre)
+            assert peak is not None
+            crosses = may_cross(posterior.stepper, peak.process, posterior.legs)
+            if crosses.any() and steps < _STEPS_IF_CROSSING:
+                steps = _STEPS_IF_CROSSING
+                continue
+        shift, error = _shift(posterior, law, steps, 8, crosses, rng)
         for copies in (32, 128):
             if error > _LARGEST_SHIFT / 3 and shift < _LARGEST_SHIFT + 3 * error:
-                shift, error = _shift(posterior, law, steps, copies, rng)
+                shift, error = _shift(posterior, law, steps, copies, crosses, rng)
         history.append(f"{shift:.2f} with {steps}")
         is_enough = shift < _LARGEST_SHIFT + error
         if is_enough or steps >= _MOST_STEPS:
@@ -95,7 +103,12 @@ def _choose_steps(
 
 
 def _shift(
-    posterior: Posterior, law: Student, steps: int, copies: int, rng: np.random.Generator
+    posterior: Posterior,
+    law: Student,
+    steps: int,
+    copies: int,
+    crosses: np.ndarray,
+    rng: np.random.Generator,
 ) -> tuple[float, float]:
     """Estimate the largest bias of a parameter with these steps, and the estimate's error.
 
@@ -123,7 +136,7 @@ def _shift(
         with np.errstate(invalid="ignore"):
             rises = np.nan_to_num(halves[1:] - halves[0], posinf=0.0, neginf=0.0)
         gradients.append(2 * np.moveaxis(rises, 0, -1) @ directions)
-    refinement = posterior.stepper.scheme.refinement
+    refinement = posterior.stepper.scheme.refinement(crosses)[:, None]
     first, second = (gradients[1] - gradients[0]) * refinement / (refinement - 1)
     shifts = np.abs((first + second).sum(axis=0)) / 2
     errors = np.sqrt(np.sum((first - second) ** 2, axis=0)) / 2
