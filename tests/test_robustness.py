@@ -106,10 +106,10 @@ def test_a_second_process_finds_the_compiled_code(tmp_path):
 import jax, riemstat as rs
 events = []
 jax.monitoring.register_event_listener(lambda event, **_: events.append(event))
-rs.Sphere(1).dist([1, 0], [0, 1])
+rs.Sphere(1).dist([[1, 0]], [0, 1])
 rs.cache_compiled_code({str(tmp_path)!r})
 events.clear()
-rs.Sphere(2).dist([1, 0, 0], [0, 1, 0])
+rs.Sphere(2).dist([[1, 0, 0]], [0, 1, 0])
 print(events.count("/jax/compilation_cache/cache_hits"))
 """
     hits = [int(subprocess.check_output([sys.executable, "-c", script])) for _ in range(2)]

@@ -11,8 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from riemstat._engine import host
-from riemstat._engine.compiling import compiled, executable_for
+from riemstat._engine.compiling import compiled
 from riemstat._engine.inputs import require_memory
 
 _SMALL_BLOCK = 192  # numbers in the block that serves single points and small batches
@@ -24,6 +23,11 @@ def core_count() -> int:
     """Return the number of cores that this process may use."""
     usable = getattr(os, "sched_getaffinity", None)
     return len(usable(0)) if usable else os.cpu_count() or 1
+
+
+def small_capacity(width: int) -> int:
+    """Return how many rows of this many numbers the small block holds."""
+    return max(1, _SMALL_BLOCK // width)
 
 
 def map_rows(
@@ -43,7 +47,7 @@ def map_rows(
     """
     count = len(rows[0])
     width = max(1, *[math.prod(array.shape[1:]) for array in rows])
-    capacity = max(1, _SMALL_BLOCK // width)
+    capacity = small_capacity(width)
     most_blocks = 16 if at_once else _MOST_SMALL_BLOCKS
     large = not costly and count > most_blocks * capacity and 8 * width < _LARGE_BLOCK
     if large:
@@ -62,7 +66,7 @@ def map_rows(
             if at_once:
                 block[used:] = block[0]
             blocks.append(block)
-        run_block = _run_vectorized if at_once else _run_block
+        run_block = _run_vectorized if at_once else loop_over_block
         results = run_block(shared, blocks, used, function=function, settings=settings)
         if isinstance(results, np.ndarray):
             return results[:used]
@@ -85,40 +89,14 @@ def map_rows(
     return jax.tree_util.tree_map(lambda *parts: np.concatenate(parts), first, *rest)
 
 
-def row_caller(
-    function: Callable[..., Any], shared: Any, shapes: Sequence[Any], **constants: Hashable
-) -> Callable[[Sequence[np.ndarray]], list[np.ndarray]]:
-    """Return `map_rows` for one row of floats, with all that does not depend on it done once.
-
-    It runs the same executable, and gives the leaves of the results, with their first axis.
-    """
-    capacity = max(1, _SMALL_BLOCK // max(1, *map(math.prod, shapes)))
-    block_shapes = [(capacity, *shape) for shape in shapes]
-    leaves, structure = jax.tree_util.tree_flatten((shared, list(map(np.zeros, block_shapes)), 1))
-    leaves = [np.asarray(leaf) for leaf in leaves]
-    settings = {"function": function, "settings": tuple(constants.items())}
-    executable, _ = executable_for(_run_block.__wrapped__, structure, leaves, settings)  # type: ignore[attr-defined]
-    fixed, one = leaves[: -len(shapes) - 1], leaves[-1]
-
-    def call(row: Sequence[np.ndarray]) -> list[np.ndarray]:
-        blocks = [np.empty(shape) for shape in block_shapes]
-        for block, array in zip(blocks, row):
-            block[0] = array
-        with jax.enable_x64(True):
-            results = [np.asarray(result)[:1].copy() for result in executable(*fixed, *blocks, one)]
-        host.raise_pending(fixed)
-        return results
-
-    return call
-
-
 @compiled
 def _run_vectorized(shared: Any, blocks: Any, _used: Any, *, function: Any, settings: Any) -> Any:
     return jax.vmap(lambda *row: function(shared, *row, **dict(settings)))(*blocks)
 
 
 @compiled
-def _run_block(shared: Any, blocks: Any, used: Any, *, function: Any, settings: Any) -> Any:
+def loop_over_block(shared: Any, blocks: Any, used: Any, *, function: Any, settings: Any) -> Any:
+    """Apply `function` to the first `used` rows of the blocks, in turn."""
     one = jax.jit(lambda *row: function(shared, *row, **dict(settings)))
     shapes = one.eval_shape(*[block[0] for block in blocks])
 

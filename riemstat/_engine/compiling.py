@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from riemstat._engine import host
+from riemstat._engine.inline import device_for
 from riemstat._engine.lowering import build_executable
 
 CACHE_SIZE = 192
@@ -57,9 +58,17 @@ def executable_for(
     if entry.built is None:
         with entry.lock, jax.enable_x64(True), jax.core.eval_context():
             if entry.built is None:
-                bound = functools.partial(function, **constants)
-                entry.built = build_executable(bound, structure, leaves)
+                entry.built = _build(functools.partial(function, **constants), structure, leaves)
     return entry.built
+
+
+def _build(function: Callable[..., Any], structure: Any, leaves: list[np.ndarray]) -> Any:
+    def traced(*args: Any) -> Any:
+        with jax.default_device(None):  # JAX keys its cache of traces on the device
+            return function(*args)
+
+    with jax.default_device(device_for(leaves)):
+        return build_executable(traced, structure, leaves)
 
 
 def _look_up(key: Hashable) -> _Entry:

@@ -6,6 +6,7 @@ caller then traces afresh.
 
 import dis
 import functools
+import operator
 import types
 from typing import Any
 
@@ -27,6 +28,37 @@ class Transient:
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return type(self), ()
+
+
+class Glance:
+    """A test, far quicker than a fingerprint, that an object is as it was.
+
+    It can pass only for the library's own classes, with attributes that cannot change in place.
+    """
+
+    def __init__(self, thing: Any) -> None:
+        members = vars(thing)
+        self._empty = [value for value in members.values() if type(value) is dict and not value]
+        fixed = sum(map(_is_immutable, members.values())) + len(self._empty) == len(members)
+        self._applies = fixed and package_of(type(thing)) == "riemstat"
+        self._parts = [type(thing), *members, *members.values()]
+
+    def passes(self, thing: Any) -> bool:
+        """Tell whether `thing` is certain to be unchanged."""
+        members = vars(thing)
+        parts = [type(thing), *members, *members.values()]
+        return (
+            self._applies
+            and len(parts) == len(self._parts)
+            and all(map(operator.is_, parts, self._parts))
+            and not any(self._empty)
+        )
+
+
+def _is_immutable(value: Any) -> bool:
+    if type(value) is tuple:
+        return all(map(_is_immutable, value))
+    return type(value) in _ATOMS or isinstance(value, Transient)
 
 
 class _Opaque(Exception):

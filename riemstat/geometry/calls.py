@@ -10,29 +10,47 @@ import jax.numpy as jnp
 import numpy as np
 
 from riemstat._engine import autograd_bridge, user_code
-from riemstat._engine.batching import map_rows, row_caller
+from riemstat._engine.batching import map_rows
 from riemstat._engine.inputs import as_float_array, first_true, require_finite, require_memory
+from riemstat._engine.one_row import python_caller, row_caller
 from riemstat._engine.traced_array import TracedArray, holds_traced, unwrap, wrap
 from riemstat.errors import InputError
 from riemstat.geometry import faults, signatures
 from riemstat.geometry.signatures import SIGNATURES
-from riemstat.geometry.snapshot import take_snapshot
+from riemstat.geometry.snapshot import current_snapshot, take_snapshot
 
 Shape = tuple[int, ...]
+
+
+def call_again(manifold: Any, name: str, args: Sequence[Any]) -> Any:
+    """Repeat a call on one point, with as little Python as can be; None if it needs more."""
+    if (geometry := current_snapshot(manifold)) is None:
+        return None
+    shapes = [type(arg) is np.ndarray and arg.dtype == float and arg.shape for arg in args]
+    key = (name, None, not user_code.is_unchecked(), *shapes)
+    if (caller := vars(geometry).get("_callers", {}).get(key)) is None:
+        return None
+    result, status = caller(args)
+    return None if status else result
 
 
 def call_checked(manifold: Any, name: str, args: Sequence[Any], function: Any = None) -> Any:
     """Run a method, or the library's `function` in its place, on NumPy input."""
     signature = SIGNATURES[name]
     arrays = [as_float_array(arg, label) for arg, label in zip(args, signature.arguments)]
-    geometry = take_snapshot(manifold, _hint(manifold, name, arrays))
+    if (geometry := current_snapshot(manifold)) is None:
+        geometry = take_snapshot(manifold, _hint(manifold, name, arrays))
     checked = not user_code.is_unchecked()
     callers = vars(geometry).setdefault("_callers", {})
     key = (name, function, checked, *[array.shape for array in arrays])
+    if key not in callers:
+        cores = _core_shapes(manifold, name)
+        if not _leading_shape(name, arrays, cores):
+            callers[key] = _one_point_caller(geometry, cores, name, function, checked)
     if key in callers:
         result, status = callers[key](arrays)
-        if not status[0]:
-            return result[0]
+        if not status:
+            return result
     cores = _core_shapes(manifold, name)
     leading = _leading_shape(name, arrays, cores)
     if leading:
@@ -44,9 +62,6 @@ def call_checked(manifold: Any, name: str, args: Sequence[Any], function: Any = 
         rows = [np.broadcast_to(a, leading + c).reshape(-1, *c) for a, c in zip(arrays, cores)]
     else:
         rows = [array[None] for array in arrays]
-        callers[key] = row_caller(
-            _run_row, geometry, cores, name=name, method=function, checked=checked
-        )
     costly = bool(leading and signature.solver and not geometry._has_closed_form(signature.solver))
     result, status = map_rows(
         _run_row, geometry, rows, costly=costly, name=name, method=function, checked=checked
@@ -60,6 +75,13 @@ def call_checked(manifold: Any, name: str, args: Sequence[Any], function: Any = 
         own_axes = [array.shape[: array.ndim - len(core)] for array, core in zip(arrays, cores)]
         faults.report(manifold, name, status[index], index, [row[at] for row in rows], own_axes)
     return result.reshape(leading + result.shape[1:])[()]
+
+
+def _one_point_caller(geometry: Any, cores: Any, name: str, method: Any, checked: bool) -> Any:
+    solver = SIGNATURES[name].solver
+    is_short = not geometry._programs and (not solver or geometry._has_closed_form(solver))
+    make = python_caller if is_short else row_caller
+    return make(_run_row, geometry, cores, name=name, method=method, checked=checked)
 
 
 def _run_row(geometry: Any, *args: Any, name: str, method: Any, checked: bool) -> Any:

@@ -33,6 +33,10 @@ class Method:
     def __call__(self, manifold: Any, *args: Any, **kwargs: Any) -> Any:
         name = self.name
         through_super = getattr(type(manifold), name) is not self
+        if not (kwargs or through_super):
+            result = calls.call_again(manifold, name, args)
+            if result is not None:
+                return result
         if name == "random_point":
             provider = self._provider(manifold, through_super)
             return provider.positional(name)(*args, **kwargs)

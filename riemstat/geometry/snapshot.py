@@ -17,7 +17,7 @@ import numpy as np
 
 from riemstat._engine import user_code
 from riemstat._engine.door import NotYetRecorded, admit
-from riemstat._engine.fingerprint import Transient, fingerprint
+from riemstat._engine.fingerprint import Glance, Transient, fingerprint
 from riemstat._engine.program import Program
 from riemstat._engine.stand_ins import ORIGINAL, package_of
 from riemstat.errors import InputError
@@ -108,9 +108,18 @@ class _Cache(Transient):
         self.owner = owner
         self.lock = threading.RLock()
         self.state: list[Any] | None = None
+        self.glance: Glance | None = None
         self.snapshot: Any = None
         self.recording: Recording | None = None
         self.warned: set[str] = set()
+
+
+def current_snapshot(manifold: Any) -> Any:
+    """Return the last snapshot if a glance shows that it still holds, or else None."""
+    cache = vars(manifold).get("_cache")
+    if cache is None or cache.owner != id(manifold) or cache.glance is None:
+        return None
+    return cache.snapshot if cache.glance.passes(manifold) else None
 
 
 def take_snapshot(manifold: Any, hint: np.ndarray | None = None) -> Any:
@@ -122,10 +131,11 @@ def take_snapshot(manifold: Any, hint: np.ndarray | None = None) -> Any:
     if user_code.is_unchecked() and (recording := cache.recording) is not None:
         with jax.core.eval_context():
             return recording.assemble()
-    state = fingerprint(manifold)
+    glance, state = Glance(manifold), fingerprint(manifold)
     if cache.snapshot is not None and (
         state == cache.state if state is not None else user_code.is_in_callback()
     ):
+        cache.glance = glance
         return cache.snapshot
     with cache.lock, jax.core.eval_context():
         cache.recording = Recording(manifold, hint, cache)
@@ -135,7 +145,7 @@ def take_snapshot(manifold: Any, hint: np.ndarray | None = None) -> Any:
             raise _circular(manifold) from None
         finally:
             cache.recording = None
-        cache.snapshot, cache.state = snapshot, state
+        cache.snapshot, cache.state, cache.glance = snapshot, state, glance
     return snapshot
 
 
