@@ -43,15 +43,17 @@ def map_rows(
 
     Rows are padded to a block of fixed size, of which a loop visits only the real ones. A
     `costly` function, such as a solver, always takes the small block, and runs on all cores.
-    `at_once` vectorizes a closed form over the block, so that work on `shared` is done once.
+    With `at_once`, the function takes whole blocks, so that work on `shared` is done once.
     """
     count = len(rows[0])
     width = max(1, *[math.prod(array.shape[1:]) for array in rows])
     capacity = small_capacity(width)
-    most_blocks = 16 if at_once else _MOST_SMALL_BLOCKS
+    most_blocks = 32 if at_once else _MOST_SMALL_BLOCKS
     large = not costly and count > most_blocks * capacity and 8 * width < _LARGE_BLOCK
     if large:
         capacity = _LARGE_BLOCK // width
+        if at_once and capacity > 64:
+            capacity -= capacity % 64  # so that it splits evenly into the processor's vectors
     stride = min(capacity, max(1, -(-count // (2 * core_count())))) if costly else capacity
     if count <= 4:
         stride = capacity
@@ -66,7 +68,7 @@ def map_rows(
             if at_once:
                 block[used:] = block[0]
             blocks.append(block)
-        run_block = _run_vectorized if at_once else loop_over_block
+        run_block = _run_at_once if at_once else loop_over_block
         results = run_block(shared, blocks, used, function=function, settings=settings)
         if isinstance(results, np.ndarray):
             return results[:used]
@@ -78,7 +80,7 @@ def map_rows(
     row_bytes = sum(leaf[0].nbytes for leaf in jax.tree_util.tree_leaves(first))
     require_memory(2 * row_bytes * count, f"The results for {count:,} rows", "Pass fewer at once.")
     starts = range(stride, count, stride)
-    if costly or large:
+    if costly or large or 8 * width >= _LARGE_BLOCK:
         pool = ThreadPoolExecutor(core_count())
         try:
             rest = list(pool.map(run, starts))
@@ -90,8 +92,8 @@ def map_rows(
 
 
 @compiled
-def _run_vectorized(shared: Any, blocks: Any, _used: Any, *, function: Any, settings: Any) -> Any:
-    return jax.vmap(lambda *row: function(shared, *row, **dict(settings)))(*blocks)
+def _run_at_once(shared: Any, blocks: Any, _used: Any, *, function: Any, settings: Any) -> Any:
+    return function(shared, *blocks, **dict(settings))
 
 
 @compiled

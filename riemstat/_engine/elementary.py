@@ -34,9 +34,17 @@ def log(x: Any) -> Any:
     bits = lax.bitcast_convert_type(x, jnp.int64)
     power = (bits - _ROOT_HALF_BITS) >> 52
     mantissa = lax.bitcast_convert_type(bits - (power << 52), jnp.float64)
-    ratio = (mantissa - 1) / (mantissa + 1)
-    value = power * math.log(2) + ratio * _polynomial(ratio * ratio, _ARTANH)
+    value = power * math.log(2) + _twice_artanh((mantissa - 1) / (mantissa + 1))
     return jnp.where((x > 0) & (x < jnp.inf), value, jnp.nan)
+
+
+def log1p(x: Any) -> Any:
+    """Return log(1 + x), accurate for small x too."""
+    return jnp.where(jnp.abs(x) < 0.25, _twice_artanh(x / (2 + x)), log(1 + x))
+
+
+def _twice_artanh(ratio: Any) -> Any:
+    return ratio * _polynomial(ratio * ratio, _ARTANH)
 
 
 def exp(x: Any) -> Any:

@@ -8,10 +8,12 @@ from jax import Array, lax
 
 from riemstat._engine.divided_differences import EXP, INV_SQRT, LOG, SQRT
 from riemstat._engine.eigen import diagonalize, left_singular
-from riemstat._engine.small import argsort, cholesky, matmul, solve_lower, symmetrize
+from riemstat._engine.small import argsort, cholesky, length, matmul, solve_lower, symmetrize
 from riemstat._engine.spectral import Spectrum, apply, congruence, derivative, with_value
+from riemstat.geometry._spd_logs import logs_at
 from riemstat.geometry._spd_moving import AffineFrame
 from riemstat.geometry._spd_symmetric import basis, coordinates, log_entry_volume, log_sinh_ratios
+from riemstat.geometry.hooks import Hooks
 
 # Within this distance, results are computed from the difference between the two points.
 _NEAR = 0.5
@@ -75,6 +77,11 @@ class AffineInvariant:
 
         return symmetrize(jax.vmap(column)(basis(rotation.T)))
 
+    def _quick_logs(self: Any, points: Array, base_point: Array) -> tuple[Array, Array]:
+        if self._is_users("log"):
+            return Hooks._quick_logs(self, points, base_point)
+        return logs_at(points, base_point)
+
     def _moving_frame(self: Any) -> AffineFrame:
         return AffineFrame(self.n)
 
@@ -132,7 +139,7 @@ def _relative_spectrum(point: Array, base_point: Array, lower: Array) -> tuple[A
     shifted to be positive definite, it goes through the same decomposition.
     """
     difference = _whiten(lower, point - base_point)
-    size = jnp.sqrt(jnp.sum(difference**2))
+    size = length(difference)
     near = size < _NEAR
     shifted = difference / jnp.where(size == 0, 1.0, size) + 2 * jnp.eye(len(lower))
     singular, vectors = left_singular(jnp.where(near, shifted, solve_lower(lower, cholesky(point))))

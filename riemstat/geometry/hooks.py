@@ -171,6 +171,15 @@ class Hooks:
             return self.log(point, base_point), jnp.zeros((), bool)
         return shooting.shortest(self, point, base_point)
 
+    def _log_and_square(self: Any, point: Any, base_point: Any) -> tuple[Any, Any]:
+        """Return the velocity of a shortest geodesic, and its squared length."""
+        log = jnp.where(jnp.all(point == base_point), 0.0, self._shortest(point, base_point)[0])
+        return log, self.inner_product(log, log, base_point)
+
+    def _quick_logs(self, points: Any, base_point: Any) -> tuple[Any, Any]:
+        """Return `_log_and_square` for a stack. A shortcut may decline a row, by a NaN square."""
+        return jax.vmap(self._log_and_square, (0, None))(points, base_point)
+
     def _moving_frame(self) -> MovingFrame:
         """Return the frame that a diffusion's paths carry."""
         return MovingFrame(self)

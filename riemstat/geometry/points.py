@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 
 from riemstat._engine.batching import map_rows
@@ -49,8 +50,16 @@ def as_points(manifold: Manifold, points: Any, name: str = "points") -> np.ndarr
         )
     require_finite(array, name, len(shape))
     rows = array.reshape(-1, *shape)
-    cleaned, good = map_rows(admit_point, manifold._snapshot(rows[0]), [rows])
+    geometry = manifold._snapshot(rows[0])
+    at_once = not geometry._codim and not geometry._programs  # there is nothing to solve
+    cleaned, good = map_rows(
+        _admit_all if at_once else admit_point, geometry, [rows], at_once=at_once
+    )
     if not good.all():
         index = first_true(~good.reshape(leading))
         raise off_manifold(manifold, name_row(name, index), array[index])
     return cleaned
+
+
+def _admit_all(geometry: Any, points: Any) -> tuple[Any, Any]:
+    return jax.vmap(lambda point: admit_point(geometry, point))(points)

@@ -47,15 +47,14 @@ class Objective:
         """Whether each `log` is a search."""
         return not self.geometry._has_closed_form("log")
 
+    @property
+    def is_convex(self) -> bool:
+        """Whether there is only one minimum."""
+        return bool(self.geometry._hook("_traits")().has_unique_means)
+
     def at(self, point: np.ndarray) -> Place:
         """Evaluate at a point; the value is infinite where a geodesic was not found."""
-        logs, squares = map_rows(
-            _pull,
-            (self.geometry, point),
-            [self.points],
-            costly=self.is_costly,
-            at_once=not self.is_costly,
-        )
+        logs, squares = self._logs(point)
         distances = np.sqrt(np.abs(squares))
         value = float(self.weights @ distances**self.power)
         if not np.isfinite(value):
@@ -71,6 +70,15 @@ class Objective:
             return Place(point, value / self.power, 0 * downhill, 0.0, logs, distances, 1.0)
         downhill, slope = downhill * (1 - held / length), (length - held) / unit
         return Place(point, value / self.power, downhill, slope, logs, distances, 1 / pulls.sum())
+
+    def _logs(self, base_point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        shared = self.geometry, base_point
+        if self.is_costly:
+            return map_rows(_log, shared, [self.points], costly=True)
+        logs, squares = map_rows(_quick_logs, shared, [self.points], at_once=True)
+        if (declined := np.isnan(squares)).any():
+            logs[declined], squares[declined] = map_rows(_log, shared, [self.points[declined]])
+        return logs, squares
 
     def length(self, vector: np.ndarray, point: np.ndarray) -> float:
         """Return the norm of a tangent vector."""
@@ -90,10 +98,14 @@ class Objective:
         return _to_tangent(self.geometry, vector, point)
 
 
-def _pull(shared: Any, point: Any) -> tuple[Any, Any]:
-    geometry, base = shared
-    log = jnp.where(jnp.all(point == base), 0.0, geometry._shortest(point, base)[0])
-    return log, geometry.inner_product(log, log, base)
+def _log(shared: Any, point: Any) -> tuple[Any, Any]:
+    geometry, base_point = shared
+    return geometry._log_and_square(point, base_point)
+
+
+def _quick_logs(shared: Any, points: Any) -> tuple[Any, Any]:
+    geometry, base_point = shared
+    return geometry._quick_logs(points, base_point)
 
 
 def _inner_product(shared: Any, vector: Any) -> Any:
@@ -209,8 +221,7 @@ def _search_line(
     length = objective.length(direction, place.point)
     step = direction * min(1.0, place.distances.max() / (length + 1e-300))
     # Close to a minimum the value changes by less than its rounding, and the slope must judge.
-    is_convex = objective.geometry._hook("_traits")().has_unique_means
-    level = place.value * (1 + (1e-4 if is_convex and objective.power == 2 else 1e-11))
+    level = place.value * (1 + (1e-4 if objective.is_convex and objective.power == 2 else 1e-11))
     for _ in range(4 if place.slope < 1e-8 else 14):
         if (point := objective.step(step, place.point)) is not None:
             trial = objective.at(point)

@@ -109,7 +109,9 @@ def _centre(
     iterations = _MOST_ITERATIONS
     if max_iterations is not None:
         iterations = as_count(max_iterations, "max_iterations")
-    objective = Objective(manifold._snapshot(), rows[shares > 0], shares[shares > 0], power)
+    if not shares.all():
+        rows, shares = rows[shares > 0], shares[shares > 0]
+    objective = Objective(manifold._snapshot(), rows, shares, power)
     minima = local_minima(objective, iterations)
     if not minima:
         raise ConvergenceError(

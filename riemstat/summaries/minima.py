@@ -21,13 +21,17 @@ def local_minima(objective: Objective, iterations: int) -> list[Place]:
     The list is empty if there is no start from which every point can be reached.
     """
     rng = np.random.default_rng(0)
-    is_convex = objective.geometry._hook("_traits")().has_unique_means
-    sample = _sampled(objective, 64 if objective.is_costly or is_convex else 4000, rng)
+    tolerance = TOLERANCE / (1 if objective.is_costly else 100)
+    if objective.is_convex:
+        # One descent is enough, and a start from a sample's minimum would save it no step.
+        first = objective.at(_best_start(objective, rng))
+        return [] if np.isinf(first.value) else [descend(objective, first, tolerance, iterations)]
+    sample = _sampled(objective, 64 if objective.is_costly else 4000, rng)
     first = min(map(sample.at, _central_points(sample, rng)), key=lambda place: place.value)
     if np.isinf(first.value):
         return []
     rough = [descend(sample, first, _ROUGH, min(iterations, _ROUGH_ITERATIONS))]
-    if not (is_convex or not first.value or _is_nearly_flat(sample, rough[0], rng)):
+    if first.value and not _is_nearly_flat(sample, rough[0], rng):
         rough = _explore(sample, rough[0], rng, min(iterations, _ROUGH_ITERATIONS))
     if sample is not objective:
         lowest = min(place.value for place in rough)
@@ -37,20 +41,30 @@ def local_minima(objective: Objective, iterations: int) -> list[Place]:
     contenders = [p for p in rough if p.value * (1 - 1e-3 - 10 * p.slope**2) <= rough[0].value]
     found: list[Place] = []
     for place in [place for place in contenders if np.isfinite(place.value)][:4]:
-        place = descend(
-            objective, place, TOLERANCE / (1 if objective.is_costly else 100), iterations
-        )
+        place = descend(objective, place, tolerance, iterations)
         if not any(is_same(objective, place, other, _DISTINCT) for other in found):
             found.append(place)
     return sorted(found, key=lambda place: place.value)
 
 
+def _best_start(objective: Objective, rng: np.random.Generator) -> np.ndarray:
+    few = _picked(objective, np.arange(len(objective.points)), 8, rng)
+    return min(_central_points(objective, rng), key=lambda point: few.at(point).value)
+
+
 def _sampled(objective: Objective, size: int, rng: np.random.Generator) -> Objective:
     if len(objective.points) <= 2 * size:
         return objective
-    # Systematic, in an order that follows space and not the rows as they were given.
+    # An order that follows space and not the rows as they were given.
     flat = objective.points.reshape(len(objective.points), -1)
     order = np.argsort(flat[:, flat.std(axis=0).argmax()], kind="stable")
+    return _picked(objective, order, size, rng)
+
+
+def _picked(
+    objective: Objective, order: np.ndarray, size: int, rng: np.random.Generator
+) -> Objective:
+    """Return a systematic sample, along this order."""
     levels = (np.arange(size) + rng.uniform()) / size
     picks = np.searchsorted(np.cumsum(objective.weights[order]), levels).clip(max=len(order) - 1)
     rows, counts = np.unique(order[picks], return_counts=True)
@@ -62,8 +76,8 @@ def _central_points(objective: Objective, rng: np.random.Generator) -> Iterator[
     settled, inside = _settle(objective.geometry, average)
     if inside:
         yield settled
-    gaps = np.sum((objective.points - average).reshape(len(objective.points), -1) ** 2, axis=1)
-    central = objective.points[np.argmin(gaps)]
+    gaps = (objective.points - average).reshape(len(objective.points), -1)
+    central = objective.points[np.argmin(np.einsum("ij,ij->i", gaps, gaps))]
     yield central
     if not inside:  # a user's `log` may have no value between two of the points
         nudge = 1e-2 * np.abs(central).max() * rng.standard_normal(central.shape)

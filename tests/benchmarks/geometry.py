@@ -3,6 +3,7 @@
 import logging
 import os
 import sys
+import time
 import timeit
 from pathlib import Path
 
@@ -26,34 +27,41 @@ def single_calls():
         for name, first in [("dist", b), ("exp", ours.log(b, a)), ("log", b)]:
             calls = [lambda m=m, f=name, x=first, y=a: getattr(m, f)(x, y) for m in (ours, peer)]
             np.testing.assert_allclose(calls[0](), calls[1]())
-            we, they = (min(timeit.repeat(call, number=300, repeat=5)) / 300 for call in calls)
+            turns = [[timeit.timeit(call, number=30) / 30 for call in calls] for _ in range(50)]
+            we, they = np.min(turns, axis=0)
             details = f"riemstat {we * 1e6:.0f} µs; geomstats {they * 1e6:.0f} µs"
             report(f"One {name} on {ours!r}", they / we, 1, details)
 
 
 def spd_means():
+    for n, count in [(2, 100_000), (3, 100_000), (8, 5000), (32, 300), (64, 100)]:
+        spd_mean(n, random_spd(np.random.default_rng(0), count, n, 20))
+
+
+def spd_mean(n, matrices):
+    """Each side runs three times, in turn. The peers use one core, so CPU time is given too."""
     from geomstats.geometry.spd_matrices import SPDMatrices
     from geomstats.learning.frechet_mean import FrechetMean
     from pyriemann.geometry.mean import mean_riemann
 
-    for n, count in [(2, 100_000), (3, 100_000), (8, 5000), (32, 300), (64, 100)]:
-        matrices = random_spd(np.random.default_rng(0), count, n, 20)
-        ours, first, we = best_time(lambda n=n, x=matrices: rs.frechet_mean(rs.SPD(n), x), 2)
-        space = SPDMatrices(n)
-        estimator = FrechetMean(space).set(epsilon=1e-20 * ours.variance / space.dim, max_iter=100)
-        peers = {
-            "pyRiemann": timed(
-                lambda x=matrices, v=ours.variance: mean_riemann(x, tol=1e-10 * v**0.5)
-            ),
-            "geomstats": timed(lambda e=estimator, x=matrices: e.fit(x).estimate_),
-        }
-        for mean, _ in peers.values():
-            np.testing.assert_allclose(mean, ours.point, atol=1e-7)
-        details = f"riemstat {we:.3f} s (first call {first:.1f} s); " + "; ".join(
-            f"{name} {seconds:.3f} s" for name, (_, seconds) in peers.items()
-        )
-        fastest = min(seconds for _, seconds in peers.values())
-        report(f"Mean of {count:,} {n} x {n} matrices", fastest / we, 5 if n < 4 else 1, details)
+    ours, first = timed(lambda: rs.frechet_mean(rs.SPD(n), matrices))
+    space = SPDMatrices(n)
+    estimator = FrechetMean(space).set(epsilon=1e-20 * ours.variance / space.dim, max_iter=100)
+    sides = {
+        "riemstat": lambda: rs.frechet_mean(rs.SPD(n), matrices).point,
+        "pyRiemann": lambda: mean_riemann(matrices, tol=1e-10 * ours.variance**0.5),
+        "geomstats": lambda: estimator.fit(matrices).estimate_,
+    }
+    times = np.empty((3, len(sides), 2))
+    for turn, side in np.ndindex(times.shape[:2]):
+        began = time.process_time()
+        mean, seconds = timed(list(sides.values())[side])
+        times[turn, side] = seconds, time.process_time() - began
+        np.testing.assert_allclose(mean, ours.point, atol=1e-7)
+    wall, cpu = times.min(axis=0).T
+    details = "; ".join(map("{} {:.3f} s ({:.3f} s CPU)".format, sides, wall, cpu))
+    work, reach = f"Mean of {len(matrices):,} {n} x {n} matrices", 5 if n < 4 else 1
+    report(work, wall[1:].min() / wall[0], reach, f"{details}; our first call {first:.1f} s")
 
 
 def ellipsoid_logs(count=1000, peer_count=5):
