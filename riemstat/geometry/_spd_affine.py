@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from riemstat._engine.divided_differences import EXP, INV_SQRT, LOG, SQRT
@@ -81,6 +82,14 @@ class AffineInvariant:
         if self._is_users("log"):
             return Hooks._quick_logs(self, points, base_point)
         return logs_at(points, base_point)
+
+    def _rough_mean(self: Any, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The mean's determinant is the geometric mean of the points', which saves a step."""
+        average = Hooks._rough_mean(self, points, weights)
+        if self.n < 4:  # the step costs less than the determinants
+            return average
+        excess = np.linalg.slogdet(average)[1] - weights @ np.linalg.slogdet(points)[1]
+        return average * np.exp(-excess / self.n) if np.isfinite(excess) else average
 
     def _moving_frame(self: Any) -> AffineFrame:
         return AffineFrame(self.n)

@@ -20,7 +20,7 @@ from riemstat.geometry._spd_lanes import crossed, from_spectrum, right_singular,
 
 _MOST_LOSS = 2e3  # a row's relative error, in units of rounding
 _MOST_OVERLAP = 1e-13
-_LARGEST_IN_LANES = 6  # beyond this LAPACK is as fast
+_LARGEST_IN_LANES = 8  # beyond this LAPACK is as fast
 _LANES = 64
 
 

@@ -23,7 +23,7 @@ def relative_errors(log, square, point, base):
         return float(mpmath.norm(miss) / length), abs(float(mpmath.sqrt(square) / length - 1))
 
 
-@pytest.mark.parametrize("n", [1, 2, 3, 4, 7])
+@pytest.mark.parametrize("n", [1, 2, 3, 8, 9])
 def test_each_row_is_accurate_or_declined(n):
     rng, geometry = np.random.default_rng(n), rs.SPD(n)._snapshot()
     easy = [(1 + 1e-12, 1), (1 + 1e-9, 1), (1.3, 1), (1, 2), (20, 0.2), (3, 1e40)]
@@ -51,7 +51,7 @@ def test_eigenvalues_that_nearly_coincide(n):
         assert np.isnan(squares[0]) or errors[0] < 1e-12
 
 
-@pytest.mark.parametrize(("n", "count"), [(2, 13_000), (3, 700), (7, 150)])
+@pytest.mark.parametrize(("n", "count"), [(2, 13_000), (3, 700), (9, 150)])
 def test_a_mean_of_easy_and_hard_rows_in_many_blocks(n, count):
     """Matrices and their inverses have the identity as their mean, and known distances from it."""
     rng = np.random.default_rng(0)
