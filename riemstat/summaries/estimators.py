@@ -134,8 +134,9 @@ def _is_folded(nodes: Nodes) -> bool:
     """Across many folds a derived `log` is very slow, and the graph does well."""
     if nodes.manifold._has_closed_form("log") or not nodes.has_chords or len(nodes) < 200:
         return False
+    outermost = int(np.argmin(nodes.points[:, 0]))
     try:
-        return PointCloud(nodes, shorten=False)._paths(0).is_folded()
+        return PointCloud(nodes, shorten=False)._paths(outermost).is_folded()
     except InputError:  # the cloud is in pieces, which true geodesics can join
         return False
 

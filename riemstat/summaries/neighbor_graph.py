@@ -36,7 +36,7 @@ def nearest_nodes(nodes: Nodes, count: int) -> np.ndarray:
     """Each node and its `count` nearest, in order of distance."""
     from scipy.spatial import KDTree
 
-    tree = KDTree(nodes.embedded)
+    tree = KDTree(nodes.embedded, leafsize=32, balanced_tree=False)
     return tree.query(nodes.embedded, min(count + 1, len(nodes)), workers=-1)[1]
 
 

@@ -13,11 +13,12 @@ from riemstat.results.draws import Draws
 from riemstat.results.names import Names, coordinate_labels
 
 ROUNDING = 256 * np.finfo(float).eps
+_FITS_IN_CACHE = 10_000
 
 
 @dataclass(frozen=True, eq=False)
 class Nodes:
-    """The distinct points, flattened and sorted, so that the rows' order changes nothing."""
+    """The distinct points, flattened, in an order that does not depend on that of the rows."""
 
     points: np.ndarray
     counts: np.ndarray
@@ -145,17 +146,27 @@ def read_nodes(
             f"`points` holds only one distinct point, in {len(rows)} row(s), so it has no spread. "
             f"If it is a chain, the chain never moved."
         )
+    order = _neighborly_order(distinct)
     return Nodes(
-        points=distinct,
-        counts=counts,
-        node_of_row=node_of_row.ravel(),
-        first_row=first_row,
+        points=distinct[order],
+        counts=counts[order],
+        node_of_row=np.argsort(order)[node_of_row.ravel()],
+        first_row=first_row[order],
         shape=rows.shape[1:],
         labels=coordinate_labels(names, rows.shape[1:]),
         manifold=manifold,
         chains=chains,
         log_density=None,
     ).with_log_density(log_density)
+
+
+def _neighborly_order(points: np.ndarray) -> np.ndarray:
+    """An order that keeps neighbours close in memory. A small cloud fits in the cache as it is."""
+    if len(points) <= _FITS_IN_CACHE:
+        return np.arange(len(points))
+    from scipy.spatial import KDTree
+
+    return KDTree(points, balanced_tree=False).indices
 
 
 def _join_chains(array: np.ndarray, manifold: Any, chains: Any) -> tuple[np.ndarray, Any]:

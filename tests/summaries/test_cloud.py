@@ -188,3 +188,15 @@ def test_bad_input_is_named(points, options, message):
 def test_a_bad_row_is_named(row):
     with pytest.raises(rs.InputError, match="`j` must be the index of one of 6 rows"):
         rs.PointCloud(LINE).path(0, row)
+
+
+def test_a_large_cloud_keeps_track_of_its_rows():
+    """Its nodes are stored in another order."""
+    points, truth = clouds.swiss_roll(12_000)
+    rows = np.random.default_rng(0).permutation(np.r_[:12_000, :3000, :500])
+    cloud = rs.PointCloud(points[rows])
+    np.testing.assert_allclose(cloud.distances(7), truth(rows[7])[rows], rtol=0.01, atol=0.01)
+    assert np.linalg.norm(np.diff(points[rows[cloud.path(7, 8)]], axis=0), axis=1).max() < 3
+    s = rs.scale(cloud, log_density=points[rows, 1], max_searches=50)
+    np.testing.assert_allclose(s.ec, np.cov(points[rows].T, bias=True))
+    np.testing.assert_array_equal(s.mode, points[points[:, 1].argmax()])
