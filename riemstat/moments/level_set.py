@@ -13,7 +13,7 @@ from riemstat.geometry.hooks import Traits
 from riemstat.geometry.level_set import LevelSet
 from riemstat.geometry.manifold import Array
 from riemstat.geometry.snapshot import Recording
-from riemstat.geometry.survey import Survey, jacobian_of
+from riemstat.geometry.survey import Survey
 from riemstat.moments.bulk import Bulk
 from riemstat.moments.hermite import Rule
 from riemstat.moments.problem import Problem, Specification, Times
@@ -22,7 +22,7 @@ from riemstat.sampling.target import Target, Whitening
 from riemstat.sampling.tuned_chain import ChainState, TunedChain
 
 _SEEDS = 16
-_BLUR = 0.25
+_BLUR = 0.25  # over n, the variance by which a guide blurs coefficients; more costs acceptance
 _WINDOW_ENDS = (0.15, 0.4, 0.85)  # few, since the chain starts with Laplace's scales
 
 
@@ -32,17 +32,9 @@ class MomentSet(LevelSet):
     _problem: Problem
     _rule: Rule
     _kept: Any
-    _is_rough: int
 
-    def __init__(
-        self, spec: Specification, bulk: Bulk, *, is_rough: bool = False, is_thinned: bool = True
-    ) -> None:
-        """A rough set serves chains only: its Jacobian has no derivative.
-
-        The Hamiltonian kernel is exact under any force that depends on the position alone. The
-        part that is lost comes from the area element, is small, and costs more than the rest.
-        """
-        self._spec, self._count, self._rough = spec, bulk.search.count, is_rough
+    def __init__(self, spec: Specification, bulk: Bulk, *, is_thinned: bool = True) -> None:
+        self._spec, self._count = spec, bulk.search.count
         self._rows, self._centre, self._scale = np.array(bulk.kept), bulk.centre, bulk.scale
         self._lengths = np.linalg.norm(bulk.jacobian[self._rows], axis=1)
         self._weights = bulk.search.quadrature.weights if is_thinned else None
@@ -58,10 +50,6 @@ class MomentSet(LevelSet):
     def support(self, x: Array) -> Array:
         return self._problem.support(x)
 
-    def _residual_jacobian(self, position: Any) -> Any:
-        position = jax.lax.stop_gradient(position) if self._is_rough else position
-        return jacobian_of(self._residual, position)
-
     def _parameters(self) -> dict[str, Any]:
         problem = self._spec.problem()
         if self._weights is not None and not self._weights.all():
@@ -72,7 +60,6 @@ class MomentSet(LevelSet):
             "_problem": problem,
             "_rule": problem.form.rule(self._count),
             "_kept": " ".join(map(str, self._rows)),  # text is a constant of the executable
-            "_is_rough": int(self._rough),
         }
 
     def _traits(self) -> Traits:
@@ -103,10 +90,11 @@ class MomentChain(TunedChain):
             parts = _relaxed, geometry, np.float64(self.penalty)
             geometry = Euclidean(len(self.scale))._snapshot()
         density: Any = jax.tree_util.Partial(*parts)
-        guide = jax.tree_util.Partial(*parts, blur=np.float64(_BLUR / problem.count))
+        # A guide omits the area element's force, which is small and costs more than the rest.
+        blur = {"blur": np.float64(_BLUR / problem.count)} if problem.form.has_zeros else {}
+        guide = jax.tree_util.Partial(*parts, **blur)
         whitening = preconditioner.identity(len(self.scale))
-        has_walls = problem.form.has_zeros
-        return Target(geometry, density, whitening, self.is_coarea, guide if has_walls else None)
+        return Target(geometry, density, whitening, self.is_coarea, guide)
 
     def begin(self, position: np.ndarray, stream: np.uint64) -> ChainState:
         whitening = Whitening(self.scale, np.linalg.inv(self.scale))

@@ -37,7 +37,7 @@ class Chains:
         warmup, thin = as_count(self.warmup, "warmup", 0), as_count(self.thin, "thin")
         streams = new_streams(generator, as_count(self.chains, "chains"))
         points = bulk.scatter(len(streams), generator)
-        level_set = MomentSet(self.spec, bulk, is_rough=True, is_thinned=self.penalty is None)
+        level_set = MomentSet(self.spec, bulk, is_thinned=self.penalty is None)
         scale = bulk.scale
         problem, is_coarea = bulk.search.quadrature.problem, self.measure == "coarea"
         space: Any = level_set

@@ -52,10 +52,11 @@ def _stride(target: Target, phase: _Phase, controls: Controls) -> tuple[_Phase, 
     def advance(now: Any) -> Any:
         return *_leapfrog(target, now[0], controls.step, controls.uses_force), now[2] + 1
 
-    first = phase, jnp.zeros((), int), 0
-    return lax.while_loop(lambda now: (now[1] == 0) & (now[2] < controls.stride), advance, first)[
-        :2
-    ]
+    def unfinished(now: Any) -> Any:
+        _, failure, steps = now
+        return (failure == 0) & (steps < controls.stride)
+
+    return lax.while_loop(unfinished, advance, (phase, jnp.zeros((), int), 0))[:2]
 
 
 def _has_turned(first: Any, last: Any, total: Any) -> Any:
@@ -100,7 +101,7 @@ def _extend(
         log_weight = jnp.where(failure == 0, log_weight, -jnp.inf)
         log_total = jnp.logaddexp(now.log_total, log_weight)
         # The step is tuned on the error of integration, which a smaller step can cure.
-        unguided = target.beyond_guide(tip.site.position) - origin.beyond_guide
+        unguided = target.beyond_guide(tip.site) - origin.beyond_guide
         acceptance = jnp.where(failure == 0, jnp.exp(jnp.minimum(log_weight - unguided, 0.0)), 0.0)
         level, stream = streams.uniform(now.stream)
         opens, closes = (now.steps & masks == 0)[:, None], now.steps & masks == masks
@@ -144,7 +145,7 @@ class _Trajectory(NamedTuple):
 def _move(target: Target, site: Site, stream: Any, controls: Controls) -> Move:
     noise, stream = streams.normal(stream, site.position.shape)
     start = _Phase(site, remove_span(noise, site.normals))
-    origin = _Origin(start.log_weight(), target.beyond_guide(site.position))
+    origin = _Origin(start.log_weight(), target.beyond_guide(site))
 
     def double(now: _Trajectory) -> _Trajectory:
         (coin, level), stream = streams.uniform(now.stream, (2,))

@@ -41,6 +41,7 @@ def slide(target: Target, site: Site, tangent: Any) -> tuple[Any, Any]:
     if not codim:
         return start, tangent
     reach = small.length(tangent)
+    enough = _STALLED * reach + 100 * site.rounding
     # For a few normals, mapping them once is cheaper than mapping each iterate.
     normals = times(site.normals, scale.T) if codim <= _FEW_NORMALS else None
 
@@ -53,12 +54,14 @@ def slide(target: Target, site: Site, tangent: Any) -> tuple[Any, Any]:
         offset = now.offset + now.change
         values = geometry._residual(place(offset))
         residual = small.matmul(site.mixing, values)
+        before = jnp.sum(now.residual**2)
+        shrank = (now.count == 0) | (jnp.sum(residual**2) < 0.9 * before)
         # Broyden's update. The derivative starts as the identity, by the choice of `mixing`.
         image = small.matmul(now.inverse, residual - now.residual)
         weight = jnp.sum(now.change * image)
-        row = jnp.where(weight != 0, small.matmul(now.change, now.inverse) / weight, 0.0)
+        is_signal = (weight != 0) & (before > enough**2)  # a secant through noise is wild
+        row = jnp.where(is_signal, small.matmul(now.change, now.inverse) / weight, 0.0)
         inverse = now.inverse + (now.change - image)[:, None] * row
-        shrank = (now.count == 0) | (jnp.sum(residual**2) < 0.9 * jnp.sum(now.residual**2))
         return _Broyden(
             offset,
             -small.matmul(inverse, residual),
@@ -80,7 +83,7 @@ def slide(target: Target, site: Site, tangent: Any) -> tuple[Any, Any]:
     last = lax.while_loop(
         unfinished, iterate, _Broyden(zero, zero, zero, jnp.eye(codim), 0, 0, mismatch)
     )
-    solved = error(last) <= _STALLED * reach + 100 * site.rounding
+    solved = error(last) <= enough
     offset = last.offset + last.change
     position = place(offset)
     if equations > codim:  # the chosen equations may have zeros that the others do not share

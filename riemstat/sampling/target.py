@@ -91,8 +91,9 @@ class Site(NamedTuple):
 class Target:
     """A geometry's snapshot, a log density (None for a flat one) and the measure it refers to.
 
-    The force is that of `guide`, if there is one: a smooth stand-in for a density with thin walls,
-    through which trajectories then pass. Points are still weighed by the density itself.
+    If there is a `guide`, the force is its gradient alone. It is a stand-in for the log density
+    that is cheaper to differentiate, or has no thin walls to stop trajectories. The law stays exact
+    under any force that depends on the position alone.
     """
 
     geometry: Any
@@ -101,12 +102,11 @@ class Target:
     is_coarea: bool = dataclasses.field(metadata={"static": True})
     guide: Any = None
 
-    def beyond_guide(self, position: Any) -> Any:
-        """Return the part of the log density that the force leaves out."""
+    def beyond_guide(self, site: Site) -> Any:
+        """Return the part of the site's log weight that the force leaves out."""
         if self.guide is None:
             return 0.0
-        point = self.geometry._from_working(position)
-        return self.density(point) - self.guide(point)  # type: ignore[misc]
+        return site.log_weight - self.guide(self.geometry._from_working(site.position))
 
     def locate(self, position: Any, with_force: bool) -> Site:
         """Evaluate everything at a position, which is on the manifold or NaN."""
@@ -118,8 +118,10 @@ class Target:
             point = geometry._from_working(x)
             density = 0.0 if self.density is None else self.density(point)
             volume = geometry._log_volume(x)
-            potential = density if self.guide is None else self.guide(point)
-            potential += 0.0 if self.is_coarea else volume
+            if self.guide is not None:
+                jacobian = geometry._residual_jacobian(lax.stop_gradient(x))
+                return (self.guide(point), jacobian), (density, volume)
+            potential = density + (0.0 if self.is_coarea else volume)
             return (potential, geometry._residual_jacobian(x)), (density, volume)
 
         if with_force:

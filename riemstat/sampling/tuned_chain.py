@@ -187,9 +187,10 @@ class TunedChain(Job):
         later = learned and self._restart(position, walker.stream, 0.5 * dim**-0.25, learned)
         if not later or later.walker.site.failure:
             later = self._restart(position, walker.stream, step, state.whitening)
-        elif has_edge and kernel.needs_force:
+        elif has_edge:
             # A density that is infinite at an edge draws the chain in, and the step down with it.
-            floored = StepSize.starting_at(0.5 * dim**-0.25, min(0.2 / dim, step / 2))
+            floor = min((0.2 if kernel.needs_force else 1.0) / dim, step / 2)
+            floored = StepSize.starting_at(0.5 * dim**-0.25, floor)
             later = later._replace(walker=later.walker._replace(step=floored))
         # Trajectories that mostly end at an edge are no longer than a walk's steps.
         is_boxed_in = kernel.needs_force and at_edge > 0.5 * walker.outcomes.sum()

@@ -1,12 +1,14 @@
 """`MomentModel` on one column, where the posterior is a curve that can be integrated directly."""
 
 import dataclasses
+import math
 import pickle
 
 import cloudpickle
 import numpy as np
 import pandas as pd
 import pytest
+from monte_carlo import assert_mean
 from scipy import stats
 
 import riemstat as rs
@@ -59,6 +61,33 @@ def test_the_posterior(measure):
     row, (mean, sd) = draws.summary().loc["rate"], exact_mean_and_sd(measure)
     assert abs(row["mean"] - mean) < 3 * row["mcse"] < 0.005
     assert row["sd"] == pytest.approx(sd, rel=0.02)
+
+
+@slow
+def test_a_sieves_posterior_is_crossed_by_the_zeros_of_its_polynomial():
+    data = np.random.default_rng(1).gamma(2, size=25)
+    prior = {"mean": [-0.4, 0.3, 1.0], "sd": [0.3, 0.3, 0.2]}
+    moments = lambda y, past, theta: [y[0] - theta["rate"]]
+    options = {"density": rs.SNP(degree=1), "density_prior": prior, "measure": "coarea"}
+    draws = build(data, moments, log_prior=None, **options).sample(draws=10_000, rng=0)
+    # With a flat prior on the mean, the density's parameters have their plain posterior.
+    axes = np.linspace(-2, 1.2, 200), np.linspace(-1.4, 2, 150), np.linspace(0.4, 2, 60)
+    grid = a, b0, root = np.meshgrid(*axes, indexing="ij", sparse=True)
+    weight = math.prod(map(stats.norm.pdf, grid, prior["mean"], prior["sd"]))
+    whitened, is_beyond = (data - data.mean()) / data.std(), False
+    for z in whitened:
+        u = (z - b0) / root
+        weight = weight * (1 + a * u) ** 2 / (1 + a**2) * np.exp(-(u**2) / 2) / root
+        is_beyond = is_beyond | (1 + a * u < 0)
+    mean = data.mean() + data.std() * (b0 + root * 2 * a / (1 + a**2))
+    expect = lambda values: np.sum(values * weight) / weight.sum()
+    assert 0.05 < expect(is_beyond) < 0.95
+    slope, centre, spread = (
+        draws[f"rho.{name}"][..., None] for name in ("a[1]", "b0[0]", "R[0,0]")
+    )
+    went_beyond = np.any(1 + slope * (whitened - centre) / spread < 0, axis=-1)
+    values = np.stack([slope[..., 0], draws["rate"], went_beyond], axis=-1)
+    assert_mean(values, [expect(a), expect(mean), expect(is_beyond)], error_under=0.015)
 
 
 def test_draws_are_on_the_manifold_and_scale_takes_them(model):

@@ -8,7 +8,7 @@ from shapes import BareSphere, Ellipsoid, FisherSimplex, HalfPlane, rotations
 
 import riemstat as rs
 from riemstat._engine import compiling
-from riemstat.sampling import hamiltonian, rattle, walk
+from riemstat.sampling import hamiltonian, pacing, rattle, walk
 
 both_methods = pytest.mark.parametrize("method", ["walk", "hamiltonian"])
 
@@ -133,6 +133,29 @@ def test_rotations_written_as_nine_equations():
     draws = rs.sample(rotations(), np.trace, draws=5000, rng=7)
     assert_mean(np.einsum("cdii->cd", draws.points), moment(1) / moment(0), error_under=0.015)
     assert np.abs(draws.points.mT @ draws.points - np.eye(3)).max() < 1e-9
+
+
+def test_trajectories_of_one_duration_keep_the_law(monkeypatch):
+    ends = []
+    monkeypatch.setattr(pacing, "forgets_quickly", lambda window: not ends.append(window))
+    draws = rs.sample(rs.Torus(1, 0.5), lambda x: 3 * x[2], draws=30_000, rng=20)
+    assert len(ends) == 4
+    weight = lambda t: (1 + 0.5 * np.cos(t)) * np.exp(1.5 * np.sin(t))
+    moment = lambda f: integrate.quad(lambda t: f(t) * weight(t), 0, 2 * np.pi)[0]
+    exact = np.array([moment(np.cos), moment(np.sin)]) / moment(np.ones_like)
+    values = np.stack([tube_cosine(draws), 2 * draws.points[..., 2]], axis=-1)
+    assert_mean(values, exact, error_under=0.004)
+
+
+@pytest.mark.slow
+def test_a_chain_of_twenty_five_links_has_independent_uniform_links():
+    links = lambda x: np.diff(np.concatenate([np.zeros((1, 3)), x]), axis=0)
+    chain = rs.LevelSet(lambda x: np.sum(links(x) ** 2, axis=1) - 1, shape=(25, 3))
+    draws = rs.sample(chain, measure="coarea", chains=2, draws=2000, rng=21)
+    steps = np.diff(draws.points, axis=2)
+    cosines = np.sum(steps[:, :, 1:] * steps[:, :, :-1], axis=-1)
+    assert_mean(np.mean(cosines**2, axis=-1), 1 / 3, error_under=0.002)
+    assert_mean(np.sum(draws.points[:, :, -1] ** 2, axis=-1), 25, error_under=0.7)
 
 
 def test_an_ellipsoid_whose_axes_span_five_decades():

@@ -50,6 +50,16 @@ def test_tuning_finds_any_unit(unit):
     assert_mean((draws.points / unit) ** 2, 1 / 3, error_under=0.02)
 
 
+def test_rounding_in_the_constraint_fails_no_small_step():
+    def equations(x):
+        noise = 1e4 * (np.sin(x[:3]) ** 2 + np.cos(x[:3]) ** 2 - 1)
+        return np.array([x @ x - 1, x[0] - x[1] * x[2], x[3] - x[4] ** 2]) + noise
+
+    options = {"method": "walk", "step": 0.03, "thin": 2000, "chains": 1, "warmup": 0, "rng": 0}
+    draws = rs.sample(rs.LevelSet(equations, shape=7), draws=300, **options)
+    assert sum(draws.failures.values()) < 1e-4 * draws.moves
+
+
 def test_float32_arrays_in_closures():
     axes, pull = np.float32([1, 1, 1]), np.float32([0, 0, 5])
     sphere = rs.LevelSet(lambda x: np.sum((x / axes) ** 2) - 1, shape=3)
