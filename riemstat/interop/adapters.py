@@ -13,7 +13,7 @@ from riemstat.geometry.manifold import Manifold
 from riemstat.geometry.points import is_geomstats_space, require_manifold
 from riemstat.geometry.spd import SPD
 from riemstat.geometry.sphere import Sphere
-from riemstat.interop import matrix_spaces, open_spaces
+from riemstat.interop import matrix_spaces, poincare, spd_metrics
 from riemstat.interop.borrowed import borrow
 
 # By the names of the space's class and of its metric's.
@@ -22,18 +22,16 @@ _TWINS: dict[tuple[str, str], Callable[[Any], Manifold]] = {
     ("Euclidean", "EuclideanMetric"): lambda s: Euclidean(s.dim),
     ("Hypersphere", "HypersphereMetric"): lambda s: Sphere(s.dim),
     ("Hyperboloid", "HyperboloidMetric"): lambda s: Hyperbolic(s.dim),
-    ("PoincareBall", "PoincareBallMetric"): lambda s: open_spaces.PoincareBall(s.dim),
-    ("PoincareHalfSpace", "PoincareHalfSpaceMetric"): lambda s: open_spaces.PoincareHalfSpace(
-        s.dim
-    ),
+    ("PoincareBall", "PoincareBallMetric"): lambda s: poincare.PoincareBall(s.dim),
+    ("PoincareHalfSpace", "PoincareHalfSpaceMetric"): lambda s: poincare.PoincareHalfSpace(s.dim),
     ("SPDMatrices", "SPDAffineMetric"): lambda s: SPD(s.n),
     ("SPDMatrices", "SPDLogEuclideanMetric"): lambda s: SPD(s.n, "log-euclidean"),
     ("SPDMatrices", "SPDEuclideanMetric"): lambda s: SPD(s.n, "euclidean"),
     ("SPDMatrices", "SPDBuresWassersteinMetric"): lambda s: SPD(
-        s.n, open_spaces.BuresWasserstein()
+        s.n, spd_metrics.BuresWasserstein()
     ),
-    ("SPDMatrices", "LieCholeskyMetric"): lambda s: SPD(s.n, open_spaces.LieCholesky()),
-    ("SPDMatrices", "PullbackDiffeoMetric"): lambda s: SPD(s.n, open_spaces.LogCholesky()),
+    ("SPDMatrices", "LieCholeskyMetric"): lambda s: SPD(s.n, spd_metrics.LieCholesky()),
+    ("SPDMatrices", "PullbackDiffeoMetric"): lambda s: SPD(s.n, spd_metrics.LogCholesky()),
     ("_SpecialOrthogonalMatrices", "BiInvariantMetric"): lambda s: matrix_spaces.Rotations(s.n),
     ("Stiefel", "StiefelCanonicalMetric"): lambda s: matrix_spaces.Stiefel(s.n, s.p),
     ("Grassmannian", "GrassmannianCanonicalMetric"): lambda s: matrix_spaces.Grassmann(s.n, s.p),

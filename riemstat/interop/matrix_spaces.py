@@ -49,9 +49,8 @@ def _log_rotation(rotation: Any) -> tuple[Any, Any]:
     sine = _skew(lax.scan(_root, rotation, length=_ROOTS)[0])
     squared, series = -small.matmul(sine, sine), jnp.zeros((n, n))
     for k in reversed(range(11)):  # of the arcsine
-        series = small.matmul(series, squared) + math.comb(2 * k, k) / 4**k / (2 * k + 1) * np.eye(
-            n
-        )
+        coefficient = math.comb(2 * k, k) / 4**k / (2 * k + 1)
+        series = small.matmul(series, squared) + coefficient * np.eye(n)
     return 2**_ROOTS * _skew(small.matmul(sine, series)), is_half_turn
 
 

@@ -55,7 +55,7 @@ SPACES = {
     "stiefel": lambda: Stiefel(3, 2),
     "grassmann": lambda: Grassmannian(4, 2),
 }
-QUICK = ("sphere", "bures", "so3")
+QUICK = ("sphere", "ball", "half-space", "bures", "so3")
 
 
 @pytest.mark.parametrize("name", [name if name in QUICK else slow(name) for name in SPACES])
@@ -73,6 +73,36 @@ def test_twins_have_geomstats_geodesics_and_means(name):
     mean = rs.frechet_mean(ours, points).point
     assert space.belongs(mean)
     assert np.abs(space.metric.log(points, mean).mean(axis=0)).max() < 1e-7
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", [PoincareBall, PoincareHalfSpace])
+def test_poincares_closed_forms_follow_from_the_metric(model):
+    report = rs.check_manifold(rs.from_geomstats(model(3)), rng=0)
+    assert report.passed, report
+
+
+def test_long_geodesics_of_the_half_space_keep_their_digits():
+    space = rs.from_geomstats(PoincareHalfSpace(2))
+    vectors, ends = [[0, 30], [0, -30]], [[0, np.exp(30)], [0, np.exp(-30)]]
+    np.testing.assert_allclose(space.exp(vectors, [0, 1]), ends, rtol=1e-12)
+    np.testing.assert_allclose(space.log(ends, [0, 1]), vectors, rtol=1e-12)
+
+
+def test_a_diffusion_in_the_ball_is_the_hyperboloids():
+    points = np.array([[0.3, 0], [-0.2, 0.1], [0.1, 0.5]])
+    squares = np.sum(points**2, axis=1, keepdims=True)
+    lifted = np.hstack([1 + squares, 2 * points]) / (1 - squares)
+    (found, error), (expected, other_error) = (
+        rs.OrnsteinUhlenbeck(space, theta=1, mean=mean, sigma2=1).log_transition(
+            start, end, 0.5, steps=4, paths=2000, rng=0, return_error=True
+        )
+        for space, (mean, start, end) in [
+            (rs.from_geomstats(PoincareBall(2)), points),
+            (rs.Hyperbolic(2), lifted),
+        ]
+    )
+    assert found == pytest.approx(expected, abs=4 * np.hypot(error, other_error))
 
 
 @pytest.mark.slow

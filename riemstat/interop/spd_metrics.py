@@ -1,4 +1,4 @@
-"""geomstats' other metrics on covariance matrices, and its other models of hyperbolic space."""
+"""geomstats' other metrics on covariance matrices."""
 
 from typing import Any
 
@@ -9,8 +9,7 @@ from riemstat._engine import small
 from riemstat._engine.divided_differences import SQRT
 from riemstat._engine.matrix_functions import positive_spectrum, sqrtm
 from riemstat._engine.spectral import Spectrum, congruence, derivative
-from riemstat.geometry.hooks import Traits
-from riemstat.geometry.manifold import Array, Manifold
+from riemstat.geometry.manifold import Array
 from riemstat.geometry.spd import SPDMetric
 
 
@@ -88,37 +87,3 @@ class LieCholesky(SPDMetric):
     def inner_product(self, a: Array, b: Array, base_point: Array) -> Array:
         lower = small.cholesky(base_point)
         return jnp.sum(_factor_change(lower, a) * _factor_change(lower, b))
-
-
-class _HyperbolicModel(Manifold):
-    def __repr__(self) -> str:
-        return f"{type(self).__name__}({self.dim})"
-
-    def _traits(self) -> Traits:
-        return Traits(has_unique_means=True, has_infinite_volume=True)
-
-
-class PoincareBall(_HyperbolicModel):
-    """Hyperbolic space as the open unit ball."""
-
-    def inner_product(self, a: Array, b: Array, base_point: Array) -> Array:
-        return 4 * jnp.sum(a * b) / (1 - jnp.sum(base_point**2)) ** 2
-
-    def _inside(self, point: Any) -> Any:
-        return jnp.sum(point**2) < 1
-
-    def _arguments(self) -> dict[str, Any]:
-        return {"dim": self.dim}
-
-
-class PoincareHalfSpace(_HyperbolicModel):
-    """Hyperbolic space as the points whose last entry is positive."""
-
-    def inner_product(self, a: Array, b: Array, base_point: Array) -> Array:
-        return jnp.sum(a * b) / base_point[-1] ** 2
-
-    def _inside(self, point: Any) -> Any:
-        return (point[-1] > 0) & jnp.isfinite(point).all()
-
-    def _arguments(self) -> dict[str, Any]:
-        return {"dim": self.dim}
