@@ -77,18 +77,28 @@ def map_rows(
     first = run(0)
     if count <= stride:
         return first
-    row_bytes = sum(leaf[0].nbytes for leaf in jax.tree_util.tree_leaves(first))
+    in_threads = costly or large or 8 * width >= _LARGE_BLOCK
+    return _stack_blocks(first, run, range(stride, count, stride), in_threads)
+
+
+def _stack_blocks(first: Any, run: Callable[[int], Any], starts: range, in_threads: bool) -> Any:
+    """Write each block's results into place as they come, so that they are never held twice."""
+    count, (leaves, structure) = starts.stop, jax.tree_util.tree_flatten(first)
+    row_bytes = sum(leaf[0].nbytes for leaf in leaves)
     require_memory(2 * row_bytes * count, f"The results for {count:,} rows", "Pass fewer at once.")
-    starts = range(stride, count, stride)
-    if costly or large or 8 * width >= _LARGE_BLOCK:
-        pool = ThreadPoolExecutor(core_count())
-        try:
-            rest = list(pool.map(run, starts))
-        finally:
-            pool.shutdown(cancel_futures=True)
-    else:
-        rest = [run(start) for start in starts]
-    return jax.tree_util.tree_map(lambda *parts: np.concatenate(parts), first, *rest)
+    stacks = [np.empty((count, *leaf.shape[1:]), leaf.dtype) for leaf in leaves]
+
+    def fill(start: int) -> None:
+        parts = jax.tree_util.tree_leaves(run(start)) if start else leaves
+        for stack, part in zip(stacks, parts, strict=True):
+            stack[start : start + len(part)] = part
+
+    pool = ThreadPoolExecutor(core_count())
+    try:
+        list((pool.map if in_threads else map)(fill, [0, *starts]))
+    finally:
+        pool.shutdown(cancel_futures=True)
+    return jax.tree_util.tree_unflatten(structure, stacks)
 
 
 @compiled
