@@ -133,6 +133,10 @@ class Hooks:
     def _traits(self) -> Traits:
         return Traits()
 
+    def _rough_mean(self, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Return, in NumPy, where to start the search for a mean. It may be off the manifold."""
+        return np.tensordot(weights, points, 1)
+
     @property
     def _embeds_isometrically(self) -> bool:
         """Whether lengths on the manifold are Euclidean lengths of the embedded curves."""
@@ -179,10 +183,6 @@ class Hooks:
     def _quick_logs(self, points: Any, base_point: Any) -> tuple[Any, Any]:
         """Return `_log_and_square` for a stack. A shortcut may decline a row, by a NaN square."""
         return jax.vmap(self._log_and_square, (0, None))(points, base_point)
-
-    def _rough_mean(self, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Return, in NumPy, where to start the search for a mean. It may be off the manifold."""
-        return np.tensordot(weights, points, 1)
 
     def _moving_frame(self) -> MovingFrame:
         """Return the frame that a diffusion's paths carry."""

@@ -210,10 +210,8 @@ def _error_measure(nodes: Nodes, constraint: Any) -> tuple[str, Callable[..., np
 def _by_planes(nodes: Nodes) -> Callable[..., np.ndarray]:
     from scipy.spatial import KDTree
 
-    tree, frames = (
-        KDTree(nodes.points),
-        tangent_planes(nodes, nearest_nodes(nodes, 30), None).frames,
-    )
+    tree = KDTree(nodes.points)
+    frames = tangent_planes(nodes, nearest_nodes(nodes, 30), None).frames
 
     def measure(starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
         midpoints = (nodes.points[starts] + nodes.points[ends]) / 2

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from riemstat.summaries.cloud import PointCloud
+from riemstat.summaries.frechet import frechet_mean
 from riemstat.summaries.nodes import Nodes, row_norms, unit_rows
 from riemstat.summaries.own_geodesics import (
     frame_coordinates,
@@ -29,15 +30,12 @@ class Layout(NamedTuple):
         """Points along the geodesic from the centre to a node."""
         if self.paths is not None:
             return self.paths.curve(target)
-        return points_on_geodesics(self.nodes, self.centre, self.chart[[target]] @ self.frame, 32)[
-            0
-        ]
+        logs = self.chart[[target]] @ self.frame
+        return points_on_geodesics(self.nodes, self.centre, logs, 32)[0]
 
 
 def exact_layout(nodes: Nodes) -> Layout:
     """From the Fréchet mean and the manifold's own geodesics."""
-    from riemstat.summaries.frechet import frechet_mean
-
     manifold, points = nodes.manifold, nodes.shaped(nodes.points)
     mean = frechet_mean(manifold, points, nodes.weights).point
     centre, logs = mean.ravel(), manifold.log(points, mean).reshape(len(nodes), -1)

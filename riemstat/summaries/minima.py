@@ -72,7 +72,7 @@ def _picked(
 
 
 def _central_points(objective: Objective, rng: np.random.Generator) -> Iterator[np.ndarray]:
-    average = objective.geometry._rough_mean(objective.points, objective.weights)
+    average = objective.geometry._hook("_rough_mean")(objective.points, objective.weights)
     settled, inside = _settle(objective.geometry, average)
     if inside:
         yield settled

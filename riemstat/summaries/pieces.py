@@ -51,11 +51,7 @@ def grow_boxes(boxes: np.ndarray, limit: float = np.inf) -> tuple[float, np.ndar
         inner, outer, links = _shortest_links(boxes, pieces)
         if links.min() > limit:
             return float(limit), pieces
-        starts, ends, gaps = (
-            np.append(starts, inner),
-            np.append(ends, outer),
-            np.append(gaps, links),
-        )
+        starts, ends, gaps = map(np.append, (starts, ends, gaps), (inner, outer, links))
         delta = max(delta, links.max())
 
 
@@ -75,10 +71,8 @@ def _shortest_links(boxes: np.ndarray, pieces: np.ndarray) -> tuple[np.ndarray, 
             found, at = KDTree(boxes[answering]).query(boxes[asking], p=np.inf, workers=-1)
             closer = found < gaps[asking]
             improved = np.flatnonzero(asking)[closer]
-            gaps[improved], partners[improved] = (
-                found[closer],
-                np.flatnonzero(answering)[at[closer]],
-            )
+            gaps[improved] = found[closer]
+            partners[improved] = np.flatnonzero(answering)[at[closer]]
     order = np.flatnonzero(minor)[np.argsort(gaps[minor], kind="stable")]
     best = order[np.unique(pieces[order], return_index=True)[1]]
     return best, partners[best], gaps[best]

@@ -78,9 +78,8 @@ def _roll(chords: np.ndarray, before: np.ndarray, after: np.ndarray) -> tuple[np
     # The heading is carried to the heading, and what lies across it to the nearest directions.
     overlap = before @ np.ascontiguousarray(after.mT)
     overlap -= leaving[:, :, None] * np.einsum("ni,nij->nj", leaving, overlap)[:, None, :]
-    overlap += (leaving - np.einsum("nij,nj->ni", overlap, arriving))[:, :, None] * arriving[
-        :, None
-    ]
+    missing = leaving - np.einsum("nij,nj->ni", overlap, arriving)
+    overlap += missing[:, :, None] * arriving[:, None]
     return arcs[:, None] * leaving, _nearest_rotations(overlap), row_norms(rise - fall)
 
 
