@@ -20,13 +20,13 @@ import pandas as pd
 
 import riemstat as rs
 
-TESTS = Path(__file__).resolve().parents[1]
-sys.path.insert(0, str(TESTS))
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 import clouds
 import diffusions
 from regression_models import michaelis_menten
 from shapes import Ellipsoid, random_spd
 
+EXAMPLES = Path(__file__).resolve().parents[2] / "tutorials/examples"
 STEEP = 15  # N log N and a spilled cache stay under this
 CASES = {}
 
@@ -72,7 +72,7 @@ def summary(count, rng):
     return rs.sample(rs.Sphere(2), draws=count, method="walk", rng=0).summary
 
 
-@case(2500, "1 / tolerance²")
+@case(10_000, "1 / tolerance²")
 def normalizing_constant(effort, rng):
     tolerance = effort**-0.5
     return partial(
@@ -82,7 +82,8 @@ def normalizing_constant(effort, rng):
 
 @case(100_000, "matrices")
 def frechet_mean(count, rng):
-    return partial(rs.frechet_mean, rs.SPD(3), random_spd(rng, count, 3, 20))
+    parts = [random_spd(rng, count // 100, 3, 20) for _ in range(100)]  # or this would be the peak
+    return partial(rs.frechet_mean, rs.SPD(3), np.concatenate(parts))
 
 
 @case(10_000, "points")
@@ -97,6 +98,7 @@ def scale_by_graph(count, rng):
 
 @case(1000, "points")
 def scale_by_boxes(count, rng):
+    """Steep by its nature: a Δ that reaches the outliers joins a large share of all pairs."""
     return partial(rs.scale, clouds.curved_posterior(count), delta="smallest")
 
 
@@ -143,7 +145,7 @@ def realized_covariance(count, rng):
 
 @case(500, "observations")
 def moment_model(count, rng):
-    build = runpy.run_path(TESTS.parent / "tutorials/examples/moments_curved.py")["build"]
+    build = runpy.run_path(EXAMPLES / "moments_curved.py")["build"]
     model = build(rng.multivariate_normal([0, 0], [[5, 6.12372], [6.12372, 15]], count))
     return partial(model.sample, draws=200, warmup=200, chains=1, method="walk", rng=0)
 
