@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from riemstat.plotting.space import make_axes
-from riemstat.plotting.text import LITERAL
+from riemstat.plotting.text import literal_legend
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -23,8 +23,5 @@ def plot_curves(
     lines = ax.plot(x[order], curves[order], marker="o", markersize=3)
     ax.set_xscale("log")
     if len(labels) <= _MAX_LEGEND:
-        # A legend drops a label that begins with "_", so the texts are set afterwards.
-        legend = ax.legend(lines, ["."] * len(lines), frameon=False)
-        for text, label in zip(legend.get_texts(), labels):
-            text.set(text=label, **LITERAL)
+        literal_legend(ax, lines, labels)
     return ax.figure

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from riemstat.plotting.text import LITERAL
+from riemstat.plotting.text import LITERAL, literal_legend
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -45,10 +45,5 @@ def plot_ellipses(times: np.ndarray, curves: Mapping[str, np.ndarray], every: in
     top.tick_params(left=False)
     for ax, label in zip(lower, ("determinant", "trace", "fractional anisotropy")):
         ax.set(xlabel="t", ylabel=label)
-    lines = lower[0].lines
-    legend = figure.legend(
-        lines, ["."] * len(lines), loc="outside lower center", ncols=4, frameon=False
-    )
-    for text, label in zip(legend.get_texts(), curves):
-        text.set(text=label, **LITERAL)
+    literal_legend(figure, lower[0].lines, curves, loc="outside lower center", ncols=4)
     return figure

@@ -9,6 +9,8 @@ from riemstat.plotting.space import make_axes
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_BELOW_LEGEND = 0.78  # of the height
+
 
 def plot_null_distribution(
     null: np.ndarray, observed: float, pvalue: float, label: str, ax: Any = None
@@ -23,7 +25,8 @@ def plot_null_distribution(
     parts = [finite[finite < observed], finite[finite >= observed]]
     labels = ["less extreme than the data", "at least as extreme"]
     ax.hist(parts, edges, stacked=True, color=["0.7", "C3"], label=labels)
-    ax.axvline(observed, color="black", label=f"data: {observed:.4g}, p = {pvalue:.3g}")
-    ax.set_ylim(top=1.25 * ax.get_ylim()[1])  # room for the legend
+    ax.set_ylim(top=ax.get_ylim()[1] / _BELOW_LEGEND)
+    text = f"data: {observed:.4g}, p = {pvalue:.3g}"
+    ax.axvline(observed, ymax=_BELOW_LEGEND, color="black", label=text)
     ax.legend(loc="upper right", framealpha=1)
     return ax.figure
