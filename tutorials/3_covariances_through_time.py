@@ -3,7 +3,8 @@
 #
 # Covariance matrices live in a cone, so a model that adds noise to their entries soon produces
 # negative variances. Here the matrix diffuses in a geometry that keeps it inside. The data are
-# daily closing prices of the S&P 500 and the NASDAQ Composite, from the `arch` package.
+# daily closing prices of the S&P 500 and the NASDAQ Composite, from the `arch` package. A month's
+# matrix is the sum of the products of its daily log returns, so a variance of 0.0025 means ±5%.
 
 # %%
 import matplotlib.pyplot as plt
@@ -33,7 +34,7 @@ print(f"A shock halves in {np.log(2) / fit.model.theta:.1f} months.")
 # ## Which metric?
 #
 # A metric says what lies between two matrices. The Euclidean one swells: halfway between two thin
-# ellipses it puts a fat one. The other two keep the determinant.
+# ellipses it puts a fat one. Under the other two the determinant stays between the ends'.
 
 # %%
 rs.plot_geodesics([[4, 1.8], [1.8, 1]], [[1, -1.2], [-1.2, 2]])
@@ -109,8 +110,10 @@ print(rs.compare(fits, rng=0).round(1).to_string())
 # ## Check
 #
 # If the model holds, each entry falls uniformly in its forecast from the month before, and
-# independently from month to month. Autocorrelation at long lags says that volatility has a longer
-# memory than one rate can give it.
+# independently from month to month. Here the small Ljung-Box p-values reject that. The negative
+# autocorrelation at lag 1 is the mark of noise in each month's estimate, and the positive ones
+# after it say that volatility has a longer memory than one rate can give it. So take the half-life
+# above as too short, and the forecast as a rough guide.
 
 # %%
 residuals = fit.residuals(rng=0)
@@ -122,7 +125,7 @@ plt.show()
 # ## Forecast
 
 # %%
-forecast = fit.forecast(np.arange(1, 13), rng=0)
+forecast = fit.forecast(pd.period_range("2019-01", "2019-12", freq="M"), rng=0)
 print(forecast.table(0.9)["corr(S&P, NASDAQ)"].round(3).head(3))
 forecast.plot(paths=0)
 plt.show()
@@ -133,5 +136,6 @@ plt.show()
 # - Pass your table of prices as `pd.read_csv` gives it, and choose a period that holds many more
 #   returns than there are assets. With intraday prices, use `"D"`.
 # - If you already have matrices, pass them with their times: `rs.fit_ou(space, matrices, times)`.
+#   The table from pandas' `groupby(...).cov()` goes in as it is.
 # - Nothing here is special to matrices. With `rs.Sphere(2)` it fits a wandering direction.
 # - For a long run, add `checkpoint="run.npz"`, and keep the result with `fit.save("fit.nc")`.

@@ -49,14 +49,15 @@ s.plot().savefig("scale.png", dpi=120)
 # %% [markdown]
 # ## A region
 #
-# These intervals hold 95% of the draws all at once. A rectangle on the tangent plane hugs the
-# surface more closely, and the region of highest density is the smallest of all.
+# These intervals hold 95% of the draws all at once. They are symmetric, so they reach values that
+# the amplitude rules out, such as a < -3. A rectangle on the tangent plane hugs the surface more
+# closely, and the region of highest density is the smallest of all.
 
 # %%
 rectangle = s.rectangle(0.95)
 print(f"τ = {rectangle.tau:.2f}", rectangle.table().round(2), sep="\n")
 s.chart_rectangle(0.95).plot().savefig("chart_rectangle.png", dpi=120)
-print(s.highest_density(0.9))
+print(s.highest_density(0.95))
 
 # %% [markdown]
 # ## Draws from another program

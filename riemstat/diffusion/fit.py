@@ -53,7 +53,7 @@ def fit_ou(
     ----------
     manifold : Manifold
     observations : array_like, shape (N, *manifold.shape), or RealizedCovariance
-        At least three.
+        At least three. A DataFrame holds a vector in each row, or matrices as `cov` stacks them.
     times : array_like, shape (N,), optional
         Increasing numbers or dates. By default the observations' own dates, or 0, 1, 2...
     time_unit : str

@@ -125,6 +125,7 @@ class OUFit:
         ----------
         horizons : array_like, shape (H,)
             Increasing times after the last observation, in the fit's unit; or durations or dates.
+            A period such as "2024-03" is met where the last observation lies in its own.
         paths : int
         rng : int or numpy.random.Generator, optional
 

@@ -9,6 +9,7 @@ import numpy as np
 from riemstat._engine.inputs import as_count, as_float_array
 from riemstat.errors import InputError
 from riemstat.plotting import covariances
+from riemstat.summaries.rectangle import as_level
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -28,7 +29,7 @@ class Paths:
     acceptance_rate : float, optional
         For bridges, the share of guided proposals that were accepted.
     names : sequence of str, optional
-        For covariance matrices, the names of the variables.
+        The names of a vector's entries, or of a covariance matrix's variables.
 
     Examples
     --------
@@ -123,7 +124,5 @@ class Paths:
 
 
 def _levels(level: Any) -> np.ndarray:
-    value = as_float_array(level, "level")
-    if value.ndim or not 0 < value < 1:
-        raise InputError(f"`level` must be a number between 0 and 1, such as 0.9, not {level!r}.")
+    value = as_level(level)
     return np.array([1 - value, 1, 1 + value]) / 2

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from riemstat._engine.inputs import as_float_array
-from riemstat.diffusion.times import as_dates, kind_of
+from riemstat.diffusion.times import as_dates, kind_of, spell_dates
 from riemstat.errors import InputError, InputWarning, _warn
 
 _MISSING = ["", ".", "-", "--", "–", "—", "?", "na", "n/a", "#n/a", "nan", "null", "none"]
@@ -14,6 +14,8 @@ _NUMBER_LIKE = r"\W{0,2}(?:[A-Z]{3} ?)?\d[\d.,'’\s]*(?:[eE][-+]?\d+)?\s?(?:\W|
 _DATE_LIKE = r"\d{1,4}[-/.]\d\d?[-/.]\d{2,4}\b|\d{4}-\d\d\b|.*\b[A-Za-z]{3,9}\b.*\d\d|\d{8}[ T]"
 _CLOCK = r"\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[AaPp][Mm])?"
 _NAMES_A_TIME = re.compile(r"(.*[ _])?(date|time|datetime|timestamp)([ _].*)?", re.IGNORECASE)
+_CALENDAR_FIELDS = ("year", "quarter", "month", "week", "day", "weekday", "hour", "minute")
+_BAR = {"open", "high", "low"}
 
 
 class Prices(NamedTuple):
@@ -61,6 +63,12 @@ def read_prices(prices: Any, times: Any) -> Prices:
     _refuse_bad_values(values, list(columns))
     if unused := [*words, *(name for name in dated if given or repr(name) not in what)]:
         _warn(f"The columns {unused} of `prices` hold text, and are left out.", InputWarning)
+    if _BAR.issubset(name.lower() for name in columns):
+        _warn(
+            f"The columns {list(columns)} of `prices` look like one asset's, but each is taken as "
+            "an asset. Keep one column, such as the adjusted close, for each asset.",
+            InputWarning,
+        )
 
     # The median of the prices at one time does not depend on the order of the rows.
     merged = pd.DataFrame(values[has_price]).groupby(instants[has_price]).median()
@@ -81,6 +89,8 @@ def _as_table(prices: Any) -> Any:
     if isinstance(prices, dict) and all(isinstance(each, pd.Series) for each in prices.values()):
         prices = pd.concat([each.rename(name).to_frame() for name, each in prices.items()])
     table = pd.DataFrame(prices)
+    if not len(table):
+        raise InputError("`prices` has no rows. Check the file, and any range of dates selected.")
     if isinstance(table.index, pd.MultiIndex):
         raise InputError(
             "`prices` has an index of several levels. Use `unstack` to give each asset a column; "
@@ -118,7 +128,7 @@ def _sort_columns(table: Any) -> tuple[dict[str, np.ndarray], dict[str, Any], di
         present = values[~np.isnan(values)]
         if not len(present) and name.startswith("Unnamed: "):
             continue
-        if _are_dates(present):
+        if spell_dates(present):
             dated[name] = column.astype("Int64").astype("string")
         else:
             _refuse_other_numbers(name, present)
@@ -135,15 +145,8 @@ def _not_numbers(name: str, text: Any, numbers: Any) -> InputError:
     row = int(np.argmax(np.asarray(numbers.isna() & text.notna())))
     return InputError(
         f"Row {row} of the column {name!r} of `prices` is the text {text.iloc[row]!r}. Make it a "
-        "number: `read_csv` takes decimal=',', thousands=',' and na_values=[...]."
+        "number: `read_csv` takes decimal=',', thousands=',', na_values=[...] and skiprows."
     )
-
-
-def _are_dates(values: np.ndarray) -> bool:
-    """Tell whether these are whole numbers such as 20240131."""
-    year, month, day = values // 1e4, values // 100 % 100, values % 100
-    valid = (year > 1800) & (year < 2200) & (month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)
-    return bool(len(values) and np.all(valid & (values % 1 == 0)))
 
 
 def _refuse_other_numbers(name: str, values: np.ndarray) -> None:
@@ -152,6 +155,8 @@ def _refuse_other_numbers(name: str, values: np.ndarray) -> None:
         reason = "holds times as numbers. Convert it with `pandas.to_datetime(..., unit=...)`"
     elif not len(values):
         reason = "is empty. Drop it"
+    elif name.lower() in _CALENDAR_FIELDS and np.all(values % 1 == 0):
+        reason = "holds part of a date. Drop it, or join the parts with `pandas.to_datetime`"
     elif counts_rows or name.startswith("Unnamed: ") or re.search(r"(?i)(\b|_)volume(\b|_)", name):
         reason = "does not look like a price. Drop it, or if it is one, rename it"
     else:
@@ -162,7 +167,7 @@ def _refuse_other_numbers(name: str, values: np.ndarray) -> None:
 def _find_times(table: Any, dated: dict[str, Any]) -> tuple[Any, str]:
     """Return the rows' dates, or None; and what messages call them."""
     index, what = table.index, "the index of `prices`"
-    if index.dtype.kind in "iuf" and _are_dates(index.dropna().to_numpy(float)):
+    if index.dtype.kind in "iuf" and spell_dates(index.dropna().to_numpy(float)):
         index = index.astype("Int64").astype("string")
     found = {f"the column {name!r} of `prices`": column for name, column in dated.items()}
     if index.dtype.kind not in "iuf":

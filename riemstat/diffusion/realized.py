@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 _CALENDAR = {"day": "D", "week": "W", "month": "M", "quarter": "Q", "year": "Y"}
 _CALENDAR |= {"d": "D", "ME": "M", "QE": "Q", "YE": "Y"}
 _SINGULAR = 1e-10  # the smallest eigenvalue of a correlation matrix that is kept
+_WHOLE = 0.7  # of the usual period: a week that lacks one day has 0.75 of the time between its rows
+_JUMP, _JUMP_IN_MEDIANS = 0.35, 20  # a three-for-two split is a log return of 0.41
 _LONGEST_CLOSURE = np.timedelta64(8, "D")
 
 
@@ -92,7 +94,8 @@ def realized_covariance(
     Warns
     -----
     InputWarning
-        If a period is dropped because its matrix is not positive definite.
+        If a period is dropped because its matrix is not positive definite, if the prices cover
+        only part of the first or last period, or if a price jumps as at a stock split.
 
     Examples
     --------
@@ -134,6 +137,8 @@ def realized_covariance(
             f"{', ...' * (len(dropped) > 5)}. They are listed in `.dropped`.",
             InputWarning,
         )
+    _warn_of_part_periods(table, of_row, labels, counts, good)
+    _warn_of_jumps(table, rows[1:][kept], returns[kept])
     return RealizedCovariance(matrices[good], labels[good], counts[good], dropped, table.assets)
 
 
@@ -194,6 +199,44 @@ def _spans_a_hole(table: Prices, rows: np.ndarray, of_row: np.ndarray) -> np.nda
             InputWarning,
         )
     return hole
+
+
+def _warn_of_part_periods(
+    table: Prices, of_row: np.ndarray, labels: Any, counts: np.ndarray, good: np.ndarray
+) -> None:
+    """Warn of a first or last period that is short both of returns and of time."""
+    import pandas as pd
+
+    if table.clock is None or len(labels) < 3:
+        return
+    clocks = pd.Series(table.clock).groupby(of_row)
+    spans = (clocks.max() - clocks.min()).dt.total_seconds().to_numpy()
+    usual = np.median(counts[1:-1])
+    is_part = good & (counts < _WHOLE * usual) & (spans < _WHOLE * np.median(spans[1:-1]))
+    for at, which in ((0, "first"), (-1, "last")):
+        if is_part[at]:
+            _warn(
+                f"The {which} period ({labels[[at]].astype(str)[0]}) has {counts[at]:,} returns "
+                f"where {usual:,.0f} are usual. A matrix is a sum, so this one is too small, and "
+                "would mislead a fit or a forecast. Cut `prices` to whole periods.",
+                InputWarning,
+            )
+
+
+def _warn_of_jumps(table: Prices, rows: np.ndarray, returns: np.ndarray) -> None:
+    """Warn of returns, which end at these rows, that a split or a slip of the pen may have made."""
+    sizes = np.abs(returns)
+    usual = np.array([np.median(column[column > 0]) for column in sizes.T])
+    jumps = np.argwhere(sizes > np.maximum(_JUMP, _JUMP_IN_MEDIANS * usual))
+    if len(jumps):
+        at, asset = jumps[0]
+        _warn(
+            f"The price of {table.assets[asset]!r} changes by a factor of "
+            f"{np.exp(returns[at, asset]):.3g} at {table.times[rows[[at]]].astype(str)[0]} "
+            f"(jumps in all: {len(jumps):,}). It is counted as a return. If it is a stock split or "
+            "a mistake, pass adjusted or mended prices.",
+            InputWarning,
+        )
 
 
 def _is_positive_definite(matrices: np.ndarray) -> np.ndarray:

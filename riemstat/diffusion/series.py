@@ -7,13 +7,13 @@ import numpy as np
 from riemstat._engine.inputs import as_float_array
 from riemstat.diffusion.realized import RealizedCovariance
 from riemstat.diffusion.times import Timeline, as_timeline, kind_of, unit_length
-from riemstat.errors import InputError
+from riemstat.errors import InputError, InputWarning, _warn
 from riemstat.geometry.manifold import Manifold
 from riemstat.geometry.points import as_points, require_manifold
 
 
 class Series(NamedTuple):
-    """Points at increasing times, and for covariances perhaps the variables' names."""
+    """Points at increasing times, and perhaps the variables' names."""
 
     points: np.ndarray
     timeline: Timeline
@@ -27,13 +27,19 @@ class Series(NamedTuple):
 
 def as_series(manifold: Manifold, observations: Any, times: Any, time_unit: str) -> Series:
     """Check what the user passed. Dates that the observations carry are their default times."""
+    import pandas as pd
+
     require_manifold(manifold)
-    names, own_times = None, getattr(observations, "index", None)
+    names, own_times = None, None
     if isinstance(observations, RealizedCovariance):
         names, own_times = list(observations.assets), observations.times
         observations = observations.matrices
-    elif callable(own_times) or own_times is None or kind_of(own_times) == "numbers":
-        own_times = None
+    elif isinstance(observations, pd.DataFrame | pd.Series):
+        observations, index, names = _from_table(observations, manifold.shape)
+        if kind_of(index) != "numbers":
+            own_times = index
+        elif times is None:
+            _warn_of_unused_index(index)
     array = as_float_array(observations, "observations")
     if array.ndim > len(manifold.shape) + 1:
         raise InputError(
@@ -57,3 +63,35 @@ def as_series(manifold: Manifold, observations: Any, times: Any, time_unit: str)
             f"so row {row} has no partner. Give one time for each observation."
         )
     return Series(points, timeline, names)
+
+
+def _from_table(table: Any, shape: tuple[int, ...]) -> tuple[Any, Any, list[str] | None]:
+    """Return the points, their index and the variables' names.
+
+    Matrices may be stacked as pandas' `cov` leaves them, with the variable as the second level.
+    """
+    columns = list(table.columns) if table.ndim == 2 else [table.name]
+    size, index = len(columns), table.index
+    names = None
+    if all(isinstance(name, str) for name in columns) and len(set(columns)) == size:
+        names = columns if shape in ((size,), (size, size)) else None
+    if index.nlevels == 2 and shape == (size, size):
+        dates = index.get_level_values(0)[::size]
+        if list(index) != [(date, column) for date in dates for column in columns]:
+            raise InputError(
+                f"Each time in the index of `observations` must have the rows {columns}, in that "
+                "order, as `groupby(...).cov()` gives them. Drop any matrix that is incomplete."
+            )
+        return as_float_array(table, "observations").reshape(-1, *shape), dates, names
+    return table, index, names
+
+
+def _warn_of_unused_index(index: Any) -> None:
+    """Numbers in an index may be times, or only what is left of the rows' numbers."""
+    if index.dtype.kind in "iuf" and np.any(np.diff(index) != 1):
+        _warn(
+            f"The index of `observations` ({', '.join(map(str, index[:3]))}, ...) does not rise by "
+            "1, but the rows are taken one unit of time apart. If it holds their times, pass it "
+            "as `times`; if not, pass times=np.arange(N).",
+            InputWarning,
+        )

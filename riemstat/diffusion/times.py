@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from riemstat._engine.inputs import as_float_array, require_finite
-from riemstat.errors import InputError
+from riemstat.errors import InputError, InputWarning, _warn
 
 _DAYS_IN = {"D": 1.0, "W": 7.0, "M": 365.25 / 12, "Q": 365.25 / 4, "Y": 365.25}
 _YEAR_FIRST = re.compile(r"\d{4}(\D|\d{4})")
+_MONTH_OR_QUARTER = re.compile(r"\d{4}(-\d\d|-?Q[1-4])")
 _OFFSET = re.compile(r"(?<=\d:\d\d)(:\d\d(?:\.\d+)?)?\s*(?:Z|UTC|[+-]\d\d(?::?\d\d)?)$")
 
 
@@ -86,6 +87,25 @@ def kind_of(times: Any) -> str:
     return "dates" if is_date else "numbers"
 
 
+def spell_dates(values: np.ndarray) -> bool:
+    """Tell whether these are whole numbers such as 20240131."""
+    year, month, day = values // 1e4, values // 100 % 100, values % 100
+    valid = (year > 1800) & (year < 2200) & (month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)
+    return bool(len(values) and np.all(valid & (values % 1 == 0)))
+
+
+def _warn_of_spelled_dates(values: np.ndarray, name: str) -> None:
+    """Warn of numbers that leap, as 20240131 does to 20240201."""
+    for form, dates in (("%Y%m%d", values), ("%Y%m", 100 * values + 1)):
+        if spell_dates(dates) and np.ptp(values // 100) > 0:
+            _warn(
+                f"`{name}` holds numbers such as {values[0]:.0f}, which are taken as they are. If "
+                "they are dates, the gaps between them are wrong: convert them with "
+                f"`pandas.to_datetime(..., format={form!r})`.",
+                InputWarning,
+            )
+
+
 def as_timeline(times: Any, name: str, unit: str) -> Timeline:
     """Return strictly increasing times. Dates are counted in `unit`s from the first."""
     times = np.atleast_1d(times) if np.ndim(times) == 0 else times
@@ -105,6 +125,8 @@ def as_timeline(times: Any, name: str, unit: str) -> Timeline:
             dates = dates.tz_localize(None)
         timeline = Timeline(np.array((dates - dates[0]) / unit_length(unit)), unit, dates[0])
     require_finite(timeline.values, name)
+    if kind == "numbers":
+        _warn_of_spelled_dates(timeline.values, name)
     if (late := np.diff(timeline.values) <= 0).any():
         row, shown = int(np.argmax(late)) + 1, np.asarray(times)
         raise InputError(
@@ -119,6 +141,8 @@ def as_horizons(horizons: Any, timeline: Timeline) -> np.ndarray:
     kind = kind_of(horizons)
     if (kind == "dates" and timeline.origin is None) or (kind != "numbers" and not timeline.unit):
         raise InputError(f"`horizons` holds {kind}, but the fit's times were not. Pass numbers.")
+    if kind == "dates":
+        horizons = _within_periods(horizons, timeline.labels(timeline.values[-1:])[0])
     ahead = as_timeline(horizons, "horizons", timeline.unit or "D")
     values = ahead.values
     if kind == "dates":
@@ -129,6 +153,28 @@ def as_horizons(horizons: Any, timeline: Timeline) -> np.ndarray:
     if values[0] <= 0:
         raise InputError("Row 0 of `horizons` is not after the last observation. Drop it.")
     return values
+
+
+def _within_periods(horizons: Any, last: Any) -> Any:
+    """Place each period, such as a month, as the last observation is placed in its own."""
+    import pandas as pd
+
+    items = list(np.ravel(horizons))
+    if all(isinstance(item, str) and _MONTH_OR_QUARTER.fullmatch(item) for item in items):
+        try:
+            items = [pd.Period(str(item)) for item in items]
+        except ValueError:  # `as_dates` names the row
+            return horizons
+    if not all(isinstance(item, pd.Period) for item in items):
+        return horizons
+    last = last.tz_localize(None).round("ms")
+
+    def place(period: Any) -> Any:
+        own = last.to_period(period.freq)
+        since, until = last - own.start_time, (own + 1).start_time - last
+        return period.start_time + since if since <= until else (period + 1).start_time - until
+
+    return pd.DatetimeIndex([place(item) for item in items])
 
 
 def as_dates(values: Any, what: str, *, local: bool = False) -> Any:

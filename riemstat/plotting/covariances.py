@@ -1,7 +1,7 @@
 """Paths over time, and covariance matrices in their cone."""
 
 from collections.abc import Sequence
-from itertools import combinations
+from itertools import combinations, cycle
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 _MOST_PANELS = 16
 _RED = "tab:red"
+_NOT_RED = ("tab:blue", "tab:green", "tab:purple", "tab:cyan", "tab:olive")
 
 
 def are_symmetric_matrices(points: np.ndarray) -> bool:
@@ -26,6 +27,8 @@ def are_symmetric_matrices(points: np.ndarray) -> bool:
 
 def entries(points: np.ndarray, names: Sequence[str] | None) -> dict[str, tuple[int, ...]]:
     """Label the entries of a point; of a symmetric matrix, the diagonal and then those above."""
+    if names is not None and points.shape[2:] == (len(set(names)),) == (len(names),):
+        return {name: (at,) for at, name in enumerate(names)}
     if not are_symmetric_matrices(points):
         return {f"x[{','.join(map(str, at))}]": at for at in np.ndindex(points.shape[2:])}
     n = points.shape[2]
@@ -77,7 +80,7 @@ def plot_bands(
 
     found = quantities(points, names)
     data = {} if observed is None else quantities(observed[1][None], names)
-    if outside is None and "determinant" in found:
+    if outside is None and "determinant" in found and points.ndim == 4:
         outside = np.linalg.eigvalsh(points)[..., 0] <= 0
     labels = list(found)
     if len(labels) > _MOST_PANELS:
@@ -104,8 +107,9 @@ def plot_bands(
                 transform=ax.get_xaxis_transform(), label="some path is outside",
             )  # fmt: skip
         everything = np.append(values, data.get(label, []))
-        if everything.min() > 0 and everything.max() > 30 * everything.min():
-            ax.set_yscale("log" if label.startswith(("var(", "determinant")) else "linear")
+        is_size = label.startswith(("var(", "determinant"))
+        if is_size and 0 < 30 * everything.min() < everything.max():
+            ax.set_yscale("log")
         if not np.issubdtype(np.asarray(times).dtype, np.number):
             ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
         ax.set_ylabel(label, **LITERAL)
@@ -128,8 +132,8 @@ def plot_cone(points: np.ndarray, names: Sequence[str] | None, ax: Any = None) -
     radius = np.sqrt(radius) / np.maximum(np.abs(np.cos(angle)), np.abs(np.sin(angle)))
     u, v = reach[0] * radius * np.cos(angle), reach[1] * radius * np.sin(angle)
     ax.plot_surface(u * u, v * v, u * v, color="0.7", alpha=0.2, linewidth=0, zorder=1)
-    for path in zip(*curves):
-        ax.plot(*path, linewidth=0.8, zorder=2)
+    for colour, *path in zip(cycle(_NOT_RED), *curves):
+        ax.plot(*path, color=colour, linewidth=0.8, zorder=2)
     for at, marker, label in ((0, "o", "start"), (-1, "s", "end")):
         ax.plot(*[curve[:, at] for curve in curves], f"k{marker}", markersize=4, label=label)
     outside = np.linalg.eigvalsh(points)[..., 0] <= 0
@@ -137,5 +141,6 @@ def plot_cone(points: np.ndarray, names: Sequence[str] | None, ax: Any = None) -
         label = "not positive definite"
         ax.plot(*[curve[outside] for curve in curves], ".", color=_RED, markersize=3, label=label)
     ax.view_init(elev=18, azim=25)
+    ax.set_box_aspect(None, zoom=0.85)  # the layout leaves no room for the upright label
     ax.legend(frameon=False)
     return ax.figure

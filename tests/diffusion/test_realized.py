@@ -57,6 +57,26 @@ def test_the_week_of_11_september_2001_is_dropped():
     assert len(found.plot().axes) == 5
 
 
+@pytest.mark.parametrize(("rows", "which"), [(slice(3, None), "first"), (slice(-2), "last")])
+def test_a_part_of_a_period_is_kept_with_a_warning(rows, which):
+    with pytest.warns(rs.InputWarning, match=f"{which} period .* [23] returns where 5"):
+        assert_same(rs.realized_covariance(PRICES[rows]), by_pandas(PRICES[rows], "W"))
+    rs.realized_covariance(PRICES[1:-1])  # as a holiday would leave it
+
+
+def test_a_stock_split_is_counted_with_a_warning():
+    prices = PRICES.copy()
+    prices.loc["2024-02-01":, "b"] /= 1.5
+    with pytest.warns(rs.InputWarning, match=r"'b' changes by a factor of 0\.6.* at 2024-02-01"):
+        assert_same(rs.realized_covariance(prices), by_pandas(prices, "W"))
+
+
+def test_the_columns_of_one_asset_are_noticed():
+    bars = pd.DataFrame(np.exp(np.random.default_rng(0).normal(5, 0.01, (46, 3))), DATES)
+    with pytest.warns(rs.InputWarning, match="one asset's"):
+        rs.realized_covariance(bars.set_axis(["Open", "High", "Low"], axis=1))
+
+
 def test_a_constant_price_drops_its_period():
     prices = PRICES.copy()
     prices.iloc[5:11, 0] = 1500
@@ -183,6 +203,8 @@ def test_times_can_be_passed_beside_an_array():
         (lambda: PRICES.pct_change(), "Row 1 of the column 'b'|Row 2 of the column 'a'"),
         (lambda: PRICES.to_numpy(), "needs dates"),
         (lambda: PRICES[:1], "at least two rows"),
+        (lambda: read("Date,a,b\n"), "no rows"),
+        (lambda: PRICES.assign(Month=DATES.month), "'Month'.* part of a date"),
     ],
 )
 def test_what_cannot_be_read_safely_is_refused(table, message):

@@ -20,7 +20,9 @@ for ax, metric in zip(axes, ("euclidean", "log-euclidean", "affine-invariant")):
         warnings.filterwarnings("ignore", ".* paths leave")  # which is what the figures show
         bridges = model.with_metric(metric).bridge(start, end, 0.1, paths=200, rng=0)
     print(f"{metric}: {bridges}")
-    bridges.plot().savefig(f"bridges_{metric}.png")
+    over_time = bridges.plot()
+    over_time.suptitle(f"Bridges under the {metric} metric")
+    over_time.savefig(f"bridges_{metric}.png")
     bridges.plot_cone(ax=ax)
     ax.set_title(metric)
 figure.savefig("bridges_in_the_cone.png")

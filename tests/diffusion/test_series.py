@@ -1,0 +1,75 @@
+"""Observations, times and horizons, as people hold them."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import riemstat as rs
+
+SPACE = rs.SPD(2, "log-euclidean")
+SHORT = {"draws": 200, "rng": 0}
+DATES = pd.bdate_range("2010-01-01", "2019-12-31")
+
+
+@pytest.fixture(scope="module")
+def returns():
+    rng = np.random.default_rng(0)
+    size = np.exp(np.sin(np.arange(len(DATES)) / 150))[:, None]
+    return pd.DataFrame(size * rng.normal(0, 0.01, (len(DATES), 2)), DATES, ["a", "b"])
+
+
+@pytest.fixture(scope="module")
+def stacked(returns):
+    return returns.groupby(pd.Grouper(freq="ME")).cov()
+
+
+@pytest.fixture(scope="module")
+def monthly(stacked):
+    return rs.fit_ou(SPACE, stacked, time_unit="M", **SHORT)
+
+
+def test_matrices_as_pandas_stacks_them(returns, stacked, monthly):
+    np.testing.assert_allclose(monthly.observations[2], np.cov(returns.loc["2010-03"].T))
+    assert monthly.times[2] == pd.Timestamp("2010-03-31")
+    assert "corr(a, b)" in monthly.forecast(1, paths=10, rng=0).table()
+    with pytest.raises(rs.InputError, match="in that order"):
+        rs.fit_ou(SPACE, stacked[["b", "a"]])
+
+
+@pytest.mark.parametrize(
+    ("horizons", "dates"),
+    [
+        (pd.period_range("2020-01", periods=2, freq="M"), ["2020-01-31", "2020-02-29"]),
+        (["2020-01", "2020-02"], ["2020-01-31", "2020-02-29"]),
+        ("2020Q1", ["2020-03-31"]),
+    ],
+)
+def test_a_period_ahead_is_a_whole_period_ahead(monthly, horizons, dates):
+    found, expected = (monthly.forecast(each, paths=10, rng=0) for each in (horizons, dates))
+    assert list(found.times) == list(pd.to_datetime(dates))
+    np.testing.assert_array_equal(found.points, expected.points)
+
+
+def test_periods_that_were_fitted_by_their_start_are_forecast_so(stacked):
+    by_start = stacked.rename(lambda date: date.to_period("M"), level=0)
+    fit = rs.fit_ou(SPACE, by_start, time_unit="M", **SHORT)
+    assert fit.forecast("2020-01", paths=10, rng=0).times[0] == pd.Timestamp("2020-01-01")
+
+
+@pytest.mark.parametrize("times", [[20240130, 20240131, 20240201], [202311, 202312, 202401]])
+def test_numbers_that_spell_dates_are_noticed(times):
+    model = rs.OrnsteinUhlenbeck(SPACE, theta=0, sigma2=1e-3)
+    with pytest.warns(rs.InputWarning, match="If they are dates"):
+        model.simulate(np.eye(2), times, rng=0)
+
+
+def test_an_index_of_years_is_not_passed_over_in_silence(stacked):
+    by_year = stacked.set_axis(pd.MultiIndex.from_product([range(1700, 1940, 2), ["a", "b"]]))
+    with pytest.warns(rs.InputWarning, match=r"\(1700, 1702, 1704, ...\) does not rise by 1"):
+        rs.fit_ou(SPACE, by_year, **SHORT)
+
+
+def test_columns_name_the_entries_of_vectors(stacked):
+    table = np.log(stacked.unstack().iloc[:, [0, 3]]).set_axis(["a", "b"], axis=1)
+    fit = rs.fit_ou(rs.Euclidean(2), table, steps=1, **SHORT)
+    assert list(fit.forecast(1, paths=10, rng=0).table().columns.unique(0)) == ["a", "b"]
