@@ -1,7 +1,6 @@
 """Time and mixing of the moment examples on default settings, and the integrals' standard errors.
 
-With no arguments it runs the two short examples. Name others to run them: "discount_factor",
-"crra" (minutes each), or "integrals" (30 seeds for each, ten minutes).
+Name some to run those alone: "curved", "demand", "discount_factor", "crra", or "integrals".
 """
 
 import runpy
@@ -43,7 +42,7 @@ def check_integrals(seeds=30):
         )
 
 
-def main(names=("curved", "demand")):
+def main(names=("curved", "demand", "discount_factor", "crra", "integrals")):
     for name in names:
         check_integrals() if name == "integrals" else time_example(name)
 

@@ -3,134 +3,44 @@
 Both sides run one chain on one core. Warm-up is counted, and compilation is reported apart.
 """
 
-import logging
 import sys
 import warnings
 
 import numpy as np
+from _surfaces import SURFACES, mici_chain, mici_settings, torus
 from timing import best_time, report, timed
 
 import riemstat as rs
 
-LINKS = 30
-UPPER = np.triu_indices(3)
-
-
-def torus(x):
-    return (np.sqrt(x[0] ** 2 + x[1] ** 2) - 1) ** 2 + x[2] ** 2 - 0.25
-
-
-def torus_jacobian(x):
-    share = 2 - 2 / np.hypot(x[0], x[1])
-    return np.array([[share * x[0], share * x[1], 2 * x[2]]])
-
-
-def orthogonal(x):
-    return (x.reshape(3, 3).T @ x.reshape(3, 3) - np.eye(3))[UPPER]
-
-
-def orthogonal_jacobian(x):
-    jacobian, columns = np.zeros((6, 3, 3)), x.reshape(3, 3).T
-    jacobian[range(6), :, UPPER[0]] += columns[UPPER[1]]
-    jacobian[range(6), :, UPPER[1]] += columns[UPPER[0]]
-    return jacobian.reshape(6, 9)
-
-
-def links(x):
-    return (x - np.concatenate([np.zeros(3), x[:-3]])).reshape(LINKS, 3)
-
-
-def chain(x):
-    return np.sum(links(x) ** 2, axis=1) - 1
-
-
-def chain_jacobian(x):
-    jacobian, index, slopes = np.zeros((LINKS, LINKS, 3)), np.arange(LINKS), 2 * links(x)
-    jacobian[index, index], jacobian[index[1:], index[:-1]] = slopes, -slopes[1:]
-    return jacobian.reshape(LINKS, -1)
-
-
-def zigzag():
-    steps = np.random.default_rng(0).standard_normal((LINKS, 3))
-    return np.cumsum(steps / np.linalg.norm(steps, axis=1, keepdims=True), axis=0).ravel()
-
-
-# The constraint, its Jacobian, a start, our draws, and mici's draws and static (step, count)s.
-PROBLEMS = {
-    "torus": (torus, torus_jacobian, [1.5, 0, 0], 50_000, 1500, [(0.3, 4), (0.3, 8), (0.5, 3)]),
-    "SO(3)": (
-        orthogonal,
-        orthogonal_jacobian,
-        np.eye(3).ravel(),
-        20_000,
-        500,
-        [(0.4, 3), (0.6, 2)],
-    ),
-    "chain": (chain, chain_jacobian, zigzag(), 2000, 100, [(0.2, 60)]),
-}
+# Draws for riemstat and for mici's final run, which take times of the same order on the chain.
+DRAWS = {"torus": (100_000, 6000), "SO(3)": (50_000, 4000), "chain": (10_000, 400)}
 
 
 def smallest_ess(points):
     return rs.Draws(points, np.zeros(points.shape[:2])).summary()["ess_bulk"].min()
 
 
-def mici_rates(constraint, jacobian, start, draws, static_settings):
-    """ESS a second of mici's tuned dynamic sampler, and of static ones that need no warm-up."""
-    import mici
-
-    logging.disable(logging.WARNING)
-    system = mici.systems.DenseConstrainedEuclideanMetricSystem(
-        lambda x: 0.0,
-        lambda x: np.atleast_1d(constraint(x)),
-        grad_neg_log_dens=np.zeros_like,
-        jacob_constr=jacobian,
-    )
-    solvers = mici.solvers
-    rates, depth = {}, 4 if len(start) < 10 else 7  # deeper trees only cost it time
-    for solver in (
-        solvers.solve_projection_onto_manifold_newton,
-        solvers.solve_projection_onto_manifold_quasi_newton,
-    ):
-        for step, count in [(None, None), *static_settings]:
-            rng = np.random.default_rng(0)
-            integrator = mici.integrators.ConstrainedLeapfrogIntegrator(
-                system, step, projection_solver=solver
-            )
-            if step is None:
-                sampler = mici.samplers.DynamicMultinomialHMC(
-                    system, integrator, rng, max_tree_depth=depth
-                )
-            else:
-                sampler = mici.samplers.StaticMetropolisHMC(system, integrator, rng, count)
-            options = {"adapters": None} if step else {}
-            result, seconds = timed(
-                lambda sampler=sampler, step=step, options=options: sampler.sample_chains(
-                    0 if step else draws // 10,
-                    draws,
-                    [np.array(start, float)],
-                    display_progress=False,
-                    **options,
-                )
-            )
-            name = f"{solver.__name__.partition('manifold_')[2]}, {count or 'dynamic'} steps"
-            rates[name] = smallest_ess(np.array(result.traces["pos"])) / seconds
-    return rates
+def mici_rate(surface, setting, draws, seed):
+    points, seconds = timed(lambda: mici_chain(surface, *setting, draws, seed))
+    return smallest_ess(points) / seconds
 
 
 def against_mici(name):
-    constraint, jacobian, start, draws, peer_draws, static_settings = PROBLEMS[name]
-    manifold = rs.LevelSet(constraint, shape=len(start))
-    run = lambda **k: rs.sample(manifold, start=start, chains=1, rng=0, **k)
+    surface, (draws, peer_draws) = SURFACES[name], DRAWS[name]
+    manifold = rs.LevelSet(surface.constraint, shape=len(surface.start))
+    run = lambda **k: rs.sample(manifold, start=surface.start, chains=1, rng=0, **k)
     _, compiling = timed(lambda: run(draws=4, warmup=50))
     ours, seconds = timed(lambda: run(draws=draws))
     rate = smallest_ess(ours.points) / seconds
-    rates = mici_rates(constraint, jacobian, start, peer_draws, static_settings)
-    best = max(rates, key=rates.get)
+    # The best of several short runs is partly luck, so the winner is measured again.
+    settings = mici_settings(surface)
+    best = max(settings, key=lambda setting: mici_rate(surface, setting, peer_draws // 4, 0))
+    peer = mici_rate(surface, best, peer_draws, 1)
     details = (
         f"riemstat {rate:,.0f} with default settings (first call {compiling:.1f} s); "
-        f"mici {rates[best]:,.1f} ({best}, the best of {len(rates)})"
+        f"mici {peer:,.2f} ({best[0]}, {best[1] or 'dynamic'}: the best of {len(settings)})"
     )
-    report(f"Smallest ESS a second, {name}", rate / rates[best], 200, details)
+    report(f"Smallest ESS a second, {name}", rate / peer, 200, details)
 
 
 def numba_walk(steps, size):
@@ -192,7 +102,7 @@ def against_numba(steps=2_000_000):
     report("One walk step on the torus", peer / ours, 1 / 3, details)
 
 
-def main(names=(*PROBLEMS, "step")):
+def main(names=(*SURFACES, "step")):
     warnings.simplefilter("ignore")
     for name in names:
         against_numba() if name == "step" else against_mici(name)

@@ -1,11 +1,15 @@
 """What a new user waits for: each figure is from a fresh process, with nothing compiled."""
 
 import os
+import statistics
 import subprocess
 import sys
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import numpy as np
+from sampling import smallest_ess
 from timing import report, timed
 
 HERE = Path(__file__).parent
@@ -13,13 +17,12 @@ SETUP = """
 import numpy as np, riemstat as rs
 torus = rs.LevelSet(lambda x: (np.hypot(x[0], x[1]) - 1) ** 2 + x[2] ** 2 - 0.25, shape=3)
 """
-# mici's rate is scaled to the target, and its start-up is not counted.
 MICI = """
-import sampling
-constraint, jacobian, start, _, draws, _ = sampling.PROBLEMS["torus"]
-rates = sampling.mici_rates(constraint, jacobian, start, draws, [(0.3, 8)])
-print(10_000 / max(rates.values()))
+import numpy as np
+from _surfaces import SURFACES, mici_chain
+np.save({path!r}, mici_chain(SURFACES["torus"], "newton", (0.3, 8), {draws}, seed={seed}))
 """
+TARGET = 10_000
 
 
 def fresh(script):
@@ -30,8 +33,12 @@ def fresh(script):
 
 
 def main():
-    ours, jax = (min(fresh(f"import {name}")[1] for _ in range(3)) for name in ("riemstat", "jax"))
-    print(f"import riemstat: {ours:.2f} s (reach 1.5 s), of which JAX takes {jax:.2f} s")
+    imports = "import riemstat", "from riemstat import LevelSet, sample", "import jax"
+    ours, in_use, jax = (min(fresh(script)[1] for _ in range(3)) for script in imports)
+    print(
+        f"import riemstat: {ours:.2f} s (reach 1.5 s); with the sampler loaded, {in_use:.2f} s, "
+        f"of which JAX takes {jax:.2f} s"
+    )
     first = fresh(SETUP + "rs.sample(torus, rng=0)")[1] - ours
     with tempfile.TemporaryDirectory() as folder:
         cached = SETUP + f"rs.cache_compiled_code({folder!r}); rs.sample(torus, rng=0)"
@@ -39,12 +46,27 @@ def main():
     print(
         f"First draws on a new level set: {first:.1f} s (reach 5 s); {again:.1f} s from the cache"
     )
-    script = SETUP + "print(rs.sample(torus, draws=8000, rng=0).summary().ess_bulk.min())"
-    printed, seconds = fresh(script)
-    assert float(printed) >= 10_000
-    peer = float(fresh(MICI)[0]) / min(os.cpu_count(), 4)
-    details = f"riemstat {seconds:.1f} s; mici {peer:.0f} s at its measured rate, on as many cores"
-    report("From a fresh process to an ESS of 10,000 on the torus", peer / seconds, 10, details)
+    to_the_target()
+
+
+def to_the_target():
+    """mici runs one chain on each core. Its time is scaled, since it falls short or overshoots."""
+    cores = min(os.cpu_count(), 4)
+    with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(cores) as pool:
+        paths = [f"{folder}/{seed}.npy" for seed in range(cores)]
+        script = SETUP + f"np.save({paths[0]!r}, rs.sample(torus, draws=5000, rng=0).points)"
+        ours = statistics.median(fresh(script)[1] for _ in range(3))
+        assert smallest_ess(np.load(paths[0])) >= TARGET
+
+        def mici(draws):
+            scripts = [MICI.format(path=p, draws=draws, seed=n) for n, p in enumerate(paths)]
+            return timed(lambda: list(pool.map(fresh, scripts)))[1]
+
+        starting, whole = mici(1), mici(12_000 // cores)
+        ess = smallest_ess(np.concatenate([np.load(path) for path in paths]))
+    peer = starting + (whole - starting) * TARGET / ess
+    details = f"riemstat {ours:.1f} s; mici {peer:.0f} s on as many cores"
+    report("From a fresh process to an ESS of 10,000 on the torus", peer / ours, 10, details)
 
 
 if __name__ == "__main__":
