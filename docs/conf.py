@@ -10,7 +10,6 @@ from pathlib import Path
 
 DOCS = Path(__file__).resolve().parent
 TUTORIALS = DOCS.parent / "tutorials"
-TAKE_MINUTES = {"moments_crra", "moments_discount_factor"}  # shown, but not run
 
 project = "riemstat"
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
@@ -43,17 +42,9 @@ def write_page(script):
         return
     shutil.rmtree(folder, ignore_errors=True)
     folder.mkdir(parents=True)
-    printed = (
-        "This script takes minutes, and is not run for this page."
-        if script.stem in TAKE_MINUTES
-        else subprocess.run(
-            [sys.executable, script],
-            cwd=folder,
-            env={**os.environ, "MPLBACKEND": "Agg"},
-            stdout=subprocess.PIPE,
-            encoding="utf-8",
-            check=True,
-        ).stdout
+    environment = {**os.environ, "MPLBACKEND": "Agg"}
+    printed = subprocess.check_output(
+        [sys.executable, script], cwd=folder, env=environment, encoding="utf-8"
     )
     text = as_markdown(script.read_text(encoding="utf-8"))
     if not text.lstrip().startswith("# "):

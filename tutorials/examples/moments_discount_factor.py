@@ -41,7 +41,7 @@ def build(data, quadratic=True):
 
 if __name__ == "__main__":
     models = {"linear": build(load(), quadratic=False), "quadratic": build(load())}
-    draws = models["quadratic"].sample(draws=300, rng=0)
+    draws = models["quadratic"].sample(rng=0)
     # Table 8, which calls them a1, a2 and a3.
     published = pd.DataFrame(
         {"paper's mean": [0.0, -0.998, -0.021], "paper's sd": [1.5e-5, 0.011, 0.128]},
