@@ -41,16 +41,6 @@ def call_checked(manifold: Any, name: str, args: Sequence[Any], function: Any = 
     if (geometry := current_snapshot(manifold)) is None:
         geometry = take_snapshot(manifold, _hint(manifold, name, arrays))
     checked = not user_code.is_unchecked()
-    callers = vars(geometry).setdefault("_callers", {})
-    key = (name, function, checked, *[array.shape for array in arrays])
-    if key not in callers:
-        cores = _core_shapes(manifold, name)
-        if not _leading_shape(name, arrays, cores):
-            callers[key] = _one_point_caller(geometry, cores, name, function, checked)
-    if key in callers:
-        result, status = callers[key](arrays)
-        if not status:
-            return result
     cores = _core_shapes(manifold, name)
     leading = _leading_shape(name, arrays, cores)
     if leading:
@@ -61,7 +51,13 @@ def call_checked(manifold: Any, name: str, args: Sequence[Any], function: Any = 
         )
         rows = [np.broadcast_to(a, leading + c).reshape(-1, *c) for a, c in zip(arrays, cores)]
     else:
-        rows = [array[None] for array in arrays]
+        callers = vars(geometry).setdefault("_callers", {})
+        if (key := (name, function, checked, *cores)) not in callers:
+            callers[key] = _one_point_caller(geometry, cores, name, function, checked)
+        result, status = callers[key](arrays)
+        if not status:
+            return result
+        rows = [array[None] for array in arrays]  # to be reported as a batch's fault is
     costly = bool(leading and signature.solver and not geometry._has_closed_form(signature.solver))
     result, status = map_rows(
         _run_row, geometry, rows, costly=costly, name=name, method=function, checked=checked
