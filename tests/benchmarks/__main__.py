@@ -8,6 +8,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+from timing import peak_gigabytes
+
 HERE = Path(__file__).parent
 SCRIPTS = [path.stem for path in sorted(HERE.glob("[!_]*.py")) if "def main(" in path.read_text()]
 
@@ -16,8 +18,7 @@ def run(name):
     print(f"\n== {name}", flush=True)
     process = subprocess.Popen([sys.executable, HERE / f"{name}.py"])
     _, status, usage = os.wait4(process.pid, 0)
-    gigabytes = usage.ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
-    print(f"peak memory, peers included: {gigabytes:.2f} GB", flush=True)
+    print(f"peak memory, peers included: {peak_gigabytes(usage):.2f} GB", flush=True)
     return status
 
 

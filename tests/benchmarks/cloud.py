@@ -4,15 +4,14 @@ Run as `python tests/benchmarks/cloud.py`. Each size runs in a process of its ow
 peak memory is its own. CPU time is given beside wall time, for machines that are shared.
 """
 
-import resource
 import sys
-import time
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
 from scipy.sparse.csgraph import dijkstra
+from timing import peak_gigabytes, timed_with_cpu
 
 import riemstat as rs
 
@@ -35,30 +34,22 @@ CLOUDS = {
 }
 
 
-def timed(function):
-    wall, cpu = time.perf_counter(), time.process_time()
-    value = function()
-    return value, time.perf_counter() - wall, time.process_time() - cpu
-
-
 def one_size(name, count, delta):
     points = CLOUDS[name](count)
-    s, wall, cpu = timed(lambda: rs.scale(points, delta=delta, progress=count > 100_000))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    gigabytes = peak / (1e9 if sys.platform == "darwin" else 1e6)
+    s, wall, cpu = timed_with_cpu(lambda: rs.scale(points, delta=delta, progress=count > 100_000))
     return (
         f"{name:12} N={count:<8,} delta={delta!s:9} {wall:6.1f} s wall {cpu:6.1f} s CPU "
-        f"{gigabytes:5.2f} GB   dim={s.dim} searches={s.searches} gap={s.gap:.3f}"
+        f"{peak_gigabytes():5.2f} GB   dim={s.dim} searches={s.searches} gap={s.gap:.3f}"
     )
 
 
 def against_every_node(name, count=5000):
     """All of `rs.scale`, graph included, against SciPy's searches alone on the same graph."""
     points = CLOUDS[name](count)
-    s, wall, cpu = timed(lambda: rs.scale(points))
+    s, wall, cpu = timed_with_cpu(lambda: rs.scale(points))
     graph = s.cloud._graph.matrix
     sources = np.array_split(np.arange(graph.shape[0]), 20)
-    _, their_wall, their_cpu = timed(
+    _, their_wall, their_cpu = timed_with_cpu(
         lambda: [np.mean(dijkstra(graph, indices=part) ** 2, axis=1) for part in sources]
     )
     return (

@@ -3,12 +3,11 @@
 import logging
 import os
 import sys
-import time
 import timeit
 from pathlib import Path
 
 import numpy as np
-from timing import best_time, report, timed
+from timing import best_time, report, timed, timed_with_cpu
 
 import riemstat as rs
 
@@ -54,9 +53,7 @@ def spd_mean(n, matrices):
     }
     times = np.empty((3, len(sides), 2))
     for turn, side in np.ndindex(times.shape[:2]):
-        began = time.process_time()
-        mean, seconds = timed(list(sides.values())[side])
-        times[turn, side] = seconds, time.process_time() - began
+        mean, *times[turn, side] = timed_with_cpu(list(sides.values())[side])
         np.testing.assert_allclose(mean, ours.point, atol=1e-7)
     wall, cpu = times.min(axis=0).T
     details = "; ".join(map("{} {:.3f} s ({:.3f} s CPU)".format, sides, wall, cpu))

@@ -4,10 +4,8 @@ Run as `python tests/benchmarks/scaling.py [name ...]`. Each algorithm has a pro
 and the smaller size goes first, so each peak belongs to its size. It includes JAX and the compiler.
 """
 
-import resource
 import runpy
 import sys
-import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -17,6 +15,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pandas as pd
+from timing import peak_gigabytes, timed_with_cpu
 
 import riemstat as rs
 
@@ -193,16 +192,15 @@ def regularity(count, rng):
 
 
 def warm_times(call, compilations):
-    """Return wall and CPU seconds. A long run that compiled nothing is not repeated."""
+    """Return the least wall and CPU seconds of a few runs that compiled nothing."""
     runs = []
     for _ in range(6):
         compilations.clear()
-        wall, cpu = time.perf_counter(), time.process_time()
-        call()
-        times = time.perf_counter() - wall, time.process_time() - cpu
+        times = timed_with_cpu(call)[1:]
         if not compilations:
             runs.append(times)
-        if sum(wall for wall, _ in runs) > 0.5:
+        # The first use of fresh memory is slow, so all but the longest runs get a second turn.
+        if sum(cpu for _, cpu in runs) > (0.5 if len(runs) > 1 else 4):
             break
     if not runs:
         raise RuntimeError("Every call compiles again.")
@@ -222,8 +220,7 @@ def measure(name):
         if size == usual:
             call()  # imports
         wall, cpu = warm_times(call, compilations)
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-        line += f"{wall:9.3f}{cpu:8.3f}{peak / (1e9 if sys.platform == 'darwin' else 1e6):6.2f}"
+        line += f"{wall:9.3f}{cpu:8.3f}{peak_gigabytes():6.2f}"
         cpus.append(cpu)
     growth = cpus[1] / cpus[0]
     return f"{line}{growth:7.1f}x{' STEEP' * bool(growth > STEEP)}"

@@ -1,5 +1,7 @@
 """Measuring, and printing one row of a comparison."""
 
+import resource
+import sys
 import time
 
 
@@ -7,6 +9,18 @@ def timed(function):
     """Return the result, and the seconds on the wall."""
     began = time.perf_counter()
     return function(), time.perf_counter() - began
+
+
+def timed_with_cpu(function):
+    """Return the result, the seconds on the wall, and the CPU seconds of all threads."""
+    began = time.process_time()
+    return *timed(function), time.process_time() - began
+
+
+def peak_gigabytes(usage=None):
+    """Return the peak memory in a record of usage, by default this process's."""
+    usage = usage or resource.getrusage(resource.RUSAGE_SELF)
+    return usage.ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
 
 
 def best_time(function, repeats=3):
