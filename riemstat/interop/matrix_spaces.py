@@ -8,6 +8,7 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -20,6 +21,7 @@ from riemstat.geometry.snapshot import Recording
 from riemstat.geometry.survey import Survey
 
 _ROOTS = 4
+_HALVINGS = 8
 _HALF_TURN = 1e-9  # a rotation this close to a half turn has no logarithm to speak of
 
 
@@ -52,6 +54,40 @@ def _log_rotation(rotation: Any) -> tuple[Any, Any]:
         coefficient = math.comb(2 * k, k) / 4**k / (2 * k + 1)
         series = small.matmul(series, squared) + coefficient * np.eye(n)
     return 2**_ROOTS * _skew(small.matmul(sine, series)), is_half_turn
+
+
+def _plane_turns(n: int) -> np.ndarray:
+    """Return an orthonormal basis of the skew matrices, of shape (n (n - 1) / 2, n, n)."""
+    first, second = (np.eye(n)[at] for at in np.triu_indices(n, 1))
+    return first[:, :, None] * second[:, None] - second[:, :, None] * first[:, None]
+
+
+def _jacobi_fields(velocity: Any) -> tuple[Any, Any]:
+    """Return sin(X) / X and cos X, where X² = -ad(velocity)² / 4 is the curvature along it.
+
+    Series and the double-angle formulas have derivatives where eigenvalues repeat, as these do.
+    """
+    turns = _plane_turns(len(velocity))
+    rows = turns.reshape(len(turns), -1)
+    ad = small.matmul(
+        jax.vmap(small.matmul, (None, 0))(velocity, turns).reshape(rows.shape), rows.T
+    )
+    squared, identity = small.matmul(ad.T, ad) / 4 ** (_HALVINGS + 1), jnp.eye(len(turns))
+    ratio = versine = identity
+    for k in (8, 6, 4, 2):
+        ratio = identity - small.matmul(squared, ratio) / (k * (k + 1))
+        versine = identity - small.matmul(squared, versine) / ((k + 1) * (k + 2))
+
+    def double(_: Any, pair: Any) -> Any:
+        ratio, versine = pair
+        return ratio - small.matmul(ratio, versine), 4 * versine - 2 * small.matmul(
+            versine, versine
+        )
+
+    ratio, versine = lax.fori_loop(
+        0, _HALVINGS, double, (ratio, small.matmul(squared, versine) / 2)
+    )
+    return ratio, identity - versine
 
 
 def _random_frames(rng: np.random.Generator, count: int, n: int, p: int) -> np.ndarray:
@@ -110,6 +146,20 @@ class Rotations(_Homogeneous):
     ) -> Array:
         half = expm(small.matmul(base_point.T, self.log(end_point, base_point)) / 2)
         return base_point @ half @ base_point.T @ tangent_vec @ half
+
+    def frame(self, base_point: Array) -> Array:
+        return jax.vmap(small.matmul, (None, 0))(base_point, _plane_turns(len(base_point)))
+
+    def exp_jacobian(self, tangent_vec: Array, base_point: Array) -> Array:
+        ratio, _ = _jacobi_fields(_skew(small.matmul(base_point.T, tangent_vec)))
+        return jnp.exp(small.log_abs_det(ratio))
+
+    def scalar_curvature(self, point: Array) -> Array:
+        return jnp.asarray(self._dim * (len(point) - 2) / 2)
+
+    def dist_hessian(self, point: Array, base_point: Array) -> Array:
+        velocity = small.matmul(base_point.T, self.log(point, base_point))
+        return small.symmetrize(small.solve(*_jacobi_fields(velocity)))
 
     def _shortest(self, point: Any, base_point: Any) -> tuple[Any, Any]:
         log, is_cut = _log_rotation(small.matmul(base_point.T, point))

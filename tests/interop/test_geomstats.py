@@ -113,6 +113,23 @@ def test_lie_cholesky_has_geomstats_metric():
     assert repr(ours) == "SPD(2, LieCholesky())"
 
 
+def test_rotations_in_space_have_the_curvature_of_a_sphere_of_radius_two():
+    rotations, angle = rs.from_geomstats(SpecialOrthogonal(3)), 2.5
+    base = rotations.random_point(rng=0)
+    vector = base @ np.cross(np.eye(3), angle * np.array([2, 3, 6]) / 7)
+    assert rotations.exp_jacobian(vector, base) == pytest.approx(2 * (1 - np.cos(angle)) / angle**2)
+    assert rotations.scalar_curvature(base) == pytest.approx(6 / 2**2)
+    hessian = rotations.dist_hessian(rotations.exp(vector, base), base)
+    across = angle / 2 / np.tan(angle / 2)
+    np.testing.assert_allclose(np.linalg.eigvalsh(hessian), [across, across, 1])
+
+
+@pytest.mark.slow
+def test_the_closed_forms_of_rotations_follow_from_the_metric():
+    report = rs.check_manifold(rs.from_geomstats(SpecialOrthogonal(4)), rng=0)
+    assert report.passed, report
+
+
 def test_a_half_turn():
     rotations, half_turn = rs.from_geomstats(SpecialOrthogonal(3)), np.diag([1.0, -1.0, -1.0])
     assert rotations.dist(np.eye(3), half_turn) == pytest.approx(np.pi, abs=1e-7)
