@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from riemstat._engine import user_code
 from riemstat._engine.chains import Run
-from riemstat.errors import ConvergenceWarning, _warn
+from riemstat._engine.door import evaluate, plain_call
+from riemstat.errors import ConvergenceWarning, InputError, _warn
 from riemstat.results.diagnostics import warn_if_badly_mixed, warn_of_failures
 from riemstat.results.draws import Draws
 from riemstat.results.names import Names
@@ -35,3 +37,19 @@ def collect(run: Run, job: TunedChain, names: Names) -> Draws:
     if not warn_if_badly_mixed(result):
         warn_of_failures(result.failures, int(outcomes.sum()))
     return result
+
+
+def check_compiled_density(job: TunedChain, run: Run) -> None:
+    """The trace was checked at one point only, so check it again where the chains went."""
+    if job.log_density is None or job.prepared.density.structure.runs_on_host:
+        return
+    for points in (record["point"] for record in run.records if record):
+        for point in points[:: 1 + len(points) // 12]:
+            with user_code.running():
+                plain = plain_call(job.log_density, [point], name="log_density", shape=())
+            traced = evaluate(job.prepared.density, point)
+            if not np.isclose(traced, plain, rtol=1e-5, atol=1e-3):
+                raise InputError(
+                    f"`log_density` is {plain:g} at the draw {point}, but {traced:g} when "
+                    "compiled. Wrap its result in `float`, so that it runs in Python."
+                )

@@ -81,7 +81,7 @@ class _Half(NamedTuple):
     openings: Any
     sums_before: Any
     steps: Any
-    acceptance_sum: Any
+    acceptance_sums: Any  # the true one, and that of the guide's law
     has_turned: Any
     failure: Any
     stream: Any
@@ -102,7 +102,8 @@ def _extend(
         log_total = jnp.logaddexp(now.log_total, log_weight)
         # The step is tuned on the error of integration, which a smaller step can cure.
         unguided = target.beyond_guide(tip.site) - origin.beyond_guide
-        acceptance = jnp.where(failure == 0, jnp.exp(jnp.minimum(log_weight - unguided, 0.0)), 0.0)
+        errors = jnp.stack([log_weight, log_weight - unguided])
+        acceptances = jnp.where(failure == 0, jnp.exp(jnp.minimum(errors, 0.0)), 0.0)
         level, stream = streams.uniform(now.stream)
         opens, closes = (now.steps & masks == 0)[:, None], now.steps & masks == masks
         openings = jnp.where(opens, tip.momentum, now.openings)
@@ -116,14 +117,14 @@ def _extend(
             openings,
             sums_before,
             now.steps + 1,
-            now.acceptance_sum + acceptance,
+            now.acceptance_sums + acceptances,
             jnp.any(closes & _has_turned(openings, tip.momentum, momentum_sum - sums_before)),
             failure,
             stream,
         )
 
     zero, rows = jnp.zeros_like(tip.momentum), jnp.zeros((len(masks), len(tip.momentum)))
-    first = _Half(tip, tip.site, -jnp.inf, zero, rows, rows, 0, 0.0, False, 0, stream)
+    first = _Half(tip, tip.site, -jnp.inf, zero, rows, rows, 0, jnp.zeros(2), False, 0, stream)
     return lax.while_loop(
         lambda now: (now.steps < length) & ~now.has_turned & (now.failure == 0), advance, first
     )
@@ -136,7 +137,7 @@ class _Trajectory(NamedTuple):
     log_total: Any
     momentum_sum: Any
     steps: Any
-    acceptance_sum: Any
+    acceptance_sums: Any
     is_over: Any
     failure: Any
     stream: Any
@@ -165,23 +166,23 @@ def _move(target: Target, site: Site, stream: Any, controls: Controls) -> Move:
             jnp.logaddexp(now.log_total, half.log_total),
             momentum_sum,
             now.steps + half.steps,
-            now.acceptance_sum + half.acceptance_sum,
+            now.acceptance_sums + half.acceptance_sums,
             ~is_sound | _has_turned(back.momentum, front.momentum, momentum_sum),
             half.failure,
             half.stream,
         )
 
-    first = _Trajectory(start, start, site, 0.0, start.momentum, 0, 0.0, False, 0, stream)
+    first = _Trajectory(start, start, site, 0.0, start.momentum, 0, jnp.zeros(2), False, 0, stream)
     most_steps = (1 << controls.depth) - 1
     last = lax.while_loop(lambda now: ~now.is_over & (now.steps < most_steps), double, first)
-    acceptance = last.acceptance_sum / last.steps
+    acceptance, guided = last.acceptance_sums / last.steps
     # No step is small enough to keep trajectories from an edge, and a solver's failure is cheap.
     # So these count for half, and the tuning settles on a few sound steps before them: for the
     # solver, about the root of the dimension. A trajectory of one stride loses all by a failure.
     is_cut_short = (last.failure != 0) & (last.failure != Failure.DIVERGENCE)
     few = jnp.where(last.failure <= Failure.REVERSE_CHECK, target.geometry.dim**0.5, 1.0)
     lenient = 1 - 0.5 * jnp.minimum(few / last.steps, 1.0)
-    signal = jnp.where(is_cut_short & (controls.depth > 1), lenient, acceptance)
+    signal = jnp.where(is_cut_short & (controls.depth > 1), lenient, guided)
     return Move(last.choice, last.stream, acceptance, signal, last.failure)
 
 

@@ -18,6 +18,7 @@ from riemstat.results.mixing import MAX_R_HAT, measure_mixing
 from riemstat.sampling import bridging
 from riemstat.sampling.atlas_fit import fit_atlas
 from riemstat.sampling.bridging import Rounds, RoundState, no_overlap, solve_bridge
+from riemstat.sampling.collect import check_compiled_density
 from riemstat.sampling.ladder import Narrowed, PlainRounds, Well
 from riemstat.sampling.target import Failure
 from riemstat.sampling.tuned_chain import ChainState, TunedChain
@@ -138,6 +139,8 @@ class Integration:
         chain, strength, well, rungs = base, 0.0, None, list[_Rung]()
         while True:
             pilot = self._stage(chain, states, chain.warmup + self.draws, settings)
+            if chain is base:
+                check_compiled_density(base, pilot)
             points = np.concatenate([record["point"] for record in pilot.records])
             positions = base.positions(points).reshape(len(states), self.draws, -1)
             if not np.abs(positions).max() < _FARTHEST or len(rungs) == _MOST_RUNGS:

@@ -6,6 +6,7 @@ from riemstat.sampling.target import Whitening
 
 _LARGEST_DENSE = 150  # coordinates; beyond this S is diagonal
 _NEARLY_ROUND = 3.0  # the ratio of standard deviations below which S is left a multiple of I
+_STILL_FITS = 10.0  # the ratio of whitened standard deviations up to which S is refined
 _ENOUGH_MOVES = 24  # to learn correlations from, in any dimension
 _PINNED = 1e-9  # a coordinate that moves less than this share of a step is held by a constraint
 _LEAST_VARIANCE = 1e-14  # of standardized coordinates, where eigenvalues turn to rounding
@@ -44,10 +45,8 @@ def learn(
         return Whitening(spread, 1 / spread)
     covariance = np.eye(len(spread))
     if moves > min(2 * dim + 4, _ENOUGH_MOVES):
-        # In the last window's coordinates, what the draws cannot tell apart stays as it was.
-        to_standard = previous.scale * (is_free / spread)[:, None]
-        whitened = _held_out_covariance(centred * is_free @ previous.inverse.T)
-        covariance = to_standard @ whitened @ to_standard.T + np.diag(~is_free)
+        covariance = _standard_covariance(centred * is_free, spread, previous)
+        covariance = covariance * np.outer(is_free, is_free) + np.diag(~is_free)
         if codim and is_free.all():  # any other S bends the manifold, and costs more a step
             variances = np.linalg.eigvalsh(_held_out_covariance(centred))
             if variances[-1] < _NEARLY_ROUND**2 * variances[0]:
@@ -63,6 +62,16 @@ def learn(
         scale = scale + scale @ normals.T * (factors - 1) @ normals
         inverse = inverse + normals.T * (1 / factors - 1) @ normals @ inverse
     return Whitening(spread[:, None] * scale, inverse / spread)
+
+
+def _standard_covariance(centred: np.ndarray, spread: np.ndarray, last: Whitening) -> np.ndarray:
+    """In the last S's coordinates, if those still fit, what the draws cannot tell apart stays."""
+    whitened = _held_out_covariance(centred @ last.inverse.T)
+    variances = np.linalg.eigvalsh(whitened)
+    if variances[-1] > _STILL_FITS**2 * variances[0]:
+        return _held_out_covariance(centred / spread)
+    to_standard = last.scale / spread[:, None]
+    return to_standard @ whitened @ to_standard.T
 
 
 def _held_out_covariance(centred: np.ndarray) -> np.ndarray:

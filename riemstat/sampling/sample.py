@@ -4,11 +4,7 @@ import os
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
-from riemstat._engine import user_code
-from riemstat._engine.chains import Run, run_chains
-from riemstat._engine.door import evaluate, plain_call
+from riemstat._engine.chains import run_chains
 from riemstat._engine.inputs import (
     Seed,
     as_choice,
@@ -16,14 +12,13 @@ from riemstat._engine.inputs import (
     as_positive,
     require_memory,
 )
-from riemstat.errors import InputError
 from riemstat.geometry.manifold import Manifold
 from riemstat.geometry.points import require_manifold
 from riemstat.results.draws import Draws
 from riemstat.results.names import Names, check_names
-from riemstat.sampling.collect import collect
+from riemstat.sampling.collect import check_compiled_density, collect
 from riemstat.sampling.launch import launch
-from riemstat.sampling.tuned_chain import KERNELS, TunedChain
+from riemstat.sampling.tuned_chain import KERNELS
 
 
 def sample(
@@ -134,21 +129,5 @@ def sample(
         checkpoint=checkpoint,
         settings=settings,
     )
-    _check_compiled_density(job, run)
+    check_compiled_density(job, run)
     return collect(run, job, names)
-
-
-def _check_compiled_density(job: TunedChain, run: Run) -> None:
-    """The trace was checked at one point only, so check it again where the chains went."""
-    if job.log_density is None or job.prepared.density.structure.runs_on_host:
-        return
-    for points in (record["point"] for record in run.records if record):
-        for point in points[:: 1 + len(points) // 12]:
-            with user_code.running():
-                plain = plain_call(job.log_density, [point], name="log_density", shape=())
-            traced = evaluate(job.prepared.density, point)
-            if not np.isclose(traced, plain, rtol=1e-5, atol=1e-3):
-                raise InputError(
-                    f"`log_density` is {plain:g} at the draw {point}, but {traced:g} when "
-                    "compiled. Wrap its result in `float`, so that it runs in Python."
-                )

@@ -197,10 +197,10 @@ class TunedChain(Job):
         wanted = kernel.warmup_moves(dim) * state.warmup_repeats * pacing.rows_to_forget(window)
         most = max(kernel.most_moves(dim), WALK.most_moves(dim) * is_boxed_in)
         moves = int(np.clip(np.ceil(wanted), 1, most))
-        # The last window is a trial of one duration for all trajectories.
+        # For a chain that already mixes, the last window tries one duration for all trajectories.
         is_calm = kernel.needs_force and not has_edge and not walker.outcomes[Failure.DIVERGENCE]
-        has_passed = state.duration and pacing.forgets_quickly(window)
-        is_timed = is_calm and (windows_left == 1 or has_passed)
+        is_due = windows_left == 1 or state.duration
+        is_timed = is_calm and is_due and pacing.forgets_quickly(window)
         duration = pacing.duration(window, later.whitening, dim) if is_timed else 0.0
         if state.duration and not is_timed:
             moves = state.moves

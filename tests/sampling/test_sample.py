@@ -116,6 +116,8 @@ def test_a_trace_that_is_wrong_away_from_the_start_is_caught():
     two_faced = lambda x: np.minimum(x[2], 0) * (type(x).__name__ == "ndarray")
     with pytest.raises(rs.InputError, match="when compiled"):
         rs.sample(SPHERE, two_faced, start=[0, 0, 1], **QUICK)
+    with pytest.raises(rs.InputError, match="when compiled"):
+        rs.normalizing_constant(SPHERE, two_faced, start=[0, 0, 1], method="walk", rng=0)
 
 
 def test_a_start_off_the_manifold():
