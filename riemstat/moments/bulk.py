@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import itertools
-from typing import Any
 
 import numpy as np
 
@@ -42,6 +41,16 @@ class Bulk:
     def _tangents(self) -> np.ndarray:
         return self.scale @ np.linalg.svd(self._rows)[2][len(self.kept) :].T
 
+    @property
+    def spread(self) -> np.ndarray:
+        """Laplace's standard deviation of each parameter."""
+        return np.linalg.norm(self._tangents, axis=1)
+
+    @property
+    def yardsticks(self) -> np.ndarray:
+        """`spread`; for a parameter that the conditions fix, a share of its spread without them."""
+        return np.maximum(self.spread, 0.02 * np.linalg.norm(self.scale, axis=1))
+
     def scatter(self, count: int, rng: np.random.Generator, width: float = 1.5) -> np.ndarray:
         """Return points of the level set, about `width` times as spread out as the law."""
         tangents, points = self._tangents, []
@@ -68,11 +77,7 @@ class Bulk:
     def displacement(self, change: np.ndarray) -> float:
         """Return how far a change in q moves any parameter, in its standard deviations."""
         move = self.scale @ np.linalg.pinv(self._rows) @ (change / self.units)[list(self.kept)]
-        # A parameter that the conditions fix has no spread, so its spread without them is used.
-        floor = 0.02 * np.linalg.norm(self.scale, axis=1)
-        return float(
-            np.max(np.abs(move) / np.maximum(np.linalg.norm(self._tangents, axis=1), floor))
-        )
+        return float(np.max(np.abs(move) / self.yardsticks))
 
     def redundancies(self) -> list[str]:
         """Describe each condition that was dropped."""
@@ -206,8 +211,12 @@ def _bulk_at(spec: Specification, search: Search, point: np.ndarray) -> Bulk:
             "which leaves no level set to sample. There must be at least one, and fewer than the "
             "parameters: drop some, or use a richer `density`."
         )
-    if spec.log_prior is None and spec.support is None:
-        _require_identified(spec, jacobian[:, len(search.errors) :] / units[:, None])
+    is_flat = spec.log_prior is None and spec.support is None
+    if is_flat and (loose := unidentified(spec, jacobian, units)):
+        raise InputError(
+            f"The moments do not identify {', '.join(loose)} apart from the other parameters, so "
+            "under a flat prior there is no posterior. Add a moment, or pass `log_prior`."
+        )
     return Bulk(search, centre, information, scale, jacobian, units, kept)
 
 
@@ -219,11 +228,9 @@ def _independent(rows: np.ndarray) -> tuple[int, ...]:
     return tuple(kept)
 
 
-def _require_identified(spec: Specification, by_theta: Any) -> None:
+def unidentified(spec: Specification, jacobian: np.ndarray, units: np.ndarray) -> list[str]:
+    """Name the entries of theta that move the conditions only as earlier entries do."""
+    by_theta = jacobian[:, -len(spec.theta) :] / units[:, None]
     lengths = np.linalg.norm(by_theta, axis=0)
     kept = _independent((by_theta / np.where(lengths > 0, lengths, 1.0)).T)
-    if loose := [name for at, name in enumerate(labels_of(spec.layout)) if at not in kept]:
-        raise InputError(
-            f"The moments do not identify {', '.join(loose)} apart from the other parameters, so "
-            "under a flat prior there is no posterior. Add a moment, or pass `log_prior`."
-        )
+    return [name for at, name in enumerate(labels_of(spec.layout)) if at not in kept]

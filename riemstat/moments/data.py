@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from riemstat._engine.inputs import as_float_array, first_true
-from riemstat.errors import InputError
+from riemstat.errors import InputError, InputWarning, _warn
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -55,6 +55,7 @@ def read_rows(data: Any, name: str) -> tuple[np.ndarray, tuple[str, ...]]:
             f"`{name}` must have one row for each time and one column for each variable, but has "
             f"shape {values.shape}."
         )
+    _warn_if_newest_first(data, name)
     labels = labels or list(range(values.shape[1]))
     if not (finite := np.isfinite(values)).all():
         row, column = first_true(~finite)
@@ -66,6 +67,16 @@ def read_rows(data: Any, name: str) -> tuple[np.ndarray, tuple[str, ...]]:
             "are at an end: lags would skip over a row dropped from the middle."
         )
     return values, tuple(map(str, labels))
+
+
+def _warn_if_newest_first(data: Any, name: str) -> None:
+    index = getattr(data, "index", None)
+    if hasattr(index, "year") and len(data) > 1 and index[-1] < index[0]:  # type: ignore[index]
+        _warn(
+            f"The dates of `{name}` end before they begin, but rows are taken oldest first, so "
+            "lags would be leads. Sort it with `.sort_index()`.",
+            InputWarning,
+        )
 
 
 def read_series(data: Any) -> Series:

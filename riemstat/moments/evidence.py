@@ -1,13 +1,14 @@
 """Marginal likelihoods, and the posterior probabilities of models."""
 
 import dataclasses
+import os
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from riemstat._engine.inputs import Seed, as_float_array, as_generator
-from riemstat.errors import InputError
+from riemstat.errors import ConvergenceWarning, InputError, _warn
 from riemstat.sampling.integration import NormalizingConstant
 
 if TYPE_CHECKING:
@@ -66,7 +67,7 @@ def model_probabilities(
         The models' prior odds. By default they are equal.
     rng : int or numpy.random.Generator, optional
     **options
-        Passed to `log_marginal_likelihood`.
+        Passed to `log_marginal_likelihood`. A `checkpoint` gains ".model0", ".model1", ...
 
     Returns
     -------
@@ -95,12 +96,18 @@ def model_probabilities(
     if odds.shape != (len(models),) or not np.all((odds > 0) & np.isfinite(odds)):
         raise InputError(f"`prior` must hold a positive number for each of {list(models)}.")
     generator = as_generator(rng)
-    results = [
-        model
-        if isinstance(model, MarginalLikelihood)
-        else model.log_marginal_likelihood(rng=generator, **options)
-        for model in models.values()
-    ]
+    results, path = [], options.pop("checkpoint", None)
+    for at, (name, model) in enumerate(models.items()):
+        if not isinstance(model, MarginalLikelihood):
+            own = None if path is None else f"{os.fspath(path)}.model{at}"
+            model = model.log_marginal_likelihood(rng=generator, checkpoint=own, **options)
+        elif not model.converged:
+            _warn(
+                f"The marginal likelihood of {name!r} did not converge, so these probabilities "
+                "may be wrong.",
+                ConvergenceWarning,
+            )
+        results.append(model)
     logs, errors = np.array([(result.log_value, result.standard_error) for result in results]).T
     chances = np.exp(logs + np.log(odds) - np.logaddexp.reduce(logs + np.log(odds)))
     slopes = np.diag(chances) - np.outer(chances, chances)

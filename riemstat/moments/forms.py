@@ -131,4 +131,8 @@ def with_dict(function: Callable[..., Any], layout: Layout) -> Callable[..., Any
 
 
 def _call_with_dict(function: Callable[..., Any], layout: Layout, *args: Any) -> Any:
-    return function(*args[:-1], split(layout, args[-1]))
+    result = function(*args[:-1], split(layout, args[-1]))
+    # In a list, `y - mean` of one column may well stand beside numbers.
+    if isinstance(result, list | tuple) and len({getattr(e, "shape", ()) for e in result}) > 1:
+        return [number for e in result for number in (e.ravel() if np.ndim(e) else [e])]
+    return result

@@ -23,6 +23,7 @@ from riemstat.geometry.level_set import LevelSet
 from riemstat.moments.bulk import Bulk, find_bulk
 from riemstat.moments.data import read_series
 from riemstat.moments.density import ConditionalDensity
+from riemstat.moments.doubts import doubts_of
 from riemstat.moments.evidence import MarginalLikelihood
 from riemstat.moments.fit import DensityFit
 from riemstat.moments.forms import read_parameters, split
@@ -86,7 +87,8 @@ class MomentModel:
     Warns
     -----
     InputWarning
-        If a moment follows from the others. It is named, and dropped.
+        If a moment follows from the others. It is named, and dropped. Also if the density is too
+        poor for the moments, or the data's dates are not in order.
 
     Examples
     --------
@@ -295,14 +297,10 @@ class MomentModel:
         spec = Specification(self._series, self._density, *given, prior, self._warned)
         problem = spec.problem()
         bulk = find_bulk(spec, problem, fit, self._nodes)
-        if (found := "; ".join(bulk.redundancies())) and found not in self._warned:
-            self._warned.add(found)
-            _warn(
-                f"Some moments are redundant, and were dropped. Counting from 0, and in the mean "
-                f"under this density, {found}. That leaves {len(bulk.kept)} conditions for the "
-                f"{len(self._guess)} parameters in `theta`.",
-                InputWarning,
-            )
+        for doubt in doubts_of(spec, fit, bulk):
+            if doubt not in self._warned:
+                self._warned.add(doubt)
+                _warn(doubt, InputWarning)
         self._last = _Setup(spec, fit, problem, bulk, MomentSet(spec, bulk))
         return self._last
 

@@ -10,6 +10,7 @@ from riemstat._engine.inputs import Seed, as_choice, as_count, as_generator, req
 from riemstat._engine.streams import new_streams
 from riemstat.geometry.euclidean import Euclidean
 from riemstat.moments.bulk import Bulk
+from riemstat.moments.doubts import warn_of_runaway
 from riemstat.moments.level_set import MomentChain, MomentSet
 from riemstat.moments.problem import Specification
 from riemstat.results.draws import Draws
@@ -72,6 +73,7 @@ class Chains:
         result = collect(run, self.job, names)
         if self.penalty is not None:
             return result
+        warn_of_runaway(self.spec, self.bulk, result.points)
         self.bulk.check(result.points)
         return dataclasses.replace(result, manifold=manifold)
 

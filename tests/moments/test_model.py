@@ -128,6 +128,17 @@ def test_marginal_likelihoods_and_probabilities(measure):
     assert np.all(np.abs(errors) < 3 * table["probability_error"])
 
 
+@slow
+def test_a_comparison_checkpoints_each_model_and_repeats_a_doubt(model, tmp_path):
+    models = {"a": model, "b": build(moments=poisson_like(0.6))}
+    compare = lambda: rs.model_probabilities(models, rng=0, checkpoint=tmp_path / "run")
+    pd.testing.assert_frame_equal(compare(), compare())
+    sound = model.log_marginal_likelihood(rng=0)
+    unsound = dataclasses.replace(sound, prior=dataclasses.replace(sound.prior, converged=False))
+    with pytest.warns(rs.ConvergenceWarning, match="'b' did not converge"):
+        rs.model_probabilities({"a": sound, "b": unsound})
+
+
 def test_comparisons_need_proper_priors_and_the_same_data(model):
     with pytest.raises(rs.InputError, match="proper prior, but `log_prior`"):
         build(log_prior=None).log_marginal_likelihood()
