@@ -10,9 +10,11 @@ from riemstat.errors import ConvergenceError, CutLocusError, InputError
 from riemstat.results.names import Names
 from riemstat.summaries.centre import find_centre
 from riemstat.summaries.cloud import PointCloud, warn_if_doubtful
-from riemstat.summaries.layout import Layout, exact_layout, graph_layout
+from riemstat.summaries.flatness import flat_span
+from riemstat.summaries.layout import Layout, exact_layout, flat_layout, graph_layout
 from riemstat.summaries.nodes import Nodes, read_nodes, row_dots
 from riemstat.summaries.scale_result import Scale
+from riemstat.summaries.unresolved import warn_if_unresolved
 
 _MAX_SOLVED_LOGS = 5000
 
@@ -42,8 +44,8 @@ def scale(
         By default that of the draws. Without one, the surface is learned from the points.
     geodesics : {"auto", "exact", "graph"}
         "exact" takes the manifold's own geodesics and the Fréchet mean. "graph" takes paths
-        through the cloud, and the best of its points as the mean. "auto" takes "exact" where
-        that is cheap or the graph would be no cheaper.
+        through the cloud, and a mean at or near the best of its points. "auto" takes "exact"
+        where that is cheap or the graph would be no cheaper.
     delta : float or "smallest", optional
         Use Gallant's graph with this Δ; see `PointCloud`.
     chains : int, optional
@@ -96,14 +98,13 @@ def scale(
             raise InputError(
                 "`delta` belongs to the graph. Leave it out, or use geodesics='graph'."
             )
+    is_free = geodesics == "auto" and not given and delta is None
+    may_be_exact = geodesics == "exact" or (is_free and nodes.manifold is not None)
+    if may_be_exact and (span := flat_span(nodes)) is not None:
+        return _estimate(flat_layout(nodes, span))
+    if geodesics == "exact":
         return _estimate(exact_layout(nodes))
-    if (
-        geodesics == "auto"
-        and not given
-        and delta is None
-        and _exact_is_cheap(nodes)
-        and not _is_folded(nodes)
-    ):
+    if is_free and _exact_is_cheap(nodes) and not _is_folded(nodes):
         try:
             return _estimate(exact_layout(nodes))
         except (ConvergenceError, CutLocusError):
@@ -118,7 +119,8 @@ def scale(
         bar.update(bar.total - 1 - bar.n)
         layout = graph_layout(cloud, centre.paths)._replace(nodes=nodes)
         bar.update()
-    warn_if_doubtful(centre.paths)
+    warn_if_doubtful(layout.paths or centre.paths)
+    warn_if_unresolved(cloud, layout)
     return _estimate(layout, cloud, centre.searches, centre.gap)
 
 

@@ -82,7 +82,10 @@ def _begin(nodes: Nodes, coordinates: Any, ax: Any) -> tuple[list[int], Any]:
 
 
 def _finish(ax: Any) -> "Figure":
-    ax.legend(loc="upper left", fontsize="small")
+    for handle in ax.legend(loc="upper left", fontsize="small").legend_handles:
+        # The cloud's own dots are too small to show their colour in a legend.
+        if hasattr(handle, "set_sizes"):
+            handle.set_sizes(np.maximum(handle.get_sizes(), 30))
     return ax.figure
 
 

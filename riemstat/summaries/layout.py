@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from riemstat.summaries.between import move_centre, off_centre
 from riemstat.summaries.cloud import PointCloud
 from riemstat.summaries.frechet import frechet_mean
 from riemstat.summaries.nodes import Nodes, row_norms, unit_rows
@@ -14,6 +15,9 @@ from riemstat.summaries.own_geodesics import (
 )
 from riemstat.summaries.paths import Paths
 from riemstat.summaries.planes import patch_size, principal_directions
+from riemstat.summaries.units import Span, manifold_frames, needs_fine_frames
+
+_SAME_HEADING = 0.04  # standard deviations, in every coordinate
 
 
 class Layout(NamedTuple):
@@ -39,30 +43,63 @@ def exact_layout(nodes: Nodes) -> Layout:
     manifold, points = nodes.manifold, nodes.shaped(nodes.points)
     mean = frechet_mean(manifold, points, nodes.weights).point
     centre, logs = mean.ravel(), manifold.log(points, mean).reshape(len(nodes), -1)
-    frame = manifold.frame(mean).reshape(manifold.dim, -1)
+    frame = manifold_frames(nodes, centre[None])[0]
     travel = travel_along_geodesics(nodes, centre, logs)
     return Layout(nodes, centre, frame, frame_coordinates(nodes, centre, logs), travel, None)
 
 
+def flat_layout(nodes: Nodes, span: Span) -> Layout:
+    """Where the manifold is flat its geodesics are straight, and need no solver."""
+    return Layout(nodes, nodes.mean, *span.flat_chart(), np.abs(nodes.points - nodes.mean), None)
+
+
 def graph_layout(cloud: PointCloud, paths: Paths) -> Layout:
-    """From the graph's paths: each node's chord, projected on the plane and given its length."""
-    nodes, centre = cloud._nodes, cloud._nodes.points[paths.source]
-    offsets = nodes.points - centre
-    if nodes.manifold is None:
-        frame = _fitted_frame(cloud, paths.source)
-        headings = offsets @ frame.T
+    """From the graph's paths: each node's heading at the centre, given its path's length."""
+    best, count = paths.source, len(cloud._nodes)
+    # Gallant's graph, and one whose paths keep to the nodes, have a node for their mean.
+    is_free = cloud.shorten and cloud.delta is None and cloud._nodes.has_chords
+    if is_free:
+        paths = move_centre(cloud, paths)
+    planes, centre = paths.planes, paths.nodes.points[paths.source]
+    if is_free and planes is not None and planes.frames.shape[1] == cloud.dim:
+        frame = planes.frames[paths.source]
+        headings = _unfolded_headings(paths, frame)
     else:
-        frame = nodes.manifold.frame(nodes.shaped(centre)).reshape(cloud.dim, -1)
-        tangents = nodes.manifold.to_tangent(nodes.shaped(offsets), nodes.shaped(centre))
-        tangents = tangents.reshape(offsets.shape)
-        if not nodes.has_chords:
-            # In another metric the chord says little about where the geodesic sets out.
-            tangents[paths.solved] = paths.logs
-        headings = frame_coordinates(nodes, centre, tangents)
+        frame, headings = _projected_chords(cloud, paths, best)
     # A node straight above the centre has no heading, but its distance must still count.
     headings[row_norms(headings) == 0, 0] = 1
     chart = paths.lengths[:, None] * unit_rows(headings)
-    return Layout(nodes, centre, frame, chart, paths.travel(), paths)
+    return Layout(cloud._nodes, centre, frame, chart[:count], paths.travel()[:count], paths)
+
+
+def _unfolded_headings(paths: Paths, frame: np.ndarray) -> np.ndarray:
+    """Beyond a fold, a projected chord would hand the fold's length to the other coordinates.
+
+    Where it agrees with the unfolded path it is kept, as it is free of the graph's noise.
+    """
+    nodes, lengths = paths.nodes, paths.lengths[:, None]
+    unfolded = lengths * unit_rows(paths.headings())
+    if nodes.embedded is not nodes.points:
+        return unfolded
+    projected = lengths * unit_rows((nodes.points - nodes.points[paths.source]) @ frame.T)
+    agrees = off_centre(nodes, (projected - unfolded) @ frame).max(axis=1) < _SAME_HEADING
+    return np.where(agrees[:, None], projected, unfolded)
+
+
+def _projected_chords(cloud: PointCloud, paths: Paths, best: int) -> tuple[np.ndarray, np.ndarray]:
+    nodes, centre = paths.nodes, paths.nodes.points[paths.source]
+    offsets = nodes.points - centre
+    if nodes.manifold is None:
+        frame = _fitted_frame(cloud, best)
+        return frame, offsets @ frame.T
+    tangents = offsets
+    if not needs_fine_frames(nodes):
+        tangents = nodes.manifold.to_tangent(nodes.shaped(offsets), nodes.shaped(centre))
+        tangents = tangents.reshape(offsets.shape)
+    if not nodes.has_chords:
+        # In another metric the chord says little about where the geodesic sets out.
+        tangents[paths.solved] = paths.logs
+    return manifold_frames(nodes, centre[None])[0], frame_coordinates(nodes, centre, tangents)
 
 
 def _fitted_frame(cloud: PointCloud, source: int) -> np.ndarray:

@@ -27,6 +27,20 @@ class StoredGraph:
         parents[source] = source
         return distances, parents.astype(np.intp)
 
+    def search_from_new(self, ends: np.ndarray, lengths: np.ndarray) -> tuple[np.ndarray, ...]:
+        """As `search`, from one more node, the last, whose edges of `lengths` lead to `ends`."""
+        from scipy.sparse import csr_array
+        from scipy.sparse.csgraph import dijkstra
+
+        old, new = self.matrix, self.matrix.shape[0]
+        data = np.append(old.data, np.maximum(lengths, np.finfo(float).tiny))
+        indices = np.append(old.indices, ends.astype(np.int32))
+        starts = np.append(old.indptr, len(data)).astype(np.int32)
+        matrix = csr_array((data, indices, starts), (new + 1, new + 1))
+        distances, parents = dijkstra(matrix, indices=new, return_predecessors=True)
+        parents[new] = new
+        return distances, parents.astype(np.intp)
+
 
 def default_neighbors(count: int) -> int:
     return int(np.clip(np.sqrt(count), 8, 30))

@@ -8,6 +8,7 @@ import numpy as np
 
 from riemstat._engine.inputs import as_count, as_float_array, require_finite
 from riemstat.errors import InputError
+from riemstat.geometry.level_set import LevelSet
 from riemstat.geometry.points import as_points
 from riemstat.results.draws import Draws
 from riemstat.results.names import Names, coordinate_labels
@@ -43,6 +44,10 @@ class Nodes:
         return self.points[0] + self.weights @ (self.points - self.points[0])
 
     @cached_property
+    def sd(self) -> np.ndarray:
+        return np.sqrt(self.weights @ (self.points - self.mean) ** 2)
+
+    @cached_property
     def constant(self) -> np.ndarray:
         """Which coordinates vary by no more than their own rounding."""
         return np.ptp(self.points, axis=0) <= ROUNDING * np.abs(self.points).max(axis=0)
@@ -50,7 +55,10 @@ class Nodes:
     @cached_property
     def embedded(self) -> np.ndarray:
         """The points in ambient space; the very array `points` if they are already there."""
-        if self.manifold is None:
+        # A level set lies in its own coordinates, and asking it can cost a long compilation.
+        if self.manifold is None or (
+            isinstance(self.manifold, LevelSet) and not self.manifold._is_users("embed")
+        ):
             return self.points
         embedded = self.manifold.embed(self.shaped(self.points)).reshape(len(self), -1)
         return self.points if np.array_equal(embedded, self.points) else embedded

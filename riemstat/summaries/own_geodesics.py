@@ -6,6 +6,7 @@ import numpy as np
 
 from riemstat.errors import RiemstatError
 from riemstat.summaries.nodes import Nodes, blocks
+from riemstat.summaries.units import manifold_frames, needs_fine_frames
 
 _MAX_FAILED_CALLS = 200
 _MAX_SEGMENTS = 512
@@ -61,6 +62,8 @@ def _travel(nodes: Nodes, start: np.ndarray, logs: np.ndarray, segments: int) ->
 
 def frame_coordinates(nodes: Nodes, base: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     """Tangent `vectors` in the manifold's frame at `base`, with shape (len(vectors), dim)."""
+    if needs_fine_frames(nodes):
+        return vectors @ manifold_frames(nodes, base[None])[0].T
     manifold, base = nodes.manifold, nodes.shaped(base)
     frame = manifold.frame(base)
     # A coordinate is linear in the vector, so the metric is needed on a basis only.

@@ -26,6 +26,8 @@ class Paths:
     lengths : ndarray, shape (nodes,)
     chart : ndarray, shape (nodes, dim), or None
         The nodes in normal coordinates at the source, once the paths are shortened.
+    planes : Planes or None
+        Those in which they were shortened.
     doubtful : ndarray of bool, shape (nodes,)
         The paths that could not be shortened with confidence.
     solved, logs : ndarray
@@ -35,12 +37,14 @@ class Paths:
     def __init__(self, nodes: Nodes, source: int, lengths: np.ndarray, parents: np.ndarray) -> None:
         self.nodes, self.source, self.lengths, self.parents = nodes, source, lengths, parents
         self.chart: np.ndarray | None = None
+        self.planes: Planes | None = None
         self.doubtful = np.zeros(len(nodes), dtype=bool)
         self.solved, self.logs = np.empty(0, dtype=int), np.empty((0, nodes.points.shape[1]))
         self._flattened: tuple[Planes, Unfolding] | None = None
 
     def shorten(self, planes: Planes | None) -> None:
         """Straighten the paths in the tangent `planes`, or else by the manifold's own `log`."""
+        self.planes = planes
         if planes is None:
             self.chart = np.zeros((len(self.nodes), self.nodes.manifold.dim))
             self.doubtful = self.lengths > 0
@@ -55,10 +59,19 @@ class Paths:
             self.doubtful, ceiling = flat.strayed.copy(), flat.arcs
             self.lengths = np.maximum(row_norms(flat.chart), self.nodes.chords(self.source))
         if self.nodes.manifold is not None and self.doubtful.any():
+            if planes is not None and self.nodes.manifold._hook("_traits")().has_costly_solvers:
+                return
             # Across many folds a derived `log` takes seconds, which a few paths are not worth.
             is_cheap = planes is None or self.nodes.manifold._has_closed_form("log")
             if is_cheap or not self.is_folded():
                 self._solve(self.chart, ceiling)
+
+    def headings(self) -> np.ndarray:
+        """The `chart` of paths shortened in planes, with thin directions crossed in a line."""
+        assert self.planes is not None and self.chart is not None
+        frame, thin = self.planes.frames[self.source], self.planes.thin
+        direct = (self.nodes.points - self.nodes.points[self.source]) @ thin.T
+        return self.chart + (direct - self.chart @ (frame @ thin.T)) @ (thin @ frame.T)
 
     def is_folded(self) -> bool:
         """Tell whether many paths are far longer than their chords, as they are on no sphere."""
@@ -122,17 +135,21 @@ class Paths:
         """Step from the targets to the source. Yield which paths go on, and their next corners."""
         going = np.flatnonzero(targets != self.source)
         at, fractions = targets[going], np.ones(len(going))
+        points = self.nodes.points[at]
         while len(going):
             at = jumps[at]
-            points, fractions = self._straighten(at, targets[going], fractions)
+            points, fractions = self._straighten(at, targets[going], points, fractions)
             yield going, points
             more = at != self.source
-            going, at, fractions = going[more], at[more], fractions[more]
+            going, at, points, fractions = going[more], at[more], points[more], fractions[more]
 
     def _straighten(
-        self, at: np.ndarray, targets: np.ndarray, limits: np.ndarray
+        self, at: np.ndarray, targets: np.ndarray, last: np.ndarray, limits: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Move the nodes `at` onto the lines to their targets, no further along than `limits`."""
+        """Move the nodes `at` onto the lines to their targets, no further along than `limits`.
+
+        A node too far from its line gives no corner, and the path stays at the `last` one.
+        """
         points = self.nodes.points
         if self._flattened is None:
             return points[at], limits
@@ -147,6 +164,10 @@ class Paths:
                 points[targets] - points[self.source]
             )
             moved += (line - moved) @ planes.thin.T @ planes.thin
+        # A corner misses the surface by curvature × shift² / 2, and the chord by at most
+        # curvature × length² / 8. In many dimensions the chord is often the better.
+        far = row_dots(shift, shift) > row_dots(goal, goal) / 8
+        moved[far], fractions[far] = last[far], limits[far]
         return moved, fractions
 
 

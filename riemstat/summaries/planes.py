@@ -5,8 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from riemstat._engine.inputs import require_memory
+from riemstat.summaries.flatness import flat_span
 from riemstat.summaries.nodes import Nodes, blocks, row_norms
 from riemstat.summaries.own_geodesics import where_possible
+from riemstat.summaries.units import find_span, manifold_frames
 
 _PROBES = 200
 _GAP = 0.3
@@ -30,9 +32,12 @@ def tangent_planes(nodes: Nodes, near: np.ndarray, dim: int | None) -> Planes:
     """`near` lists each node's nearest nodes in order, itself first."""
     size = nodes.points.shape[1]
     if nodes.manifold is not None:
-        frames = _own_frames(nodes)
+        if (span := flat_span(nodes)) is not None:
+            return _level_planes(nodes, span.flat_chart()[0])
+        _require_frames(len(nodes), nodes.manifold.dim, size)
+        ambient, frames = planes_at(nodes, np.arange(len(nodes)))
         if nodes.embedded is not nodes.points:
-            return Planes(_pushed_forward(nodes, frames), frames, np.empty((0, size)))
+            return Planes(ambient, frames, np.empty((0, size)))
         return Planes(frames, frames, _split_axes(nodes, near)[1])
 
     resolved, thin = _split_axes(nodes, near)
@@ -41,10 +46,7 @@ def tangent_planes(nodes: Nodes, near: np.ndarray, dim: int | None) -> Planes:
     known = None if len(thin) else dim
     curved = min(known or _estimate_dim(located, near), len(resolved))
     if curved == len(resolved):
-        frames = np.broadcast_to(
-            np.vstack([resolved, thin]), (len(nodes), curved + len(thin), size)
-        )
-        return Planes(frames, frames, thin, level=True)
+        return _level_planes(nodes, find_span(nodes).flat_chart()[0])
 
     _require_frames(len(nodes), curved + len(thin), size)
     frames = np.empty((len(nodes), curved + len(thin), size))
@@ -90,22 +92,29 @@ def _require_frames(count: int, dim: int, size: int) -> None:
     require_memory(24.0 * count * dim * size, f"The tangent planes at {count:,} points", fix)
 
 
-def _own_frames(nodes: Nodes) -> np.ndarray:
-    _require_frames(len(nodes), nodes.manifold.dim, nodes.points.shape[1])
-    frames = nodes.manifold.frame(nodes.shaped(nodes.points))
-    return frames.reshape(len(nodes), nodes.manifold.dim, -1)
+def _level_planes(nodes: Nodes, frame: np.ndarray) -> Planes:
+    frames = np.broadcast_to(frame, (len(nodes), *frame.shape))
+    return Planes(frames, frames, frame[:0], level=True)
 
 
-def _pushed_forward(nodes: Nodes, frames: np.ndarray) -> np.ndarray:
+def planes_at(nodes: Nodes, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The manifold's frames at the `chosen` nodes, in ambient and in points' coordinates."""
+    frames = manifold_frames(nodes, nodes.points[chosen])
+    if nodes.embedded is nodes.points:
+        return frames, frames
+    return _pushed_forward(nodes, chosen, frames), frames
+
+
+def _pushed_forward(nodes: Nodes, chosen: np.ndarray, frames: np.ndarray) -> np.ndarray:
     """The frames' images under `embed`, by differences on whichever side stays in bounds."""
     step = 1e-6 * np.linalg.norm(nodes.embedded.std(axis=0))
     size = nodes.embedded.shape[1]
     images = np.full((*frames.shape[:2], size), np.nan)
     for signed in (step, -step):
         at, which = np.nonzero(np.isnan(images[..., 0]))
-        moved = nodes.shaped(nodes.points[at] + signed * frames[at, which])
+        moved = nodes.shaped(nodes.points[chosen[at]] + signed * frames[at, which])
         embedded = where_possible(nodes.manifold.embed, moved, size)
-        images[at, which] = (embedded - nodes.embedded[at]) / signed
+        images[at, which] = (embedded - nodes.embedded[chosen[at]]) / signed
     return np.nan_to_num(images)
 
 

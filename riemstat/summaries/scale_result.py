@@ -50,8 +50,8 @@ class Scale:
     searches : int
         The shortest-path searches spent on the graph's intrinsic mean.
     gap : float
-        No point of the graph has a `variance` smaller by more than this share. It is 0 if the
-        search finished.
+        No point of the graph has a `variance` smaller than the best one found by more than this
+        share. It is 0 if the search finished.
 
     Examples
     --------

@@ -43,3 +43,8 @@ def test_a_legend_keeps_the_users_names():
     figure = rs.scale_by_delta(clouds.fold(60), [2, 4], names=NAMES).plot()
     figure.canvas.draw()
     assert [text.get_text() for text in figure.axes[0].get_legend().get_texts()] == NAMES
+
+
+def test_the_legends_dots_are_larger_than_the_clouds():
+    ax = rs.scale(clouds.half_sphere(300)).chart_rectangle().plot().axes[0]
+    assert ax.get_legend().legend_handles[0].get_sizes()[0] > 4 * ax.collections[0].get_sizes()[0]

@@ -7,10 +7,13 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
+from tqdm import tqdm
 
 import riemstat as rs
+from riemstat.summaries.centre import find_centre
 
 ESTIMATORS = ("ec", "ic", "me", "mr")
+TOO_SPARSE = pytest.mark.filterwarnings("ignore:.*(off centre|neighbours do not show)")
 
 
 def test_the_half_sphere_table():
@@ -65,20 +68,23 @@ GRAPHS = st.sampled_from(
 @settings(max_examples=60, deadline=None, derandomize=True, database=None)
 @given(bent_clouds(), GRAPHS)
 @pytest.mark.filterwarnings("ignore:.*gap in the cloud")
+@TOO_SPARSE
 def test_the_trace_laws_hold_on_any_graph(points, graph):
     cloud = rs.PointCloud(points, **graph)
     s = rs.scale(cloud)
     traces = np.array([np.trace(getattr(s, name)) for name in ESTIMATORS])
     assert np.all(traces[:-1] <= traces[1:] * (1 + 1e-9))
     assert np.all(s.sd("me") >= s.sd("ic") * (1 - 1e-12))
-    row = np.flatnonzero((points == s.intrinsic_mean).all(axis=1))[0]
-    assert traces[3] / np.mean(cloud.distances(row) ** 2) == pytest.approx(1)
+    rows = np.flatnonzero((points == s.intrinsic_mean).all(axis=1))
+    if len(rows) or graph != {"neighbors": 35}:  # the default graph's mean may lie between rows
+        assert traces[3] / np.mean(cloud.distances(rows[0]) ** 2) == pytest.approx(1)
     assert s.variance / traces[3] == pytest.approx(1)
     assert np.linalg.matrix_rank(s.mr) <= s.dim
 
 
 @settings(max_examples=25, deadline=None, derandomize=True, database=None)
 @given(bent_clouds())
+@TOO_SPARSE
 def test_on_the_complete_graph_me_is_ic(points):
     s = rs.scale(points, delta=1e3)
     np.testing.assert_allclose(s.me, s.ic, atol=1e-12 * s.ic.max())
@@ -89,7 +95,13 @@ def assert_mean_is_brute_force(points, **graph):
     cloud = rs.PointCloud(points, **graph)
     spreads = [np.mean(cloud.distances(i) ** 2) for i in range(len(points))]
     s = rs.scale(cloud)
-    np.testing.assert_array_equal(s.intrinsic_mean, points[np.argmin(spreads)])
+    best = s.intrinsic_mean
+    if not graph:  # the default graph may go on from its best row, to a point between the rows
+        best = cloud._nodes.points[
+            find_centre(cloud, None, tqdm(total=0, disable=True)).paths.source
+        ]
+        assert s.variance <= min(spreads) * (1 + 1e-9)
+    np.testing.assert_array_equal(best, points[np.argmin(spreads)])
     assert s.gap == 0
     return s
 
@@ -106,6 +118,7 @@ SURFACES = {
 @pytest.mark.filterwarnings("ignore:.*gap in the cloud")
 @pytest.mark.parametrize("graph", [{}, {"shorten": False}, {"delta": "smallest"}], ids=str)
 @pytest.mark.parametrize("surface", SURFACES)
+@TOO_SPARSE
 def test_the_intrinsic_mean_equals_brute_force(surface, graph):
     points = SURFACES[surface](150, 0)
     assert_mean_is_brute_force(np.vstack([points, points[:5].repeat(6, axis=0)]), **graph)
@@ -180,6 +193,7 @@ def test_the_table_goes_by_the_users_names():
     pd.testing.assert_frame_equal(frame, before)
 
 
+@TOO_SPARSE
 def test_regressions_among_the_estimators_match_scipy():
     s = rs.scale(clouds.curved_posterior(300))
     above = np.triu_indices(6, 1)

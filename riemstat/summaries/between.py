@@ -1,0 +1,111 @@
+"""An intrinsic mean between the nodes.
+
+The best node is best in the coordinates with the largest units, and may be anywhere in the others.
+In many dimensions no node is near the mean at all. Either would inflate the standard deviations.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from riemstat.errors import RiemstatError
+from riemstat.summaries.cloud import PointCloud
+from riemstat.summaries.neighbor_graph import StoredGraph
+from riemstat.summaries.nodes import Nodes, row_dots, row_norms
+from riemstat.summaries.paths import Paths
+from riemstat.summaries.planes import planes_at
+from riemstat.summaries.units import quadratic_terms
+
+_STEPS = 4
+_LINKS = 30
+_MAX_TERMS = 500
+
+
+def off_centre(nodes: Nodes, step: np.ndarray) -> np.ndarray:
+    """The size of a step in each coordinate's standard deviations."""
+    return np.abs(step) / np.where(nodes.constant, np.inf, nodes.sd)
+
+
+def move_centre(cloud: PointCloud, paths: Paths) -> Paths:
+    """Step from the best node to the mean, which joins the nodes last, with no weight.
+
+    A node within two standard errors of the mean stays: it is as good, and exactly on the surface.
+    """
+    nodes = cloud._nodes
+    for _ in range(_STEPS):
+        step = mean_step(paths)
+        if off_centre(nodes, step).max() <= 2 / np.sqrt(len(nodes)):
+            break
+        try:
+            paths = _paths_after(cloud, paths, step)
+        except RiemstatError:
+            break  # The caller warns of a centre that is still far off.
+    return paths
+
+
+def mean_step(paths: Paths) -> np.ndarray:
+    """The mean of the tangent vectors that lead from the source along shortened `paths`."""
+    nodes, planes = paths.nodes, paths.planes
+    assert planes is not None
+    if planes.level:
+        return nodes.mean - nodes.points[paths.source]
+    return nodes.weights @ paths.headings() @ planes.frames[paths.source]
+
+
+def _on_surface(paths: Paths, step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where `step` leads from the source, and a frame there for want of the manifold's."""
+    nodes, planes = paths.nodes, paths.planes
+    assert planes is not None and paths.chart is not None
+    start, frame, manifold = nodes.points[paths.source], planes.frames[paths.source], nodes.manifold
+    if manifold is not None and not manifold._hook("_traits")().has_costly_solvers:
+        return manifold.exp(nodes.shaped(step), nodes.shaped(start)).ravel(), frame
+    if manifold is not None:
+        return manifold.projection(nodes.shaped(start + step)).ravel(), frame
+
+    # The height of the surface over the plane, from a paraboloid through the nearest nodes.
+    dim = len(frame) - len(planes.thin)
+    terms = (dim + 1) * (dim + 2) // 2
+    if terms > min(_MAX_TERMS, len(nodes) / 2):
+        return start + step, frame
+    chart = paths.chart[:, :dim]
+    near = np.argsort(row_norms(chart - nodes.weights @ chart))[: 2 * terms + 2]
+    offsets = nodes.points[near] - (start + step)
+    along = offsets @ frame[:dim].T
+    reach = np.maximum(np.abs(along).max(axis=0), np.finfo(float).tiny)
+    heights = offsets - offsets @ frame.T @ frame
+    fit = np.linalg.lstsq(quadratic_terms(along / reach), heights)[0]
+    tilted = frame[:dim] + fit[1 : dim + 1] / reach[:, None]
+    tilted = np.linalg.solve(np.linalg.cholesky(tilted @ tilted.T), tilted)
+    return start + step + fit[0], np.vstack([tilted, frame[dim:]])
+
+
+def _paths_after(cloud: PointCloud, paths: Paths, step: np.ndarray) -> Paths:
+    """Shortened paths from the point that `step` leads to."""
+    nodes, own, count = cloud._nodes, cloud._planes, len(cloud._nodes)
+    point, fitted = (nodes.mean, own.frames[0]) if own.level else _on_surface(paths, step)
+    joined = replace(
+        nodes, points=np.vstack([nodes.points, point]), counts=np.append(nodes.counts, 0)
+    )
+    chords = joined.chords(count)
+    if own.level:
+        frames = np.broadcast_to(own.frames[0], (count + 1, *own.frames.shape[1:]))
+        moved = Paths(joined, count, chords, np.full(count + 1, count))
+        moved.shorten(own._replace(ambient=frames, frames=frames))
+        return moved
+
+    assert paths.chart is not None
+    # A near node is linked only if the surface runs straight to it, and not round a fold.
+    chart = paths.chart[:count] - nodes.weights @ paths.chart[:count]
+    links = np.argsort(row_dots(chart, chart))[:_LINKS]
+    straight = row_norms(chart[links]) <= 1.02 * chords[links]
+    links = np.union1d(links[:1], links[straight])
+    if nodes.manifold is None:
+        ambient = frame = fitted[None]
+    else:
+        ambient, frame = planes_at(joined, np.array([count]))
+    frames = np.concatenate([own.frames, frame])
+    ambient = frames if own.ambient is own.frames else np.concatenate([own.ambient, ambient])
+    assert isinstance(cloud._graph, StoredGraph)
+    moved = Paths(joined, count, *cloud._graph.search_from_new(links, chords[links]))
+    moved.shorten(own._replace(ambient=ambient, frames=frames))
+    return moved

@@ -1,0 +1,63 @@
+"""Warnings for what a graph gets wrong in unequal units or in many dimensions."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from riemstat.errors import ConvergenceWarning, _warn
+from riemstat.summaries.between import mean_step, off_centre
+from riemstat.summaries.cloud import PointCloud
+from riemstat.summaries.flatness import lies_on_surface
+from riemstat.summaries.layout import Layout
+from riemstat.summaries.units import find_span
+
+_FAR = 0.46  # standard deviations, which add a tenth to one
+
+
+def warn_if_unresolved(cloud: PointCloud, layout: Layout) -> None:
+    nodes = layout.nodes
+    if cloud.shorten and nodes.manifold is None and _hides_a_surface(cloud):
+        _warn(
+            "The points lie on or near a curved surface that their neighbours do not show, because "
+            "its dimension is high or the coordinates' units are very unequal. It was taken as "
+            "flat: `ic`, `me` and `mr` leave out its curvature, and `dim` may be too high. Pass "
+            "`manifold` (saved draws do not keep theirs), or rescale the coordinates.",
+            ConvergenceWarning,
+        )
+    off = off_centre(nodes, _step_to_mean(cloud, layout))
+    if off.max() > max(_FAR, 4 / np.sqrt(len(nodes))):
+        is_node = cloud.delta is not None or not cloud.shorten
+        fix = "Use the default graph" if is_node else "Rescale the coordinates"
+        exact = "" if nodes.manifold is None else ", or use geodesics='exact'"
+        _warn(
+            f"The graph's intrinsic mean is {off.max():.2g} standard deviations off centre in "
+            f"{nodes.labels[np.argmax(off)]}, which inflates `ic`, `me` and `mr`. No point is near "
+            f"the mean in every coordinate when there are many, or their units are very unequal. "
+            f"{fix}{exact}.",
+            ConvergenceWarning,
+        )
+
+
+def _hides_a_surface(cloud: PointCloud) -> bool:
+    """Whether the cloud is curved along the directions that its paths cross in a straight line."""
+    nodes, planes = cloud._nodes, cloud._planes
+    if not planes.level:
+        if len(planes.thin) < 2:
+            return False
+        nodes = replace(nodes, points=(nodes.points - nodes.mean) @ planes.thin.T)
+    return lies_on_surface(find_span(nodes))
+
+
+def _step_to_mean(cloud: PointCloud, layout: Layout) -> np.ndarray:
+    nodes, paths = layout.nodes, layout.paths
+    assert paths is not None
+    if not nodes.has_chords:
+        return nodes.weights @ layout.chart @ layout.frame
+    if cloud.shorten:
+        return mean_step(paths)
+    # Unshortened paths give no chart, but the plain average serves if the cloud is flat.
+    direct = nodes.mean - layout.centre
+    if nodes.embedded is nodes.points and not lies_on_surface(find_span(nodes)):
+        return direct
+    # On a curved one it serves for the coordinates too small to have had a say.
+    return np.where(nodes.sd < 0.1 * nodes.sd.max(), direct @ layout.frame.T @ layout.frame, 0.0)
