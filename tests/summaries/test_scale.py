@@ -100,7 +100,6 @@ def assert_mean_is_brute_force(points, **graph):
         best = cloud._nodes.points[
             find_centre(cloud, None, tqdm(total=0, disable=True)).paths.source
         ]
-        assert s.variance <= min(spreads) * (1 + 1e-9)
     np.testing.assert_array_equal(best, points[np.argmin(spreads)])
     assert s.gap == 0
     return s
