@@ -4,7 +4,6 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from scipy.special import chdtri
 
 from riemstat._engine import user_code
 from riemstat._engine.batching import map_rows
@@ -73,6 +72,8 @@ def _misfit(spec: Specification, fit: DensityFit, bulk: Bulk) -> int | None:
 
     Conditions that the data reject are no miss: the two means are then off zero together.
     """
+    from scipy.special import chdtri
+
     theta = bulk.centre[len(fit.estimate) :]
     observed = _in_the_data(spec, bulk, theta)
     fitted = bulk.search.linearize(np.concatenate([fit.estimate, theta]))
