@@ -9,6 +9,7 @@ from riemstat._engine.batching import map_rows
 from riemstat._engine.inputs import as_float_array, first_true, name_row, require_finite
 from riemstat.errors import InputError
 from riemstat.geometry.faults import admit_point, off_manifold
+from riemstat.geometry.level_set import LevelSet
 from riemstat.geometry.manifold import Manifold
 
 
@@ -59,6 +60,15 @@ def as_points(manifold: Manifold, points: Any, name: str = "points") -> np.ndarr
         index = first_true(~good.reshape(leading))
         raise off_manifold(manifold, name_row(name, index), array[index])
     return cleaned
+
+
+def embed_rows(manifold: Manifold | None, rows: np.ndarray) -> np.ndarray:
+    """Return flattened points in ambient space; the very array `rows` if they are already there."""
+    # A level set lies in its own coordinates. Asking it would round them, and can compile for long.
+    if manifold is None or (isinstance(manifold, LevelSet) and not manifold._is_users("embed")):
+        return rows
+    embedded = np.reshape(manifold.embed(rows.reshape(-1, *manifold.shape)), (len(rows), -1))
+    return rows if np.array_equal(embedded, rows) else embedded
 
 
 def _admit_all(geometry: Any, points: Any) -> tuple[Any, Any]:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from riemstat.errors import InputError, RiemstatError
+from riemstat.geometry.points import embed_rows
 from riemstat.plotting.mesh import surface_mesh
 from riemstat.plotting.space import draw_mesh, draw_points, make_axes
 
@@ -27,8 +28,8 @@ def plot_scene(
 ) -> "Figure":
     """Scatter `points`, of shape (N, *shape), over the surface that they lie on."""
     flat = points.reshape(len(points), -1)
-    embedded = flat if manifold is None else manifold.embed(points).reshape(len(points), -1)
-    if not np.array_equal(embedded, flat):
+    embedded = embed_rows(manifold, flat)
+    if embedded is not flat:
         labels = [f"embedded[{axis}]" for axis in range(embedded.shape[1])]
     shown = choose_axes(embedded, labels, coordinates)
     ax = make_axes([labels[axis] for axis in shown], ax)

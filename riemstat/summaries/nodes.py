@@ -8,8 +8,7 @@ import numpy as np
 
 from riemstat._engine.inputs import as_count, as_float_array, require_finite
 from riemstat.errors import InputError
-from riemstat.geometry.level_set import LevelSet
-from riemstat.geometry.points import as_points
+from riemstat.geometry.points import as_points, embed_rows
 from riemstat.results.draws import Draws
 from riemstat.results.names import Names, coordinate_labels
 
@@ -55,13 +54,7 @@ class Nodes:
     @cached_property
     def embedded(self) -> np.ndarray:
         """The points in ambient space; the very array `points` if they are already there."""
-        # A level set lies in its own coordinates, and asking it can cost a long compilation.
-        if self.manifold is None or (
-            isinstance(self.manifold, LevelSet) and not self.manifold._is_users("embed")
-        ):
-            return self.points
-        embedded = self.manifold.embed(self.shaped(self.points)).reshape(len(self), -1)
-        return self.points if np.array_equal(embedded, self.points) else embedded
+        return embed_rows(self.manifold, self.points)
 
     @property
     def has_chords(self) -> bool:

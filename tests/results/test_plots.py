@@ -64,6 +64,12 @@ def test_bad_coordinates_are_refused(coordinates):
         as_draws(POINTS).plot_surface(coordinates)
 
 
+def test_draws_a_little_off_a_level_set_keep_their_names():
+    points = POINTS[..., :4] * (1 + 1e-7) / np.linalg.norm(POINTS[..., :4], axis=2, keepdims=True)
+    draws = as_draws(points, manifold=rs.LevelSet(lambda x: x @ x - 1, shape=4), names=list("abcd"))
+    assert draws.plot_surface(["d", "a"]).axes[0].get_xlabel() == "d"
+
+
 def test_a_level_set_is_drawn_beyond_its_draws():
     ellipsoid = rs.LevelSet(lambda x: np.sum((x / np.array([1, 2, 3])) ** 2) - 1, shape=3)
     points = POINTS[..., :3] + [0, 0, 1]
