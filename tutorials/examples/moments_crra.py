@@ -73,6 +73,7 @@ if __name__ == "__main__":
 
     model = build(data)
     draws = model.sample(rng=0)
+    # Under the λ-prior some of the sieve's coefficients mix slowly, and a warning says so.
     runs = [
         ("On the level set", draws, [0.9980, 3.05], [0.0010, 0.717]),
         ("The λ-prior, λ = 10", model.sample(penalty=10, rng=0), [0.9980, 4.53], [0.0010, 1.225]),
