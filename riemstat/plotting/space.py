@@ -12,6 +12,7 @@ from riemstat.plotting.traces import histogram_edges
 
 _MAX_POINTS = 5000
 _MAX_TRUE_ASPECT = 12
+_MAX_TRUE_HEIGHT = 2  # a taller box pushes its labels out of the figure
 _DOTS = {"s": 5, "linewidths": 0, "zorder": 2}
 
 
@@ -112,7 +113,8 @@ def _selection(count: int) -> slice:
 
 def _keep_shape(ax: Any, points: np.ndarray) -> None:
     sides = np.ptp(points, axis=0)
-    if sides.max() < _MAX_TRUE_ASPECT * sides.min():
+    is_tower = len(sides) == 3 and sides[2] > _MAX_TRUE_HEIGHT * sides[:2].max()
+    if sides.max() < _MAX_TRUE_ASPECT * sides.min() and not is_tower:
         ax.set_aspect("equal", adjustable="box")
         for axis, side in zip("xyz", sides) if ax.name == "3d" else ():
             ax.locator_params(axis=axis, nbins=max(2, round(5 * side / sides.max())))

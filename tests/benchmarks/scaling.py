@@ -134,7 +134,7 @@ def fit_ou(count, rng):
     return partial(rs.fit_ou, *diffusions.study(count=count), steps=4, draws=200, chains=1, rng=0)
 
 
-@case(100_000, "ticks")
+@case(100_800, "ticks")  # whole days
 def realized_covariance(count, rng):
     prices = np.exp(rng.normal(0, 1e-3, (count, 3)).cumsum(axis=0))
     prices[rng.uniform(size=prices.shape) < 0.3] = np.nan

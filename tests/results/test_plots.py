@@ -64,6 +64,13 @@ def test_bad_coordinates_are_refused(coordinates):
         as_draws(POINTS).plot_surface(coordinates)
 
 
+@pytest.mark.parametrize(("height", "is_true_to_shape"), [(1.5, True), (4, False)])
+def test_a_tall_cloud_is_squashed_so_that_its_labels_fit(height, is_true_to_shape):
+    points = np.clip(POINTS[..., :3], -1, 1) * [1, 1, height]
+    sides = as_draws(points).plot_surface().axes[0].get_box_aspect()
+    assert (sides[2] / sides[0] == pytest.approx(height, rel=0.05)) == is_true_to_shape
+
+
 def test_draws_a_little_off_a_level_set_keep_their_names():
     points = POINTS[..., :4] * (1 + 1e-7) / np.linalg.norm(POINTS[..., :4], axis=2, keepdims=True)
     draws = as_draws(points, manifold=rs.LevelSet(lambda x: x @ x - 1, shape=4), names=list("abcd"))
