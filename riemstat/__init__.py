@@ -79,8 +79,6 @@ __all__ = sorted([*_HOMES, "linalg"])
 
 
 def __getattr__(name: str) -> object:
-    if name == "load":
-        _import_all()
     if name in _HOMES:
         globals()[name] = getattr(_importlib.import_module(f"riemstat.{_HOMES[name]}"), name)
         return globals()[name]

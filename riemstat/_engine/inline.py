@@ -13,8 +13,8 @@ import jax
 import numpy as np
 
 from riemstat._engine import host
+from riemstat._engine.lowering import IS_TESTED_JAX
 
-_IS_TESTED = jax.__version_info__[:2] == (0, 10)
 _lock = threading.Lock()
 
 
@@ -28,7 +28,7 @@ def device_for(leaves: Sequence[np.ndarray]) -> Any:
 
 @functools.cache
 def _make_device() -> Any:
-    if not _IS_TESTED or jax.default_backend() != "cpu":
+    if not IS_TESTED_JAX or jax.default_backend() != "cpu":
         return None
     from jaxlib.xla_client import make_cpu_client
 

@@ -30,7 +30,7 @@ def row_space(matrix: Any, rank: int, row_scale: Any = 1.0) -> RowSpace:
     if rank == 0:
         return RowSpace(jnp.zeros((0, size)), jnp.zeros((0, count)), jnp.zeros(()))
     if count == 1:
-        length = jnp.sqrt(jnp.sum(matrix**2))
+        length = small.length(matrix)
         return RowSpace(matrix / length, jnp.reshape(1 / length, (1, 1)), jnp.log(length))
     if count == rank > _LARGEST_LOOP:
         q, r = jnp.linalg.qr(matrix.T)
@@ -42,7 +42,7 @@ def row_space(matrix: Any, rank: int, row_scale: Any = 1.0) -> RowSpace:
         if count > rank:
             turn = jnp.argmax(jnp.sum(rows**2, axis=1) / row_scale**2)
         row = lax.dynamic_index_in_dim(rows, turn, keepdims=False)
-        length = jnp.sqrt(jnp.sum(row**2))
+        length = small.length(row)
         unit, mix = row / length, lax.dynamic_index_in_dim(mixing, turn, keepdims=False) / length
         shares = jnp.sum(rows * unit, axis=1, keepdims=True)
         return (rows - shares * unit, mixing - shares * mix), (unit, mix, jnp.log(length))

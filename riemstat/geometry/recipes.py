@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import riemstat
 from riemstat._engine.stand_ins import package_of
 from riemstat.geometry.manifold import Manifold
 
@@ -22,7 +21,6 @@ def recipe_of(manifold: Any) -> dict[str, Any] | None:
 
 def from_recipe(recipe: dict[str, Any]) -> Manifold:
     """Rebuild a geometry. Only the library's own classes can be named."""
-    riemstat._import_all()
     kinds, waiting = {}, [Manifold]
     while waiting:
         waiting += (kind := waiting.pop()).__subclasses__()

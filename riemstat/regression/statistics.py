@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from riemstat._engine import small
 from riemstat.geometry import bending
 
 KINDS = ("exact", "pazman", "likelihood", "wald")
@@ -85,7 +86,7 @@ def _split(vector: Any, rows: Any) -> tuple[Any, Any, Any]:
     def remove(carry: Any, turn: Any) -> Any:
         rows, rest = carry
         row = lax.dynamic_index_in_dim(rows, turn, keepdims=False)
-        length = jnp.sqrt(jnp.sum(row**2))
+        length = small.length(row)
         is_idle = length < 1e-13
         unit = jnp.where(is_idle, 0.0, row / length)
         coordinate = jnp.sum(unit * rest)

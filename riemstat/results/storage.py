@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+import riemstat
 from riemstat._engine.files import replacing
 from riemstat.errors import InputError
 from riemstat.geometry.points import as_points, require_manifold
@@ -92,6 +93,7 @@ def load(path: FilePath, manifold: Any = None) -> Any:
     if manifold is not None:
         require_manifold(manifold)
     header, arrays = _read(source)
+    riemstat._import_all()
     try:
         if manifold is None and header["manifold"] is not None:
             manifold = from_recipe(header["manifold"])

@@ -12,7 +12,7 @@ from riemstat.sampling.step_size import StepSize
 from riemstat.sampling.target import Failure, Site, Target, choose
 
 _DRIFT_DEPTH = 2
-MOST_STRIDE = 48
+_MOST_STRIDE = 48
 
 
 class Walker(NamedTuple):
@@ -61,7 +61,7 @@ def iterate(
         level, stream = streams.uniform(now.stream)
         log_factor = jnp.where(is_main, plan.jitter * (2 * level - 1), -3 * level**2)
         log_step = jnp.where(plan.is_tuning, now.step.log_step, now.step.log_average)
-        stride = jnp.clip(jnp.round(is_main * plan.duration * jnp.exp(-log_step)), 1, MOST_STRIDE)
+        stride = jnp.clip(jnp.round(is_main * plan.duration * jnp.exp(-log_step)), 1, _MOST_STRIDE)
         depth = jnp.where(plan.duration > 0, 1, jnp.where(is_main, plan.depth, _DRIFT_DEPTH))
         controls = Controls(jnp.exp(log_step + log_factor), stride, depth, is_main)
         made = kernel.move(target, now.site, stream, controls)

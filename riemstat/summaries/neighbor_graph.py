@@ -21,25 +21,25 @@ class StoredGraph:
 
     def search(self, source: int) -> tuple[np.ndarray, np.ndarray]:
         """Each node's distance from `source`, and the node before it on its shortest path."""
-        from scipy.sparse.csgraph import dijkstra
-
-        distances, parents = dijkstra(self.matrix, indices=source, return_predecessors=True)
-        parents[source] = source
-        return distances, parents.astype(np.intp)
+        return _search(self.matrix, source)
 
     def search_from_new(self, ends: np.ndarray, lengths: np.ndarray) -> tuple[np.ndarray, ...]:
         """As `search`, from one more node, the last, whose edges of `lengths` lead to `ends`."""
         from scipy.sparse import csr_array
-        from scipy.sparse.csgraph import dijkstra
 
         old, new = self.matrix, self.matrix.shape[0]
         data = np.append(old.data, np.maximum(lengths, np.finfo(float).tiny))
         indices = np.append(old.indices, ends.astype(np.int32))
         starts = np.append(old.indptr, len(data)).astype(np.int32)
-        matrix = csr_array((data, indices, starts), (new + 1, new + 1))
-        distances, parents = dijkstra(matrix, indices=new, return_predecessors=True)
-        parents[new] = new
-        return distances, parents.astype(np.intp)
+        return _search(csr_array((data, indices, starts), (new + 1, new + 1)), new)
+
+
+def _search(matrix: Any, source: int) -> tuple[np.ndarray, np.ndarray]:
+    from scipy.sparse.csgraph import dijkstra
+
+    distances, parents = dijkstra(matrix, indices=source, return_predecessors=True)
+    parents[source] = source
+    return distances, parents.astype(np.intp)
 
 
 def default_neighbors(count: int) -> int:

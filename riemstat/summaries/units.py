@@ -59,11 +59,12 @@ def manifold_frames(nodes: Nodes, points: np.ndarray) -> np.ndarray:
         return manifold.frame(nodes.shaped(points)).reshape(len(points), manifold.dim, -1)
     # Powers of two, so that a node added with no weight changes no frame.
     units = 2.0 ** np.round(np.log2(np.maximum(nodes.sd, nodes.sd[~nodes.constant].min())))
+    # One size for each equation at all points: a redundant one may vanish at some.
+    sizes = _equation_sizes(nodes, units)
     frames = np.empty((len(points), manifold.dim, len(units)))
     for part in blocks(len(points), len(units) ** 2):
         rows = map_rows(_jacobian, manifold._snapshot(), [points[part]], costly=True) * units
-        # One size for each equation at all points: a redundant one may vanish at some.
-        rows /= _equation_sizes(nodes, units)[:, None]
+        rows /= sizes[:, None]
         tangents = np.linalg.svd(rows)[2][:, -manifold.dim :] * units
         frames[part] = [_orthonormalize(axes)[0] for axes in tangents]
     return frames
