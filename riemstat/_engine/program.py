@@ -171,13 +171,17 @@ def _describe_params(equation: core.JaxprEqn) -> Hashable:
     return tuple((key, _describe_value(value)) for key, value in params.items())
 
 
+def _describe_inner(jaxpr: core.Jaxpr) -> Hashable:
+    if jaxpr not in _inner_keys:
+        _inner_keys[jaxpr] = _describe(jaxpr)
+    return _inner_keys[jaxpr]
+
+
 def _describe_value(value: Any) -> Hashable:
-    if isinstance(value, core.ClosedJaxpr):
-        return _describe_value(value.jaxpr), _describe_value(value.consts)
+    if isinstance(value, core.ClosedJaxpr):  # from JAX 0.11 on, every jaxpr, and its own `.jaxpr`
+        return _describe_inner(value.jaxpr), _describe_value(value.consts)
     if isinstance(value, core.Jaxpr):
-        if value not in _inner_keys:
-            _inner_keys[value] = _describe(value)
-        return _inner_keys[value]
+        return _describe_inner(value)
     if isinstance(value, tuple | list):
         return tuple(map(_describe_value, value))
     if isinstance(value, float) or (hasattr(value, "__array__") and not isinstance(value, type)):

@@ -23,10 +23,10 @@ def is_batched_lapack(equation: core.JaxprEqn) -> bool:
 
 def unbatched(value: Any) -> Any:
     """Return a jaxpr, or a parameter that may hold some, with every such call made a loop."""
+    if isinstance(value, core.Jaxpr):  # first, since from JAX 0.11 on the two classes are one
+        return value.replace(eqns=[_rewritten(equation) for equation in value.eqns])
     if isinstance(value, core.ClosedJaxpr):
         return value.replace(jaxpr=unbatched(value.jaxpr))
-    if isinstance(value, core.Jaxpr):
-        return value.replace(eqns=[_rewritten(equation) for equation in value.eqns])
     if isinstance(value, tuple) and any(isinstance(part, core.ClosedJaxpr) for part in value):
         parts = [unbatched(part) for part in value]
         return type(value)(*parts) if hasattr(value, "_fields") else tuple(parts)
