@@ -21,7 +21,7 @@ from riemstat._engine.unbatching import is_batched_lapack, unbatched
 
 _ONE_KERNEL = {"xla_cpu_small_call": "true", "inlineable": "false"}
 _NO_LIBRARY_CALLS = {"xla_cpu_experimental_ynn_fusion_type": ""}
-IS_TESTED_JAX = jax.__version_info__[:2] == (0, 10)
+IS_TESTED_JAX = (0, 10) <= jax.__version_info__[:2] <= (0, 12)
 _QUICK_EMITTER: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}  # halves the compile time
 _LARGEST_INLINE_PRODUCT = 20_000  # multiplications; beyond this BLAS wins
 
@@ -67,7 +67,7 @@ def build_executable(
             return kernel(*full)
 
     tree = jax.tree_util.tree_structure(results)
-    if IS_TESTED_JAX and _options() and _gains_from_one_kernel(closed.jaxpr):
+    if IS_TESTED_JAX and _gains_from_one_kernel(closed.jaxpr):
         with contextlib.suppress(jax.errors.JaxRuntimeError):
             executable = compile_with(as_one_kernel, **_NO_LIBRARY_CALLS)
             return lambda *flat: executable(*flat)[:-1], tree
