@@ -6,23 +6,29 @@ Both that mark and the compiler option below are hints: without them programs ar
 """
 
 import contextlib
-import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import jaxlib.version
 import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 
-from riemstat._engine.unbatching import is_batched_lapack, unbatched
+from riemstat._engine import rewriting
 
 _ONE_KERNEL = {"xla_cpu_small_call": "true", "inlineable": "false"}
 _NO_LIBRARY_CALLS = {"xla_cpu_experimental_ynn_fusion_type": ""}
-IS_TESTED_JAX = (0, 10) <= jax.__version_info__[:2] <= (0, 12)
-_QUICK_EMITTER: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}  # halves the compile time
+_RELEASE = jaxlib.version.__version_info__
+IS_TESTED_JAX = (0, 10) <= _RELEASE < (0, 13)
+# The older emitter halves the compile time, in the releases that still have it.
+_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if _RELEASE < (0, 11, 1) else {}
+# With these operations left in, XLA goes back to dispatching each one, and does not say so.
+_FOR_ONE_KERNEL: list[rewriting.Rule] = [rewriting.scatter_as_loop]
+if _RELEASE >= (0, 12):
+    _FOR_ONE_KERNEL.append(rewriting.product_as_sum)
 _LARGEST_INLINE_PRODUCT = 20_000  # multiplications; beyond this BLAS wins
 
 # Everything else (LAPACK, sorting, callbacks, random bits) needs the runtime.
@@ -48,12 +54,12 @@ def build_executable(
     closed, results = jax.make_jaxpr(
         lambda *flat: function(*structure.unflatten(flat)), return_shape=True
     )(*shapes)
-    if any(map(is_batched_lapack, _equations(closed.jaxpr, set()))):
-        closed = unbatched(closed)
-    run = core.jaxpr_as_fun(closed)
+    is_one_kernel = IS_TESTED_JAX and _gains_from_one_kernel(closed.jaxpr)
+    rules = _FOR_ONE_KERNEL if is_one_kernel else [rewriting.lapack_as_loop]
+    run = core.jaxpr_as_fun(rewriting.rewritten(closed, rules))
 
     def compile_with(body: Callable[..., Any], **options: str) -> Any:
-        return jax.jit(body).lower(*shapes).compile({**_options(), **options})
+        return jax.jit(body).lower(*shapes).compile({**_OPTIONS, **options})
 
     def reading_every_input(*flat: Any) -> Any:
         # XLA aborts on a kernel with an unused parameter, so the last result depends on each.
@@ -62,39 +68,23 @@ def build_executable(
         return *run(*inputs), sum((array.ravel()[0] != 0).astype(int) for array in flat)
 
     def as_one_kernel(*flat: Any) -> Any:
-        kernel, full = jax.jit(reading_every_input), [array for array in flat if array.size]
+        full = [array for array in flat if array.size]
+        # Traced before it is marked, or the calls within would be kept apart too.
+        (call,) = jax.make_jaxpr(jax.jit(reading_every_input))(*full).eqns
         with set_xla_metadata(**_ONE_KERNEL):
-            return kernel(*full)
+            return call.primitive.bind(*full, **call.params)
 
     tree = jax.tree_util.tree_structure(results)
-    if IS_TESTED_JAX and _gains_from_one_kernel(closed.jaxpr):
+    if is_one_kernel:
         with contextlib.suppress(jax.errors.JaxRuntimeError):
             executable = compile_with(as_one_kernel, **_NO_LIBRARY_CALLS)
             return lambda *flat: executable(*flat)[:-1], tree
     return compile_with(lambda *flat: run(*flat)), tree
 
 
-@functools.cache
-def _options() -> dict[str, Any]:
-    try:
-        jax.jit(lambda x: x).lower(np.float32(0)).compile(_QUICK_EMITTER)
-    except jax.errors.JaxRuntimeError:
-        return {}
-    return _QUICK_EMITTER
-
-
-def _equations(jaxpr: core.Jaxpr, seen: set[int]) -> Iterator[core.JaxprEqn]:
-    if id(jaxpr) not in seen:
-        seen.add(id(jaxpr))
-        for equation in jaxpr.eqns:
-            yield equation
-            for inner in core.jaxprs_in_params(equation.params):
-                yield from _equations(inner, seen)
-
-
 def _gains_from_one_kernel(jaxpr: core.Jaxpr) -> bool:
     has_loop = False
-    for equation in _equations(jaxpr, set()):
+    for equation in rewriting.equations(jaxpr):
         name = equation.primitive.name
         if name not in _INLINE_PRIMITIVES:
             return False
