@@ -56,7 +56,7 @@ def build_executable(
     )(*shapes)
     is_one_kernel = IS_TESTED_JAX and _gains_from_one_kernel(closed.jaxpr)
     rules = _FOR_ONE_KERNEL if is_one_kernel else [rewriting.lapack_as_loop]
-    run = core.jaxpr_as_fun(rewriting.rewritten(closed, rules))
+    run = core.jaxpr_as_fun(rewriting.rewritten(closed, [rewriting.slice_write_apart, *rules]))
 
     def compile_with(body: Callable[..., Any], **options: str) -> Any:
         return jax.jit(body).lower(*shapes).compile({**_OPTIONS, **options})

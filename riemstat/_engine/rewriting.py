@@ -87,6 +87,19 @@ def lapack_as_loop(equation: core.JaxprEqn) -> Callable[..., Any] | None:
     return loop
 
 
+def slice_write_apart(equation: core.JaxprEqn) -> Callable[..., Any] | None:
+    """Keep XLA from merging a write into a slice with a later reshape.
+
+    Merged, `z[1:] = y[:-1]` runs in place and reads what it has just written (XLA's bug 49176).
+    """
+    if not equation.primitive.name.startswith("scatter"):
+        return None
+    _, indices, updates = map(_array_type, equation.invars)
+    if math.prod(indices.shape[:-1]) > 1 or updates.size < 2:
+        return None
+    return lambda *args: lax.optimization_barrier(equation.primitive.bind(*args, **equation.params))
+
+
 def scatter_as_loop(equation: core.JaxprEqn) -> Callable[..., Any] | None:
     """Write a scatter's updates one at a time, since a single kernel cannot hold a scatter.
 
