@@ -28,6 +28,10 @@ class ConvergenceError(RiemstatError, RuntimeError):
     """A solver did not reach its tolerance."""
 
 
+class InternalError(RiemstatError, RuntimeError):
+    """The library or JAX failed on code that it should compile. The user's code is not at fault."""
+
+
 class RiemstatWarning(UserWarning):
     """Base of every warning that riemstat gives."""
 

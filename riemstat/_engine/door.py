@@ -1,9 +1,6 @@
 """The one way in for users' functions: traced as JAX, traced as NumPy, or run on the host."""
 
-import linecache
 import math
-import os
-import traceback
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -15,12 +12,11 @@ from riemstat._engine import user_code
 from riemstat._engine.compiling import compiled
 from riemstat._engine.host_function import HostFunction
 from riemstat._engine.inputs import as_float_array
-from riemstat._engine.program import Program
-from riemstat._engine.stand_ins import LIBRARIES, with_stand_ins
+from riemstat._engine.program import Program, trace
+from riemstat._engine.stand_ins import with_stand_ins
+from riemstat._engine.trace_failures import internal_error, is_internal, warn_of_slow_path
 from riemstat._engine.traced_array import TracedArray, Untraceable, unwrap
-from riemstat.errors import InputError, PerformanceWarning, _warn
-
-_GENERAL_ADVICE = "write it with NumPy's functions on whole arrays, with no branch on a value"
+from riemstat.errors import InputError
 
 
 class NotYetRecorded(BaseException):
@@ -57,11 +53,11 @@ def admit(
         with user_code.running(checked=not is_geometry):
             expected = plain_call(function, example, name=name, shape=shape)
         with user_code.running():
-            outcome = _trace(function, example, expected)
+            outcome = _trace(function, example, expected, name)
             if isinstance(outcome, Program):
                 return outcome
             on_host = HostFunction(function, example, expected.shape, forgiving=is_geometry)
-    _report(name, function, outcome, set() if warned is None else warned)
+    warn_of_slow_path(name, function, outcome, set() if warned is None else warned)
     return Program.on_host(on_host)
 
 
@@ -93,9 +89,9 @@ def evaluate(program: Program, *args: Any) -> Any:
 
 
 def _trace(
-    function: Callable[..., Any], example: Sequence[np.ndarray], expected: np.ndarray
+    function: Callable[..., Any], example: Sequence[np.ndarray], expected: np.ndarray, name: str
 ) -> Program | Exception:
-    """Return the first trace that reproduces the plain call, or what stopped the last."""
+    """Return the first trace that reproduces the plain call, or the user's obstacle to one."""
 
     def as_jax(*args: Any) -> Any:
         return function(*args)
@@ -108,22 +104,31 @@ def _trace(
             return jnp.asarray(unwrap(way(*args), stack=True), float).reshape(expected.shape)
 
         try:
-            program = Program.record(flat, example)
-            if _agrees(evaluate(program, *example), expected, function, example):
-                return program
+            traced = trace(flat, example)
         except Exception as error:
             return error
+        try:  # the user's code has had its turn, so any failure from here on is the library's
+            program = Program.from_jaxpr(traced)
+            value = evaluate(program, *example)
+        except Exception as error:
+            raise internal_error(name, error) from error
+        if _agrees(value, expected, function, example):
+            return program
         return Untraceable(
             "its trace and a plain call disagree; avoid random numbers, writing into arrays "
             "and tests of an argument's type"
         )
 
     # NumPy's way goes first: it takes most JAX code too, and leaves no tracer in users' objects.
-    first = attempt(as_numpy)
-    if isinstance(first, Program):
-        return first
-    second = attempt(as_jax)
-    return second if isinstance(second, Program) else first
+    failures = []
+    for way in (as_numpy, as_jax):
+        outcome = attempt(way)
+        if isinstance(outcome, Program):
+            return outcome
+        if is_internal(outcome):
+            raise internal_error(name, outcome) from outcome
+        failures.append(outcome)
+    return failures[0]
 
 
 def _agrees(
@@ -140,31 +145,14 @@ def _agrees(
     allowed = 1e-10 * np.abs(expected) + 1e-13 * scale
     for _ in range(3):
         nudged = [arg * (1 + 1e-11 * rng.standard_normal(arg.shape)) for arg in example]
-        moved = plain_call(function, nudged, name="the function", shape=expected.shape)
-        again = plain_call(function, nudged, name="the function", shape=expected.shape)
+        try:
+            moved, again = (
+                plain_call(function, nudged, name="the function", shape=expected.shape)
+                for _ in range(2)
+            )
+        except Exception:  # the example is on the edge of the function's domain
+            return False
         if not np.array_equal(moved, again, equal_nan=True):
             return False
         allowed = allowed + np.abs(moved - expected)
     return bool(np.all((np.abs(traced - expected) <= allowed) | (traced == expected)))
-
-
-def _report(name: str, function: Any, error: Exception, warned: set[str]) -> None:
-    code = getattr(function, "__code__", None)
-    path, number = (code.co_filename, code.co_firstlineno) if code else ("", 0)
-    for frame, line in traceback.walk_tb(error.__traceback__):
-        if frame.f_globals.get("__name__", "").partition(".")[0] not in LIBRARIES:
-            path, number = frame.f_code.co_filename, line
-    source = linecache.getline(path, number).strip()
-    place = f"{os.path.basename(path)}, line {number}" if path else "its code"
-    if place in warned:
-        return
-    warned.add(place)
-    cause: BaseException | None = error
-    while cause is not None and not isinstance(cause, Untraceable):
-        cause = cause.__cause__ or cause.__context__
-    _warn(
-        f"`{name}` could not be compiled, so it runs in Python: the answers are the same, but "
-        f"far slower. The trace stopped at {place}{f' (`{source}`)' if source else ''}. "
-        f"To compile it, {cause or _GENERAL_ADVICE}.",
-        PerformanceWarning,
-    )

@@ -71,12 +71,8 @@ class Program:
     keep_alive: Sequence[object] = field(default=(), repr=False)
 
     @classmethod
-    def record(cls, function: Callable[..., Any], example: Sequence[np.ndarray]) -> "Program":
-        """Trace `function`, which returns one array."""
-        # A fresh wrapper, since JAX would answer for a function it knows with stale constants.
-        closed = jax.make_jaxpr(lambda *args: function(*args))(*example)
-        if any(isinstance(constant, jax.core.Tracer) for constant in closed.consts):
-            raise TypeError("it holds a value from an enclosing trace")
+    def from_jaxpr(cls, closed: core.ClosedJaxpr) -> "Program":
+        """Split the trace of a function that returns one array."""
         structure = _Recorded(closed)
         structure = _interned.setdefault(structure.key, structure)
         floats = [atom.val for atom in _atoms(closed.jaxpr) if _is_float_literal(atom)]
@@ -101,6 +97,15 @@ class Program:
     def tree_unflatten(cls, structure: Any, numbers: Sequence[Any]) -> "Program":
         """Rebuild, for JAX."""
         return cls(structure, tuple(numbers))
+
+
+def trace(function: Callable[..., Any], example: Sequence[np.ndarray]) -> core.ClosedJaxpr:
+    """Return the operations that `function` applies to arguments like these."""
+    # A fresh wrapper, since JAX would answer for a function it knows with stale constants.
+    closed = jax.make_jaxpr(lambda *args: function(*args))(*example)
+    if any(isinstance(constant, jax.core.Tracer) for constant in closed.consts):
+        raise TypeError("it holds a value from an enclosing trace")
+    return closed
 
 
 def digest(tree: Any) -> np.ndarray:

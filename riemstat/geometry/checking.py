@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from riemstat._engine.inputs import Seed, as_generator
-from riemstat.errors import InputWarning, RiemstatError
+from riemstat.errors import ConvergenceError, InputError, InputWarning
 from riemstat.geometry.laws import FOUNDATIONS, GEODESIC_LAWS, Law, NotApplicable, Trial
 from riemstat.geometry.manifold import Manifold
 from riemstat.geometry.points import as_points, require_manifold
@@ -94,7 +94,7 @@ def _try(name: str, law: Law, trial: Trial, report: ManifoldReport) -> None:
             error = float(np.max(law(trial)))
     except NotApplicable:
         return
-    except RiemstatError as failure:
+    except (InputError, ConvergenceError) as failure:
         report.errors[name], report.broken[name] = np.inf, str(failure)
         return
     report.errors[name] = error if np.isfinite(error) else np.inf

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from riemstat.errors import InputError, RiemstatError
+from riemstat.errors import ConvergenceError, InputError
 from riemstat.geometry.points import embed_rows
 from riemstat.plotting.mesh import surface_mesh
 from riemstat.plotting.space import draw_mesh, draw_points, make_axes
@@ -90,7 +90,7 @@ class _Projector:
             try:
                 nearest = self.manifold.projection(vectors.reshape(-1, *self.ambient_shape))
                 return self.manifold.embed(nearest).reshape(vectors.shape)
-            except (RiemstatError, NotImplementedError):
+            except (InputError, ConvergenceError, NotImplementedError):
                 self.failed_calls += 1
             if len(vectors) > 1:
                 return np.concatenate([self(half) for half in np.array_split(vectors, 2)])

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from riemstat.errors import RiemstatError
+from riemstat.errors import ConvergenceError, InputError
 from riemstat.summaries.cloud import PointCloud
 from riemstat.summaries.neighbor_graph import StoredGraph
 from riemstat.summaries.nodes import Nodes, row_dots, row_norms
@@ -38,7 +38,7 @@ def move_centre(cloud: PointCloud, paths: Paths) -> Paths:
             break
         try:
             paths = _paths_after(cloud, paths, step)
-        except RiemstatError:
+        except (InputError, ConvergenceError):
             break  # The caller warns of a centre that is still far off.
     return paths
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from riemstat.errors import RiemstatError
+from riemstat.errors import ConvergenceError, InputError
 from riemstat.summaries.nodes import Nodes, blocks
 from riemstat.summaries.units import manifold_frames, needs_fine_frames
 
@@ -22,7 +22,7 @@ def where_possible(
         if len(part := waiting.pop(0)):
             try:
                 values[part] = function(rows[part]).reshape(len(part), size)
-            except (RiemstatError, NotImplementedError):
+            except (InputError, ConvergenceError, NotImplementedError):
                 failures += 1
                 waiting += np.array_split(part, min(8, len(part))) if len(part) > 1 else []
     return values

@@ -202,6 +202,81 @@ def test_exceptions_arrive_as_themselves():
         rs.LevelSet(lambda x: x @ missing, shape=3).dim  # noqa: B018, F821
 
 
+# Made in a module of the library, so that its frames count as the library's.
+broken = eval("lambda *args, **kwargs: {}['changed in this release']", vars(compiling))
+
+
+@pytest.mark.parametrize(
+    "part",
+    [
+        "riemstat._engine.program._describe",
+        "riemstat._engine.compiling.build_executable",
+        "riemstat._engine.matrix_functions.sqrtm",
+        "riemstat.geometry.calls._broadcast_jitted",
+    ],
+)
+def test_a_fault_of_the_library_is_not_passed_off_as_the_users(part, monkeypatch):
+    sphere = rs.Sphere(2)
+    real = rs.linalg.matrix_functions.sqrtm
+
+    def function(x):
+        return rs.linalg.sqrtm(np.diag(x)).sum() * sphere.dist(x / np.linalg.norm(x), [1, 0, 0])
+
+    function(POINT)
+    monkeypatch.setattr(compiling, "_entries", compiling._entries.copy())
+    for key in [key for key in compiling._entries if key[0] is evaluate.__wrapped__]:
+        del compiling._entries[key]
+    if part.endswith("sqrtm"):  # broken only within the user's trace
+        faulty = lambda a: broken() if rs.linalg.user_code.is_unchecked() else real(a)
+    monkeypatch.setattr(part, faulty if part.endswith("sqrtm") else broken)
+    with pytest.raises(rs.RiemstatError, match="Your code is not the cause") as caught:
+        program(function)
+    assert isinstance(caught.value.__cause__, KeyError)
+
+
+def test_a_fault_met_in_a_geometry_reaches_the_caller(monkeypatch):
+    monkeypatch.setattr("riemstat._engine.program._describe", broken)
+    plane = type("Plane", (rs.Manifold,), {"inner_product": lambda self, a, b, x: a @ b})(2)
+    for call in (lambda: rs.sample(Ellipsoid(AXES)), lambda: plane.norm([1, 0], [0, 0])):
+        with pytest.raises(rs.RiemstatError, match="Your code is not the cause"):
+            call()
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x: x.sum() * x.flags.c_contiguous,
+        lambda x: np.hypot.reduce(x),
+        lambda x: x[x > 0.1].sum(),
+        lambda x: rs.frechet_mean(rs.Euclidean(1), x).point[0],
+        lambda x: rs.Torus(1 + x[0], 0.5).major,
+    ],
+)
+def test_what_the_trace_cannot_take_is_no_fault_of_the_library(function):
+    try:
+        raise MemoryError("an earlier error, which the caller is handling")
+    except MemoryError:
+        admitted = on_host(function)
+    assert evaluate(admitted, ELSEWHERE) == pytest.approx(function(ELSEWHERE))
+
+
+def lagged(x):
+    now = x + 1
+    before = now.copy()
+    before[1:] = now[:-1]
+    return before
+
+
+@pytest.mark.parametrize("steps", [0, 2])
+def test_a_shifted_write_does_not_read_its_own_output(steps):
+    def reshaped(function, x):
+        return function(jax.lax.fori_loop(0, steps, lambda _, y: 2 * y, x) if steps else x)[None]
+
+    x = np.arange(8.0)
+    result = compiling.compiled(reshaped)(program(lagged, x), x)
+    np.testing.assert_array_equal(result, lagged(2**steps * x)[None])
+
+
 def test_masked_rows_never_reach_the_host():
     admitted = on_host(lambda x: math.log(x[0]))
     masked = compiling.compiled(lambda f, rows: jax.vmap(f)(jnp.where(rows > 0, rows, jnp.nan)))
