@@ -3,6 +3,8 @@
 import importlib as _importlib
 import importlib.util as _util
 
+from riemstat._engine import forks as _forks  # noqa: F401 (it watches for forks from now on)
+
 __version__ = "0.1.0"
 
 # A name is imported when it is first used. `__init__.pyi` lists the same for editors and mypy.

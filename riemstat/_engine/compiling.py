@@ -10,6 +10,8 @@ import jax
 import numpy as np
 
 from riemstat._engine import host
+from riemstat._engine.devices import on_cpu
+from riemstat._engine.forks import refuse_if_forked
 from riemstat._engine.inline import device_for
 from riemstat._engine.lowering import build_executable
 
@@ -53,6 +55,7 @@ def executable_for(
     function: Callable[..., Any], structure: Any, leaves: list[np.ndarray], constants: Any
 ) -> tuple[Callable[..., Any], Any]:
     """Return the executable for these flattened arguments, and the structure of its results."""
+    refuse_if_forked()
     shapes = tuple([(leaf.shape, leaf.dtype) for leaf in leaves])
     entry = _look_up((function, structure, shapes, *constants.items()))
     if entry.built is None:
@@ -64,10 +67,10 @@ def executable_for(
 
 def _build(function: Callable[..., Any], structure: Any, leaves: list[np.ndarray]) -> Any:
     def traced(*args: Any) -> Any:
-        with jax.default_device(None):  # JAX keys its cache of traces on the device
+        with on_cpu():  # JAX keys its cache of traces on the device
             return function(*args)
 
-    with jax.default_device(device_for(leaves)):
+    with on_cpu(device_for(leaves)):
         return build_executable(traced, structure, leaves)
 
 

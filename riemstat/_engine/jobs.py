@@ -5,11 +5,12 @@ import time
 import uuid
 import warnings
 from collections.abc import Callable
-from concurrent.futures import Executor, ProcessPoolExecutor
+from concurrent.futures import Executor
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from riemstat._engine.forks import forked_after_jax
 from riemstat.errors import InputError, RiemstatWarning
 
 Records = dict[str, np.ndarray]
@@ -92,12 +93,6 @@ def as_executor(executor: Any) -> Executor:
         executor = executor.get_executor()
     if not isinstance(executor, Executor):
         raise InputError(f"`executor` must be a concurrent.futures.Executor, not {executor!r}.")
-    context = getattr(executor, "_mp_context", None)
-    if isinstance(executor, ProcessPoolExecutor) and context.get_start_method() == "fork":  # type: ignore[union-attr]
-        raise InputError(
-            "`executor` forks its workers, and compiled code hangs in a forked process. Make it "
-            "with mp_context=multiprocessing.get_context('spawn')."
-        )
     return executor
 
 
@@ -117,6 +112,10 @@ def remote_slicer(job: Job, state: Any) -> Callable[[Chain, int], Chain]:
 
 
 def _run_parcel(parcel: bytes, chain: Chain, total: int) -> Chain:
+    if forked_after_jax():
+        from riemstat._engine.relay import call_in_fresh_process
+
+        return call_in_fresh_process(functools.partial(_run_parcel, parcel, chain, total))
     return run_slice(_unpack(parcel), chain, total, _REMOTE_SECONDS)
 
 

@@ -11,6 +11,8 @@ import numpy as np
 from riemstat._engine import host
 from riemstat._engine.batching import loop_over_block, small_capacity
 from riemstat._engine.compiling import CACHE_SIZE, executable_for
+from riemstat._engine.devices import on_cpu
+from riemstat._engine.forks import refuse_if_forked
 from riemstat._engine.inline import device_for
 from riemstat._engine.scalar_code import as_python
 
@@ -34,6 +36,7 @@ def row_caller(
         *fixed, one = jax.device_put([*leaves[: -len(shapes) - 1], leaves[-1]], device_for(leaves))
 
     def call(row: Sequence[np.ndarray]) -> list[Any]:
+        refuse_if_forked()
         blocks = [np.empty(shape) for shape in block_shapes]
         for block, array in zip(blocks, row):
             block[0] = array
@@ -72,7 +75,7 @@ def _as_python(function: Any, structure: Any, kinds: Any, shapes: Any, settings:
     def one(leaves: Any, row: Any) -> Any:
         return function(structure.unflatten(leaves), *row, **dict(settings))
 
-    with jax.enable_x64(True), jax.core.eval_context():
+    with jax.enable_x64(True), jax.core.eval_context(), on_cpu():
         leaves = [jax.ShapeDtypeStruct(*kind) for kind in kinds]
         row = [jax.ShapeDtypeStruct(shape, float) for shape in shapes]
         return as_python(jax.make_jaxpr(one)(leaves, row))

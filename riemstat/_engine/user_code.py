@@ -11,6 +11,8 @@ from contextlib import contextmanager
 import jax
 import numpy as np
 
+from riemstat._engine.devices import on_cpu
+
 
 class _State(threading.local):
     unchecked = False
@@ -32,12 +34,12 @@ def is_in_callback() -> bool:
 
 @contextmanager
 def running(*, checked: bool = False, callback: bool = False) -> Iterator[None]:
-    """Enter float64, silence NumPy's floating-point warnings and set whether to check."""
+    """Enter float64 on the CPU, silence NumPy's warnings and set whether to check."""
     before = _state.unchecked, _state.in_callback
     _state.unchecked |= not checked
     _state.in_callback |= callback
     try:
-        with jax.enable_x64(True), np.errstate(all="ignore"):
+        with on_cpu(), jax.enable_x64(True), np.errstate(all="ignore"):
             yield
     finally:
         _state.unchecked, _state.in_callback = before

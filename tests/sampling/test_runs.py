@@ -42,12 +42,6 @@ def test_threads_give_the_same_draws():
         np.testing.assert_array_equal(run(executor=pool).points, run().points)
 
 
-def test_a_forking_pool_is_refused():
-    pool = ProcessPoolExecutor(1, multiprocessing.get_context("fork"))
-    with pool, pytest.raises(rs.InputError, match="spawn"):
-        run(executor=pool)
-
-
 def test_spawned_processes_take_lambdas_and_refuse_a_stale_global(monkeypatch, tmp_path):
     (tmp_path / "a_model.py").write_text("PULL = 2.0\ndef density(x):\n    return PULL * x[2]\n")
     monkeypatch.syspath_prepend(tmp_path)
