@@ -122,7 +122,7 @@ def test_without_an_old_arviz_the_draws_become_a_tree(monkeypatch):
     tree = Draws(POINTS, LOG_DENSITY, names=["m/s", "draw", "draw_", "$", "_e"]).to_arviz()
     assert isinstance(tree, xr.DataTree)
     np.testing.assert_array_equal(
-        tree["posterior"].to_dataset().to_array(), POINTS.transpose(2, 0, 1)
+        tree["posterior"].to_dataset().to_dataarray(), POINTS.transpose(2, 0, 1)
     )
     np.testing.assert_array_equal(tree["sample_stats"]["lp"], LOG_DENSITY)
 
