@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 TOLERANCE = 2e-13
 _NOISE_TOLERANCE = 1e-8  # accepted when more columns no longer help: the field itself is noisy
@@ -42,7 +42,10 @@ class _Progress(NamedTuple):
 
 
 def integrate(
-    field: Callable[[Any], Any], state: Any, error_norm: Callable[[Any], Callable[[Any, Any], Any]]
+    field: Callable[[Any], Any],
+    state: Any,
+    error_norm: Callable[[Any], Callable[[Any, Any], Any]],
+    tolerance: float | Array = TOLERANCE,
 ) -> Any:
     """Return the solution of state' = field(state) at time 1, or NaN if it cannot be reached.
 
@@ -54,7 +57,9 @@ def integrate(
 
     def advance(now: _Progress) -> _Progress:
         step = jnp.minimum(now.step, now.left)
-        increment, accepted, column = _extrapolate(field, now.state, step, error_norm(now.state))
+        increment, accepted, column = _extrapolate(
+            field, now.state, step, error_norm(now.state), tolerance
+        )
         return _Progress(
             jnp.where(accepted, now.state + increment, now.state),
             jnp.where(accepted, now.left - step, now.left),
@@ -67,7 +72,9 @@ def integrate(
     return jnp.where(end.left > 0, jnp.nan, end.state)
 
 
-def _extrapolate(field: Any, state: Any, step: Any, relative_error: Any) -> tuple[Any, Any, Any]:
+def _extrapolate(
+    field: Any, state: Any, step: Any, relative_error: Any, tolerance: float | Array
+) -> tuple[Any, Any, Any]:
     def combine(weights: np.ndarray, column: Any, table: Any) -> Any:
         row = jnp.asarray(weights)[column]
         return jnp.sum(row.reshape(-1, *[1] * state.ndim) * table, axis=0)
@@ -96,10 +103,10 @@ def _extrapolate(field: Any, state: Any, step: Any, relative_error: Any) -> tupl
     def wants_more(carry: Any) -> Any:
         column, _, _, error, _ = carry
         hopeless = (column >= 3) & (error > 1e-2)
-        return (column < 2) | ((column < _COLUMNS - 1) & (error > TOLERANCE) & ~hopeless)
+        return (column < 2) | ((column < _COLUMNS - 1) & (error > tolerance) & ~hopeless)
 
     empty = (-1, jnp.zeros((_COLUMNS, *state.shape)), jnp.zeros_like(state), jnp.inf, jnp.inf)
     column, table, _, error, earlier = lax.while_loop(wants_more, add_column, empty)
     only_noise = (error < _NOISE_TOLERANCE) & (error > 0.02 * earlier)
     growth_column = jnp.where(only_noise, 5, column)
-    return combine(_WEIGHTS, column, table), (error <= TOLERANCE) | only_noise, growth_column
+    return combine(_WEIGHTS, column, table), (error <= tolerance) | only_noise, growth_column

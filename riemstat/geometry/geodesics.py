@@ -5,6 +5,7 @@ others are carried along it.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -122,6 +123,32 @@ def _polish(geometry: Any, point: Any) -> Any:
     """Remove the solver's drift off the manifold, which is too small to have a derivative."""
     fixed = jax.lax.stop_gradient(point)
     return point + (geometry._settle(fixed) - fixed)
+
+
+def flow_together(
+    geometry: Any, vectors: jax.Array, points: jax.Array, tolerance: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Return the ends and the end velocities of a stack of geodesics; all NaN if one fails.
+
+    They share their steps, and the stack is the last axis, so the processor takes several at once.
+    """
+    if geometry._has_closed_form("exp"):
+        ends = lambda vectors: jax.vmap(geometry.exp)(vectors, points)
+        return jax.jvp(ends, (vectors,), (vectors,))
+
+    def error_norm(start: jax.Array) -> Callable[[jax.Array, jax.Array], jax.Array]:
+        units = jax.vmap(geometry._units, -1, -1)(start[0])
+
+        def sizes(stack: jax.Array) -> jax.Array:
+            return jnp.max(jnp.abs(stack.reshape(-1, *units.shape)) * units, axis=(0, 1))
+
+        scale = sizes(start[1]) + 1e-300
+        return lambda error, increment: jnp.max(sizes(error) / (scale + sizes(increment)))
+
+    field = jax.vmap(functools.partial(_geodesic_field, geometry), -1, -1)
+    state = jnp.moveaxis(jnp.stack([points, vectors]), 1, -1)
+    end = jnp.moveaxis(integrate(field, state, error_norm, tolerance), -1, 1)
+    return end[0], end[1]
 
 
 def transport(geometry: Any, vector: Any, point: Any, velocity: Any) -> Any:

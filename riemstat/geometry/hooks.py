@@ -184,6 +184,10 @@ class Hooks:
         """Return `_log_and_square` for a stack. A shortcut may decline a row, by a NaN square."""
         return jax.vmap(self._log_and_square, (0, None))(points, base_point)
 
+    def _factors(self) -> list[Any]:
+        """Return the geometries whose Riemannian product this is, in the order of its entries."""
+        return [self]
+
     def _moving_frame(self) -> MovingFrame:
         """Return the frame that a diffusion's paths carry."""
         return MovingFrame(self)

@@ -140,6 +140,9 @@ class Product(Manifold):
         velocities, cuts = zip(*self._each("_shortest", point, base_point))
         return _join(velocities), _join(cuts).any()
 
+    def _factors(self) -> list[Any]:
+        return [part for factor in self.factors for part in factor._factors()]
+
     def _acceleration(self, point: Any, velocity: Any) -> Any:
         return _join(self._each("_acceleration", point, velocity))
 

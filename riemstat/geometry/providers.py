@@ -20,7 +20,7 @@ FOLLOW_METRIC = frozenset(
     | {"parallel_transport", "exp_jacobian", "scalar_curvature", "dist_hessian", "random_point"}
     | {"_acceleration", "_shortest", "_log_area_density", "_log_volume", "_chord_squared"}
     | {"_cometric", "_units", "_draw", "_traits", "_moving_frame"}
-    | {"_quick_logs", "_rough_mean"}
+    | {"_quick_logs", "_rough_mean", "_factors"}
 )
 FOLLOW_SHAPE = FOLLOW_METRIC | frozenset(
     {"belongs", "projection", "to_tangent", "to_coords", "coarea_jacobian"}

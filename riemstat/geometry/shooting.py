@@ -24,6 +24,8 @@ from riemstat.geometry.geodesics import bending
 from riemstat.geometry.paths import SEGMENTS, Paths, path_count, short_paths
 
 _RESTARTS = 48
+_NEAR_CHORD = 1.05  # a geodesic's length over its chord's
+_DISTINCT = 1e-4  # the relative difference of two velocities that are not one geodesic found twice
 _CONJUGATE = 2e5  # a sensitivity that the differenced Jacobian cannot tell from infinity
 
 
@@ -36,10 +38,18 @@ class _Search(NamedTuple):
     best: Any
     best_length: Any
     is_conjugate: Any
+    second: Any  # the shortest of the other geodesics that were met
     done: Any
 
 
-def _search(geometry: Any, point: Any, base_point: Any) -> tuple[Any, Any]:
+def two_shortest(
+    geometry: Any, point: jax.Array, base_point: jax.Array, known: jax.Array | None = None
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Return the best velocity and the next best (NaN for none), and whether `point` is conjugate.
+
+    Only geodesics that could have been the shortest are met. If the velocity of one is `known`
+    already, it is not looked for again.
+    """
     frame = geometry.frame(base_point)
     count = path_count(geometry)
     rng = np.random.default_rng(0)
@@ -58,6 +68,10 @@ def _search(geometry: Any, point: Any, base_point: Any) -> tuple[Any, Any]:
         jax.vmap(geometry._chord_squared, (None, 0))(chord, jnp.stack([base_point, point]))
     )
     is_direct = (spans.max() < 2 * spans.min()) & (small.length(along_chord) > 0.8 * spans[0])
+    given = jnp.full(geometry._dim, jnp.nan) if known is None else in_frame(known)
+    is_given = jnp.isfinite(given).all()
+    is_direct &= ~(small.length(given) > _NEAR_CHORD * spans.mean())
+    along_chord = jnp.where(is_given, given, along_chord)
 
     def attempt(now: _Search) -> _Search:
         paths = lax.cond(
@@ -90,12 +104,18 @@ def _search(geometry: Any, point: Any, base_point: Any) -> tuple[Any, Any]:
         )
 
         speed = small.length(shot.velocity)
-        improves = shot.converged & (node == SEGMENTS) & (speed < now.best_length * (1 - 1e-10))
+        arrives = shot.converged & (node == SEGMENTS)
+        improves = arrives & (speed < now.best_length * (1 - 1e-10))
+        loser = jnp.where(improves, now.best, shot.velocity)
+        is_second = arrives & (small.length(shot.velocity - now.best) > _DISTINCT * speed)
+        is_second &= ~(small.length(now.second) < small.length(loser))
         best_length = jnp.where(improves, speed, now.best_length)
         follows = shot.converged & (small.length(shot.velocity - guess) < 0.4 * small.length(guess))
         stride = jnp.where(follows, 2 * (node - now.reached), (node - now.reached) // 2)
         moves_on = ~on_path | needless | (follows & (node == SEGMENTS)) | (stride == 0)
-        straight = (speed <= 1.05 * spans.mean() + 100 * shot.rounding) & (shot.distortion < 0.5)
+        straight = (speed <= _NEAR_CHORD * spans.mean() + 100 * shot.rounding) & (
+            shot.distortion < 0.5
+        )
         explained = (now.attempt >= count - 1) & (best_length < 1.05 * paths.lengths[0])
         return _Search(
             now.attempt + moves_on,
@@ -106,6 +126,7 @@ def _search(geometry: Any, point: Any, base_point: Any) -> tuple[Any, Any]:
             jnp.where(improves, shot.velocity, now.best),
             best_length,
             jnp.where(improves, shot.sensitivity > _CONJUGATE, now.is_conjugate),
+            jnp.where(is_second, loser, now.second),
             jnp.where(
                 on_chord,
                 shot.converged & straight,
@@ -117,17 +138,24 @@ def _search(geometry: Any, point: Any, base_point: Any) -> tuple[Any, Any]:
     unknown = Paths(jnp.zeros((count, SEGMENTS + 1, *point.shape)), jnp.full(count, jnp.nan))
     none = jnp.where(same, 0.0, jnp.full(geometry._dim, jnp.nan))
     trivial = same | ~jnp.isfinite(chord).all()
-    first = _Search(
-        jnp.where(is_direct, -1, 0), 0, SEGMENTS, none, unknown, none, jnp.inf, False, trivial
+    is_taken = is_given & ~is_direct & ~trivial
+    best, length = (
+        jnp.where(is_taken, given, none),
+        jnp.where(is_taken, small.length(given), jnp.inf),
     )
+    first = _Search(
+        jnp.where(is_direct, -1, 0), 0, SEGMENTS, none, unknown, best, length, False,
+        jnp.nan * none, trivial,
+    )  # fmt: skip
     last = lax.while_loop(lambda now: ~now.done & (now.attempt < count + _RESTARTS), attempt, first)
-    return frames.combine(last.best, frame), last.is_conjugate
+    return frames.combine(last.best, frame), frames.combine(last.second, frame), last.is_conjugate
 
 
 @jax.custom_jvp
 def shortest(geometry: Any, point: Any, base_point: Any) -> tuple[Any, Any]:
     """Return the velocity from `base_point` (NaN on failure), and whether `point` is conjugate."""
-    return _search(geometry, point, base_point)
+    velocity, _, is_conjugate = two_shortest(geometry, point, base_point)
+    return velocity, is_conjugate
 
 
 def _shortest_jvp(primals: Any, tangents: Any) -> Any:

@@ -34,7 +34,7 @@ def plot_scene(
     shown = choose_axes(embedded, labels, coordinates)
     ax = make_axes([labels[axis] for axis in shown], ax)
     if manifold is not None and manifold.dim == 2 and embedded.shape[1] == len(shown) == 3:
-        project = _Projector(manifold, manifold.embed(points[0]).shape)
+        project = _Projector(manifold, manifold._snapshot()._ambient_shape())
         draw_mesh(ax, surface_mesh(embedded, project)[:, :, shown])
     draw_points(ax, embedded[:, shown], colour, colour_label)
     return ax.figure
@@ -89,7 +89,7 @@ class _Projector:
         if self.failed_calls < _MAX_FAILED_CALLS:
             try:
                 nearest = self.manifold.projection(vectors.reshape(-1, *self.ambient_shape))
-                return self.manifold.embed(nearest).reshape(vectors.shape)
+                return embed_rows(self.manifold, nearest.reshape(len(vectors), -1))
             except (InputError, ConvergenceError, NotImplementedError):
                 self.failed_calls += 1
             if len(vectors) > 1:

@@ -5,19 +5,24 @@ for each point, in any dimension.
 """
 
 import dataclasses
-from collections.abc import Sequence
+import functools
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from riemstat._engine.batching import map_rows
 from riemstat._engine.compiling import compiled
 from riemstat.geometry import frames
+from riemstat.geometry.logs import FULL_ACCURACY, Logs
+from riemstat.summaries.tangent_space import coordinates, frame_at, inner_products
 
 TOLERANCE = 1e-10
+NEAR = 3e-2  # as a share of the mean distance
 _MEMORY = 6
+_NEWTON_SLOPE = 3e-3
+_ROUGHEST = 1e-4  # the relative accuracy of derived logs far from a minimum
 _COINCIDENT = 1e-13  # as a share of the mean distance
 
 
@@ -52,9 +57,24 @@ class Objective:
         """Whether there is only one minimum."""
         return bool(self.geometry._hook("_traits")().has_unique_means)
 
+    @functools.cached_property
+    def logs(self) -> Logs:
+        """The points' logs, which keep what they have found for the next base point."""
+        return Logs(self.geometry, self.points)
+
     def at(self, point: np.ndarray) -> Place:
-        """Evaluate at a point; the value is infinite where a geodesic was not found."""
-        logs, squares = self._logs(point)
+        """Evaluate at a point; the value is infinite where a geodesic was not found.
+
+        Derived logs are solved only as exactly as the slope there calls for.
+        """
+        accuracy = _ROUGHEST if self.is_costly else FULL_ACCURACY
+        while True:
+            place = self._place(point, *self.logs.at(point, accuracy))
+            if accuracy <= (needed := _accuracy_at(place)):
+                return place
+            accuracy = max(needed / 10, FULL_ACCURACY)
+
+    def _place(self, point: np.ndarray, logs: np.ndarray, squares: np.ndarray) -> Place:
         distances = np.sqrt(np.abs(squares))
         value = float(self.weights @ distances**self.power)
         if not np.isfinite(value):
@@ -71,14 +91,12 @@ class Objective:
         downhill, slope = downhill * (1 - held / length), (length - held) / unit
         return Place(point, value / self.power, downhill, slope, logs, distances, 1 / pulls.sum())
 
-    def _logs(self, base_point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        shared = self.geometry, base_point
-        if self.is_costly:
-            return map_rows(_log, shared, [self.points], costly=True)
-        logs, squares = map_rows(_quick_logs, shared, [self.points], at_once=True)
-        if (declined := np.isnan(squares)).any():
-            logs[declined], squares[declined] = map_rows(_log, shared, [self.points[declined]])
-        return logs, squares
+    def compile_steps(self) -> None:
+        """Build the small programs of a descent, while another thread builds the large one."""
+        point = self.points[0]
+        still = self.tangent(np.zeros_like(point), point)
+        self.step(still, point)
+        coordinates(self.geometry, still[None], frame_at(self.geometry, point), point)
 
     def length(self, vector: np.ndarray, point: np.ndarray) -> float:
         """Return the norm of a tangent vector."""
@@ -86,7 +104,26 @@ class Objective:
 
     def inner_products(self, vectors: np.ndarray, other: np.ndarray, point: np.ndarray) -> Any:
         """Return the inner product of each of `vectors` with `other`."""
-        return map_rows(_inner_product, (self.geometry, other, point), [vectors])
+        return inner_products(self.geometry, vectors, other, point)
+
+    def hessian(self, place: Place) -> tuple[np.ndarray, np.ndarray] | None:
+        """Return a frame at the last place, and the Hessian in it if that is positive definite.
+
+        It is the change of the gradient that the Jacobi fields predict, so it costs no geodesic.
+        """
+        frame = frame_at(self.geometry, place.point)
+        h = 1e-6 * (self.weights @ place.distances)
+        changes = np.empty(frame.shape)
+        for axis, vector in enumerate(frame):
+            point = self.step(h * vector, place.point)
+            beside = None if point is None else self._place(point, *self.logs.predicted(point))
+            if beside is None or np.isinf(beside.value):
+                return None
+            changes[axis] = place.downhill - beside.downhill
+        hessian = coordinates(self.geometry, changes, frame, place.point) / h
+        hessian = (hessian + hessian.T) / 2
+        is_definite = np.isfinite(hessian).all() and np.linalg.eigvalsh(hessian)[0] > 0
+        return (frame, hessian) if is_definite else None
 
     def step(self, vector: np.ndarray, point: np.ndarray) -> np.ndarray | None:
         """Return `exp`, or None if it leaves the manifold."""
@@ -98,19 +135,9 @@ class Objective:
         return _to_tangent(self.geometry, vector, point)
 
 
-def _log(shared: Any, point: Any) -> tuple[Any, Any]:
-    geometry, base_point = shared
-    return geometry._log_and_square(point, base_point)
-
-
-def _quick_logs(shared: Any, points: Any) -> tuple[Any, Any]:
-    geometry, base_point = shared
-    return geometry._quick_logs(points, base_point)
-
-
-def _inner_product(shared: Any, vector: Any) -> Any:
-    geometry, other, point = shared
-    return geometry.inner_product(vector, other, point)
+def _accuracy_at(place: Place) -> float:
+    """A step gains about the squared slope, relatively, and errors must not hide that."""
+    return float(np.clip(1e-2 * place.slope**2, FULL_ACCURACY, _ROUGHEST))
 
 
 @compiled
@@ -181,11 +208,31 @@ def descend(
     iterations: int,
     known: Sequence[Place] = (),
 ) -> Place:
-    """Descend until the slope is under `tolerance`, a `known` minimum is near, or no step helps."""
+    """Descend until the slope is under `tolerance`, a `known` minimum is near, or no step helps.
+
+    Geodesics that were carried along may no longer be the shortest, so it ends with a search.
+    """
+    steps = iter(range(iterations))
+    while True:
+        place = _quasi_newton(objective, place, tolerance, steps, known)
+        if any(place is other for other in known):
+            return place
+        if not objective.logs.confirm(place.point, _accuracy_at(place)):
+            return place
+        place = objective.at(place.point)
+
+
+def _quasi_newton(
+    objective: Objective,
+    place: Place,
+    tolerance: float,
+    steps: Iterator[int],
+    known: Sequence[Place],
+) -> Place:
     memory, tried, is_fresh = _Memory(objective, place), set(), True
-    best, idle = place, 0
-    for _ in range(iterations):
-        if near := next((other for other in known if is_same(objective, place, other, 3e-2)), None):
+    best, idle, reach, is_smooth = place, 0, np.inf, objective.is_costly
+    for _ in steps:
+        if near := next((other for other in known if is_near_lower(objective, place, other)), None):
             return near
         if place.slope <= tolerance or idle > 8:
             break
@@ -198,12 +245,20 @@ def descend(
                 best = place = corner
                 memory, is_fresh = _Memory(objective, place), True
                 continue
-        found = _search_line(objective, place, memory.direction)
+        newton = _newton_step(objective, place) if is_smooth else None
+        direction = memory.direction if newton is None else newton
+        found = _search_line(objective, place, direction, reach)
+        if found is None and newton is not None:
+            is_smooth = False
+            continue
         if found is None:
             if is_fresh:
                 break
             memory, is_fresh = _Memory(objective, place), True
             continue
+        if objective.is_costly:  # a wild trial would lose every geodesic
+            spread = objective.weights @ place.distances
+            reach = max(3 * objective.length(found[0], place.point), NEAR * spread)
         memory.learn(place, *found)
         place, is_fresh = found[1], False
         gains = place.slope < best.slope or place.value < best.value * (1 - 1e-12)
@@ -211,15 +266,24 @@ def descend(
     return best
 
 
+def _newton_step(objective: Objective, place: Place) -> np.ndarray | None:
+    """Near a minimum only: further off, L-BFGS does better, since it also feels the cut loci."""
+    if place.slope > _NEWTON_SLOPE or (curvature := objective.hessian(place)) is None:
+        return None
+    frame, hessian = curvature
+    downhill = coordinates(objective.geometry, place.downhill[None], frame, place.point)[0]
+    return np.tensordot(np.linalg.solve(hessian, downhill), frame, 1)
+
+
 def _pulls_most(objective: Objective, place: Place, index: int) -> bool:
     return bool(objective.weights[index] * place.stride > 0.02 * place.distances[index] > 0)
 
 
 def _search_line(
-    objective: Objective, place: Place, direction: np.ndarray
+    objective: Objective, place: Place, direction: np.ndarray, reach: float
 ) -> tuple[np.ndarray, Place] | None:
     length = objective.length(direction, place.point)
-    step = direction * min(1.0, place.distances.max() / (length + 1e-300))
+    step = direction * min(1.0, min(reach, place.distances.max()) / (length + 1e-300))
     # Close to a minimum the value changes by less than its rounding, and the slope must judge.
     level = place.value * (1 + (1e-4 if objective.is_convex and objective.power == 2 else 1e-11))
     for _ in range(4 if place.slope < 1e-8 else 14):
@@ -240,6 +304,11 @@ def is_same(objective: Objective, first: Place, second: Place, tolerance: float)
     spread = objective.weights @ first.distances
     is_across = np.linalg.norm(gap - along) > np.linalg.norm(along) + 1e-12 * abs(first.point).max()
     return not is_across and objective.length(along, first.point) <= tolerance * spread
+
+
+def is_near_lower(objective: Objective, place: Place, minimum: Place) -> bool:
+    """Tell whether a descent from `place` would add nothing to a known `minimum`."""
+    return minimum.value <= place.value * (1 + 1e-6) and is_same(objective, place, minimum, NEAR)
 
 
 def is_at_rounding(objective: Objective, place: Place) -> bool:

@@ -100,18 +100,52 @@ def frechet_median(
     return _centre(manifold, points, weights, 1, max_iterations)
 
 
+def mean_and_logs(
+    manifold: Manifold, rows: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean of checked points with positive weights, and their logs from it."""
+    objective, row_of_point = _objective(manifold, rows, weights, 2)
+    mean, _ = _minimize(manifold, objective, None)
+    return mean.point.copy(), mean.logs[row_of_point]
+
+
 def _centre(
     manifold: Manifold, points: Any, weights: Any, power: int, max_iterations: int | None
 ) -> FrechetResult:
-    name = "mean" if power == 2 else "median"
     rows = as_points(manifold, points)
-    shares = _as_shares(weights, points, manifold, len(rows))
+    weights = _as_weights(weights, points, manifold, len(rows))
+    if not weights.all():
+        rows, weights = rows[weights > 0], weights[weights > 0]
+    objective, _ = _objective(manifold, rows, weights, power)
+    best, converged = _minimize(manifold, objective, max_iterations)
+    return FrechetResult(
+        best.point.copy(),
+        float(objective.weights @ best.distances**2),
+        float(objective.weights @ best.distances),
+        converged,
+        float(best.slope),
+    )
+
+
+def _objective(
+    manifold: Manifold, rows: np.ndarray, weights: np.ndarray, power: int
+) -> tuple[Objective, np.ndarray]:
+    """Return the objective and each row's place in it. A derived `log` is not paid for twice."""
+    geometry, places = manifold._snapshot(), np.arange(len(rows))
+    if not geometry._has_closed_form("log"):
+        rows, places = np.unique(rows + 0.0, axis=0, return_inverse=True)  # -0.0 becomes 0.0
+        weights = np.bincount(places.ravel(), weights)
+    return Objective(geometry, rows, weights / weights.sum(), power), places.ravel()
+
+
+def _minimize(
+    manifold: Manifold, objective: Objective, max_iterations: int | None
+) -> tuple[Place, bool]:
+    """Return the lowest minimum and whether it converged, or say what stands in the way."""
+    name = "mean" if objective.power == 2 else "median"
     iterations = _MOST_ITERATIONS
     if max_iterations is not None:
         iterations = as_count(max_iterations, "max_iterations")
-    if not shares.all():
-        rows, shares = rows[shares > 0], shares[shares > 0]
-    objective = Objective(manifold._snapshot(), rows, shares, power)
     minima = local_minima(objective, iterations)
     if not minima:
         raise ConvergenceError(
@@ -119,7 +153,7 @@ def _centre(
             f"geodesic of {manifold!r}. They may lie in separate pieces of it."
         )
     best, middle = minima[0], None
-    if power == 1 and (middle := _middle_of_tie(objective, best)):
+    if objective.power == 1 and (middle := _middle_of_tie(objective, best)):
         best = middle
     converged = best.slope <= TOLERANCE or is_at_rounding(objective, best)
     if not converged:
@@ -136,18 +170,12 @@ def _centre(
             f"The Fréchet {name} is not unique: this is {which}, all equally good.",
             NonUniqueWarning,
         )
-    return FrechetResult(
-        best.point.copy(),
-        float(objective.weights @ best.distances**2),
-        float(objective.weights @ best.distances),
-        bool(converged),
-        float(best.slope),
-    )
+    return best, bool(converged)
 
 
-def _as_shares(weights: Any, points: Any, manifold: Manifold, count: int) -> np.ndarray:
+def _as_weights(weights: Any, points: Any, manifold: Manifold, count: int) -> np.ndarray:
     if weights is None:
-        return np.full(count, 1 / count)
+        return np.ones(count)
     array = as_float_array(weights, "weights")
     labels, rows = (list(getattr(thing, "axes", [()])[0]) for thing in (weights, points))
     if labels != rows and set(labels) == set(rows):
@@ -171,8 +199,7 @@ def _as_shares(weights: Any, points: Any, manifold: Manifold, count: int) -> np.
         )
     if not array.any():
         raise InputError("`weights` are all zero; at least one must be positive.")
-    relative = array.ravel() / array.max()
-    return relative / relative.sum()
+    return array.ravel() / array.max()
 
 
 def _middle_of_tie(objective: Objective, place: Place) -> Place | None:

@@ -6,7 +6,7 @@ import numpy as np
 
 from riemstat.summaries.between import move_centre, off_centre
 from riemstat.summaries.cloud import PointCloud
-from riemstat.summaries.frechet import frechet_mean
+from riemstat.summaries.frechet import mean_and_logs
 from riemstat.summaries.nodes import Nodes, row_norms, unit_rows
 from riemstat.summaries.own_geodesics import (
     frame_coordinates,
@@ -15,7 +15,7 @@ from riemstat.summaries.own_geodesics import (
 )
 from riemstat.summaries.paths import Paths
 from riemstat.summaries.planes import patch_size, principal_directions
-from riemstat.summaries.units import Span, manifold_frames, needs_fine_frames
+from riemstat.summaries.units import Span, needs_fine_frames
 
 _SAME_HEADING = 0.04  # standard deviations, in every coordinate
 
@@ -40,12 +40,10 @@ class Layout(NamedTuple):
 
 def exact_layout(nodes: Nodes) -> Layout:
     """From the Fréchet mean and the manifold's own geodesics."""
-    manifold, points = nodes.manifold, nodes.shaped(nodes.points)
-    mean = frechet_mean(manifold, points, nodes.weights).point
-    centre, logs = mean.ravel(), manifold.log(points, mean).reshape(len(nodes), -1)
-    frame = manifold_frames(nodes, centre[None])[0]
+    mean, logs = mean_and_logs(nodes.manifold, nodes.shaped(nodes.points), nodes.counts)
+    centre, logs = mean.ravel(), logs.reshape(len(nodes), -1)
     travel = travel_along_geodesics(nodes, centre, logs)
-    return Layout(nodes, centre, frame, frame_coordinates(nodes, centre, logs), travel, None)
+    return Layout(nodes, centre, *frame_coordinates(nodes, centre, logs), travel, None)
 
 
 def flat_layout(nodes: Nodes, span: Span) -> Layout:
@@ -99,7 +97,7 @@ def _projected_chords(cloud: PointCloud, paths: Paths, best: int) -> tuple[np.nd
     if not nodes.has_chords:
         # In another metric the chord says little about where the geodesic sets out.
         tangents[paths.solved] = paths.logs
-    return manifold_frames(nodes, centre[None])[0], frame_coordinates(nodes, centre, tangents)
+    return frame_coordinates(nodes, centre, tangents)
 
 
 def _fitted_frame(cloud: PointCloud, source: int) -> np.ndarray:

@@ -2,12 +2,23 @@
 
 import dataclasses
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 
 from riemstat._engine.compiling import compiled
-from riemstat.summaries.descent import TOLERANCE, Objective, Place, descend, is_same
+from riemstat.geometry.logs import compile_searches
+from riemstat.summaries.cut_locus import across_cut_locus
+from riemstat.summaries.descent import (
+    NEAR,
+    TOLERANCE,
+    Objective,
+    Place,
+    descend,
+    is_near_lower,
+    is_same,
+)
 
 _ROUGH = 1e-4
 _ROUGH_ITERATIONS = 80
@@ -17,9 +28,27 @@ _DISTINCT = 1e-3
 def local_minima(objective: Objective, iterations: int) -> list[Place]:
     """Return distinct local minima that could be the lowest, best first.
 
-    Descents from many starts run on a sample of the points, and what they find is polished on all.
-    The list is empty if there is no start from which every point can be reached.
+    The list is empty if there is no start from which every point can be reached. With a derived
+    `log` the last answer is kept, since `scale` so often follows a mean of the same points. It
+    stays with the snapshot, and so goes when the manifold changes.
     """
+    if not objective.is_costly:
+        return _search(objective, iterations)
+    arrays = objective.points, objective.weights
+    key = (objective.power, iterations, *[array.tobytes() for array in arrays])
+    last_key, minima = vars(objective.geometry).get("_last_minima", (None, []))
+    if key != last_key:
+        with ThreadPoolExecutor(1) as pool:
+            # Any error will recur where the program is needed.
+            pool.submit(compile_searches, objective.geometry, objective.points)
+            objective.compile_steps()
+            minima = _search(objective, iterations)
+        vars(objective.geometry)["_last_minima"] = key, minima
+    return minima
+
+
+def _search(objective: Objective, iterations: int) -> list[Place]:
+    """Descend from many starts on a sample of the points, and polish what they find on all."""
     rng = np.random.default_rng(0)
     tolerance = TOLERANCE / (1 if objective.is_costly else 100)
     if objective.is_convex:
@@ -30,21 +59,53 @@ def local_minima(objective: Objective, iterations: int) -> list[Place]:
     first = min(map(sample.at, _central_points(sample, rng)), key=lambda place: place.value)
     if np.isinf(first.value):
         return []
-    rough = [descend(sample, first, _ROUGH, min(iterations, _ROUGH_ITERATIONS))]
+    rough_iterations = min(iterations, _ROUGH_ITERATIONS)
+    rough = [descend(sample, first, _ROUGH, rough_iterations)]
     if first.value and not _is_nearly_flat(sample, rough[0], rng):
-        rough = _explore(sample, rough[0], rng, min(iterations, _ROUGH_ITERATIONS))
+        rough = _explore(sample, rough[0], rng, rough_iterations)
+    if objective.is_costly and (larger := _sampled(objective, 512, rng)) is not objective:
+        # Minima that are accidents of the small sample merge here, at little cost.
+        rough = _descend_from(larger, _promising(rough, larger), rough_iterations)
     if sample is not objective:
-        lowest = min(place.value for place in rough)
-        rough = [objective.at(place.point) for place in rough if place.value <= 1.5 * lowest]
+        rough = _promising(rough, objective)
     rough.sort(key=lambda place: place.value)
+    found: list[Place] = []
     # The slack lets a start that is still far from its minimum take part.
     contenders = [p for p in rough if p.value * (1 - 1e-3 - 10 * p.slope**2) <= rough[0].value]
-    found: list[Place] = []
     for place in [place for place in contenders if np.isfinite(place.value)][:4]:
-        place = descend(objective, place, tolerance, iterations)
+        known = found if objective.is_costly else []
+        place = descend(objective, place, tolerance, iterations, known)
+        if objective.is_costly and not any(place is other for other in found):
+            place = _lowest_nearby(objective, place, tolerance, iterations)
         if not any(is_same(objective, place, other, _DISTINCT) for other in found):
             found.append(place)
     return sorted(found, key=lambda place: place.value)
+
+
+def _promising(minima: list[Place], objective: Objective) -> list[Place]:
+    """Evaluate the lower of a sample's minima on more of the points, and sort them."""
+    lowest = min((place.value for place in minima), default=0.0)
+    places = [objective.at(place.point) for place in minima if place.value <= 1.5 * lowest]
+    return sorted(places, key=lambda place: place.value)
+
+
+def _descend_from(objective: Objective, starts: list[Place], iterations: int) -> list[Place]:
+    found: list[Place] = []
+    for start in starts:
+        if np.isfinite(start.value):
+            place = descend(objective, start, _ROUGH, iterations, found)
+            if not any(place is other for other in found):
+                found = [p for p in found if not is_near_lower(objective, p, place)] + [place]
+    return found
+
+
+def _lowest_nearby(objective: Objective, place: Place, tolerance: float, iterations: int) -> Place:
+    while place.slope <= _ROUGH and (point := across_cut_locus(objective, place)) is not None:
+        beyond = descend(objective, objective.at(point), tolerance, iterations)
+        if not beyond.value < place.value * (1 - 1e-12):
+            break
+        place = beyond
+    return place
 
 
 def _best_start(objective: Objective, rng: np.random.Generator) -> np.ndarray:
@@ -55,9 +116,11 @@ def _best_start(objective: Objective, rng: np.random.Generator) -> np.ndarray:
 def _sampled(objective: Objective, size: int, rng: np.random.Generator) -> Objective:
     if len(objective.points) <= 2 * size:
         return objective
-    # An order that follows space and not the rows as they were given.
+    from scipy.spatial import KDTree
+
+    # In a tree's order each pick stands for one small cell, which makes the sample stratified.
     flat = objective.points.reshape(len(objective.points), -1)
-    order = np.argsort(flat[:, flat.std(axis=0).argmax()], kind="stable")
+    order = KDTree(flat, leafsize=len(flat) // size).indices
     return _picked(objective, order, size, rng)
 
 
@@ -129,12 +192,7 @@ def _explore(
     beside, others = starts[:2], sorted(starts[2:], key=lambda place: place.value)
     # The lowest starts often share one basin, so some of the rest go too.
     chosen = [*beside, *others[:6], *others[6::8]]
-    found: list[Place] = []
-    for start in chosen:
-        if np.isfinite(start.value):
-            place = descend(objective, start, _ROUGH, iterations, found)
-            if not any(place is other for other in found):
-                found.append(place)
-    if not any(is_same(objective, first, other, 3e-2) for other in found):
+    found = _descend_from(objective, chosen, iterations)
+    if not any(is_same(objective, first, other, NEAR) for other in found):
         found.append(first)
     return found

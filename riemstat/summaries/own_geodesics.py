@@ -5,11 +5,14 @@ from collections.abc import Callable
 import numpy as np
 
 from riemstat.errors import ConvergenceError, InputError
+from riemstat.geometry.jacobi_fields import shoot
 from riemstat.summaries.nodes import Nodes, blocks
+from riemstat.summaries.tangent_space import coordinates, frame_at
 from riemstat.summaries.units import manifold_frames, needs_fine_frames
 
 _MAX_FAILED_CALLS = 200
 _MAX_SEGMENTS = 512
+_TOLERANCE = 1e-9
 
 
 def where_possible(
@@ -47,9 +50,24 @@ def points_on_geodesics(
     nodes: Nodes, start: np.ndarray, logs: np.ndarray, segments: int
 ) -> np.ndarray:
     """Evenly spaced points, of shape (len(logs), segments + 1, size)."""
-    vectors = logs[:, None] * np.linspace(0, 1, segments + 1)[1:, None]
-    points = nodes.manifold.exp(nodes.shaped(vectors), nodes.shaped(start)).reshape(vectors.shape)
-    return np.concatenate([np.broadcast_to(start, points[:, :1].shape), points], axis=1)
+    geometry = nodes.manifold._snapshot()
+    points = np.empty((len(logs), segments + 1, len(start)))
+    points[:, 0] = start
+    if geometry._has_closed_form("exp") or len(geometry._factors()) > 1:
+        vectors = logs[:, None] * np.linspace(0, 1, segments + 1)[1:, None]
+        ends = nodes.manifold.exp(nodes.shaped(vectors), nodes.shaped(start))
+        points[:, 1:] = ends.reshape(vectors.shape)
+        return points
+    # A solver goes on from the last point, and does not start again for each.
+    velocities = logs / segments
+    for at in range(segments):
+        shot = shoot(geometry, nodes.shaped(points[:, at]), nodes.shaped(velocities), _TOLERANCE)
+        points[:, at + 1], velocities = shot.end, shot.end_velocity
+    if not np.isfinite(points).all():
+        raise ConvergenceError(
+            "A geodesic from the mean to one of the points could not be followed."
+        )
+    return points
 
 
 def _travel(nodes: Nodes, start: np.ndarray, logs: np.ndarray, segments: int) -> np.ndarray:
@@ -60,12 +78,18 @@ def _travel(nodes: Nodes, start: np.ndarray, logs: np.ndarray, segments: int) ->
     return travel
 
 
-def frame_coordinates(nodes: Nodes, base: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    """Tangent `vectors` in the manifold's frame at `base`, with shape (len(vectors), dim)."""
+def frame_coordinates(
+    nodes: Nodes, base: np.ndarray, vectors: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The manifold's frame at `base`, (dim, size), and tangent `vectors` in it, (N, dim)."""
     if needs_fine_frames(nodes):
-        return vectors @ manifold_frames(nodes, base[None])[0].T
-    manifold, base = nodes.manifold, nodes.shaped(base)
-    frame = manifold.frame(base)
+        frame = manifold_frames(nodes, base[None])[0]
+        return frame, vectors @ frame.T
+    geometry, base = nodes.manifold._snapshot(), nodes.shaped(base)
+    frame = frame_at(geometry, base)
+    if not np.isfinite(frame).all():
+        nodes.manifold.frame(base)  # which raises, and says why
+    flat = frame.reshape(len(frame), -1)
     # A coordinate is linear in the vector, so the metric is needed on a basis only.
-    basis = np.linalg.svd(frame.reshape(manifold.dim, -1), full_matrices=False)[2]
-    return vectors @ basis.T @ manifold.inner_product(nodes.shaped(basis)[:, None], frame, base)
+    basis = np.linalg.svd(flat, full_matrices=False)[2]
+    return flat, vectors @ basis.T @ coordinates(geometry, nodes.shaped(basis), frame, base)

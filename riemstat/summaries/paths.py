@@ -86,7 +86,7 @@ class Paths:
             nodes.shaped(nodes.points[targets]),
             len(start),
         )
-        coordinates = frame_coordinates(nodes, start, logs)
+        _, coordinates = frame_coordinates(nodes, start, logs)
         shorter = row_norms(coordinates) <= 1.01 * ceiling[targets]
         self.solved, self.logs = targets[shorter], logs[shorter]
         chart[self.solved] = coordinates[shorter]

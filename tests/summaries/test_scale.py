@@ -199,7 +199,8 @@ def test_regressions_among_the_estimators_match_scipy():
     for of, x, y in [("sd", s.sd("ec"), s.sd("mr")), ("covariance", s.ec[above], s.mr[above])]:
         line = stats.linregress(x, y)
         expected = [line.intercept, line.slope, line.rvalue**2]
-        np.testing.assert_allclose(s.regressions(of).loc["ec", "mr"], expected)
+        rounding = 1e-14 * np.abs(y).max()  # an intercept may be zero
+        np.testing.assert_allclose(s.regressions(of).loc["ec", "mr"], expected, atol=rounding)
     assert len(s.regressions()) == 6
 
 

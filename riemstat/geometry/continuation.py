@@ -1,0 +1,173 @@
+"""Derived logs of fixed points from a base point that moves, by numerical continuation.
+
+Each geodesic is shot from its point towards the base. Its Jacobi fields then tell how it changes
+when the base moves, so a small move costs no shot at all and a large one a few Newton steps, where
+a search would cost dozens. A geodesic that is carried along may stop being the shortest, though.
+So a second that is nearly as short is carried too, and the search is repeated after a long way.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from riemstat._engine.batching import map_rows
+from riemstat._engine.ode import TOLERANCE
+from riemstat.geometry.jacobi_fields import Shot, shoot
+from riemstat.geometry.shooting import two_shortest
+
+FULL_ACCURACY = TOLERANCE
+_MOST_NEWTON_STEPS = 8
+_ROUGHEST_SHOT = 1e-6
+# How far the base may move before a point is searched for again, as a share of its distance:
+_LONG_MOVE = 0.15  # on the way
+_SAFE_MOVE = 0.002  # and for an answer
+_USUAL_SENSITIVITY = 2.5  # beyond it a conjugate point is near, where new geodesics arise
+
+
+class Continuation:
+    """The two shortest known geodesics from each point: point i has the rows i and N + i."""
+
+    def __init__(self, geometry: Any, points: np.ndarray) -> None:
+        self.geometry, self.points = geometry, points
+        rows, dim, size = 2 * len(points), geometry._dim, geometry._size
+        shapes = (dim, size), (dim,), (size,), (size,), (dim, size), (dim, size), (size,)
+        self._shots = Shot(*[np.zeros((rows, *shape)) for shape in shapes])
+        self._accuracy = np.zeros(rows)
+        self._is_known = np.zeros(rows, bool)
+        self._searched_from = np.full((len(points), size), np.nan)
+        # Newton's method from rest finds most geodesics, and the search then only confirms them.
+        self._is_known[: len(points)] = True
+        self._shoot(np.arange(len(points)), np.zeros_like(points), FULL_ACCURACY)
+
+    def logs(self, base_point: np.ndarray, accuracy: float) -> tuple[np.ndarray, np.ndarray]:
+        """Return the logs and their squared lengths, to about this relative accuracy, or NaN."""
+        was_known = self._is_known.copy()
+        self._follow(base_point, accuracy)
+        is_lost = (was_known & ~self._is_known).reshape(2, -1).any(axis=0)
+        self._search(is_lost | ~(self._moves(base_point) <= _LONG_MOVE), base_point, accuracy)
+        logs, squares = (array[0] for array in self._by_length(base_point))
+        is_apart = self._is_apart(base_point)
+        logs[~is_apart], squares[~is_apart] = 0.0, 0.0
+        # A geodesic that cannot be carried, as to a conjugate point, may yet be found from here.
+        if len(rest := np.flatnonzero(np.isnan(squares))):
+            bases = np.broadcast_to(base_point, self.points[rest].shape)
+            found, lengths = self._two_shortest(self.points[rest], bases, np.nan * bases)
+            logs[rest], squares[rest] = found[:, 0], lengths
+        return logs, squares
+
+    def predicted_logs(self, base_point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return `logs` to first order in the move, without any shot."""
+        logs, squares = self._by_length(base_point)
+        return logs[0], squares[0]
+
+    def second_logs(self, base_point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """After `logs`, return the same for the second shortest geodesics; NaN for most points."""
+        logs, squares = self._by_length(base_point)
+        return logs[1], squares[1]
+
+    def confirm(self, base_point: np.ndarray, accuracy: float) -> bool:
+        """Search wherever a shorter geodesic may have arisen, and tell if there was any such."""
+        self._follow(base_point, accuracy)
+        return self._search(self._moves(base_point) > _SAFE_MOVE, base_point, accuracy)
+
+    def _moves(self, base_point: np.ndarray) -> np.ndarray:
+        """Return the move since each point's search over its distance; NaN with no geodesic."""
+        shots = Shot(*[array[: len(self.points)] for array in self._shots])
+        moves = np.linalg.norm(shots.units * (base_point.ravel() - self._searched_from), axis=1)
+        with np.errstate(all="ignore"):
+            rates = np.sum((shots.steering / shots.units[:, None]) ** 2, axis=2)
+            moves *= np.maximum(1.0, np.sqrt(rates.mean(axis=1)) / _USUAL_SENSITIVITY)
+            moves /= np.linalg.norm(shots.velocity, axis=1)
+        return np.where(self._is_known[: len(self.points)], moves, np.nan)
+
+    def _is_apart(self, base_point: np.ndarray) -> np.ndarray:
+        return (self.points != base_point).reshape(len(self.points), -1).any(axis=1)
+
+    def _search(self, is_due: np.ndarray, base_point: np.ndarray, accuracy: float) -> bool:
+        if not len(which := np.flatnonzero(is_due & self._is_apart(base_point))):
+            return False
+        self._searched_from[which] = base_point.ravel()
+        rows = np.stack([which, which + len(self.points)])
+        velocities = self._predict(rows, base_point)[0]
+        order = np.argsort(np.sum(velocities**2, axis=-1), axis=0), np.arange(len(which))
+        best, second = map(self._vectors, rows[order], velocities[order])
+        found = self._two_shortest(
+            np.broadcast_to(base_point, best.shape), self.points[which], best
+        )
+        first, other = found[0].reshape(len(which), 2, -1).swapaxes(0, 1)
+        # The search need not meet the second geodesic again.
+        second = second.reshape(first.shape)
+        is_distinct = np.abs(second - first).max(axis=1) > 1e-2 * np.abs(first).max(axis=1)
+        other = np.where(np.isnan(other) & is_distinct[:, None], second, other)
+        vectors = np.stack([first, other])
+        self._is_known[rows] = is_found = np.isfinite(vectors).all(axis=-1)
+        self._shoot(rows[is_found], vectors[is_found].reshape(-1, *base_point.shape), accuracy)
+        self._follow(base_point, accuracy)
+        return True
+
+    def _two_shortest(self, *rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return map_rows(_search_row, self.geometry, rows, costly=True)
+
+    def _follow(self, base_point: np.ndarray, accuracy: float) -> None:
+        """Take Newton steps until the last may go untried. Forget the geodesics that fail."""
+        rows = np.flatnonzero(self._is_known)
+        for remaining in range(_MOST_NEWTON_STEPS, -1, -1):
+            velocity = self._shots.velocity[rows]
+            gap = base_point.ravel() - self._shots.end[rows]
+            step = np.einsum("nij,nj->ni", self._shots.steering[rows], gap)
+            speed, length = np.linalg.norm(velocity, axis=1), np.linalg.norm(step, axis=1)
+            miss = np.linalg.norm(self._shots.units[rows] * gap, axis=1)
+            # The error of a step that goes untried is of the second order.
+            is_close = np.maximum(miss, length) <= np.sqrt(accuracy) * speed
+            is_done = is_close & (self._accuracy[rows] <= accuracy)
+            goes_on = ~is_done & np.isfinite(length) & bool(remaining)
+            self._is_known[rows] = is_done | goes_on
+            if not goes_on.any():
+                return
+            damping = np.minimum(1.0, np.maximum(speed / 2, miss) / (length + 1e-300))
+            rows, velocity = rows[goes_on], (velocity + damping[:, None] * step)[goes_on]
+            self._shoot(rows, self._vectors(rows, velocity), accuracy)
+
+    def _shoot(self, rows: np.ndarray, vectors: np.ndarray, accuracy: float) -> None:
+        if not len(rows):
+            return
+        accuracy = min(accuracy, _ROUGHEST_SHOT)
+        starts = self.points[rows % len(self.points)]
+        shots = shoot(self.geometry, starts, vectors, max(accuracy / 10, TOLERANCE))
+        for kept, new in zip(self._shots, shots):
+            kept[rows] = new
+        self._accuracy[rows] = accuracy
+
+    def _vectors(self, rows: np.ndarray, velocities: np.ndarray) -> np.ndarray:
+        vectors = np.einsum("ni,nij->nj", velocities, self._shots.frame[rows])
+        return vectors.reshape(-1, *self.geometry.shape)
+
+    def _predict(self, rows: np.ndarray, base_point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the velocities at both ends after one more Newton step; NaN where unknown."""
+        shots = Shot(*[array[rows] for array in self._shots])
+        gap = np.where(self._is_known[rows, None], base_point.ravel() - shots.end, np.nan)
+        step = np.einsum("...ij,...j->...i", shots.steering, gap)
+        turn = np.einsum("...i,...ij->...j", step, shots.turning)
+        return shots.velocity + step, shots.end_velocity + turn
+
+    def _by_length(self, base_point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return both logs of each point and their squared lengths, the shorter first."""
+        rows = np.arange(len(self._is_known)).reshape(2, -1)
+        velocities, end_velocities = self._predict(rows, base_point)
+        squares = np.sum(velocities**2, axis=-1)
+        order = np.argsort(squares, axis=0, kind="stable"), rows[0]
+        return -end_velocities[order].reshape(2, *self.points.shape), squares[order]
+
+
+def compile_search(geometry: Any, point: np.ndarray) -> None:
+    """Build the search's program, which takes longer than all the others that a mean needs."""
+    map_rows(_search_row, geometry, [point[None]] * 3, costly=True)
+
+
+def _search_row(
+    geometry: Any, point: jax.Array, base_point: jax.Array, guess: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    best, second, _ = two_shortest(geometry, point, base_point, guess)
+    return jnp.stack([best, second]), geometry.inner_product(best, best, base_point)
