@@ -316,7 +316,7 @@ def is_at_rounding(objective: Objective, place: Place) -> bool:
     rng, noise = np.random.default_rng(0), 0.0
     size = np.abs(place.point) + 1e-3 * np.abs(place.point).max() * bool(objective.geometry._codim)
     for _ in range(3):
-        nudge = 1e-15 * size * rng.choice([-1, 1], size.shape)
+        nudge = 1e-15 * size * rng.uniform(-1.5, 1.5, size.shape)
         other = objective.at(place.point + objective.tangent(nudge, place.point))
         if np.isfinite(other.value):
             noise = max(noise, objective.length(other.downhill - place.downhill, place.point))

@@ -23,6 +23,8 @@ from riemstat.summaries.descent import (
 _ROUGH = 1e-4
 _ROUGH_ITERATIONS = 80
 _DISTINCT = 1e-3
+_PROMISING = 1.5  # a value on a sample, over the lowest
+_SMALL_SAMPLE = 64  # of points whose logs are derived
 
 
 def local_minima(objective: Objective, iterations: int) -> list[Place]:
@@ -55,24 +57,35 @@ def _search(objective: Objective, iterations: int) -> list[Place]:
         # One descent is enough, and a start from a sample's minimum would save it no step.
         first = objective.at(_best_start(objective, rng))
         return [] if np.isinf(first.value) else [descend(objective, first, tolerance, iterations)]
-    sample = _sampled(objective, 64 if objective.is_costly else 4000, rng)
+    sample = _sampled(objective, _SMALL_SAMPLE if objective.is_costly else 4000, rng)
     first = min(map(sample.at, _central_points(sample, rng)), key=lambda place: place.value)
     if np.isinf(first.value):
         return []
     rough_iterations = min(iterations, _ROUGH_ITERATIONS)
-    rough = [descend(sample, first, _ROUGH, rough_iterations)]
+    rough, starts = [descend(sample, first, _ROUGH, rough_iterations)], []
     if first.value and not _is_nearly_flat(sample, rough[0], rng):
-        rough = _explore(sample, rough[0], rng, rough_iterations)
-    if objective.is_costly and (larger := _sampled(objective, 512, rng)) is not objective:
-        # Minima that are accidents of the small sample merge here, at little cost.
-        rough = _descend_from(larger, _promising(rough, larger), rough_iterations)
+        starts = _starts(sample, rough[0], rng)
+        found = _descend_from(sample, starts, rough_iterations)
+        is_new = not any(is_same(sample, rough[0], other, NEAR) for other in found)
+        rough = found + rough * is_new
+    if objective.is_costly and sample is not objective:
+        # So small a sample has minima by accident, and may lack one. A larger one shows which.
+        rough += _farthest(sample, starts, rough)
+        sample = _sampled(objective, 8 * _SMALL_SAMPLE, rng)
+        rough = _descend_from(sample, _promising(rough, sample), rough_iterations)
     if sample is not objective:
         rough = _promising(rough, objective)
-    rough.sort(key=lambda place: place.value)
-    found: list[Place] = []
+    return _polish(objective, rough, tolerance, iterations)
+
+
+def _polish(
+    objective: Objective, rough: list[Place], tolerance: float, iterations: int
+) -> list[Place]:
+    rough = sorted((p for p in rough if np.isfinite(p.value)), key=lambda place: place.value)
     # The slack lets a start that is still far from its minimum take part.
     contenders = [p for p in rough if p.value * (1 - 1e-3 - 10 * p.slope**2) <= rough[0].value]
-    for place in [place for place in contenders if np.isfinite(place.value)][:4]:
+    found: list[Place] = []
+    for place in contenders[:4]:
         known = found if objective.is_costly else []
         place = descend(objective, place, tolerance, iterations, known)
         if objective.is_costly and not any(place is other for other in found):
@@ -82,10 +95,22 @@ def _search(objective: Objective, iterations: int) -> list[Place]:
     return sorted(found, key=lambda place: place.value)
 
 
+def _farthest(objective: Objective, starts: list[Place], minima: list[Place]) -> list[Place]:
+    """Return the low start, if any, whose distances to the points are least like any minimum's."""
+
+    def difference(start: Place) -> float:
+        return min(objective.weights @ (start.distances - m.distances) ** 2 for m in minima)
+
+    lowest = min(place.value for place in minima)
+    return sorted((s for s in starts if s.value <= _PROMISING * lowest), key=difference)[-1:]
+
+
 def _promising(minima: list[Place], objective: Objective) -> list[Place]:
     """Evaluate the lower of a sample's minima on more of the points, and sort them."""
     lowest = min((place.value for place in minima), default=0.0)
-    places = [objective.at(place.point) for place in minima if place.value <= 1.5 * lowest]
+    # The best goes last, so that the geodesics are at hand for its descent.
+    minima = sorted(minima, key=lambda place: -place.value)
+    places = [objective.at(place.point) for place in minima if place.value <= _PROMISING * lowest]
     return sorted(places, key=lambda place: place.value)
 
 
@@ -120,7 +145,10 @@ def _sampled(objective: Objective, size: int, rng: np.random.Generator) -> Objec
 
     # In a tree's order each pick stands for one small cell, which makes the sample stratified.
     flat = objective.points.reshape(len(objective.points), -1)
-    order = KDTree(flat, leafsize=len(flat) // size).indices
+    # In standard units, a cell does not hold both faces of a thin surface.
+    varies = np.ptp(flat, axis=0) > 1e-10 * np.abs(flat).max(axis=0)
+    standard = flat / np.where(varies, flat.std(axis=0), np.inf)
+    order = KDTree(standard, leafsize=max(1, len(flat) // size // 2)).indices
     return _picked(objective, order, size, rng)
 
 
@@ -176,10 +204,8 @@ def _random_vector(
     return noise * length / objective.length(noise, point)
 
 
-def _explore(
-    objective: Objective, first: Place, rng: np.random.Generator, iterations: int
-) -> list[Place]:
-    """Descend from beside the first minimum, which may be a saddle, and from beside the points."""
+def _starts(objective: Objective, first: Place, rng: np.random.Generator) -> list[Place]:
+    """Return places beside the first minimum, which may be a saddle, and beside the points."""
     count = len(objective.points)
     spread = objective.weights @ first.distances
     anchors = objective.points[rng.permutation(count)[: 6 if objective.is_costly else 48]]
@@ -191,8 +217,4 @@ def _explore(
         starts += [objective.at(point) for point in points if point is not None]
     beside, others = starts[:2], sorted(starts[2:], key=lambda place: place.value)
     # The lowest starts often share one basin, so some of the rest go too.
-    chosen = [*beside, *others[:6], *others[6::8]]
-    found = _descend_from(objective, chosen, iterations)
-    if not any(is_same(objective, first, other, NEAR) for other in found):
-        found.append(first)
-    return found
+    return [*beside, *others[:6], *others[6::8]]
