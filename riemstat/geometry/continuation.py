@@ -19,6 +19,7 @@ from riemstat.geometry.shooting import two_shortest
 
 FULL_ACCURACY = TOLERANCE
 _MOST_NEWTON_STEPS = 8
+_MOST_FAILURES = 2  # after which a point's geodesic is no longer carried
 _ROUGHEST_SHOT = 1e-6
 # How far the base may move before a point is searched for again, as a share of its distance:
 _LONG_MOVE = 0.15  # on the way
@@ -36,6 +37,7 @@ class Continuation:
         self._shots = Shot(*[np.zeros((rows, *shape)) for shape in shapes])
         self._accuracy = np.zeros(rows)
         self._is_known = np.zeros(rows, bool)
+        self._failures = np.zeros(len(points), int)
         self._searched_from = np.full((len(points), size), np.nan)
         # Newton's method from rest finds most geodesics, and the search then only confirms them.
         self._is_known[: len(points)] = True
@@ -52,6 +54,7 @@ class Continuation:
         logs[~is_apart], squares[~is_apart] = 0.0, 0.0
         # A geodesic that cannot be carried, as to a conjugate point, may yet be found from here.
         if len(rest := np.flatnonzero(np.isnan(squares))):
+            self._failures[rest] += 1
             bases = np.broadcast_to(base_point, self.points[rest].shape)
             found, lengths = self._two_shortest(self.points[rest], bases, np.nan * bases)
             logs[rest], squares[rest] = found[:, 0], lengths
@@ -86,7 +89,8 @@ class Continuation:
         return (self.points != base_point).reshape(len(self.points), -1).any(axis=1)
 
     def _search(self, is_due: np.ndarray, base_point: np.ndarray, accuracy: float) -> bool:
-        if not len(which := np.flatnonzero(is_due & self._is_apart(base_point))):
+        is_due = is_due & self._is_apart(base_point) & (self._failures < _MOST_FAILURES)
+        if not len(which := np.flatnonzero(is_due)):
             return False
         self._searched_from[which] = base_point.ravel()
         rows = np.stack([which, which + len(self.points)])

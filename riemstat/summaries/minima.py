@@ -70,7 +70,7 @@ def _search(objective: Objective, iterations: int) -> list[Place]:
         rough = found + rough * is_new
     if objective.is_costly and sample is not objective:
         # So small a sample has minima by accident, and may lack one. A larger one shows which.
-        rough += _farthest(sample, starts, rough)
+        rough += _on_a_shoulder(sample, starts, rough)
         sample = _sampled(objective, 8 * _SMALL_SAMPLE, rng)
         rough = _descend_from(sample, _promising(rough, sample), rough_iterations)
     if sample is not objective:
@@ -95,14 +95,17 @@ def _polish(
     return sorted(found, key=lambda place: place.value)
 
 
-def _farthest(objective: Objective, starts: list[Place], minima: list[Place]) -> list[Place]:
-    """Return the low start, if any, whose distances to the points are least like any minimum's."""
-
-    def difference(start: Place) -> float:
-        return min(objective.weights @ (start.distances - m.distances) ** 2 for m in minima)
-
+def _on_a_shoulder(objective: Objective, starts: list[Place], minima: list[Place]) -> list[Place]:
+    """Return the start, if any, that is lowest for its distance from the minima."""
     lowest = min(place.value for place in minima)
-    return sorted((s for s in starts if s.value <= _PROMISING * lowest), key=difference)[-1:]
+
+    def bend(start: Place) -> float:
+        # By the triangle inequality, no point's distance changes by more than the base moves.
+        apart = min(np.abs(start.distances - other.distances).max() for other in minima)
+        is_apart = apart > 0.25 * (objective.weights @ start.distances)
+        return (start.value - lowest) / apart**2 if is_apart else np.inf
+
+    return sorted((start for start in starts if np.isfinite(bend(start))), key=bend)[:1]
 
 
 def _promising(minima: list[Place], objective: Objective) -> list[Place]:
