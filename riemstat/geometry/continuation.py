@@ -55,8 +55,7 @@ class Continuation:
         # A geodesic that cannot be carried, as to a conjugate point, may yet be found from here.
         if len(rest := np.flatnonzero(np.isnan(squares))):
             self._failures[rest] += 1
-            bases = np.broadcast_to(base_point, self.points[rest].shape)
-            found, lengths = self._two_shortest(self.points[rest], bases, np.nan * bases)
+            found, lengths = self._two_shortest(rest, base_point, logs[rest] + np.nan)
             logs[rest], squares[rest] = found[:, 0], lengths
         return logs, squares
 
@@ -93,26 +92,36 @@ class Continuation:
         if not len(which := np.flatnonzero(is_due)):
             return False
         self._searched_from[which] = base_point.ravel()
-        rows = np.stack([which, which + len(self.points)])
-        velocities = self._predict(rows, base_point)[0]
-        order = np.argsort(np.sum(velocities**2, axis=-1), axis=0), np.arange(len(which))
-        best, second = map(self._vectors, rows[order], velocities[order])
-        found = self._two_shortest(
-            np.broadcast_to(base_point, best.shape), self.points[which], best
-        )
-        first, other = found[0].reshape(len(which), 2, -1).swapaxes(0, 1)
+        known = self._by_length(base_point, which)[0]
+        found = self._two_shortest(which, base_point, known[0])[0].swapaxes(0, 1)
+        is_new = ~_are_alike(found[0], known[0]) | _are_finite(found[1])
         # The search need not meet the second geodesic again.
-        second = second.reshape(first.shape)
-        is_distinct = np.abs(second - first).max(axis=1) > 1e-2 * np.abs(first).max(axis=1)
-        other = np.where(np.isnan(other) & is_distinct[:, None], second, other)
-        vectors = np.stack([first, other])
-        self._is_known[rows] = is_found = np.isfinite(vectors).all(axis=-1)
-        self._shoot(rows[is_found], vectors[is_found].reshape(-1, *base_point.shape), accuracy)
-        self._follow(base_point, accuracy)
+        is_kept = ~_are_finite(found[1]) & ~_are_alike(found[0], known[1])
+        found[1, is_kept] = known[1, is_kept]
+        rows = np.concatenate([which[is_new], which[is_new] + len(self.points)])
+        self._start_from(rows, np.concatenate(found[:, is_new]), base_point, accuracy)
+        # Without the shortest, the second must not pass for it.
+        self._is_known[which[is_new] + len(self.points)] &= self._is_known[which[is_new]]
         return True
 
-    def _two_shortest(self, *rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return map_rows(_search_row, self.geometry, rows, costly=True)
+    def _two_shortest(
+        self, which: np.ndarray, base_point: np.ndarray, known: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        rows = [self.points[which], known]
+        return map_rows(_search_row, (self.geometry, base_point), rows, costly=True)
+
+    def _start_from(
+        self, rows: np.ndarray, logs: np.ndarray, base_point: np.ndarray, accuracy: float
+    ) -> None:
+        """Replace these rows by the geodesics that leave the base with these velocities."""
+        self._is_known[rows] = is_found = _are_finite(logs)
+        if is_found.any():
+            logs = logs[is_found]
+            outwards = shoot(
+                self.geometry, np.broadcast_to(base_point, logs.shape), logs, TOLERANCE
+            )
+            self._shoot(rows[is_found], -outwards.end_velocity.reshape(logs.shape), accuracy)
+            self._follow(base_point, accuracy)
 
     def _follow(self, base_point: np.ndarray, accuracy: float) -> None:
         """Take Newton steps until the last may go untried. Forget the geodesics that fail."""
@@ -123,8 +132,9 @@ class Continuation:
             step = np.einsum("nij,nj->ni", self._shots.steering[rows], gap)
             speed, length = np.linalg.norm(velocity, axis=1), np.linalg.norm(step, axis=1)
             miss = np.linalg.norm(self._shots.units[rows] * gap, axis=1)
+            rounding = 1e-15 * np.linalg.norm(self._shots.units[rows] * base_point.ravel(), axis=1)
             # The error of a step that goes untried is of the second order.
-            is_close = np.maximum(miss, length) <= np.sqrt(accuracy) * speed
+            is_close = np.maximum(miss, length) <= np.sqrt(accuracy) * speed + rounding
             is_done = is_close & (self._accuracy[rows] <= accuracy)
             goes_on = ~is_done & np.isfinite(length) & bool(remaining)
             self._is_known[rows] = is_done | goes_on
@@ -135,8 +145,6 @@ class Continuation:
             self._shoot(rows, self._vectors(rows, velocity), accuracy)
 
     def _shoot(self, rows: np.ndarray, vectors: np.ndarray, accuracy: float) -> None:
-        if not len(rows):
-            return
         accuracy = min(accuracy, _ROUGHEST_SHOT)
         starts = self.points[rows % len(self.points)]
         shots = shoot(self.geometry, starts, vectors, max(accuracy / 10, TOLERANCE))
@@ -148,30 +156,41 @@ class Continuation:
         vectors = np.einsum("ni,nij->nj", velocities, self._shots.frame[rows])
         return vectors.reshape(-1, *self.geometry.shape)
 
-    def _predict(self, rows: np.ndarray, base_point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the velocities at both ends after one more Newton step; NaN where unknown."""
-        shots = Shot(*[array[rows] for array in self._shots])
-        gap = np.where(self._is_known[rows, None], base_point.ravel() - shots.end, np.nan)
-        step = np.einsum("...ij,...j->...i", shots.steering, gap)
-        turn = np.einsum("...i,...ij->...j", step, shots.turning)
-        return shots.velocity + step, shots.end_velocity + turn
+    def _by_length(
+        self, base_point: np.ndarray, which: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the points' two logs and their squared lengths: the shorter first, NaN if unknown.
 
-    def _by_length(self, base_point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return both logs of each point and their squared lengths, the shorter first."""
-        rows = np.arange(len(self._is_known)).reshape(2, -1)
-        velocities, end_velocities = self._predict(rows, base_point)
-        squares = np.sum(velocities**2, axis=-1)
-        order = np.argsort(squares, axis=0, kind="stable"), rows[0]
-        return -end_velocities[order].reshape(2, *self.points.shape), squares[order]
+        They are those of one more Newton step, which is not tried.
+        """
+        which = np.arange(len(self.points)) if which is None else which
+        rows, shots = np.stack([which, which + len(self.points)]), self._shots
+        gaps = np.where(self._is_known[rows, None], base_point.ravel() - shots.end[rows], np.nan)
+        steps = np.einsum("...ij,...j->...i", shots.steering[rows], gaps)
+        logs = -shots.end_velocity[rows] - np.einsum("...i,...ij->...j", steps, shots.turning[rows])
+        squares = np.sum((shots.velocity[rows] + steps) ** 2, axis=-1)
+        order = np.argsort(squares, axis=0, kind="stable"), np.arange(len(which))
+        return logs[order].reshape(2, -1, *base_point.shape), squares[order]
+
+
+def _are_finite(vectors: np.ndarray) -> np.ndarray:
+    return np.isfinite(vectors).all(axis=tuple(range(1, vectors.ndim)))
+
+
+def _are_alike(vectors: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Tell which velocities are those of one geodesic, allowing for a rough solution."""
+    axes = tuple(range(1, vectors.ndim))
+    return np.abs(vectors - others).max(axis=axes) <= 1e-3 * np.abs(vectors).max(axis=axes)
 
 
 def compile_search(geometry: Any, point: np.ndarray) -> None:
     """Build the search's program, which takes longer than all the others that a mean needs."""
-    map_rows(_search_row, geometry, [point[None]] * 3, costly=True)
+    map_rows(_search_row, (geometry, point), [point[None]] * 2, costly=True)
 
 
 def _search_row(
-    geometry: Any, point: jax.Array, base_point: jax.Array, guess: jax.Array
+    shared: tuple[Any, jax.Array], point: jax.Array, known: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    best, second, _ = two_shortest(geometry, point, base_point, guess)
+    geometry, base_point = shared
+    best, second, _ = two_shortest(geometry, point, base_point, known)
     return jnp.stack([best, second]), geometry.inner_product(best, best, base_point)

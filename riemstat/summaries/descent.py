@@ -112,7 +112,8 @@ class Objective:
         It is the change of the gradient that the Jacobi fields predict, so it costs no geodesic.
         """
         frame = frame_at(self.geometry, place.point)
-        h = 1e-6 * (self.weights @ place.distances)
+        rounding = 2.3e-16 * np.abs(place.point).max() / np.abs(frame).max()
+        h = max(1e-6 * (self.weights @ place.distances), 1e4 * rounding)
         changes = np.empty(frame.shape)
         for axis, vector in enumerate(frame):
             point = self.step(h * vector, place.point)
