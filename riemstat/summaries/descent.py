@@ -220,7 +220,9 @@ def descend(
             return place
         if not objective.logs.confirm(place.point, _accuracy_at(place)):
             return place
-        place = objective.at(place.point)
+        before, place = place, objective.at(place.point)
+        if before.slope > tolerance and place.value >= before.value * (1 - 1e-9):
+            return place  # it was stuck, and no geodesic has changed
 
 
 def _quasi_newton(
