@@ -2,7 +2,7 @@
 
 XLA's CPU runtime dispatches each operation of a loop by itself, which costs several times the
 arithmetic on a point of a few numbers. A call marked as small is emitted as one function.
-Both that mark and the compiler option below are hints: without them programs are only slower.
+That mark and the compiler options below are hints: without them programs are only slower.
 """
 
 import contextlib
@@ -20,7 +20,10 @@ from jax.extend import core
 from riemstat._engine import rewriting
 
 _ONE_KERNEL = {"xla_cpu_small_call": "true", "inlineable": "false"}
-_NO_LIBRARY_CALLS = {"xla_cpu_experimental_ynn_fusion_type": ""}
+_KERNEL_OPTIONS = {
+    "xla_cpu_experimental_ynn_fusion_type": "",  # no calls of a library
+    "xla_disable_hlo_passes": "small-while-loop-hoisting",  # JAX 0.12 would compile those twice
+}
 _RELEASE = jaxlib.version.__version_info__
 IS_TESTED_JAX = (0, 10) <= _RELEASE < (0, 13)
 # The older emitter halves the compile time, in the releases that still have it.
@@ -77,7 +80,7 @@ def build_executable(
     tree = jax.tree_util.tree_structure(results)
     if is_one_kernel:
         with contextlib.suppress(jax.errors.JaxRuntimeError):
-            executable = compile_with(as_one_kernel, **_NO_LIBRARY_CALLS)
+            executable = compile_with(as_one_kernel, **_KERNEL_OPTIONS)
             return lambda *flat: executable(*flat)[:-1], tree
     return compile_with(lambda *flat: run(*flat)), tree
 

@@ -131,6 +131,12 @@ def test_derived_geodesics_give_the_closed_forms_answer(centre, power):
     assert result.gradient_norm < 1e-10
 
 
+def test_a_cluster_at_the_limit_of_rounding():
+    points = SPHERE.projection(np.random.default_rng(0).normal([0.3, 0.5, 1], 1e-9, (50, 3)))
+    mean = rs.frechet_mean(Ellipsoid([1, 1, 1]), points).point
+    np.testing.assert_allclose(mean, points.mean(axis=0), rtol=0, atol=1e-14)
+
+
 @pytest.mark.slow
 def test_the_mean_follows_a_users_metric():
     points = np.random.default_rng(5).dirichlet([2, 3, 4], 20)

@@ -1,0 +1,153 @@
+"""Means whose logs are derived and carried along, against searches and closed forms."""
+
+import numpy as np
+import pytest
+from shapes import BareSphere, Ellipsoid
+
+import riemstat as rs
+from riemstat.geometry import continuation
+from riemstat.geometry.logs import Logs
+from riemstat.summaries.cut_locus import across_cut_locus
+from riemstat.summaries.descent import Objective, descend
+
+SPHERE, AXES = rs.Sphere(2), np.array([1.0, 2.0, 3.0])
+
+
+def on_the_ellipsoid(count, seed):
+    """Most lie near one tip, and the few near the other have two geodesics to it."""
+    rng = np.random.default_rng(seed)
+    points = SPHERE.projection(rng.standard_normal((12 * count, 3))) * AXES
+    return points[rng.uniform(size=len(points)) < np.exp(0.9 * (points[:, 2] - 3))][:count]
+
+
+def on_the_circle(angles):
+    return np.stack([np.cos(angles), np.sin(angles)], axis=-1)
+
+
+@pytest.fixture
+def searches(monkeypatch):
+    """The number of points in each call of the search."""
+    counts, search = [], continuation.Continuation._two_shortest
+
+    def counted(self, which, *args):
+        counts.append(len(which))
+        return search(self, which, *args)
+
+    monkeypatch.setattr(continuation.Continuation, "_two_shortest", counted)
+    return counts
+
+
+@pytest.mark.parametrize("unit", [1.0, 1e-8, 1e8])
+def test_carried_logs_are_the_spheres_all_the_way_round(unit):
+    points = SPHERE.random_point(100, rng=0)
+    logs = Logs(Ellipsoid([unit] * 3)._snapshot(), unit * points)
+    for angle in np.cumsum(np.tile([0.5, 1e-2, 1e-4, 1e-7], 8)):
+        base = np.array([np.cos(angle), np.sin(angle), 0])
+        logs.confirm(unit * base, 1e-6)
+        found, squares = logs.at(unit * base)
+        np.testing.assert_allclose(found / unit, SPHERE.log(points, base), rtol=0, atol=1e-9)
+        np.testing.assert_allclose(squares / unit**2, SPHERE.dist(points, base) ** 2, rtol=1e-10)
+
+
+def test_a_small_move_needs_no_search(searches):
+    surface, points = Ellipsoid(AXES), on_the_ellipsoid(200, 0)
+    logs = Logs(surface._snapshot(), points)
+    logs.at(surface.projection([0.3, 0, 3]))
+    searches.clear()
+    base = surface.projection([0.301, 0.001, 3])
+    np.testing.assert_allclose(logs.at(base)[0], surface.log(points, base), rtol=0, atol=1e-9)
+    assert not searches
+
+
+@pytest.mark.parametrize(("centre", "power"), [(rs.frechet_mean, 2), (rs.frechet_median, 1)])
+def test_the_answer_rests_on_the_shortest_geodesics(centre, power, searches):
+    surface, points = Ellipsoid(AXES), on_the_ellipsoid(1100, 1)
+    result = centre(surface, points)
+    logs = surface.log(points, result.point)
+    distances = np.linalg.norm(logs, axis=1)
+    assert np.linalg.norm(distances ** (power - 2) @ logs) / len(points) < 1e-9
+    assert result.variance == pytest.approx(np.mean(distances**2), rel=1e-11)
+    assert 0 < sum(searches) < 30 * len(points)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("count", "seed"), [(400, 5), (1500, 11)])
+def test_a_basin_that_the_small_sample_lacks(count, seed):
+    surface, points = Ellipsoid(AXES), on_the_ellipsoid(count, seed)
+    probes = surface.projection([[x, y, 2.75] for x in (-0.4, 0.4) for y in (0, 0.1, 0.2)])
+    values = np.mean(surface.dist(probes[:, None], points) ** 2, axis=1)
+    assert rs.frechet_mean(surface, points).variance <= values.min()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(4))
+def test_points_over_a_whole_torus_against_brute_force(seed):
+    torus = rs.Torus(2, 1)
+    points = torus.random_point(30, rng=seed)
+    tube, axis = np.meshgrid(*[np.linspace(0, 2 * np.pi, n, endpoint=False) for n in (16, 40)])
+    grid = np.dstack([(2 + np.cos(tube))[..., None] * on_the_circle(axis), np.sin(tube)])
+    values = np.mean(torus.dist(grid[..., None, :], points) ** 2, axis=-1)
+    result = rs.frechet_mean(torus, points)
+    assert result.variance == pytest.approx(np.mean(torus.dist(result.point, points) ** 2))
+    assert result.variance <= values.min()
+
+
+def test_a_lower_minimum_across_a_cut_locus():
+    # On a circle the local means are the plain mean plus multiples of 2π/N.
+    angles = np.append(np.linspace(-1, 1, 99), np.pi + 0.01)
+    objective = Objective(
+        Ellipsoid([1, 1])._snapshot(), on_the_circle(angles), np.full(100, 0.01), 2
+    )
+    higher = descend(objective, objective.at(on_the_circle(0.03)), 1e-10, 100)
+    np.testing.assert_allclose(higher.point, on_the_circle(angles.mean()), atol=1e-9)
+    lower = across_cut_locus(objective, higher)
+    np.testing.assert_allclose(lower, on_the_circle(angles.mean() - 2 * np.pi / 100), atol=1e-6)
+    assert across_cut_locus(objective, descend(objective, objective.at(lower), 1e-10, 100)) is None
+
+
+def test_a_product_of_derived_and_closed_forms():
+    rng = np.random.default_rng(0)
+    cap, line = SPHERE.projection(rng.normal([0, 0, 1], 0.5, (40, 3))), rng.normal(size=(40, 1))
+    space = rs.Product(rs.Euclidean(1), Ellipsoid([1, 1, 1]))
+    mean = rs.frechet_mean(space, np.hstack([line, cap])).point
+    np.testing.assert_allclose(mean, [line.mean(), *rs.frechet_mean(SPHERE, cap).point], atol=1e-9)
+
+
+@pytest.mark.slow
+def test_a_closed_form_for_exp_alone():
+    class WithExp(BareSphere):
+        def exp(self, tangent_vec, base_point):
+            angle = np.sqrt(tangent_vec @ tangent_vec)
+            return np.cos(angle) * base_point + np.sinc(angle / np.pi) * tangent_vec
+
+    points = SPHERE.projection(np.random.default_rng(1).normal([0, 0, 1], 0.6, (60, 3)))
+    expected = rs.frechet_mean(SPHERE, points).point
+    np.testing.assert_allclose(rs.frechet_mean(WithExp(), points).point, expected, atol=1e-9)
+
+
+def test_scale_reuses_the_means_logs_until_something_changes(searches):
+    surface = Ellipsoid([1, 1, 1])
+    distinct = SPHERE.projection(np.random.default_rng(2).normal([0, 0, 1], 0.5, (50, 3)))
+    points = np.repeat(distinct, 1 + np.arange(50) % 3, axis=0)
+    rs.frechet_mean(surface, points).point[:] = 0  # a result is the caller's own
+    searches.clear()
+    ours, exact = rs.scale(points, manifold=surface), rs.scale(points, manifold=SPHERE)
+    assert not searches
+    for name in ("intrinsic_mean", "mr", "me"):
+        np.testing.assert_allclose(getattr(ours, name), getattr(exact, name), atol=1e-7)
+    weights = np.arange(len(points))
+    expected = rs.frechet_mean(SPHERE, points, weights).point
+    np.testing.assert_allclose(rs.frechet_mean(surface, points, weights).point, expected, atol=1e-9)
+
+
+def test_a_changed_metric_changes_the_mean_of_the_same_points():
+    class Tilted(rs.Manifold):
+        power = 0.0
+
+        def inner_product(self, a, b, base_point):
+            return a @ b * base_point[0] ** self.power
+
+    line, points = Tilted(1), np.array([[1.0], [4.0]])
+    assert rs.frechet_mean(line, points).point == pytest.approx(2.5)
+    line.power = -2.0
+    assert rs.frechet_mean(line, points).point == pytest.approx(2)
