@@ -32,6 +32,10 @@ class InternalError(RiemstatError, RuntimeError):
     """The library or JAX failed on code that it should compile. The user's code is not at fault."""
 
 
+class RuntimeUnavailableError(RiemstatError, RuntimeError):
+    """Compiled code cannot run in this process. The message says what to change."""
+
+
 class RiemstatWarning(UserWarning):
     """Base of every warning that riemstat gives."""
 

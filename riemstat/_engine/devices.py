@@ -10,6 +10,7 @@ from contextlib import AbstractContextManager, contextmanager
 import jax
 
 from riemstat._engine.forks import refuse_if_forked
+from riemstat.errors import RuntimeUnavailableError
 
 
 def cpu_device() -> jax.Device:
@@ -37,7 +38,7 @@ def _without_mesh(default: AbstractContextManager[None]) -> Iterator[None]:
 def _find_cpu() -> jax.Device:
     platforms = jax.config.jax_platforms  # type: ignore[attr-defined]
     if platforms and "cpu" not in platforms.split(","):
-        raise RuntimeError(
+        raise RuntimeUnavailableError(
             f"riemstat runs on the CPU, which JAX_PLATFORMS={platforms} (or the option "
             f"`jax_platforms`) switches off. Set JAX_PLATFORMS={platforms},cpu before JAX starts; "
             "the first in the list stays the default for your own code."

@@ -8,6 +8,8 @@ import os
 import sys
 from pathlib import Path
 
+from riemstat.errors import RuntimeUnavailableError
+
 _FORKED_WITHOUT_EXEC = 0x40  # Linux's PF_FORKNOEXEC
 
 
@@ -40,8 +42,7 @@ def forked_after_jax() -> bool:
 def refuse_if_forked() -> None:
     """Raise where JAX would hang."""
     if forked_after_jax():
-        # Not a RiemstatError, which callers may take for the failure of one row, and go on.
-        raise RuntimeError(
+        raise RuntimeUnavailableError(
             "riemstat cannot run in this process: it was forked after JAX had started, and "
             "compiled code would hang. Start workers by 'spawn', as in "
             "multiprocessing.get_context('spawn').Pool() or ProcessPoolExecutor(mp_context="

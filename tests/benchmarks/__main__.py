@@ -4,8 +4,10 @@ Each has a process of its own, so that its compile time and its peak memory are 
 """
 
 import os
+import platform
 import subprocess
 import sys
+from importlib.metadata import version
 from pathlib import Path
 
 from timing import peak_gigabytes
@@ -25,4 +27,5 @@ def run(name):
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(SCRIPTS):
         sys.exit(f"No benchmark is called {unknown.pop()}. Choose from: {', '.join(SCRIPTS)}.")
+    print(f"Python {platform.python_version()}, JAX {version('jax')}")
     sys.exit(max(bool(run(name)) for name in sys.argv[1:] or SCRIPTS))
