@@ -24,7 +24,7 @@ _ROUGHEST_SHOT = 1e-6
 # How far the base may move before a point is searched for again, as a share of its distance:
 _LONG_MOVE = 0.15  # on the way
 _SAFE_MOVE = 0.002  # and for an answer
-_USUAL_SENSITIVITY = 2.5  # beyond it a conjugate point is near, where new geodesics arise
+_USUAL_SENSITIVITY = 1.5  # beyond it a conjugate point is near, where new geodesics arise
 
 
 class Continuation:
@@ -38,6 +38,7 @@ class Continuation:
         self._accuracy = np.zeros(rows)
         self._is_known = np.zeros(rows, bool)
         self._failures = np.zeros(len(points), int)
+        self._uncarried = np.zeros(0, int), points[:0], np.zeros(0)  # with their last logs
         self._searched_from = np.full((len(points), size), np.nan)
         # Newton's method from rest finds most geodesics, and the search then only confirms them.
         self._is_known[: len(points)] = True
@@ -57,12 +58,14 @@ class Continuation:
             self._failures[rest] += 1
             found, lengths = self._two_shortest(rest, base_point, logs[rest] + np.nan)
             logs[rest], squares[rest] = found[:, 0], lengths
+        self._uncarried = rest, logs[rest], squares[rest]
         return logs, squares
 
     def predicted_logs(self, base_point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return `logs` to first order in the move, without any shot."""
-        logs, squares = self._by_length(base_point)
-        return logs[0], squares[0]
+        """Return `logs` to first order in the move, without any shot. Those not carried stay put."""
+        logs, squares = (array[0] for array in self._by_length(base_point))
+        rest, logs[rest], squares[rest] = self._uncarried
+        return logs, squares
 
     def second_logs(self, base_point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """After `logs`, return the same for the second shortest geodesics; NaN for most points."""
@@ -80,7 +83,7 @@ class Continuation:
         moves = np.linalg.norm(shots.units * (base_point.ravel() - self._searched_from), axis=1)
         with np.errstate(all="ignore"):
             rates = np.sum((shots.steering / shots.units[:, None]) ** 2, axis=2)
-            moves *= np.maximum(1.0, np.sqrt(rates.mean(axis=1)) / _USUAL_SENSITIVITY)
+            moves *= np.maximum(1.0, rates.mean(axis=1) / _USUAL_SENSITIVITY**2)
             moves /= np.linalg.norm(shots.velocity, axis=1)
         return np.where(self._is_known[: len(self.points)], moves, np.nan)
 
@@ -94,7 +97,7 @@ class Continuation:
         self._searched_from[which] = base_point.ravel()
         known = self._by_length(base_point, which)[0]
         found = self._two_shortest(which, base_point, known[0])[0].swapaxes(0, 1)
-        is_new = ~_are_alike(found[0], known[0]) | _are_finite(found[1])
+        is_new = ~_are_alike(found[0], known[0]) | _are_finite(found[1]) | ~self._is_known[which]
         # The search need not meet the second geodesic again.
         is_kept = ~_are_finite(found[1]) & ~_are_alike(found[0], known[1])
         found[1, is_kept] = known[1, is_kept]
@@ -120,7 +123,8 @@ class Continuation:
             outwards = shoot(
                 self.geometry, np.broadcast_to(base_point, logs.shape), logs, TOLERANCE
             )
-            self._shoot(rows[is_found], -outwards.end_velocity.reshape(logs.shape), accuracy)
+            # In full accuracy, since near a conjugate point a rough shot would mislead Newton.
+            self._shoot(rows[is_found], -outwards.end_velocity.reshape(logs.shape), FULL_ACCURACY)
             self._follow(base_point, accuracy)
 
     def _follow(self, base_point: np.ndarray, accuracy: float) -> None:

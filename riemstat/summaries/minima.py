@@ -158,8 +158,8 @@ def _sampled(objective: Objective, size: int, rng: np.random.Generator) -> Objec
 def _picked(
     objective: Objective, order: np.ndarray, size: int, rng: np.random.Generator
 ) -> Objective:
-    """Return a systematic sample, along this order."""
-    levels = (np.arange(size) + rng.uniform()) / size
+    """Return one point from each of `size` stretches of this order that have equal weight."""
+    levels = (np.arange(size) + rng.uniform(size=size)) / size
     picks = np.searchsorted(np.cumsum(objective.weights[order]), levels).clip(max=len(order) - 1)
     rows, counts = np.unique(order[picks], return_counts=True)
     return dataclasses.replace(objective, points=objective.points[rows], weights=counts / size)
