@@ -96,7 +96,7 @@ def _on_one(_shared: None, matrix: Any, *, of: Callable[[Any], Any]) -> Any:
 def _apply(function: Callable[[Any], Any], matrix: Any, fault: str) -> Any:
     if holds_traced(matrix):
         each = jnp.vectorize(lambda a: _on_one(None, a, of=function), signature="(n,n)->(n,n)")
-        result = each(unwrap(matrix, stack=True))
+        result = each(1.0 * unwrap(matrix, stack=True))
         return wrap(result) if holds_traced(matrix, TracedArray) else result
     array = as_float_array(matrix, "matrix")
     if array.ndim < 2 or array.shape[-1] != array.shape[-2] or not array.shape[-1]:

@@ -103,8 +103,8 @@ def trace(function: Callable[..., Any], example: Sequence[np.ndarray]) -> core.C
     """Return the operations that `function` applies to arguments like these."""
     # A fresh wrapper, since JAX would answer for a function it knows with stale constants.
     closed = jax.make_jaxpr(lambda *args: function(*args))(*example)
-    if any(isinstance(constant, jax.core.Tracer) for constant in closed.consts):
-        raise TypeError("it holds a value from an enclosing trace")
+    for constant in closed.consts:
+        np.asarray(constant)  # this refuses a random key, and a value from an enclosing trace
     return closed
 
 

@@ -17,7 +17,7 @@ _GENERAL_ADVICE = "write it with NumPy's functions on whole arrays, with no bran
 # These hand the user's calls on to JAX, so what they cannot take is a limit and not a fault.
 _FORWARDERS = (stand_ins.__name__, traced_array.__name__)
 _REFUSALS = (Untraceable, RiemstatError, jax.errors.JAXTypeError, jax.errors.JAXIndexError)
-_NEVER_REFUSALS = (InternalError, RecursionError, MemoryError, jax.errors.JaxRuntimeError)
+_NEVER_REFUSALS = (InternalError, MemoryError, jax.errors.JaxRuntimeError)
 
 
 def internal_error(name: str, error: Exception) -> InternalError:

@@ -20,6 +20,7 @@ from riemstat.geometry.shooting import two_shortest
 FULL_ACCURACY = TOLERANCE
 _MOST_NEWTON_STEPS = 8
 _MOST_FAILURES = 2  # after which a point's geodesic is no longer carried
+_LONGEST_SECOND = 1.5  # a second geodesic's length over the first's, beyond which it is dropped
 _ROUGHEST_SHOT = 1e-6
 # How far the base may move before a point is searched for again, as a share of its distance:
 _LONG_MOVE = 0.15  # on the way
@@ -62,7 +63,7 @@ class Continuation:
         return logs, squares
 
     def predicted_logs(self, base_point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return `logs` to first order in the move, without any shot. Those not carried stay put."""
+        """Return `logs` to first order in the move, with no shot. Those not carried stay put."""
         logs, squares = (array[0] for array in self._by_length(base_point))
         rest, logs[rest], squares[rest] = self._uncarried
         return logs, squares
@@ -84,7 +85,8 @@ class Continuation:
         with np.errstate(all="ignore"):
             rates = np.sum((shots.steering / shots.units[:, None]) ** 2, axis=2)
             moves *= np.maximum(1.0, rates.mean(axis=1) / _USUAL_SENSITIVITY**2)
-            moves /= np.linalg.norm(shots.velocity, axis=1)
+            speeds = np.where(self._is_known, np.linalg.norm(self._shots.velocity, axis=1), np.inf)
+            moves /= speeds.reshape(2, -1).min(axis=0)
         return np.where(self._is_known[: len(self.points)], moves, np.nan)
 
     def _is_apart(self, base_point: np.ndarray) -> np.ndarray:
@@ -95,11 +97,13 @@ class Continuation:
         if not len(which := np.flatnonzero(is_due)):
             return False
         self._searched_from[which] = base_point.ravel()
-        known = self._by_length(base_point, which)[0]
+        known, squares = self._by_length(base_point, which)
         found = self._two_shortest(which, base_point, known[0])[0].swapaxes(0, 1)
-        is_new = ~_are_alike(found[0], known[0]) | _are_finite(found[1]) | ~self._is_known[which]
+        is_long = squares[1] > _LONGEST_SECOND**2 * squares[0]
+        is_new = ~_are_alike(found[0], known[0]) | _are_finite(found[1])
+        is_new |= is_long | ~self._is_known[which]
         # The search need not meet the second geodesic again.
-        is_kept = ~_are_finite(found[1]) & ~_are_alike(found[0], known[1])
+        is_kept = ~_are_finite(found[1]) & ~_are_alike(found[0], known[1]) & ~is_long
         found[1, is_kept] = known[1, is_kept]
         rows = np.concatenate([which[is_new], which[is_new] + len(self.points)])
         self._start_from(rows, np.concatenate(found[:, is_new]), base_point, accuracy)

@@ -55,6 +55,7 @@ def _shoot_batch(shared: tuple[Any, jax.Array], points: jax.Array, vectors: jax.
 
     def fan(point: jax.Array, vector: jax.Array) -> tuple[jax.Array, ...]:
         frame = geometry.frame(point)
+        vector = geometry.to_tangent(vector, point)  # a predicted one is tangent to first order
         velocity = frames.coordinates(geometry, vector, frame, point)
         rounding = 2.3e-16 * small.length(geometry._units(point) * point.ravel())
         h = jnp.maximum(1e-6 * small.length(velocity), 1e5 * rounding)

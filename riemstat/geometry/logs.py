@@ -68,7 +68,7 @@ def compile_searches(geometry: Any, points: np.ndarray) -> None:
 def _by_factor(geometry: Any, points: np.ndarray) -> Iterator[tuple[slice, Any, np.ndarray]]:
     """Yield each factor, between its entries of a flat point and its part of the points."""
     flat, start = points.reshape(len(points), -1), 0
-    for factor in [geometry] if geometry._has_closed_form("log") else geometry._factors():
+    for factor in geometry._factors():
         entries = slice(start, start := start + factor._size)
         yield entries, factor, flat[:, entries].reshape(-1, *factor.shape)
 

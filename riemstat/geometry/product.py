@@ -11,7 +11,7 @@ from jax.scipy.linalg import block_diag
 
 from riemstat._engine import autograd_bridge
 from riemstat._engine.inputs import as_float_array
-from riemstat._engine.traced_array import holds_traced
+from riemstat._engine.traced_array import TracedArray, holds_traced, unwrap, wrap
 from riemstat.errors import InputError
 from riemstat.geometry.hooks import Traits
 from riemstat.geometry.manifold import Array, Manifold
@@ -70,6 +70,9 @@ class Product(Manifold):
         """
         if not (holds_traced(point) or autograd_bridge.holds_box([point])):
             point = as_float_array(point, "point").copy()
+        elif isinstance(point, list | tuple):
+            stacked = unwrap(point, stack=True)
+            point = wrap(stacked) if holds_traced(point, TracedArray) else stacked
         if point.shape[-1:] != self.shape:
             raise InputError(
                 f"`point` must have shape (..., {self._size}), but has shape {point.shape}."
@@ -141,6 +144,8 @@ class Product(Manifold):
         return _join(velocities), _join(cuts).any()
 
     def _factors(self) -> list[Any]:
+        if self._has_closed_form("log"):  # it may be a subclass's own
+            return [self]
         return [part for factor in self.factors for part in factor._factors()]
 
     def _acceleration(self, point: Any, velocity: Any) -> Any:

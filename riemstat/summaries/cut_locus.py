@@ -20,6 +20,8 @@ def across_cut_locus(objective: Objective, minimum: Place) -> np.ndarray | None:
     geodesics: taking one adds cⱼ to the value, and gⱼ to the negative gradient.
     """
     which, logs, squares = objective.logs.alternatives(minimum.point)
+    is_apart = minimum.distances[which] > 0  # a median's own point pulls in no direction
+    which, logs, squares = which[is_apart], logs[is_apart], squares[is_apart]
     if not len(which) or (curvature := objective.hessian(minimum)) is None:
         return None
     frame, hessian = curvature

@@ -70,7 +70,7 @@ class Objective:
         accuracy = _ROUGHEST if self.is_costly else FULL_ACCURACY
         while True:
             place = self._place(point, *self.logs.at(point, accuracy))
-            if accuracy <= (needed := _accuracy_at(place)):
+            if not accuracy > (needed := _accuracy_at(place)):  # a NaN slope must end it too
                 return place
             accuracy = max(needed / 10, FULL_ACCURACY)
 
@@ -323,4 +323,5 @@ def is_at_rounding(objective: Objective, place: Place) -> bool:
         other = objective.at(place.point + objective.tangent(nudge, place.point))
         if np.isfinite(other.value):
             noise = max(noise, objective.length(other.downhill - place.downhill, place.point))
-    return objective.length(place.downhill, place.point) <= 20 * noise
+    is_found = bool(np.isfinite(place.value))
+    return is_found and objective.length(place.downhill, place.point) <= 20 * noise

@@ -45,6 +45,21 @@ def accumulated(x):
     return total
 
 
+class Delegating:
+    """It cannot be copied: without `settings`, looking that up never ends."""
+
+    def __init__(self, **settings):
+        self.settings = settings
+
+    def __getattr__(self, name):
+        if name not in self.settings:
+            raise AttributeError(name)
+        return self.settings[name]
+
+    def height(self, x):
+        return x @ x - self.radius
+
+
 def with_math(x):
     total = 0.0
     for coordinate, axis in zip(x, AXES):
@@ -79,6 +94,9 @@ def test_the_ellipsoid_written_four_ways(module):
         lambda x: (lambda a, b, c: np.hypot(a, b) / c)(*x),
         lambda x: np.concatenate([x[::-1], np.cumsum(x), np.diff(x)]),
         lambda x: accumulated(x),
+        lambda x: rs.Product(rs.Euclidean(1), rs.Euclidean(2)).split([x[0], x[1], 1.0])[1],
+        lambda x: rs.linalg.expm(np.outer(x, x) > 0.1),
+        Delegating(radius=2.0).height,
         lambda x: rs.linalg.logm(np.diag(x) + 0.1),
         lambda x: rs.Sphere(2).dist(x / np.linalg.norm(x), [1, 0, 0]),
         lambda x: x * rs.Sphere(2).dist([0, 1, 0], [1, 0, 0]),  # a method on constants
@@ -258,6 +276,12 @@ def test_what_the_trace_cannot_take_is_no_fault_of_the_library(function):
     except MemoryError:
         admitted = on_host(function)
     assert evaluate(admitted, ELSEWHERE) == pytest.approx(function(ELSEWHERE))
+
+
+def test_a_function_that_holds_a_random_key_runs_in_python():
+    key = jax.random.key(0)
+    function = lambda x: x[0] + jax.random.uniform(key, dtype="float32")
+    assert evaluate(on_host(function), ELSEWHERE) == pytest.approx(function(ELSEWHERE))
 
 
 def lagged(x):

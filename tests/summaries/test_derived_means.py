@@ -105,6 +105,30 @@ def test_a_lower_minimum_across_a_cut_locus():
     assert across_cut_locus(objective, descend(objective, objective.at(lower), 1e-10, 100)) is None
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning", "ignore::riemstat.NonUniqueWarning")
+@pytest.mark.parametrize(("centre", "power"), [(rs.frechet_mean, 2), (rs.frechet_median, 1)])
+def test_weighted_points_round_a_circle(centre, power):
+    rng, circle = np.random.default_rng(0), Ellipsoid([1, 1])
+    for turn in range(30):
+        angles = rng.integers(8, size=6) * np.pi / 4 if turn % 2 else rng.uniform(0, 2 * np.pi, 6)
+        weights = rng.dirichlet(np.ones(6))
+        result = centre(circle, on_the_circle(angles), weights)
+        arcs = np.abs(np.angle(np.exp(1j * angles) / (result.point @ [1, 1j])))
+        assert result.mean_distance == pytest.approx(weights @ arcs, rel=1e-10)
+        if power == 2:
+            assert abs(weights @ np.angle(np.exp(1j * angles) / (result.point @ [1, 1j]))) < 1e-9
+
+
+def test_a_factor_keeps_its_own_log():
+    class Periodic(rs.Product):
+        def log(self, point, base_point):
+            return (point - base_point + np.pi) % (2 * np.pi) - np.pi
+
+    space = rs.Product(Periodic(rs.Euclidean(1), rs.Euclidean(1)), Ellipsoid([1, 1]))
+    logs, _ = Logs(space._snapshot(), np.array([[6.0, 0, 0, 1]])).at(np.array([0.0, 0, 1, 0]))
+    np.testing.assert_allclose(logs, [[6 - 2 * np.pi, 0, 0, np.pi / 2]], atol=1e-11)
+
+
 def test_a_product_of_derived_and_closed_forms():
     rng = np.random.default_rng(0)
     cap, line = SPHERE.projection(rng.normal([0, 0, 1], 0.5, (40, 3))), rng.normal(size=(40, 1))
