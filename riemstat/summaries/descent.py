@@ -213,7 +213,7 @@ def descend(
 
     Geodesics that were carried along may no longer be the shortest, so it ends with a search.
     """
-    steps = iter(range(iterations))
+    steps, stalls = iter(range(iterations)), 0
     while True:
         place = _quasi_newton(objective, place, tolerance, steps, known)
         if any(place is other for other in known):
@@ -221,8 +221,10 @@ def descend(
         if not objective.logs.confirm(place.point, _accuracy_at(place)):
             return place
         before, place = place, objective.at(place.point)
-        if before.slope > tolerance and place.value >= before.value * (1 - 1e-9):
-            return place  # it was stuck, and no geodesic has changed
+        # A descent may have been held up by the old geodesics, but also by rounding.
+        stalls += before.slope > tolerance and place.value >= before.value * (1 - 1e-9)
+        if stalls > 2:
+            return place
 
 
 def _quasi_newton(

@@ -90,8 +90,9 @@ def _polish(
         place = descend(objective, place, tolerance, iterations, known)
         if objective.is_costly and not any(place is other for other in found):
             place = _lowest_nearby(objective, place, tolerance, iterations)
-        if not any(is_same(objective, place, other, _DISTINCT) for other in found):
-            found.append(place)
+        twins = [other for other in found if is_same(objective, place, other, _DISTINCT)]
+        found = [other for other in found if not any(other is twin for twin in twins)]
+        found.append(min([*twins, place], key=lambda p: (p.slope > tolerance, p.value)))
     return sorted(found, key=lambda place: place.value)
 
 
@@ -211,7 +212,8 @@ def _starts(objective: Objective, first: Place, rng: np.random.Generator) -> lis
     """Return places beside the first minimum, which may be a saddle, and beside the points."""
     count = len(objective.points)
     spread = objective.weights @ first.distances
-    anchors = objective.points[rng.permutation(count)[: 6 if objective.is_costly else 48]]
+    most = max(6, 200 // count) if objective.is_costly else 48  # few points are soon tried
+    anchors = objective.points[rng.permutation(count)[:most]]
     starts = []
     for anchor in (first.point, *anchors):
         noise = _random_vector(objective, anchor, 0.15 * spread, rng)
