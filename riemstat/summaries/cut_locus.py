@@ -6,7 +6,7 @@ points there are many ridges near any minimum, and each can hold a descent back 
 
 import numpy as np
 
-from riemstat.summaries.descent import Objective, Place
+from riemstat.summaries.objective import Objective, Place
 from riemstat.summaries.tangent_space import coordinates
 
 _MOST_STARTS = 200

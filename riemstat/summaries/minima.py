@@ -10,15 +10,8 @@ import numpy as np
 from riemstat._engine.compiling import compiled
 from riemstat.geometry.logs import compile_searches
 from riemstat.summaries.cut_locus import across_cut_locus
-from riemstat.summaries.descent import (
-    NEAR,
-    TOLERANCE,
-    Objective,
-    Place,
-    descend,
-    is_near_lower,
-    is_same,
-)
+from riemstat.summaries.descent import NEAR, TOLERANCE, descend, is_near_lower, is_same
+from riemstat.summaries.objective import Objective, Place
 
 _ROUGH = 1e-4
 _ROUGH_ITERATIONS = 80

@@ -8,7 +8,8 @@ import riemstat as rs
 from riemstat.geometry import continuation
 from riemstat.geometry.logs import Logs
 from riemstat.summaries.cut_locus import across_cut_locus
-from riemstat.summaries.descent import Objective, descend
+from riemstat.summaries.descent import descend
+from riemstat.summaries.objective import Objective
 
 SPHERE, AXES = rs.Sphere(2), np.array([1.0, 2.0, 3.0])
 
