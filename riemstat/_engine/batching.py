@@ -1,8 +1,9 @@
 """Applying a function of one point to many, with a few executables for all batch sizes."""
 
+import itertools
 import math
 import os
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -74,30 +75,26 @@ def map_rows(
             return results[:used]
         return jax.tree_util.tree_map(lambda result: result[:used], results)
 
-    first = run(0)
     if count <= stride:
-        return first
+        return run(0)
     in_threads = costly or large or 8 * width >= _LARGE_BLOCK
-    return _stack_blocks(first, run, range(stride, count, stride), in_threads)
-
-
-def _stack_blocks(first: Any, run: Callable[[int], Any], starts: range, in_threads: bool) -> Any:
-    """Write each block's results into place as they come, so that they are never held twice."""
-    count, (leaves, structure) = starts.stop, jax.tree_util.tree_flatten(first)
-    row_bytes = sum(leaf[0].nbytes for leaf in leaves)
-    require_memory(2 * row_bytes * count, f"The results for {count:,} rows", "Pass fewer at once.")
-    stacks = [np.empty((count, *leaf.shape[1:]), leaf.dtype) for leaf in leaves]
-
-    def fill(start: int) -> None:
-        parts = jax.tree_util.tree_leaves(run(start)) if start else leaves
-        for stack, part in zip(stacks, parts, strict=True):
-            stack[start : start + len(part)] = part
-
     pool = ThreadPoolExecutor(core_count())
     try:
-        list((pool.map if in_threads else map)(fill, [0, *starts]))
+        return _stack_blocks((pool.map if in_threads else map)(run, range(0, count, stride)), count)
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def _stack_blocks(blocks: Iterator[Any], count: int) -> Any:
+    """Write each block's results into place as they come, so that they are never held twice."""
+    first, structure = jax.tree_util.tree_flatten(next(blocks))
+    row_bytes = sum(leaf[0].nbytes for leaf in first)
+    require_memory(2 * row_bytes * count, f"The results for {count:,} rows", "Pass fewer at once.")
+    stacks, start = [np.empty((count, *leaf.shape[1:]), leaf.dtype) for leaf in first], 0
+    for parts in itertools.chain([first], map(jax.tree_util.tree_leaves, blocks)):
+        for stack, part in zip(stacks, parts, strict=True):
+            stack[start : start + len(part)] = part
+        start += len(parts[0])
     return jax.tree_util.tree_unflatten(structure, stacks)
 
 
