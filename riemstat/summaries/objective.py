@@ -8,7 +8,7 @@ import numpy as np
 
 from riemstat._engine.compiling import compiled
 from riemstat.geometry.logs import FULL_ACCURACY, Logs
-from riemstat.summaries.tangent_space import coordinates, frame_at, inner_products
+from riemstat.summaries.tangent_space import coordinates, frames_at, inner_products
 
 _ROUGHEST = 1e-4  # the relative accuracy of derived logs far from a minimum
 _COINCIDENT = 1e-13  # as a share of the mean distance
@@ -84,7 +84,7 @@ class Objective:
         point = self.points[0]
         still = self.tangent(np.zeros_like(point), point)
         self.step(still, point)
-        coordinates(self.geometry, still[None], frame_at(self.geometry, point), point)
+        coordinates(self.geometry, still[None], frames_at(self.geometry, point[None])[0], point)
 
     def length(self, vector: np.ndarray, point: np.ndarray) -> float:
         """Return the norm of a tangent vector."""
@@ -99,7 +99,7 @@ class Objective:
 
         It is the change of the gradient that the Jacobi fields predict, so it costs no geodesic.
         """
-        frame = frame_at(self.geometry, place.point)
+        frame = frames_at(self.geometry, place.point[None])[0]
         rounding = 2.3e-16 * np.abs(place.point).max() / np.abs(frame).max()
         h = max(1e-6 * (self.weights @ place.distances), 1e4 * rounding)
         changes = np.empty(frame.shape)

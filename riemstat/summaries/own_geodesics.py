@@ -7,7 +7,7 @@ import numpy as np
 from riemstat.errors import ConvergenceError, InputError
 from riemstat.geometry.jacobi_fields import shoot
 from riemstat.summaries.nodes import Nodes, blocks
-from riemstat.summaries.tangent_space import coordinates, frame_at
+from riemstat.summaries.tangent_space import coordinates
 from riemstat.summaries.units import manifold_frames, needs_fine_frames
 
 _MAX_FAILED_CALLS = 200
@@ -39,8 +39,8 @@ def travel_along_geodesics(nodes: Nodes, start: np.ndarray, logs: np.ndarray) ->
         segments *= 2
         fine = _travel(nodes, start, probes, segments)
         before, after = np.sum(coarse**2, axis=0), np.sum(fine**2, axis=0)
-        # The error falls fourfold with each doubling; the floor excuses constant coordinates.
-        if np.all(after - before <= 3e-3 * after + 1e-18 * after.max()):
+        # The error falls tenfold with each doubling; the floor excuses constant coordinates.
+        if np.all(np.abs(after - before) <= 3e-3 * after + 1e-18 * after.max()):
             break
         coarse = fine
     return _travel(nodes, start, logs, segments)
@@ -73,8 +73,12 @@ def points_on_geodesics(
 def _travel(nodes: Nodes, start: np.ndarray, logs: np.ndarray, segments: int) -> np.ndarray:
     travel = np.empty(logs.shape)
     for part in blocks(len(logs), segments * logs.shape[1]):
-        points = points_on_geodesics(nodes, start, logs[part], segments)
-        travel[part] = np.abs(np.diff(points, axis=1)).sum(axis=1)
+        moves = np.diff(points_on_geodesics(nodes, start, logs[part], segments), axis=1)
+        # Each segment is taken for a parabola, on which a coordinate may turn back.
+        bends, moves = np.abs(np.gradient(moves, axis=1, edge_order=2)), np.abs(moves)
+        turns = bends > 2 * moves
+        moves[turns] = moves[turns] ** 2 / bends[turns] + bends[turns] / 4
+        travel[part] = moves.sum(axis=1)
     return travel
 
 
@@ -82,14 +86,10 @@ def frame_coordinates(
     nodes: Nodes, base: np.ndarray, vectors: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The manifold's frame at `base`, (dim, size), and tangent `vectors` in it, (N, dim)."""
+    frame = manifold_frames(nodes, base[None])[0]
     if needs_fine_frames(nodes):
-        frame = manifold_frames(nodes, base[None])[0]
         return frame, vectors @ frame.T
-    geometry, base = nodes.manifold._snapshot(), nodes.shaped(base)
-    frame = frame_at(geometry, base)
-    if not np.isfinite(frame).all():
-        nodes.manifold.frame(base)  # which raises, and says why
-    flat = frame.reshape(len(frame), -1)
     # A coordinate is linear in the vector, so the metric is needed on a basis only.
-    basis = np.linalg.svd(flat, full_matrices=False)[2]
-    return flat, vectors @ basis.T @ coordinates(geometry, nodes.shaped(basis), frame, base)
+    basis = np.linalg.svd(frame, full_matrices=False)[2]
+    in_frame = coordinates(nodes.manifold._snapshot(), *map(nodes.shaped, (basis, frame, base)))
+    return frame, vectors @ basis.T @ in_frame

@@ -6,13 +6,11 @@ import jax
 import numpy as np
 
 from riemstat._engine.batching import map_rows
-from riemstat._engine.compiling import compiled
 
 
-@compiled
-def frame_at(geometry: Any, point: jax.Array) -> jax.Array:
-    """Return an orthonormal basis of the tangent space."""
-    return geometry.frame(point)
+def frames_at(geometry: Any, points: np.ndarray) -> np.ndarray:
+    """Return an orthonormal basis of the tangent space at each point."""
+    return map_rows(_frame, geometry, [points])
 
 
 def inner_products(
@@ -27,6 +25,10 @@ def coordinates(
 ) -> np.ndarray:
     """Return the coordinates of each of `vectors` in `frame`, with shape (len(vectors), dim)."""
     return np.column_stack([inner_products(geometry, vectors, axis, point) for axis in frame])
+
+
+def _frame(geometry: Any, point: jax.Array) -> jax.Array:
+    return geometry.frame(point)
 
 
 def _inner_product(shared: tuple[Any, jax.Array, jax.Array], vector: jax.Array) -> jax.Array:

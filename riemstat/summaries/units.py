@@ -8,6 +8,7 @@ import numpy as np
 from riemstat._engine.batching import map_rows
 from riemstat.geometry.level_set import LevelSet
 from riemstat.summaries.nodes import ROUNDING, Nodes, blocks
+from riemstat.summaries.tangent_space import frames_at
 
 _SOLVER_ERROR = 1e-7
 _VERY_UNEQUAL = 1e-5
@@ -56,7 +57,10 @@ def manifold_frames(nodes: Nodes, points: np.ndarray) -> np.ndarray:
     """The manifold's frames at `points`, of shape (len(points), dim, size)."""
     manifold = nodes.manifold
     if not needs_fine_frames(nodes):
-        return manifold.frame(nodes.shaped(points)).reshape(len(points), manifold.dim, -1)
+        frames = frames_at(manifold._snapshot(), nodes.shaped(points))
+        if not np.isfinite(frames).all():
+            manifold.frame(nodes.shaped(points))  # which raises, and says why
+        return frames.reshape(len(points), manifold.dim, -1)
     # Powers of two, so that a node added with no weight changes no frame.
     units = 2.0 ** np.round(np.log2(np.maximum(nodes.sd, nodes.sd[~nodes.constant].min())))
     # One size for each equation at all points: a redundant one may vanish at some.

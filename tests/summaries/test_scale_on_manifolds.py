@@ -35,7 +35,7 @@ def test_exact_travel_counts_the_rise_and_fall_of_a_coordinate():
     angles = np.linspace(-2.5, 2.5, 100)
     s = rs.scale(np.column_stack([np.cos(angles), np.sin(angles)]), manifold=rs.Sphere(1))
     climb = np.where(np.abs(angles) > np.pi / 2, 2 - np.abs(np.sin(angles)), np.sin(angles))
-    assert s.me[1, 1] == pytest.approx(np.mean(climb**2), rel=2e-3)
+    assert s.me[1, 1] == pytest.approx(np.mean(climb**2), rel=3e-4)
     assert s.mr[1, 1] == pytest.approx(np.mean(angles**2))
 
 
@@ -50,6 +50,7 @@ def test_the_graph_follows_the_fold_as_a_level_set(seed):
 def test_the_default_follows_the_fold_as_a_level_set():
     points = clouds.fold(2000)
     s = rs.scale(points, manifold=rs.LevelSet(lambda p: p[2] - np.sin(3 * p[0]), shape=3))
+    assert s.geodesics == "graph"
     np.testing.assert_allclose(s.sd("me"), clouds.fold_sd(points, s.intrinsic_mean), rtol=0.05)
 
 
@@ -97,7 +98,7 @@ def test_spd_against_matrix_functions(geodesics):
     assert s.variance == pytest.approx(np.mean(np.sum(np.log(values) ** 2, axis=1)))
     path = function_of(values ** np.linspace(0, 1, 500)[:, None, None])
     travel = np.abs(np.diff(path, axis=0)).sum(axis=0)
-    np.testing.assert_allclose(np.diag(s.me), np.mean(travel**2, axis=0), rtol=2e-3)
+    np.testing.assert_allclose(np.diag(s.me), np.mean(travel**2, axis=0), rtol=3e-4)
     assert s.rectangle(0.9).contains(points).sum() in (107, 108)
     assert s.chart_rectangle(0.9).inside.sum() == 108
 
