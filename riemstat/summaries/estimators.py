@@ -138,7 +138,8 @@ def _is_folded(nodes: Nodes) -> bool:
         return False
     outermost = int(np.argmin(nodes.points[:, 0]))
     try:
-        return PointCloud(nodes, shorten=False)._paths(outermost).is_folded()
+        # From outside, a few long paths only go round to the far face, as on a plump ellipsoid.
+        return PointCloud(nodes, shorten=False)._paths(outermost).is_folded(share=0.2)
     except InputError:  # the cloud is in pieces, which true geodesics can join
         return False
 

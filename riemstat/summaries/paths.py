@@ -73,9 +73,9 @@ class Paths:
         direct = (self.nodes.points - self.nodes.points[self.source]) @ thin.T
         return self.chart + (direct - self.chart @ (frame @ thin.T)) @ (thin @ frame.T)
 
-    def is_folded(self) -> bool:
+    def is_folded(self, share: float = 0.15) -> bool:
         """Tell whether many paths are far longer than their chords, as they are on no sphere."""
-        return bool(np.mean(self.lengths > _FOLDED * self.nodes.chords(self.source)) > 0.15)
+        return bool(np.mean(self.lengths > _FOLDED * self.nodes.chords(self.source)) > share)
 
     def _solve(self, chart: np.ndarray, ceiling: np.ndarray) -> None:
         """Take the manifold's geodesic for each doubtful path, unless it is the longer one."""

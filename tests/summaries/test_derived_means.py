@@ -150,6 +150,13 @@ def test_a_closed_form_for_exp_alone():
     np.testing.assert_allclose(rs.frechet_mean(WithExp(), points).point, expected, atol=1e-9)
 
 
+def test_the_far_face_of_an_ellipsoid_is_not_taken_for_a_fold():
+    points = SPHERE.projection(np.random.default_rng(0).normal([0.1, 0, 0], 1, (300, 3))) * AXES
+    s = rs.scale(points, manifold=Ellipsoid(AXES))
+    assert s.geodesics == "exact"
+    assert np.abs(Ellipsoid(AXES).log(points, s.intrinsic_mean).mean(axis=0)).max() < 1e-8
+
+
 def test_scale_reuses_the_means_logs_until_something_changes(searches):
     surface = Ellipsoid([1, 1, 1])
     distinct = SPHERE.projection(np.random.default_rng(2).normal([0, 0, 1], 0.5, (50, 3)))
