@@ -44,6 +44,7 @@ def test_sphere(derived):
     assert_same_geometry(derived, sphere, a, b, rng)
 
 
+@pytest.mark.slow
 def test_spd_from_its_inner_product():
     rng = np.random.default_rng(1)
     a, b = random_spd(rng, 12, 2, 8).reshape(2, 6, 2, 2)
