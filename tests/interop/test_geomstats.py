@@ -72,7 +72,8 @@ def test_twins_have_geomstats_geodesics_and_means(name):
     np.testing.assert_allclose(ours.log(points, base), vectors, atol=1e-8)
     mean = rs.frechet_mean(ours, points).point
     assert space.belongs(mean)
-    # Judged by geomstats' `exp`, since its `log` on Stiefel(3, 2) often fails between near points.
+    if name != "stiefel":  # where geomstats' own `log` fails at some bases, this mean among them
+        assert np.abs(space.metric.log(points, mean).mean(axis=0)).max() < 1e-7
     logs = ours.log(points, mean)
     np.testing.assert_allclose(space.metric.exp(logs, mean), points, atol=1e-8)
     assert np.abs(logs.mean(axis=0)).max() < 1e-7
