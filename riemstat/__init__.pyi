@@ -1,149 +1,78 @@
-from riemstat import linalg
-from riemstat._engine.disk_cache import cache_compiled_code
-from riemstat.diffusion.comparison import compare
-from riemstat.diffusion.fit import fit_ou
-from riemstat.diffusion.fit_result import OUFit
-from riemstat.diffusion.geodesic_plot import plot_geodesics
-from riemstat.diffusion.model import OrnsteinUhlenbeck
-from riemstat.diffusion.paths import Paths
-from riemstat.diffusion.priors import ou_priors
-from riemstat.diffusion.realized import RealizedCovariance, realized_covariance
-from riemstat.diffusion.residuals import Residuals
-from riemstat.errors import (
-    ConvergenceError,
-    ConvergenceWarning,
-    CutLocusError,
-    InputError,
-    InputWarning,
-    NonUniqueWarning,
-    PerformanceWarning,
-    RiemstatError,
-    RiemstatWarning,
-    TooLargeError,
-)
-from riemstat.exact.conditional import conditional_test
-from riemstat.exact.gamma import gamma_test
-from riemstat.exact.neyman import neyman_test
-from riemstat.exact.result import ExactTestResult
-from riemstat.geometry.additive_fibre import AdditiveFibre
-from riemstat.geometry.checking import ManifoldReport, check_manifold
-from riemstat.geometry.euclidean import Euclidean
-from riemstat.geometry.gamma_fibre import GammaFibre
-from riemstat.geometry.hyperbolic import Hyperbolic
-from riemstat.geometry.level_set import LevelSet
-from riemstat.geometry.manifold import Manifold
-from riemstat.geometry.mean_value import MeanValueSurface
-from riemstat.geometry.parametric import ParametricSurface
-from riemstat.geometry.power_sum_fibre import PowerSumFibre
-from riemstat.geometry.product import Product
-from riemstat.geometry.spd import SPD, SPDMetric
-from riemstat.geometry.sphere import Sphere
-from riemstat.geometry.torus import Torus
-from riemstat.interop.adapters import from_geomstats, to_geomstats
-from riemstat.moments.density import ConditionalDensity
-from riemstat.moments.evidence import MarginalLikelihood, model_probabilities
-from riemstat.moments.fit import DensityFit
-from riemstat.moments.model import MomentModel
-from riemstat.moments.snp import SNP
-from riemstat.regression.coverage import Coverage
-from riemstat.regression.curvature import Curvature, CurvatureWarning
-from riemstat.regression.density import estimator_density
-from riemstat.regression.estimation import least_squares
-from riemstat.regression.fit import LeastSquaresFit
-from riemstat.regression.regions import ConfidenceRegion
-from riemstat.regression.regularity import Regularity, regularity
-from riemstat.results.draws import Draws
-from riemstat.results.storage import load
-from riemstat.sampling.normalizing import NormalizingConstant, normalizing_constant
-from riemstat.sampling.sample import sample
-from riemstat.summaries.chart_region import ChartRectangle
-from riemstat.summaries.cloud import PointCloud
-from riemstat.summaries.delta_curves import DeltaCurves, midpoint_errors, scale_by_delta
-from riemstat.summaries.density_region import DensityRegion
-from riemstat.summaries.estimators import scale
-from riemstat.summaries.frechet import FrechetResult, frechet_mean, frechet_median
-from riemstat.summaries.rectangle import Rectangle
-from riemstat.summaries.scale_result import Scale
+from riemstat import linalg as linalg
+from riemstat._engine.compiling.disk_cache import cache_compiled_code as cache_compiled_code
+from riemstat.diffusion.comparison import compare as compare
+from riemstat.diffusion.fit import fit_ou as fit_ou
+from riemstat.diffusion.fit_result import OUFit as OUFit
+from riemstat.diffusion.geodesic_plot import plot_geodesics as plot_geodesics
+from riemstat.diffusion.model import OrnsteinUhlenbeck as OrnsteinUhlenbeck
+from riemstat.diffusion.paths import Paths as Paths
+from riemstat.diffusion.priors import ou_priors as ou_priors
+from riemstat.diffusion.realized import RealizedCovariance as RealizedCovariance
+from riemstat.diffusion.realized import realized_covariance as realized_covariance
+from riemstat.diffusion.residuals import Residuals as Residuals
+from riemstat.errors import ConvergenceError as ConvergenceError
+from riemstat.errors import ConvergenceWarning as ConvergenceWarning
+from riemstat.errors import CutLocusError as CutLocusError
+from riemstat.errors import InputError as InputError
+from riemstat.errors import InputWarning as InputWarning
+from riemstat.errors import NonUniqueWarning as NonUniqueWarning
+from riemstat.errors import PerformanceWarning as PerformanceWarning
+from riemstat.errors import RiemstatError as RiemstatError
+from riemstat.errors import RiemstatWarning as RiemstatWarning
+from riemstat.errors import TooLargeError as TooLargeError
+from riemstat.exact.conditional import conditional_test as conditional_test
+from riemstat.exact.gamma import gamma_test as gamma_test
+from riemstat.exact.neyman import neyman_test as neyman_test
+from riemstat.exact.result import ExactTestResult as ExactTestResult
+from riemstat.geometry.checks.check_manifold import ManifoldReport as ManifoldReport
+from riemstat.geometry.checks.check_manifold import check_manifold as check_manifold
+from riemstat.geometry.level_set import LevelSet as LevelSet
+from riemstat.geometry.manifold import Manifold as Manifold
+from riemstat.geometry.parametric import ParametricSurface as ParametricSurface
+from riemstat.geometry.product import Product as Product
+from riemstat.interop.adapters import from_geomstats as from_geomstats
+from riemstat.interop.adapters import to_geomstats as to_geomstats
+from riemstat.manifolds.euclidean import Euclidean as Euclidean
+from riemstat.manifolds.fibres.additive import AdditiveFibre as AdditiveFibre
+from riemstat.manifolds.fibres.gamma import GammaFibre as GammaFibre
+from riemstat.manifolds.fibres.power_sum import PowerSumFibre as PowerSumFibre
+from riemstat.manifolds.hyperbolic import Hyperbolic as Hyperbolic
+from riemstat.manifolds.mean_value.surface import MeanValueSurface as MeanValueSurface
+from riemstat.manifolds.spd.space import SPD as SPD
+from riemstat.manifolds.spd.space import SPDMetric as SPDMetric
+from riemstat.manifolds.sphere import Sphere as Sphere
+from riemstat.manifolds.torus import Torus as Torus
+from riemstat.moments.density import ConditionalDensity as ConditionalDensity
+from riemstat.moments.evidence import MarginalLikelihood as MarginalLikelihood
+from riemstat.moments.evidence import model_probabilities as model_probabilities
+from riemstat.moments.fit import DensityFit as DensityFit
+from riemstat.moments.model import MomentModel as MomentModel
+from riemstat.moments.snp import SNP as SNP
+from riemstat.regression.coverage import Coverage as Coverage
+from riemstat.regression.curvature import Curvature as Curvature
+from riemstat.regression.curvature import CurvatureWarning as CurvatureWarning
+from riemstat.regression.density import estimator_density as estimator_density
+from riemstat.regression.estimation import least_squares as least_squares
+from riemstat.regression.fit import LeastSquaresFit as LeastSquaresFit
+from riemstat.regression.regions import ConfidenceRegion as ConfidenceRegion
+from riemstat.regression.regularity import Regularity as Regularity
+from riemstat.regression.regularity import regularity as regularity
+from riemstat.results.draws import Draws as Draws
+from riemstat.results.storage import load as load
+from riemstat.sampling.normalizing import NormalizingConstant as NormalizingConstant
+from riemstat.sampling.normalizing import normalizing_constant as normalizing_constant
+from riemstat.sampling.sample import sample as sample
+from riemstat.summaries.chart_region import ChartRectangle as ChartRectangle
+from riemstat.summaries.cloud import PointCloud as PointCloud
+from riemstat.summaries.delta_curves import DeltaCurves as DeltaCurves
+from riemstat.summaries.delta_curves import midpoint_errors as midpoint_errors
+from riemstat.summaries.delta_curves import scale_by_delta as scale_by_delta
+from riemstat.summaries.density_region import DensityRegion as DensityRegion
+from riemstat.summaries.estimators import scale as scale
+from riemstat.summaries.frechet import FrechetResult as FrechetResult
+from riemstat.summaries.frechet import frechet_mean as frechet_mean
+from riemstat.summaries.frechet import frechet_median as frechet_median
+from riemstat.summaries.rectangle import Rectangle as Rectangle
+from riemstat.summaries.scale_result import Scale as Scale
 
 __version__: str
-
-__all__ = [
-    "SNP",
-    "SPD",
-    "AdditiveFibre",
-    "ChartRectangle",
-    "ConditionalDensity",
-    "ConfidenceRegion",
-    "ConvergenceError",
-    "ConvergenceWarning",
-    "Coverage",
-    "Curvature",
-    "CurvatureWarning",
-    "CutLocusError",
-    "DeltaCurves",
-    "DensityFit",
-    "DensityRegion",
-    "Draws",
-    "Euclidean",
-    "ExactTestResult",
-    "FrechetResult",
-    "GammaFibre",
-    "Hyperbolic",
-    "InputError",
-    "InputWarning",
-    "LeastSquaresFit",
-    "LevelSet",
-    "Manifold",
-    "ManifoldReport",
-    "MarginalLikelihood",
-    "MeanValueSurface",
-    "MomentModel",
-    "NonUniqueWarning",
-    "NormalizingConstant",
-    "OUFit",
-    "OrnsteinUhlenbeck",
-    "ParametricSurface",
-    "Paths",
-    "PerformanceWarning",
-    "PointCloud",
-    "PowerSumFibre",
-    "Product",
-    "RealizedCovariance",
-    "Rectangle",
-    "Regularity",
-    "Residuals",
-    "RiemstatError",
-    "RiemstatWarning",
-    "SPDMetric",
-    "Scale",
-    "Sphere",
-    "TooLargeError",
-    "Torus",
-    "cache_compiled_code",
-    "check_manifold",
-    "compare",
-    "conditional_test",
-    "estimator_density",
-    "fit_ou",
-    "frechet_mean",
-    "frechet_median",
-    "from_geomstats",
-    "gamma_test",
-    "least_squares",
-    "linalg",
-    "load",
-    "midpoint_errors",
-    "model_probabilities",
-    "neyman_test",
-    "normalizing_constant",
-    "ou_priors",
-    "plot_geodesics",
-    "realized_covariance",
-    "regularity",
-    "sample",
-    "scale",
-    "scale_by_delta",
-    "to_geomstats",
-]
-
-def _import_all() -> None: ...

@@ -11,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from riemstat._engine import matrix_functions, user_code
-from riemstat._engine.batching import map_rows
-from riemstat._engine.inputs import as_float_array, first_true, name_row, require_finite
-from riemstat._engine.traced_array import TracedArray, holds_traced, unwrap, wrap
+from riemstat._engine.callbacks import user_code
+from riemstat._engine.compiling.batching import map_rows
+from riemstat._engine.tracing.traced_array import TracedArray, holds_traced, unwrap, wrap
+from riemstat._numerics import matrix_functions
+from riemstat._validation import as_float_array, first_true, name_row, require_finite
 from riemstat.errors import InputError
 
 __all__ = ["expm", "logm", "sqrtm"]

@@ -21,8 +21,8 @@ def test_editors_are_told_the_names_that_exist():
     stub = ast.parse(Path(rs.__file__).with_suffix(".pyi").read_text()).body
     imports = [line for line in stub if isinstance(line, ast.ImportFrom)]
     homes = {alias.name: line.module for line in imports for alias in line.names}
-    (listed,) = (ast.literal_eval(line.value) for line in stub if isinstance(line, ast.Assign))
-    assert sorted(homes) == sorted(listed) == rs.__all__
+    exported = [alias.asname for line in imports for alias in line.names]
+    assert sorted(homes) == sorted(exported) == rs.__all__
     assert set(homes) <= set(dir(rs))
     for name, home in homes.items():
         assert getattr(rs, name) is getattr(importlib.import_module(home), name)

@@ -13,7 +13,7 @@ import xarray as xr
 from shapes import Ellipsoid
 
 import riemstat as rs
-from riemstat._engine.door import admit, evaluate
+from riemstat._engine.tracing.trace import admit, evaluate
 
 TABLE = np.array([[1, 2], [4, 0], [3, 5], [2, 2], [7, 1]])
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from riemstat._engine import elementary
+from riemstat._numerics import elementary
 
 
 class Blocks:

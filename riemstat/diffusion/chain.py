@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from riemstat._engine.jobs import Job, Records
+from riemstat._engine.running.jobs import Job, Records
 from riemstat.diffusion.approximation import Student
 from riemstat.diffusion.blocks import new_seeds
 from riemstat.diffusion.chart import Chart

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from riemstat._engine.batching import map_rows
-from riemstat._engine.compiling import compiled
+from riemstat._engine.compiling.batching import map_rows
+from riemstat._engine.compiling.cache import compiled
 from riemstat.errors import ConvergenceError, InputError
-from riemstat.geometry import frames
+from riemstat.geometry.derived import frames
 
 _MOST_MOVES = 12
 

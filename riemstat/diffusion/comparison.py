@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 import jax.numpy as jnp
 import numpy as np
 
-from riemstat._engine import small
-from riemstat._engine.batching import map_rows
-from riemstat._engine.inputs import Seed, as_generator
+from riemstat._engine.compiling.batching import map_rows
+from riemstat._numerics import dense
+from riemstat._validation import Seed, as_generator
 from riemstat.diffusion.fit_result import OUFit
 from riemstat.errors import InputError
 
@@ -95,7 +95,7 @@ def _chart(geometry: Any, point: Any) -> Any:
 
 def _per_euclidean_area(geometry: Any, point: Any) -> Any:
     frame = geometry.frame(point).reshape(geometry._dim, -1)
-    return -jnp.sum(jnp.log(jnp.diagonal(small.cholesky(small.matmul(frame, frame.T)))))
+    return -jnp.sum(jnp.log(jnp.diagonal(dense.cholesky(dense.matmul(frame, frame.T)))))
 
 
 def _error_of_sum(terms: np.ndarray) -> float:

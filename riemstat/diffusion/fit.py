@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from riemstat._engine.chains import Run, run_chains
-from riemstat._engine.inputs import Seed, as_count, as_generator, require_memory
-from riemstat._engine.jobs import as_executor
+from riemstat._engine.running.chains import Run, run_chains
+from riemstat._engine.running.jobs import as_executor
+from riemstat._validation import Seed, as_count, as_generator, require_memory
 from riemstat.diffusion.chain import FitChain
 from riemstat.diffusion.chart import Chart
 from riemstat.diffusion.fit_result import OUFit, parameter_names

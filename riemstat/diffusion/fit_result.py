@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from riemstat._engine.inputs import Seed, as_count, as_generator
+from riemstat._validation import Seed, as_count, as_generator
 from riemstat.diffusion import transition
 from riemstat.diffusion.bridges import true_bridges
 from riemstat.diffusion.model import OrnsteinUhlenbeck, require_room

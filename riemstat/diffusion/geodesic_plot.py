@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from riemstat._engine.inputs import as_count, as_float_array
+from riemstat._validation import as_count, as_float_array
 from riemstat.diffusion.model import as_point
 from riemstat.errors import InputError
-from riemstat.geometry.spd import SPD, SPDMetric
+from riemstat.manifolds.spd.space import SPD, SPDMetric
 from riemstat.plotting.ellipses import plot_ellipses
 
 if TYPE_CHECKING:

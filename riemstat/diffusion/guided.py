@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from riemstat._engine import small
+from riemstat._numerics import dense
 from riemstat.diffusion.blocks import draw_noise
 from riemstat.diffusion.scheme import Process, Scheme
 
@@ -151,7 +151,7 @@ def guided_bridge(
 
 def _look_ahead(bending: Any, to_mean: Any, vector: Any) -> _Outlook:
     squared = jnp.sum((to_mean - vector) ** 2) + jnp.sum(bending * jnp.outer(vector, vector))
-    margin = (1 + 2 * small.length(bending)) * jnp.sum(vector**2)
+    margin = (1 + 2 * dense.length(bending)) * jnp.sum(vector**2)
     return _Outlook(bending, squared, margin)
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from riemstat._engine.inputs import (
+from riemstat._validation import (
     Seed,
     as_count,
     as_float_array,

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from riemstat._engine.inputs import as_count, as_float_array
+from riemstat._validation import as_count, as_float_array
 from riemstat.errors import InputError
 from riemstat.plotting import covariances
 from riemstat.summaries.rectangle import as_level

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from riemstat._engine.inputs import as_float_array
+from riemstat._validation import as_float_array
 from riemstat.diffusion.times import as_dates, kind_of, spell_dates
 from riemstat.errors import InputError, InputWarning, _warn
 

@@ -8,8 +8,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from riemstat._engine.compiling import compiled
-from riemstat._engine.inputs import as_float_array, as_positive, require_finite
+from riemstat._engine.compiling.cache import compiled
+from riemstat._validation import as_float_array, as_positive, require_finite
 from riemstat.diffusion.model import as_point
 from riemstat.errors import InputError
 from riemstat.geometry.manifold import Manifold

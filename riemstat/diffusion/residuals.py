@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from riemstat._engine.inputs import as_count
+from riemstat._validation import as_count
 from riemstat.diffusion.blocks import new_seeds
 from riemstat.diffusion.scheme import Process
 from riemstat.diffusion.series import Series

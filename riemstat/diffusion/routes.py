@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from riemstat._engine.batching import map_rows
+from riemstat._engine.compiling.batching import map_rows
 from riemstat.diffusion.guided import Leg
 from riemstat.diffusion.scheme import Process
 from riemstat.diffusion.stepper import Stepper

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from riemstat._engine.inputs import as_float_array
+from riemstat._validation import as_float_array
 from riemstat.diffusion.realized import RealizedCovariance
 from riemstat.diffusion.times import Timeline, as_timeline, kind_of, unit_length
 from riemstat.errors import InputError, InputWarning, _warn

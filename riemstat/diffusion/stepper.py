@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from riemstat._engine import host
-from riemstat._engine.batching import core_count, map_rows
-from riemstat._engine.compiling import compiled
-from riemstat._engine.inputs import as_choice
+from riemstat._engine.callbacks import callback
+from riemstat._engine.compiling.batching import core_count, map_rows
+from riemstat._engine.compiling.cache import compiled
+from riemstat._validation import as_choice
 from riemstat.diffusion.blocks import Blocks, map_blocks
 from riemstat.diffusion.forward import advance
 from riemstat.diffusion.guided import Leg, guided_bridge
@@ -40,7 +40,7 @@ class Stepper:
         self.manifold, self.geometry = manifold, manifold._snapshot(hint)
         self.frame = self.geometry._moving_frame()
         leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(self.geometry)]
-        on_host: list[Any] = host.functions_among(leaves)
+        on_host: list[Any] = callback.functions_among(leaves)
         is_smooth = all(function.has_autograd for function in on_host)
         if scheme == "auto":
             scheme = "symmetric" if is_smooth else "euler"

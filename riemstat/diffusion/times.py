@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from riemstat._engine.inputs import as_float_array, require_finite
+from riemstat._validation import as_float_array, require_finite
 from riemstat.errors import InputError, InputWarning, _warn
 
 _DAYS_IN = {"D": 1.0, "W": 7.0, "M": 365.25 / 12, "Q": 365.25 / 4, "Y": 365.25}

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from riemstat._engine.inputs import Seed, as_float_array
+from riemstat._validation import Seed, as_float_array
 from riemstat.errors import InputError, InputWarning, _warn
 from riemstat.exact.result import ExactTestResult
 from riemstat.exact.scheme import Options, run_test
 from riemstat.exact.statistics import Tails, as_statistic
-from riemstat.geometry.additive_fibre import (
+from riemstat.manifolds.fibres.additive import (
     AdditiveFibre,
     as_sample,
     at_each,

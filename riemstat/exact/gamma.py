@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from riemstat._engine.inputs import Seed
+from riemstat._validation import Seed
 from riemstat.exact.result import ExactTestResult
 from riemstat.exact.scheme import Options, run_test
 from riemstat.exact.statistics import as_statistic
-from riemstat.geometry.additive_fibre import as_sample
-from riemstat.geometry.gamma_fibre import GammaFibre
+from riemstat.manifolds.fibres.additive import as_sample
+from riemstat.manifolds.fibres.gamma import GammaFibre
 
 
 def gamma_test(

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from riemstat._engine.streams import new_streams
+from riemstat._numerics.random import new_streams
 from riemstat.exact.legs import NullLaw
 
 MOST_SWEEPS = 2000

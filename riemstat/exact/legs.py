@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from riemstat._engine.batching import map_rows
-from riemstat._engine.compiling import compiled
-from riemstat._engine.program import Program
+from riemstat._engine.compiling.batching import map_rows
+from riemstat._engine.compiling.cache import compiled
+from riemstat._engine.tracing.traced_function import Program
 from riemstat.errors import InputError
 from riemstat.sampling.sweeps import shuffled_indices, sweep_at_once
 

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from riemstat._engine.inputs import Seed, as_count
+from riemstat._validation import Seed, as_count
 from riemstat.errors import ConvergenceError
 from riemstat.exact.result import ExactTestResult
 from riemstat.exact.scheme import Options, run_test
 from riemstat.exact.statistics import Statistic, Tails, as_statistic
-from riemstat.geometry.power_sum_fibre import PowerSumFibre, as_unit_sample
-from riemstat.geometry.smooth_family import Fit, fit_moments
+from riemstat.manifolds.fibres.power_sum import PowerSumFibre, as_unit_sample
+from riemstat.manifolds.fibres.smooth_family import Fit, fit_moments
 
 
 def neyman_test(

@@ -12,17 +12,18 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from riemstat._engine import host, streams
-from riemstat._engine.chains import run_chains
-from riemstat._engine.door import admit
-from riemstat._engine.inputs import Seed, as_count, as_generator, require_memory
-from riemstat._engine.jobs import Job, Records
+from riemstat._engine.callbacks import callback
+from riemstat._engine.running.chains import run_chains
+from riemstat._engine.running.jobs import Job, Records
+from riemstat._engine.tracing.trace import admit
+from riemstat._numerics import random
+from riemstat._validation import Seed, as_count, as_generator, require_memory
 from riemstat.errors import ConvergenceWarning, InputError, InputWarning, _warn
 from riemstat.exact.leg_length import choose_sweeps, memory
 from riemstat.exact.legs import NullLaw, require_regular
 from riemstat.exact.result import ExactTestResult
 from riemstat.exact.statistics import Statistic
-from riemstat.geometry.additive_fibre import AdditiveFibre
+from riemstat.manifolds.fibres.additive import AdditiveFibre
 
 _TIE = 1e-11  # statistics this close, relatively, differ by rounding alone
 _PILOT_CHAINS = (16, 256)
@@ -65,12 +66,12 @@ class _Replicates(Job):
     @property
     def runs_on_host(self) -> bool:
         leaves = [np.asarray(leaf) for leaf in jax.tree_util.tree_leaves(self.prepared)]
-        return self.statistic.is_users or bool(host.functions_among(leaves))
+        return self.statistic.is_users or bool(callback.functions_among(leaves))
 
     def advance(self, state: _Hub, done: int, count: int) -> tuple[_Hub, Records, int]:
         count = min(count, self.prepared.capacity)
         with np.errstate(over="ignore"):
-            own_streams, stream = streams.bits(state.stream, (count,))
+            own_streams, stream = random.bits(state.stream, (count,))
         values = self.statistic(self.prepared.run(state.point, own_streams, int(state.sweeps)))
         return state._replace(stream=stream), {"statistic": values}, count
 
@@ -98,7 +99,7 @@ def run_test(
 
     generator, job = as_generator(options.rng), _Replicates(sample, fibre, log_base, statistic)
     tasks = int(np.clip(replicates // _REPLICATES_IN_A_TASK, 1, _MOST_TASKS))
-    backward, pilot_seed, *forward = streams.new_streams(generator, 2 + tasks)
+    backward, pilot_seed, *forward = random.new_streams(generator, 2 + tasks)
     law, pilot = job.prepared, np.random.default_rng(pilot_seed)
     if not law.geometry._has_closed_form("_block_move"):
         require_regular(law.geometry, sample)
@@ -176,7 +177,7 @@ def _warn_if_weak(
     law: NullLaw, hub: np.ndarray, sweeps: int, is_constant: bool, rng: np.random.Generator
 ) -> None:
     """Warn of a test that holds its level only because it can hardly reject."""
-    first, second = np.reshape(streams.new_streams(rng, 2 * _PILOT_CHAINS[1]), (2, -1))
+    first, second = np.reshape(random.new_streams(rng, 2 * _PILOT_CHAINS[1]), (2, -1))
     ends = law.run(hub, first, sweeps)
     if (correlation := memory(ends, law.run(ends, second, sweeps))) > _MOST_MEMORY:
         _warn(

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from riemstat._engine import user_code
-from riemstat._engine.door import plain_call
+from riemstat._engine.callbacks import user_code
+from riemstat._engine.tracing.trace import plain_call
 from riemstat.errors import InputError
 
 # Takes sorted samples, and returns the fitted probabilities below and above each value.

@@ -11,15 +11,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from riemstat._engine import small
-from riemstat._engine.batching import map_rows
-from riemstat._engine.orthogonal import RowSpace, row_space
-from riemstat._engine.stand_ins import package_of
-from riemstat.geometry import blocks, examples, frames, geodesics, shooting, snapshot
-from riemstat.geometry.methods import install_methods
+from riemstat._engine.compiling.batching import map_rows
+from riemstat._engine.tracing.numpy_proxy import package_of
+from riemstat._numerics import dense
+from riemstat._numerics.row_space import RowSpace, row_space
+from riemstat.geometry import block_update
+from riemstat.geometry._compile import build
+from riemstat.geometry._compile.public_method import install_methods
+from riemstat.geometry._compile.resolution import Namespace, resolve, solver
+from riemstat.geometry._compile.signatures import SIGNATURES
+from riemstat.geometry.derived import example_points, frames, geodesic_equation, log_by_shooting
 from riemstat.geometry.moving_frame import MovingFrame
-from riemstat.geometry.providers import Namespace, resolve, solver
-from riemstat.geometry.signatures import SIGNATURES
 
 NEARNESS = 1e-6  # how far off the manifold, relatively, a point may be: float32 passes
 
@@ -44,7 +46,7 @@ class Hooks:
         super().__init_subclass__(**kwargs)
         install_methods(cls)
         if package_of(cls) == "riemstat":
-            jax.tree_util.register_pytree_node(cls, snapshot.flatten, snapshot.unflatten)
+            jax.tree_util.register_pytree_node(cls, build.flatten, build.unflatten)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in SIGNATURES:
@@ -55,7 +57,7 @@ class Hooks:
 
     def _snapshot(self, hint: np.ndarray | None = None) -> Any:
         """Return the form that compiled code takes; `hint` is a point that is probably on it."""
-        return snapshot.take_snapshot(self, hint)
+        return build.take_snapshot(self, hint)
 
     def _namespaces(self) -> list[Namespace]:
         """Return the places where methods are looked for, in order."""
@@ -74,16 +76,16 @@ class Hooks:
         """Return the constructor's arguments as JSON values, if they alone define the geometry."""
         return None
 
-    def _fields(self, recording: snapshot.Recording) -> dict[str, Any]:
+    def _fields(self, recording: build.Recording) -> dict[str, Any]:
         """Return the snapshot's attributes: the parameters, and what is worked out from them."""
         return {**self._parameters(), "_dim": self._dim}
 
-    def _example_point(self, recording: snapshot.Recording) -> np.ndarray:
-        return examples.find_example(self, recording.hint)
+    def _example_point(self, recording: build.Recording) -> np.ndarray:
+        return example_points.find_example(self, recording.hint)
 
     def _seeds(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
         """Yield batches of flat vectors from which to look for points."""
-        return examples.seed_batches(rng, math.prod(self.shape))
+        return example_points.seed_batches(rng, math.prod(self.shape))
 
     def _within_bounds(self, point: np.ndarray) -> bool:
         return True
@@ -100,7 +102,7 @@ class Hooks:
         for points in self._hook("_candidates")(rng):
             if len(points):
                 return points[:count]
-        raise examples.no_point_found(self)
+        raise example_points.no_point_found(self)
 
     def _why_not_on(self, point: np.ndarray) -> str:
         """End the sentence that refuses `point`."""
@@ -123,7 +125,7 @@ class Hooks:
     def _is_users(self: Any, name: str) -> bool:
         if "_layout" in vars(self):
             replacement = self._layout.replaced.get(name)
-            return name in self._programs or snapshot.stands_for_users(replacement)
+            return name in self._programs or build.stands_for_users(replacement)
         provider = resolve(self, name)
         return provider is not None and provider.is_users
 
@@ -167,13 +169,13 @@ class Hooks:
 
     def _acceleration(self, point: Any, velocity: Any) -> Any:
         """Return the second derivative of the geodesic, a quadratic form in `velocity`."""
-        return geodesics.acceleration(self, point, velocity)
+        return geodesic_equation.acceleration(self, point, velocity)
 
     def _shortest(self: Any, point: Any, base_point: Any) -> tuple[Any, Any]:
         """Return the velocity of a shortest geodesic, and whether a whole family is as short."""
         if self._has_closed_form("log"):
             return self.log(point, base_point), jnp.zeros((), bool)
-        return shooting.shortest(self, point, base_point)
+        return log_by_shooting.shortest(self, point, base_point)
 
     def _log_and_square(self: Any, point: Any, base_point: Any) -> tuple[Any, Any]:
         """Return the velocity of a shortest geodesic, and its squared length."""
@@ -214,11 +216,11 @@ class Hooks:
     def _cometric(self: Any, point: Any) -> Any:
         """Return the inverse metric on flat vectors, extended to be positive off the tangents."""
         frame = self.frame(point).reshape(self._dim, -1)
-        inverse = small.matmul(frame.T, frame)
+        inverse = dense.matmul(frame.T, frame)
         if self._dim == self._size:
             return inverse
         normal = jnp.eye(self._size) - frames.tangent_parts(self, point).reshape(self._size, -1)
-        return inverse + jnp.trace(inverse) / self._dim * small.matmul(normal.T, normal)
+        return inverse + jnp.trace(inverse) / self._dim * dense.matmul(normal.T, normal)
 
     # The sampler sees every geometry as the zeros of `_residual`, in flat working coordinates.
 
@@ -273,9 +275,9 @@ class Hooks:
         return None
 
     @solver
-    def _block_move(self, units: Any, block: Any, stream: Any, step: Any) -> blocks.BlockMove:
+    def _block_move(self, units: Any, block: Any, stream: Any, step: Any) -> block_update.BlockMove:
         """Propose new values for `units[block]`, reversibly for the flat conditional law."""
-        return blocks.general_move(self, units, block, stream, step)
+        return block_update.general_move(self, units, block, stream, step)
 
 
 def _settle_seed(geometry: Any, seed: Any) -> tuple[Any, Any]:

@@ -7,19 +7,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from riemstat._engine import small, user_code
-from riemstat._engine.door import plain_call
-from riemstat._engine.host_function import leaves_domain
-from riemstat._engine.inputs import as_count
-from riemstat._engine.orthogonal import log_pseudo_determinant, remove_span
+from riemstat._engine.callbacks import user_code
+from riemstat._engine.callbacks.python_function import leaves_domain
+from riemstat._engine.tracing.trace import plain_call
+from riemstat._numerics import dense
+from riemstat._numerics.row_space import log_pseudo_determinant, remove_span
+from riemstat._validation import as_count
 from riemstat.errors import InputError
-from riemstat.geometry import frames, nearest, survey
-from riemstat.geometry.examples import jitter
+from riemstat.geometry._compile.build import Recording, build
+from riemstat.geometry._compile.public_method import given_functions
+from riemstat.geometry._compile.resolution import placeholder, resolve, solver
+from riemstat.geometry.derived import find_points, frames, projection
+from riemstat.geometry.derived.example_points import jitter
 from riemstat.geometry.hooks import NEARNESS, Traits
 from riemstat.geometry.manifold import Array, Manifold, as_shape
-from riemstat.geometry.methods import given_functions
-from riemstat.geometry.providers import placeholder, resolve, solver
-from riemstat.geometry.snapshot import Recording, build
 
 
 class _Constrained(Manifold):
@@ -65,13 +66,13 @@ class _Constrained(Manifold):
 
     @solver
     def projection(self, point: Array) -> Array:
-        return nearest.nearest(self, point.ravel()).reshape(self.shape)
+        return projection.nearest(self, point.ravel()).reshape(self.shape)
 
     def _residual(self, position: Any) -> Any:
         return jnp.ravel(self.constraint(position.reshape(self.shape)))
 
     def _residual_jacobian(self, position: Any) -> Any:
-        return survey.jacobian_of(self._residual, position)
+        return find_points.jacobian_of(self._residual, position)
 
     def _row_scale(self, position: Any) -> Any:
         return self._gradient_scale
@@ -85,14 +86,14 @@ class _Constrained(Manifold):
 
     def _is_near(self, point: Any) -> Any:
         position = jax.lax.stop_gradient(point).ravel()
-        step, _, error = nearest.newton_step(self, position)
+        step, _, error = projection.newton_step(self, position)
         # Far from the origin a relative error says little, so one step must also remove it.
         after = jnp.abs(self._residual(position + step)).max()
         removed = after <= 1e-2 * jnp.abs(self._residual(position)).max()
         return (error < 1e-13) | ((error < NEARNESS) & (removed | (error < 1e-11)))
 
     def _settle(self, point: Any) -> Any:
-        return nearest.settle(self, point.ravel()).reshape(self.shape)
+        return projection.settle(self, point.ravel()).reshape(self.shape)
 
     def _fields(self, recording: Recording) -> dict[str, Any]:
         found = self._hook("_survey")(recording)
@@ -106,7 +107,7 @@ class _Constrained(Manifold):
     def _example_point(self, recording: Recording) -> np.ndarray:
         return recording.fields["_anchor"].reshape(self.shape)
 
-    def _survey(self, recording: Recording) -> survey.Survey:
+    def _survey(self, recording: Recording) -> find_points.Survey:
         """Find a regular point: near the last one or the caller's if possible, else anywhere."""
         rng = np.random.default_rng(0)
         previous = recording.previous
@@ -121,14 +122,16 @@ class _Constrained(Manifold):
         if previous is not None:
             equations = self._equations(recording, previous._anchor)
             if _is_unchanged(equations, previous):
-                return survey.Survey(previous._anchor, previous._codim, previous._gradient_scale)
+                return find_points.Survey(
+                    previous._anchor, previous._codim, previous._gradient_scale
+                )
         equations = self._equations(recording, self._trial_point(batches()))
         codim = None if self._dim is None else self._size - self._dim
-        found = survey.survey(equations, batches(), codim, type(self).__name__)
+        found = find_points.survey(equations, batches(), codim, type(self).__name__)
         self._equations(recording, found.anchor)  # check the trace at a real point
         return found
 
-    def _equations(self, recording: Recording, position: np.ndarray) -> survey.Equations:
+    def _equations(self, recording: Recording, position: np.ndarray) -> find_points.Equations:
         point = position.reshape(self.shape)
 
         programs = {
@@ -136,7 +139,7 @@ class _Constrained(Manifold):
             for name in ("constraint", "support")
             if self._is_users(name)
         }
-        return survey.Equations(build(self, self._parameters(), programs))
+        return find_points.Equations(build(self, self._parameters(), programs))
 
     def _trial_point(self, batches: Iterator[np.ndarray]) -> np.ndarray:
         """Return a seed at which the user's functions can be tried, before any zero is known."""
@@ -167,10 +170,10 @@ class _Constrained(Manifold):
     def _candidates(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
         geometry = self._snapshot()
         programs = {k: v for k, v in geometry._programs.items() if k in ("constraint", "support")}
-        equations = survey.Equations(build(self, self._parameters(), programs))
+        equations = find_points.Equations(build(self, self._parameters(), programs))
         around = np.array([jitter(geometry._anchor, rng, 0.1) for _ in range(16)])
         for seeds in (*self._seeds(rng), around):
-            zeros = survey.find_zeros(equations, seeds)
+            zeros = find_points.find_zeros(equations, seeds)
             points = zeros.points[zeros.ranks == geometry._codim].reshape(-1, *self.shape)
             yield points[self.belongs(points)] if self._is_users("belongs") else points
 
@@ -182,13 +185,13 @@ class _Constrained(Manifold):
         return f"the constraint there is {value:.3g}, not 0. Move it there with `projection`."
 
 
-def _is_unchanged(equations: survey.Equations, previous: Any) -> bool:
+def _is_unchanged(equations: find_points.Equations, previous: Any) -> bool:
     """Tell whether the last anchor is still a zero, with gradients as long as they were."""
     anchor = previous._anchor[None]
     residual, jacobian = equations.linearize(anchor)
     if residual.shape[1] != len(previous._gradient_scale):
         return False
-    solved = np.all(np.abs(residual) <= 1e-13 * survey.magnitude(jacobian, anchor))
+    solved = np.all(np.abs(residual) <= 1e-13 * find_points.magnitude(jacobian, anchor))
     scaled = jacobian[0] / previous._gradient_scale[:, None]
     singular_values = np.linalg.svd(np.nan_to_num(scaled), compute_uv=False)
     same_rank = np.sum(singular_values > 1e-9) == previous._codim and singular_values[0] < 1e3
@@ -256,7 +259,7 @@ class LevelSet(_Constrained):
 
         bend = jax.jvp(slope, (position,), (direction,))[1]
         space = self._normal_space(position)
-        return -small.matmul(small.matmul(space.mixing, bend), space.basis).reshape(self.shape)
+        return -dense.matmul(dense.matmul(space.mixing, bend), space.basis).reshape(self.shape)
 
     def _units(self, point: Any) -> Any:
         return jnp.ones(self._size)

@@ -7,11 +7,17 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from riemstat._engine.inputs import Seed, as_count, as_generator, require_memory
+from riemstat._validation import Seed, as_count, as_generator, require_memory
 from riemstat.errors import InputError
-from riemstat.geometry import curvature, examples, frames, geodesics, shooting
+from riemstat.geometry._compile.resolution import default, placeholder, resolve, solver
+from riemstat.geometry.derived import (
+    curvature,
+    example_points,
+    frames,
+    geodesic_equation,
+    log_by_shooting,
+)
 from riemstat.geometry.hooks import Hooks
-from riemstat.geometry.providers import default, placeholder, resolve, solver
 
 Array = Any  # a NumPy array for callers; a traced one inside a method
 
@@ -107,7 +113,7 @@ class Manifold(Hooks):
         By default the geodesic equation is solved, to a relative error near 1e-12.
         Shapes: (..., *shape) twice, giving (..., *shape).
         """
-        return geodesics.exp(self, tangent_vec, base_point)
+        return geodesic_equation.exp(self, tangent_vec, base_point)
 
     @solver
     def log(self, point: Array, base_point: Array) -> Array:
@@ -117,7 +123,7 @@ class Manifold(Hooks):
         tie, one is returned; where a whole family does, `CutLocusError` is raised.
         Shapes: (..., *shape) twice, giving (..., *shape).
         """
-        velocity, is_cut = shooting.shortest(self, point, base_point)
+        velocity, is_cut = log_by_shooting.shortest(self, point, base_point)
         return jnp.where(is_cut, jnp.nan, velocity)
 
     def dist(self, point_a: Array, point_b: Array) -> Array:
@@ -151,7 +157,7 @@ class Manifold(Hooks):
 
         Shapes: (..., *shape) three times, giving (..., *shape).
         """
-        carried = geodesics.transport(
+        carried = geodesic_equation.transport(
             self, tangent_vec, base_point, self.log(end_point, base_point)
         )
         return self.to_tangent(carried, end_point)
@@ -253,7 +259,7 @@ class Manifold(Hooks):
                 batch = batch[self.belongs(batch)]
             misses += not len(batch)
             if missing << misses > max(1e6, 4 * count):
-                raise examples.no_point_found(self)
+                raise example_points.no_point_found(self)
             points.append(batch[:missing])
             missing -= len(points[-1])
         return np.concatenate(points)[0 if n is None else slice(None)]

@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from riemstat._engine import small
-from riemstat._engine.eigen import diagonalize
-from riemstat.geometry import frames
-from riemstat.geometry.geodesics import transport_rate
+from riemstat._numerics import dense
+from riemstat._numerics.eigen import diagonalize
+from riemstat.geometry.derived import frames
+from riemstat.geometry.derived.geodesic_equation import transport_rate
 
 LANES = 32
 
@@ -47,7 +47,7 @@ class Sight(NamedTuple):
         """Apply (I + share H)^-½, with H clipped at zero; also return the map's log determinant."""
         values, vectors = diagonalize(self.hessian)
         factors = (1 + share * jnp.maximum(values, 0.0)) ** -0.5
-        shrunk = small.matmul(vectors, factors * small.matmul(vector, vectors))
+        shrunk = dense.matmul(vectors, factors * dense.matmul(vector, vectors))
         return shrunk, jnp.sum(jnp.log(factors))
 
 
@@ -115,9 +115,9 @@ class MovingFrame:
             frames.gram(geometry, geometry.frame(end), rates, end), 2, axis=1
         )
         at_target = jnp.all(velocity == 0)
-        hessian = small.symmetrize(small.solve(by_velocity, by_point))
+        hessian = dense.symmetrize(dense.solve(by_velocity, by_point))
         return (
-            jnp.where(at_target, 0.0, small.log_abs_det(by_velocity)),
+            jnp.where(at_target, 0.0, dense.log_abs_det(by_velocity)),
             jnp.where(at_target, jnp.eye(self.dim), hessian),
         )
 

@@ -6,14 +6,14 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from riemstat._engine.inputs import as_count, as_float_array
+from riemstat._validation import as_count, as_float_array
 from riemstat.errors import InputError
-from riemstat.geometry import frames, parameter_search
+from riemstat.geometry._compile.build import Recording
+from riemstat.geometry._compile.public_method import given_functions
+from riemstat.geometry._compile.resolution import placeholder, resolve, solver
+from riemstat.geometry.derived import frames, parameter_search
 from riemstat.geometry.hooks import Traits
 from riemstat.geometry.manifold import Array, Manifold
-from riemstat.geometry.methods import given_functions
-from riemstat.geometry.providers import placeholder, resolve, solver
-from riemstat.geometry.snapshot import Recording
 
 _TRIALS = 256  # parameters at which `projection` looks before it descends
 

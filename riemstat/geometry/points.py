@@ -5,10 +5,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from riemstat._engine.batching import map_rows
-from riemstat._engine.inputs import as_float_array, first_true, name_row, require_finite
+from riemstat._engine.compiling.batching import map_rows
+from riemstat._validation import as_float_array, first_true, name_row, require_finite
 from riemstat.errors import InputError
-from riemstat.geometry.faults import admit_point, off_manifold
+from riemstat.geometry._compile.faults import admit_point, off_manifold
 from riemstat.geometry.level_set import LevelSet
 from riemstat.geometry.manifold import Manifold
 

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
 
-from riemstat._engine import autograd_bridge
-from riemstat._engine.inputs import as_float_array
-from riemstat._engine.traced_array import TracedArray, holds_traced, unwrap, wrap
+from riemstat._engine.tracing import autograd_bridge
+from riemstat._engine.tracing.traced_array import TracedArray, holds_traced, unwrap, wrap
+from riemstat._validation import as_float_array
 from riemstat.errors import InputError
+from riemstat.geometry._compile.build import Recording
 from riemstat.geometry.hooks import Traits
 from riemstat.geometry.manifold import Array, Manifold
-from riemstat.geometry.snapshot import Recording
 
 
 def _cut(array: Any, shapes: Sequence[tuple[int, ...]]) -> tuple[Any, ...]:

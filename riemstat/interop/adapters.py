@@ -5,16 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from riemstat._engine.stand_ins import package_of
+from riemstat._engine.tracing.numpy_proxy import package_of
 from riemstat.errors import InputError
-from riemstat.geometry.euclidean import Euclidean
-from riemstat.geometry.hyperbolic import Hyperbolic
 from riemstat.geometry.manifold import Manifold
 from riemstat.geometry.points import is_geomstats_space, require_manifold
-from riemstat.geometry.spd import SPD
-from riemstat.geometry.sphere import Sphere
-from riemstat.interop import matrix_spaces, poincare, spd_metrics
-from riemstat.interop.borrowed import borrow
+from riemstat.interop.geomstats_wrapper import borrow
+from riemstat.manifolds import _orthogonal, poincare
+from riemstat.manifolds.euclidean import Euclidean
+from riemstat.manifolds.hyperbolic import Hyperbolic
+from riemstat.manifolds.spd import cholesky
+from riemstat.manifolds.spd.space import SPD
+from riemstat.manifolds.sphere import Sphere
 
 # By the names of the space's class and of its metric's.
 _TWINS: dict[tuple[str, str], Callable[[Any], Manifold]] = {
@@ -27,14 +28,12 @@ _TWINS: dict[tuple[str, str], Callable[[Any], Manifold]] = {
     ("SPDMatrices", "SPDAffineMetric"): lambda s: SPD(s.n),
     ("SPDMatrices", "SPDLogEuclideanMetric"): lambda s: SPD(s.n, "log-euclidean"),
     ("SPDMatrices", "SPDEuclideanMetric"): lambda s: SPD(s.n, "euclidean"),
-    ("SPDMatrices", "SPDBuresWassersteinMetric"): lambda s: SPD(
-        s.n, spd_metrics.BuresWasserstein()
-    ),
-    ("SPDMatrices", "LieCholeskyMetric"): lambda s: SPD(s.n, spd_metrics.LieCholesky()),
-    ("SPDMatrices", "PullbackDiffeoMetric"): lambda s: SPD(s.n, spd_metrics.LogCholesky()),
-    ("_SpecialOrthogonalMatrices", "BiInvariantMetric"): lambda s: matrix_spaces.Rotations(s.n),
-    ("Stiefel", "StiefelCanonicalMetric"): lambda s: matrix_spaces.Stiefel(s.n, s.p),
-    ("Grassmannian", "GrassmannianCanonicalMetric"): lambda s: matrix_spaces.Grassmann(s.n, s.p),
+    ("SPDMatrices", "SPDBuresWassersteinMetric"): lambda s: SPD(s.n, cholesky.BuresWasserstein()),
+    ("SPDMatrices", "LieCholeskyMetric"): lambda s: SPD(s.n, cholesky.LieCholesky()),
+    ("SPDMatrices", "PullbackDiffeoMetric"): lambda s: SPD(s.n, cholesky.LogCholesky()),
+    ("_SpecialOrthogonalMatrices", "BiInvariantMetric"): lambda s: _orthogonal.Rotations(s.n),
+    ("Stiefel", "StiefelCanonicalMetric"): lambda s: _orthogonal.Stiefel(s.n, s.p),
+    ("Grassmannian", "GrassmannianCanonicalMetric"): lambda s: _orthogonal.Grassmann(s.n, s.p),
 }
 
 
@@ -108,7 +107,7 @@ def to_geomstats(manifold: Manifold) -> Any:
     """
     require_manifold(manifold)
     try:
-        from riemstat.interop.lent import LentSpace
+        from riemstat.interop.geomstats_space import LentSpace
     except ImportError as error:
         raise ImportError(
             f"`to_geomstats` needs geomstats ({error}). Install riemstat's extra `geomstats`."

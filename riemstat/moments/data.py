@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from riemstat._engine.inputs import as_float_array, first_true
+from riemstat._validation import as_float_array, first_true
 from riemstat.errors import InputError, InputWarning, _warn
 
 

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from riemstat._engine import small
-from riemstat._engine.compiling import compiled
-from riemstat._engine.door import admit
-from riemstat._engine.inputs import as_count
-from riemstat._engine.program import Program
+from riemstat._engine.compiling.cache import compiled
+from riemstat._engine.tracing.trace import admit
+from riemstat._engine.tracing.traced_function import Program
+from riemstat._numerics import dense
+from riemstat._validation import as_count
 from riemstat.errors import ConvergenceWarning, InputError, _warn
 from riemstat.moments.data import Series, read_series, require_rows
 from riemstat.moments.fit import DensityFit
@@ -204,7 +204,7 @@ class UsersForm:
 
     def weights(self, rho: Any, condition: Condition, rule: Rule) -> Any:
         heights = jnp.exp(self.log_density(rho, condition, condition.place(rule.nodes)))
-        stretch = jnp.exp(jax.vmap(small.log_abs_det, 2)(condition.root))
+        stretch = jnp.exp(jax.vmap(dense.log_abs_det, 2)(condition.root))
         return rule.table[:, None] * heights * stretch
 
     def support(self, rho: Any) -> Any:

@@ -5,10 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from riemstat._engine import user_code
-from riemstat._engine.batching import map_rows
-from riemstat._engine.door import plain_call
-from riemstat._engine.program import Program
+from riemstat._engine.callbacks import user_code
+from riemstat._engine.compiling.batching import map_rows
+from riemstat._engine.tracing.trace import plain_call
+from riemstat._engine.tracing.traced_function import Program
 from riemstat.errors import ConvergenceWarning, InputError, _warn
 from riemstat.moments.bulk import Bulk, unidentified
 from riemstat.moments.fit import DensityFit

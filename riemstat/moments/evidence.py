@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from riemstat._engine.inputs import Seed, as_float_array, as_generator
+from riemstat._validation import Seed, as_float_array, as_generator
 from riemstat.errors import ConvergenceWarning, InputError, _warn
 from riemstat.sampling.integration import NormalizingConstant
 

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from riemstat._engine.compiling import compiled
-from riemstat._engine.inputs import (
+from riemstat._engine.compiling.cache import compiled
+from riemstat._validation import (
     Seed,
     as_count,
     as_float_array,

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from riemstat._engine.inputs import as_float_array, require_finite
+from riemstat._validation import as_float_array, require_finite
 from riemstat.errors import InputError
 from riemstat.moments.data import lagged
 from riemstat.moments.hermite import Rule

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from riemstat.geometry.euclidean import Euclidean
+from riemstat.geometry._compile.build import Recording
+from riemstat.geometry.derived.find_points import Survey
 from riemstat.geometry.hooks import Traits
 from riemstat.geometry.level_set import LevelSet
 from riemstat.geometry.manifold import Array
-from riemstat.geometry.snapshot import Recording
-from riemstat.geometry.survey import Survey
+from riemstat.manifolds.euclidean import Euclidean
 from riemstat.moments.bulk import Bulk
 from riemstat.moments.hermite import Rule
 from riemstat.moments.problem import Problem, Specification, Times

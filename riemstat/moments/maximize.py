@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from riemstat._engine.compiling import compiled
+from riemstat._engine.compiling.cache import compiled
 from riemstat.errors import ConvergenceError
 from riemstat.moments.data import Series
 from riemstat.moments.forms import Form, History

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from riemstat._engine.batching import map_rows
-from riemstat._engine.inputs import (
+from riemstat._engine.compiling.batching import map_rows
+from riemstat._engine.tracing.traced_array import TracedArray, holds_traced, unwrap, wrap
+from riemstat._validation import (
     Seed,
     as_choice,
     as_count,
@@ -17,7 +18,6 @@ from riemstat._engine.inputs import (
     as_positive,
     require_finite,
 )
-from riemstat._engine.traced_array import TracedArray, holds_traced, unwrap, wrap
 from riemstat.errors import InputError, InputWarning, _warn
 from riemstat.geometry.level_set import LevelSet
 from riemstat.moments.bulk import Bulk, find_bulk

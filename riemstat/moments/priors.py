@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from riemstat._engine.door import admit
-from riemstat._engine.inputs import as_float_array
+from riemstat._engine.tracing.trace import admit
+from riemstat._validation import as_float_array
 from riemstat.errors import InputError
 from riemstat.moments.fit import DensityFit
 

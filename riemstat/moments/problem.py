@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from riemstat._engine import small, user_code
-from riemstat._engine.door import admit, plain_call
-from riemstat._engine.program import Program
+from riemstat._engine.callbacks import user_code
+from riemstat._engine.tracing.trace import admit, plain_call
+from riemstat._engine.tracing.traced_function import Program
+from riemstat._numerics import dense
 from riemstat.errors import InputError
 from riemstat.moments.data import Series, lagged
 from riemstat.moments.density import ConditionalDensity
@@ -84,7 +85,7 @@ class Problem:
             condition, past = form.condition(rho, at_times(history, rows)), past[..., rows]
         weights = form.weights(rho, condition, rule)
         raw = condition._replace(
-            mean=self.centre[:, None] + small.matmul(self.root, condition.mean),
+            mean=self.centre[:, None] + dense.matmul(self.root, condition.mean),
             root=sum(
                 column[:, None, None] * row for column, row in zip(self.root.T, condition.root)
             ),

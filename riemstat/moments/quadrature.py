@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from riemstat._engine.compiling import compiled
-from riemstat._engine.inputs import require_memory
+from riemstat._engine.compiling.cache import compiled
+from riemstat._validation import require_memory
 from riemstat.errors import InputError
 from riemstat.moments.hermite import Rule
 from riemstat.moments.problem import Problem, Times

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from riemstat._engine.chains import run_chains
-from riemstat._engine.inputs import Seed, as_choice, as_count, as_generator, require_memory
-from riemstat._engine.streams import new_streams
-from riemstat.geometry.euclidean import Euclidean
+from riemstat._engine.running.chains import run_chains
+from riemstat._numerics.random import new_streams
+from riemstat._validation import Seed, as_choice, as_count, as_generator, require_memory
+from riemstat.manifolds.euclidean import Euclidean
 from riemstat.moments.bulk import Bulk
 from riemstat.moments.doubts import warn_of_runaway
 from riemstat.moments.level_set import MomentChain, MomentSet

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from riemstat._engine.compiling import compiled
+from riemstat._engine.compiling.cache import compiled
 from riemstat.moments.maximize import curvature
 from riemstat.moments.problem import Problem
 from riemstat.moments.quadrature import Linearized, Quadrature

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from riemstat._engine import small
+from riemstat._numerics import dense
 from riemstat.moments.forms import Condition, History, labels_of, split
 from riemstat.moments.hermite import Rule, hermite, product_rule
 
@@ -202,5 +202,5 @@ def _is_stable(matrices: Any) -> Any:
     """Tell whether the companion matrix's powers vanish. An eigensolver cannot join a kernel."""
     lags, k, _ = matrices.shape
     companion = jnp.concatenate([jnp.hstack(list(matrices)), jnp.eye((lags - 1) * k, lags * k)])
-    power = lax.fori_loop(0, _SQUARINGS, lambda _, m: small.matmul(m, m), companion)
+    power = lax.fori_loop(0, _SQUARINGS, lambda _, m: dense.matmul(m, m), companion)
     return jnp.all(jnp.abs(power) < 1e-3)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from riemstat._engine.inputs import as_choice, as_count
+from riemstat._validation import as_choice, as_count
 from riemstat.errors import InputError
 from riemstat.moments.data import Series, read_series, require_rows, upper_root
 from riemstat.moments.density import ConditionalDensity

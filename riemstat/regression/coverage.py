@@ -6,16 +6,16 @@ from typing import TYPE_CHECKING, Any
 import jax.numpy as jnp
 import numpy as np
 
-from riemstat._engine import streams
-from riemstat._engine.batching import map_rows
-from riemstat._engine.chains import run_chains
-from riemstat._engine.compiling import compiled
-from riemstat._engine.inputs import Seed, as_count, as_generator, require_memory
-from riemstat._engine.jobs import Job, Records
+from riemstat._engine.compiling.batching import map_rows
+from riemstat._engine.compiling.cache import compiled
+from riemstat._engine.running.chains import run_chains
+from riemstat._engine.running.jobs import Job, Records
+from riemstat._numerics import random
+from riemstat._validation import Seed, as_count, as_generator, require_memory
 from riemstat.errors import ConvergenceWarning, InputError, _warn
-from riemstat.geometry.frames import is_independent
-from riemstat.geometry.mean_value import MeanValueSurface
-from riemstat.geometry.parameter_search import approach
+from riemstat.geometry.derived.frames import is_independent
+from riemstat.geometry.derived.parameter_search import approach
+from riemstat.manifolds.mean_value.surface import MeanValueSurface
 from riemstat.regression.inputs import as_one_point
 from riemstat.regression.statistics import KINDS, observe, statistics
 
@@ -81,7 +81,7 @@ class Coverage:
 
 def _replicate(shared: Any, stream: Any) -> Any:
     geometry, truth, image, sigma_is_known = shared
-    target = image + streams.normal(stream, image.shape)[0]
+    target = image + random.normal(stream, image.shape)[0]
     estimate, _, converged = approach(geometry, truth, target)
     observed = observe(geometry, target, estimate, 1.0, sigma_is_known)
     converged &= is_independent(observed.slopes)  # and not lost on a plateau
@@ -113,7 +113,7 @@ class _Simulation(Job):
     def advance(self, state: Any, done: int, count: int) -> tuple[Any, Records, int]:
         count = min(count, _MOST_AT_ONCE)
         with np.errstate(over="ignore"):
-            seeds, state = streams.bits(state, (count,))
+            seeds, state = random.bits(state, (count,))
         rows = map_rows(_replicate, self.prepared, [seeds])
         return state, dict(zip(("estimates", "converged", "statistics"), rows)), count
 
@@ -136,7 +136,7 @@ def simulate_coverage(
     job = _Simulation(fit.surface, truth, fit.sigma_is_known)
     if not np.isfinite(job.probe(None)).all():
         raise InputError("The model is not defined at `truth`: its means there are not finite.")
-    states = streams.new_streams(as_generator(rng), min(_STREAMS, count))
+    states = random.new_streams(as_generator(rng), min(_STREAMS, count))
     each = -(-count // len(states))
     run = run_chains(job, states, each, executor=executor, progress=progress, description="fitting")
     records = [record for record in run.records if record]

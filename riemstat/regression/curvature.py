@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from riemstat.errors import RiemstatWarning
-from riemstat.geometry import bending
+from riemstat.manifolds.mean_value import second_fundamental_form
 
 GUIDE = 0.3  # Bates and Watts' limit for a curvature times √F
 
@@ -56,7 +56,7 @@ class Curvature:
         )
 
 
-def relative_curvature(bend: bending.Bend, region_radius: float) -> Curvature:
+def relative_curvature(bend: second_fundamental_form.Bend, region_radius: float) -> Curvature:
     """Return the curvatures at one point, for a region of this radius on the surface."""
     stack = np.concatenate([bend.tangential, bend.normal])
     if not np.isfinite(stack).all():
@@ -64,5 +64,7 @@ def relative_curvature(bend: bending.Bend, region_radius: float) -> Curvature:
     dim = stack.shape[1]
     # The mean of |h(d, d)|² over unit vectors d.
     squares = (np.einsum("siijj->s", stack) + 2 * np.einsum("sijij->s", stack)) / (dim * (dim + 2))
-    values = region_radius * np.concatenate([np.sqrt(squares), bending.largest_curvature(stack)])
+    values = region_radius * np.concatenate(
+        [np.sqrt(squares), second_fundamental_form.largest_curvature(stack)]
+    )
     return Curvature(*map(float, values))

@@ -5,9 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from riemstat._engine.batching import map_rows
-from riemstat.geometry import bending
-from riemstat.geometry.parameter_search import descend
+from riemstat._engine.compiling.batching import map_rows
+from riemstat.geometry.derived.parameter_search import descend
+from riemstat.manifolds.mean_value import second_fundamental_form
 from riemstat.regression import box_search
 
 _NEWTON_STARTS = 48
@@ -16,7 +16,7 @@ _FREE_STEPS = 8  # after these, a search goes on only while its steps shrink
 
 
 def find_rank_loss(
-    geometry: Any, box: np.ndarray, points: np.ndarray, bend: bending.Bend
+    geometry: Any, box: np.ndarray, points: np.ndarray, bend: second_fundamental_form.Bend
 ) -> np.ndarray | None:
     """Return a point of the box where the volume √det M vanishes, if Newton's method finds one."""
     low, high = box.T
@@ -40,7 +40,7 @@ def find_rank_loss(
         points, lengths = moved[kept], lengths[kept]
         if not len(points):
             break
-        bend = bending.bends(geometry, points)
+        bend = second_fundamental_form.bends(geometry, points)
     return None
 
 
@@ -51,14 +51,14 @@ def _touching_radius(geometry: Any, pair: Any, widths: Any) -> Any:
     surface is unique.
     """
     a, b = pair.reshape(2, -1)
-    local, image = bending.expand(geometry, a), geometry._image(b)
+    local, image = second_fundamental_form.expand(geometry, a), geometry._image(b)
     chord = image - local.image
     length, rounding = jnp.linalg.norm(chord), 1e-12 * jnp.linalg.norm(image)
     normal = chord - (local.basis @ chord) @ local.basis
     height = jnp.linalg.norm(normal - (local.basis @ normal) @ local.basis)
     rounding += 1e-12 * jnp.linalg.norm(local.image)
     radius = length**2 / (2 * jnp.maximum(height - rounding, 0.0))
-    expected = jnp.linalg.norm((b - a) @ bending.slopes(geometry, a))
+    expected = jnp.linalg.norm((b - a) @ second_fundamental_form.slopes(geometry, a))
     radius = jnp.where((length <= 1e-8 * expected) & (expected > rounding), 0.0, radius)
     are_distinct = jnp.max(jnp.abs(b - a) / widths) > 1e-4
     return jnp.where(are_distinct & geometry._contains(a) & geometry._contains(b), radius, jnp.inf)

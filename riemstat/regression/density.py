@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from riemstat._engine.batching import map_rows
-from riemstat._engine.inputs import first_true, name_row
+from riemstat._engine.compiling.batching import map_rows
+from riemstat._validation import first_true, name_row
 from riemstat.errors import InputError, TooLargeError
-from riemstat.geometry import bending
-from riemstat.geometry.curve_model import describe
-from riemstat.geometry.mean_value import MeanValueSurface
+from riemstat.manifolds.mean_value import second_fundamental_form
+from riemstat.manifolds.mean_value.curve_fit_adapter import describe
+from riemstat.manifolds.mean_value.surface import MeanValueSurface
 from riemstat.regression.determinant import expected_determinant
 from riemstat.regression.inputs import paired_rows, require_surface
 
@@ -34,14 +34,14 @@ class Chord(NamedTuple):
 
 def chord(geometry: Any, estimate: Any, truth: Any) -> Chord:
     """Split one chord, in JAX."""
-    local, true_image = bending.expand(geometry, estimate), geometry._image(truth)
+    local, true_image = second_fundamental_form.expand(geometry, estimate), geometry._image(truth)
     tangent = local.basis @ (local.image - true_image)
     normal = local.image - true_image - tangent @ local.basis
     return Chord(
         jnp.sum(tangent**2),
         jnp.sum(normal**2),
         jnp.eye(len(estimate)) + local.normal @ normal,
-        bending.products(local.normal),
+        second_fundamental_form.products(local.normal),
         local.log_volume,
         geometry._contains(estimate),
         local.has_full_rank | ~local.is_defined,

@@ -4,15 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from riemstat._engine import user_code
-from riemstat._engine.door import plain_call
-from riemstat._engine.inputs import as_float_array, as_positive, require_finite
+from riemstat._engine.callbacks import user_code
+from riemstat._engine.tracing.trace import plain_call
+from riemstat._validation import as_float_array, as_positive, require_finite
 from riemstat.errors import InputError, InputWarning, _warn
-from riemstat.geometry import bending
-from riemstat.geometry.curve_model import describe
-from riemstat.geometry.faults import off_manifold
-from riemstat.geometry.mean_value import MeanValueSurface
-from riemstat.geometry.providers import resolve
+from riemstat.geometry._compile.faults import off_manifold
+from riemstat.geometry._compile.resolution import resolve
+from riemstat.manifolds.mean_value import second_fundamental_form
+from riemstat.manifolds.mean_value.curve_fit_adapter import describe
+from riemstat.manifolds.mean_value.surface import MeanValueSurface
 from riemstat.regression.curvature import GUIDE, Curvature, CurvatureWarning, relative_curvature
 from riemstat.regression.fit import LeastSquaresFit
 from riemstat.regression.inputs import as_one_point, require_surface
@@ -71,7 +71,7 @@ def least_squares(
     end = problem.solve(start)
     scale = float(np.sqrt(end.cost / freedom)) if known is None else known
     radius = scale * np.sqrt(threshold(0.95, surface.dim, freedom if known is None else np.inf))
-    curvature = relative_curvature(bending.bends(geometry, end.point[None]), radius)
+    curvature = relative_curvature(second_fundamental_form.bends(geometry, end.point[None]), radius)
     _warn_of_limits(surface.names, problem.pressed(end), curvature)
     fitted = _means(surface, end.point)
     has_noise = known is not None or np.sqrt(end.cost) > 1e-12 * np.linalg.norm(problem.target)

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from riemstat._engine.compiling import compiled
-from riemstat._engine.inputs import Seed, as_choice
+from riemstat._engine.compiling.cache import compiled
+from riemstat._validation import Seed, as_choice
 from riemstat.errors import InputError
-from riemstat.geometry.mean_value import MeanValueSurface
+from riemstat.manifolds.mean_value.surface import MeanValueSurface
 from riemstat.regression import shadows, statistics
 from riemstat.regression.coverage import Coverage, simulate_coverage
 from riemstat.regression.curvature import Curvature

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from riemstat.errors import InputError
-from riemstat.geometry.curve_model import as_parameters
-from riemstat.geometry.faults import off_manifold
-from riemstat.geometry.mean_value import MeanValueSurface
+from riemstat.geometry._compile.faults import off_manifold
+from riemstat.manifolds.mean_value.curve_fit_adapter import as_parameters
+from riemstat.manifolds.mean_value.surface import MeanValueSurface
 
 
 def require_surface(surface: Any) -> None:

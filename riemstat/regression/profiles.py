@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from riemstat._engine.batching import map_rows
+from riemstat._engine.compiling.batching import map_rows
 from riemstat.errors import ConvergenceError, ConvergenceWarning, _warn
-from riemstat.geometry.parameter_search import descend
+from riemstat.geometry.derived.parameter_search import descend
 from riemstat.regression.statistics import Observed, contrast
 
 GUESSES = 5

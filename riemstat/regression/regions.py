@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 import jax.numpy as jnp
 import numpy as np
 
-from riemstat._engine.batching import map_rows
-from riemstat._engine.inputs import Seed
+from riemstat._engine.compiling.batching import map_rows
+from riemstat._validation import Seed
 from riemstat.errors import InputError, NonUniqueWarning, _warn
-from riemstat.geometry.curve_model import as_parameters, describe
+from riemstat.manifolds.mean_value.curve_fit_adapter import as_parameters, describe
 from riemstat.regression import shadows, statistics
 from riemstat.regression.coverage import Coverage, simulate_coverage
 from riemstat.regression.profiles import Profile

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from riemstat._engine.inputs import as_count, require_memory
+from riemstat._validation import as_count, require_memory
 from riemstat.errors import InputError
-from riemstat.geometry import bending
-from riemstat.geometry.curve_model import describe, ordered_bounds
-from riemstat.geometry.mean_value import MeanValueSurface
 from riemstat.geometry.parametric import as_bounds
+from riemstat.manifolds.mean_value import second_fundamental_form
+from riemstat.manifolds.mean_value.curve_fit_adapter import describe, ordered_bounds
+from riemstat.manifolds.mean_value.surface import MeanValueSurface
 from riemstat.regression import box_search, defects
 from riemstat.regression.density import Chord, chords
 from riemstat.regression.inputs import require_surface
@@ -130,12 +130,12 @@ def regularity(surface: MeanValueSurface, bounds: Any = None, *, points: int = 1
     surface.bounds, surface.covariance = box, np.array(surface.covariance)
     geometry = surface._snapshot(inner[0])
     trials = np.concatenate([inner, box_search.corners(box)])
-    bend = bending.bends(geometry, trials)
+    bend = second_fundamental_form.bends(geometry, trials)
     _require_defined(surface, inner, bend)
 
     def radii(rows: np.ndarray) -> np.ndarray:
-        found = bending.bends(geometry, rows)
-        return np.where(found.is_inside, bending.radii(found), np.inf)
+        found = second_fundamental_form.bends(geometry, rows)
+        return np.where(found.is_inside, second_fundamental_form.radii(found), np.inf)
 
     rank_loss = defects.find_rank_loss(geometry, box, trials, bend)
     point, radius = box_search.minimize(radii, trials, box) if rank_loss is None else (rank_loss, 0)
@@ -175,7 +175,9 @@ def _as_box(surface: MeanValueSurface, bounds: Any) -> np.ndarray:
     return box
 
 
-def _require_defined(surface: MeanValueSurface, inner: np.ndarray, bend: bending.Bend) -> None:
+def _require_defined(
+    surface: MeanValueSurface, inner: np.ndarray, bend: second_fundamental_form.Bend
+) -> None:
     is_inside = bend.is_inside[: len(inner)]
     if not is_inside.any():
         raise InputError("No point tried within `bounds` belongs to the surface.")

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from riemstat._engine.inputs import as_count
+from riemstat._validation import as_count
 from riemstat.errors import InputError
 from riemstat.plotting import contours
 from riemstat.regression.profiles import GUESSES, Profile

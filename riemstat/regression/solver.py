@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from riemstat._engine.compiling import compiled
+from riemstat._engine.compiling.cache import compiled
 from riemstat.errors import ConvergenceError, InputError
-from riemstat.geometry import bending, examples
-from riemstat.geometry.curve_model import describe
+from riemstat.geometry.derived import example_points
+from riemstat.manifolds.mean_value import second_fundamental_form
+from riemstat.manifolds.mean_value.curve_fit_adapter import describe
 
 _OFFSET = 1e-6  # the distance left to the minimum, in standard errors
 _ROUNDING = 1e-13
@@ -45,7 +46,7 @@ class Linearization(NamedTuple):
 @compiled
 def _linearize(geometry: Any, point: Any) -> Any:
     image = jnp.where(geometry._contains(point), geometry._image(point), jnp.nan)
-    return image, bending.slopes(geometry, point)
+    return image, second_fundamental_form.slopes(geometry, point)
 
 
 class Problem:
@@ -164,7 +165,7 @@ class Problem:
             if len(names) > 1
             else f"the parameter {names[0]} has no effect on the means"
         )
-        moved = examples.jitter(first.point, np.random.default_rng(0), 0.1)
+        moved = example_points.jitter(first.point, np.random.default_rng(0), 0.1)
         beside = self.at(np.clip(moved, self.low, self.high))
         if self._confounded(beside if np.isfinite(beside.cost) else first):
             return InputError(

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from riemstat._engine import small
-from riemstat.geometry import bending
+from riemstat._numerics import dense
+from riemstat.manifolds.mean_value import second_fundamental_form
 
 KINDS = ("exact", "pazman", "likelihood", "wald")
 LABELS = {"exact": "exact", "pazman": "Pázman", "likelihood": "likelihood ratio", "wald": "Wald"}
@@ -28,7 +28,7 @@ def observe(geometry: Any, target: Any, estimate: Any, sigma: Any, sigma_is_know
     """Collect what the statistics need; `sigma` is estimated unless it is known."""
     image = geometry._image(estimate)
     sigma = jnp.where(sigma_is_known, sigma, _spread(target - image, len(estimate)))
-    slopes = bending.slopes(geometry, estimate)
+    slopes = second_fundamental_form.slopes(geometry, estimate)
     return Observed(target, estimate, image, slopes, sigma, sigma_is_known)
 
 
@@ -61,7 +61,9 @@ def contrast(geometry: Any, observed: Observed, theta: Any, kind: str) -> Contra
     if kind == "pazman":  # P̂ (η(θ̂) − η(θ))
         return Contrast(_split(observed.image - image, observed.slopes)[0] / sigma)
     # P (y − η(θ)), with the projector at θ. The rest of the residual is independent of it.
-    tangent, rest, has_full_rank = _split(observed.target - image, bending.slopes(geometry, theta))
+    tangent, rest, has_full_rank = _split(
+        observed.target - image, second_fundamental_form.slopes(geometry, theta)
+    )
     sigma = jnp.where(observed.sigma_is_known, sigma, _spread(rest, len(theta)))
     return Contrast(tangent / sigma, 0.0, has_full_rank)
 
@@ -86,7 +88,7 @@ def _split(vector: Any, rows: Any) -> tuple[Any, Any, Any]:
     def remove(carry: Any, turn: Any) -> Any:
         rows, rest = carry
         row = lax.dynamic_index_in_dim(rows, turn, keepdims=False)
-        length = small.length(row)
+        length = dense.length(row)
         is_idle = length < 1e-13
         unit = jnp.where(is_idle, 0.0, row / length)
         coordinate = jnp.sum(unit * rest)

@@ -15,10 +15,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import riemstat
-from riemstat._engine.files import replacing
+from riemstat._engine.running.atomic_write import replacing
 from riemstat.errors import InputError
 from riemstat.geometry.points import as_points, require_manifold
-from riemstat.geometry.recipes import from_recipe, recipe_of
+from riemstat.manifolds.serialization import from_recipe, recipe_of
 
 VERSION = 1
 FilePath = str | os.PathLike[str]
@@ -93,7 +93,8 @@ def load(path: FilePath, manifold: Any = None) -> Any:
     if manifold is not None:
         require_manifold(manifold)
     header, arrays = _read(source)
-    riemstat._import_all()
+    for name in riemstat.__all__:  # each kind of result makes itself known on import
+        getattr(riemstat, name)
     try:
         if manifold is None and header["manifold"] is not None:
             manifold = from_recipe(header["manifold"])

@@ -18,9 +18,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from riemstat._engine import small
-from riemstat._engine.compiling import compiled
-from riemstat._engine.orthogonal import row_space
+from riemstat._engine.compiling.cache import compiled
+from riemstat._numerics import dense
+from riemstat._numerics.row_space import row_space
 from riemstat.sampling.rattle import slide
 from riemstat.sampling.target import Site, Target, Whitening, apply_to_rows
 
@@ -133,7 +133,7 @@ def _lift_block(target: Target, sites: Site, chosen: Any, tangents: Any, used: A
         end = target.locate(position, with_force=False)
         log_height = end.log_weight
         if codim := len(end.normals):
-            log_height -= row_space(small.matmul(anchor.normals, end.normals.T), codim).log_volume
+            log_height -= row_space(dense.matmul(anchor.normals, end.normals.T), codim).log_volume
         made = position, jnp.where(end.failure == 0, log_height, jnp.nan)
         return [lax.dynamic_update_index_in_dim(a, b, index, 0) for a, b in zip(results, made)]
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from riemstat._engine.jobs import Job, Records
+from riemstat._engine.running.jobs import Job, Records
 from riemstat.errors import ConvergenceError
 from riemstat.results.mixing import measure_mixing
 from riemstat.sampling.atlas import Atlas

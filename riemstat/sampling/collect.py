@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from riemstat._engine import user_code
-from riemstat._engine.chains import Run
-from riemstat._engine.door import evaluate, plain_call
+from riemstat._engine.callbacks import user_code
+from riemstat._engine.running.chains import Run
+from riemstat._engine.tracing.trace import evaluate, plain_call
 from riemstat.errors import ConvergenceWarning, InputError, _warn
 from riemstat.results.diagnostics import warn_if_badly_mixed, warn_of_failures
 from riemstat.results.draws import Draws

@@ -9,7 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
-from riemstat._engine.orthogonal import log_pseudo_determinant
+from riemstat._numerics.row_space import log_pseudo_determinant
 from riemstat.sampling.moves import Controls, Kernel, Move
 from riemstat.sampling.sweeps import Sweep, sweep_at_once, sweep_in_turn
 from riemstat.sampling.target import Site, Target, choose

@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from riemstat._engine import streams
-from riemstat._engine.orthogonal import remove_span
+from riemstat._numerics import random
+from riemstat._numerics.row_space import remove_span
 from riemstat.sampling.moves import Controls, Kernel, Move
 from riemstat.sampling.rattle import comes_back, slide
 from riemstat.sampling.target import Failure, Site, Target, choose, first_failure
@@ -104,7 +104,7 @@ def _extend(
         unguided = target.beyond_guide(tip.site) - origin.beyond_guide
         errors = jnp.stack([log_weight, log_weight - unguided])
         acceptances = jnp.where(failure == 0, jnp.exp(jnp.minimum(errors, 0.0)), 0.0)
-        level, stream = streams.uniform(now.stream)
+        level, stream = random.uniform(now.stream)
         opens, closes = (now.steps & masks == 0)[:, None], now.steps & masks == masks
         openings = jnp.where(opens, tip.momentum, now.openings)
         sums_before = jnp.where(opens, now.momentum_sum, now.sums_before)
@@ -144,12 +144,12 @@ class _Trajectory(NamedTuple):
 
 
 def _move(target: Target, site: Site, stream: Any, controls: Controls) -> Move:
-    noise, stream = streams.normal(stream, site.position.shape)
+    noise, stream = random.normal(stream, site.position.shape)
     start = _Phase(site, remove_span(noise, site.normals))
     origin = _Origin(start.log_weight(), target.beyond_guide(site))
 
     def double(now: _Trajectory) -> _Trajectory:
-        (coin, level), stream = streams.uniform(now.stream, (2,))
+        (coin, level), stream = random.uniform(now.stream, (2,))
         forwards = coin < 0.5
         directed = controls._replace(step=jnp.where(forwards, controls.step, -controls.step))
         tip = choose(forwards, now.front, now.back)

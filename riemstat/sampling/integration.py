@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from riemstat._engine.chains import Run, run_chains
-from riemstat._engine.inputs import as_count, as_positive, require_memory
-from riemstat._engine.jobs import Job
-from riemstat._engine.streams import new_streams
+from riemstat._engine.running.chains import Run, run_chains
+from riemstat._engine.running.jobs import Job
+from riemstat._numerics.random import new_streams
+from riemstat._validation import as_count, as_positive, require_memory
 from riemstat.errors import ConvergenceWarning, _warn
 from riemstat.results.diagnostics import warn_of_failures
 from riemstat.results.mixing import MAX_R_HAT, measure_mixing

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from riemstat._engine import streams
-from riemstat._engine.compiling import compiled
+from riemstat._engine.compiling.cache import compiled
+from riemstat._numerics import random
 from riemstat.sampling.moves import Controls, Kernel
 from riemstat.sampling.step_size import StepSize
 from riemstat.sampling.target import Failure, Site, Target, choose
@@ -58,7 +58,7 @@ def iterate(
 
     def move(index: Any, now: Walker) -> Walker:
         is_main = index % (1 + plan.drifts) == 0
-        level, stream = streams.uniform(now.stream)
+        level, stream = random.uniform(now.stream)
         log_factor = jnp.where(is_main, plan.jitter * (2 * level - 1), -3 * level**2)
         log_step = jnp.where(plan.is_tuning, now.step.log_step, now.step.log_average)
         stride = jnp.clip(jnp.round(is_main * plan.duration * jnp.exp(-log_step)), 1, _MOST_STRIDE)

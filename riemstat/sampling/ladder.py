@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from riemstat._engine.jobs import Records
+from riemstat._engine.running.jobs import Records
 from riemstat.sampling.bridging import RoundsOfChain, RoundState, draw_locally
 from riemstat.sampling.target import Target, apply_to_rows, times
 from riemstat.sampling.tuned_chain import TunedChain

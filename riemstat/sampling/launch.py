@@ -2,8 +2,8 @@
 
 from typing import Any, NamedTuple
 
-from riemstat._engine.inputs import Seed, as_choice, as_count, as_generator
-from riemstat._engine.streams import new_streams
+from riemstat._numerics.random import new_streams
+from riemstat._validation import Seed, as_choice, as_count, as_generator
 from riemstat.errors import InputError
 from riemstat.geometry.manifold import Manifold
 from riemstat.sampling.start import Density, check_starts, find_starts

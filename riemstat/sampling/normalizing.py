@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable
 from typing import Any
 
-from riemstat._engine.inputs import Seed, as_choice
+from riemstat._validation import Seed, as_choice
 from riemstat.geometry.manifold import Manifold
 from riemstat.geometry.points import require_manifold
 from riemstat.sampling.integration import Integration, NormalizingConstant

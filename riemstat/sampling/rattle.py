@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from riemstat._engine import small
-from riemstat._engine.orthogonal import remove_span
+from riemstat._numerics import dense
+from riemstat._numerics.row_space import remove_span
 from riemstat.sampling.target import Site, Target, apply, times
 
 # Shares of the step's length.
@@ -40,31 +40,31 @@ def slide(target: Target, site: Site, tangent: Any) -> tuple[Any, Any]:
     codim, equations = site.mixing.shape
     if not codim:
         return start, tangent
-    reach = small.length(tangent)
+    reach = dense.length(tangent)
     enough = _STALLED * reach + 100 * site.rounding
     # For a few normals, mapping them once is cheaper than mapping each iterate.
     normals = times(site.normals, scale.T) if codim <= _FEW_NORMALS else None
 
     def place(offset: Any) -> Any:
         if normals is None:
-            return start + apply(scale, small.matmul(offset, site.normals))
-        return start + small.matmul(offset, normals)
+            return start + apply(scale, dense.matmul(offset, site.normals))
+        return start + dense.matmul(offset, normals)
 
     def iterate(now: _Broyden) -> _Broyden:
         offset = now.offset + now.change
         values = geometry._residual(place(offset))
-        residual = small.matmul(site.mixing, values)
+        residual = dense.matmul(site.mixing, values)
         before = jnp.sum(now.residual**2)
         shrank = (now.count == 0) | (jnp.sum(residual**2) < 0.9 * before)
         # Broyden's update. The derivative starts as the identity, by the choice of `mixing`.
-        image = small.matmul(now.inverse, residual - now.residual)
+        image = dense.matmul(now.inverse, residual - now.residual)
         weight = jnp.sum(now.change * image)
         is_signal = (weight != 0) & (before > enough**2)  # a secant through noise is wild
-        row = jnp.where(is_signal, small.matmul(now.change, now.inverse) / weight, 0.0)
+        row = jnp.where(is_signal, dense.matmul(now.change, now.inverse) / weight, 0.0)
         inverse = now.inverse + (now.change - image)[:, None] * row
         return _Broyden(
             offset,
-            -small.matmul(inverse, residual),
+            -dense.matmul(inverse, residual),
             residual,
             inverse,
             now.count + 1,
@@ -89,7 +89,7 @@ def slide(target: Target, site: Site, tangent: Any) -> tuple[Any, Any]:
     if equations > codim:  # the chosen equations may have zeros that the others do not share
         size = jnp.abs(position).max() + jnp.abs(position - site.position).max()
         solved &= jnp.all(jnp.abs(last.mismatch) <= 1e-7 * size * geometry._row_scale(position))
-    return jnp.where(solved, position, jnp.nan), tangent + small.matmul(offset, site.normals)
+    return jnp.where(solved, position, jnp.nan), tangent + dense.matmul(offset, site.normals)
 
 
 def comes_back(target: Target, end: Site, move: Any) -> Any:
@@ -97,5 +97,5 @@ def comes_back(target: Target, end: Site, move: Any) -> Any:
     if not len(end.normals):
         return jnp.ones((), bool)
     position, back = slide(target, end, -remove_span(move, end.normals))
-    allowed = _SAME_POINT * small.length(move) + 1e3 * end.rounding
-    return jnp.isfinite(position[0]) & (small.length(back + move) <= allowed)
+    allowed = _SAME_POINT * dense.length(move) + 1e3 * end.rounding
+    return jnp.isfinite(position[0]) & (dense.length(back + move) <= allowed)

@@ -4,8 +4,8 @@ import os
 from collections.abc import Callable
 from typing import Any
 
-from riemstat._engine.chains import run_chains
-from riemstat._engine.inputs import (
+from riemstat._engine.running.chains import run_chains
+from riemstat._validation import (
     Seed,
     as_choice,
     as_count,

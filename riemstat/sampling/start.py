@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from riemstat._engine import user_code
-from riemstat._engine.batching import map_rows
-from riemstat._engine.door import plain_call
-from riemstat._engine.inputs import as_float_array, require_finite
+from riemstat._engine.callbacks import user_code
+from riemstat._engine.compiling.batching import map_rows
+from riemstat._engine.tracing.trace import plain_call
+from riemstat._validation import as_float_array, require_finite
 from riemstat.errors import InputError, InputWarning, _warn
-from riemstat.geometry.examples import no_point_found
-from riemstat.geometry.faults import admit_point, off_manifold
+from riemstat.geometry._compile.faults import admit_point, off_manifold
+from riemstat.geometry.derived.example_points import no_point_found
 from riemstat.geometry.manifold import Manifold
 
 Density = Callable[..., Any] | None

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from riemstat._engine import streams
-from riemstat.geometry.blocks import BlockMove
+from riemstat._numerics import random
+from riemstat.geometry.block_update import BlockMove
 from riemstat.sampling.target import Failure, first_failure
 
 
@@ -27,7 +27,7 @@ class Sweep(NamedTuple):
 
 def shuffled_indices(stream: Any, count: int) -> tuple[Any, Any]:
     """Return a random permutation, and the stream after it: Fisher and Yates's, inside out."""
-    levels, stream = streams.uniform(stream, (count,))
+    levels, stream = random.uniform(stream, (count,))
     partners = (levels * jnp.arange(1, count + 1)).astype(jnp.uint32)
 
     def insert(at: Any, order: Any) -> Any:
@@ -45,8 +45,8 @@ def _partition(geometry: Any, position: Any, stream: Any) -> tuple[Any, Any, Any
     size = min(geometry._codim + 1, len(units))
     count = len(units) // size
     order, stream = shuffled_indices(stream, len(units))
-    own_streams, stream = streams.bits(stream, (count,))
-    levels, stream = streams.uniform(stream, (count,))
+    own_streams, stream = random.bits(stream, (count,))
+    levels, stream = random.uniform(stream, (count,))
     return units, order[: count * size].reshape(count, size), own_streams, levels, stream
 
 

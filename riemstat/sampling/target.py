@@ -17,9 +17,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from riemstat._engine import small
-from riemstat._engine.orthogonal import RowSpace, quick_row_space
-from riemstat._engine.program import Program
+from riemstat._engine.tracing.traced_function import Program
+from riemstat._numerics import dense
+from riemstat._numerics.row_space import RowSpace, quick_row_space
 
 
 class Failure(enum.IntEnum):
@@ -60,12 +60,12 @@ class Whitening(NamedTuple):
 
 def times(rows: Any, matrix: Any) -> Any:
     """Return `rows @ matrix`, where a matrix of one axis is diagonal."""
-    return rows * matrix if matrix.ndim == 1 else small.matmul(rows, matrix)
+    return rows * matrix if matrix.ndim == 1 else dense.matmul(rows, matrix)
 
 
 def apply(matrix: Any, vector: Any) -> Any:
     """Return `matrix @ vector`, where a matrix of one axis is diagonal."""
-    return vector * matrix if matrix.ndim == 1 else small.matmul(matrix, vector)
+    return vector * matrix if matrix.ndim == 1 else dense.matmul(matrix, vector)
 
 
 def apply_to_rows(matrix: Any, rows: Any) -> Any:
@@ -131,7 +131,7 @@ class Target:
         log_density, log_volume = terms
         whitened = times(jacobian, scale)
         space = quick_row_space(whitened, geometry._codim, geometry._row_scale(position))
-        normals_in_x = small.matmul(space.mixing, jacobian)
+        normals_in_x = dense.matmul(space.mixing, jacobian)
         log_ratio, slope = _log_area_ratio_and_slope(space, normals_in_x, scale)
         if self.is_coarea:
             log_jacobian, jacobian_slope = _log_pseudo_determinant_and_slope(whitened, space)
@@ -156,7 +156,7 @@ def _log_area_ratio_and_slope(space: RowSpace, normals_in_x: Any, scale: Any) ->
 
     def in_general() -> tuple[Any, Any]:
         log_ratio, slope = _log_volume_and_slope(normals_in_x)
-        return log_ratio, small.matmul(space.mixing.T, slope - times(space.basis, scale.T))
+        return log_ratio, dense.matmul(space.mixing.T, slope - times(space.basis, scale.T))
 
     if len(space.basis) < 2:
         return in_general()
@@ -168,11 +168,11 @@ def _log_area_ratio_and_slope(space: RowSpace, normals_in_x: Any, scale: Any) ->
 def _log_volume_and_slope(rows: Any) -> tuple[Any, Any]:
     """Return log sqrt det(rows rows'), and its derivative by `rows`."""
     space = quick_row_space(rows, len(rows))
-    return space.log_volume, small.matmul(space.mixing.T, space.basis)
+    return space.log_volume, dense.matmul(space.mixing.T, space.basis)
 
 
 def _log_pseudo_determinant_and_slope(matrix: Any, space: RowSpace) -> tuple[Any, Any]:
     if len(matrix) == len(space.basis):
-        return space.log_volume, small.matmul(space.mixing.T, space.basis)
-    log_volume, slope = _log_volume_and_slope(small.matmul(space.basis, matrix.T))
-    return log_volume, small.matmul(slope.T, space.basis)
+        return space.log_volume, dense.matmul(space.mixing.T, space.basis)
+    log_volume, slope = _log_volume_and_slope(dense.matmul(space.basis, matrix.T))
+    return log_volume, dense.matmul(slope.T, space.basis)

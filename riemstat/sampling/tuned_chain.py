@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from riemstat._engine import host, user_code
-from riemstat._engine.batching import map_rows
-from riemstat._engine.door import admit
-from riemstat._engine.jobs import Job, Records
-from riemstat._engine.program import digest
+from riemstat._engine.callbacks import callback, user_code
+from riemstat._engine.compiling.batching import map_rows
+from riemstat._engine.running.jobs import Job, Records
+from riemstat._engine.tracing.trace import admit
+from riemstat._engine.tracing.traced_function import digest
 from riemstat.geometry.manifold import Manifold
 from riemstat.sampling import pacing, preconditioner
 from riemstat.sampling.gibbs import GIBBS
@@ -70,7 +70,7 @@ class TunedChain(Job):
     def host_functions(self) -> list[Any]:
         """The users' functions that could not be compiled."""
         leaves = jax.tree_util.tree_leaves(self.prepared)
-        return host.functions_among([np.asarray(leaf) for leaf in leaves])
+        return callback.functions_among([np.asarray(leaf) for leaf in leaves])
 
     @property
     def runs_on_host(self) -> bool:

@@ -5,16 +5,16 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
-from riemstat._engine import streams
-from riemstat._engine.orthogonal import remove_span
+from riemstat._numerics import random
+from riemstat._numerics.row_space import remove_span
 from riemstat.sampling.moves import Controls, Kernel, Move
 from riemstat.sampling.rattle import comes_back, slide
 from riemstat.sampling.target import Failure, Site, Target, choose, first_failure
 
 
 def _move(target: Target, site: Site, stream: Any, controls: Controls) -> Move:
-    noise, stream = streams.normal(stream, site.position.shape)
-    level, stream = streams.uniform(stream)
+    noise, stream = random.normal(stream, site.position.shape)
+    level, stream = random.uniform(stream)
     tangent = controls.step * remove_span(noise, site.normals)
     position, move = slide(target, site, tangent)
     end = target.locate(position, with_force=False)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from riemstat._engine.inputs import as_count, as_float_array, require_finite, require_memory
+from riemstat._validation import as_count, as_float_array, require_finite, require_memory
 from riemstat.errors import InputError
 from riemstat.summaries.layout import Layout
 from riemstat.summaries.nodes import row_dots

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from riemstat._engine.inputs import as_count, as_positive
+from riemstat._validation import as_count, as_positive
 from riemstat.errors import ConvergenceWarning, InputError, _warn
 from riemstat.results.names import Names
 from riemstat.summaries.box_graph import ImplicitGraph, box_graph

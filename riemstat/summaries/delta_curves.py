@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from riemstat._engine.inputs import as_choice, as_float_array
-from riemstat._engine.progress import progress_bar
+from riemstat._engine.running.progress import progress_bar
+from riemstat._validation import as_choice, as_float_array
 from riemstat.errors import ConvergenceError, InputError
 from riemstat.results.names import Names
 from riemstat.summaries.box_graph import SLACK

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from riemstat._engine.inputs import as_choice
+from riemstat._validation import as_choice
 from riemstat.errors import ConvergenceWarning, InputError, _warn
 from riemstat.summaries.layout import Layout
 from riemstat.summaries.nodes import Nodes, row_dots

@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from riemstat._engine.compiling import compiled
-from riemstat.geometry import frames
+from riemstat._engine.compiling.cache import compiled
+from riemstat.geometry.derived import frames
 from riemstat.summaries.objective import Objective, Place, accuracy_at
 from riemstat.summaries.tangent_space import coordinates
 

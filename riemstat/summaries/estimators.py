@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from riemstat._engine.inputs import as_choice, as_count, require_memory
-from riemstat._engine.progress import progress_bar
+from riemstat._engine.running.progress import progress_bar
+from riemstat._validation import as_choice, as_count, require_memory
 from riemstat.errors import ConvergenceError, CutLocusError, InputError
 from riemstat.results.names import Names
 from riemstat.summaries.centre import find_centre

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from riemstat._engine.inputs import as_count, as_float_array, first_true, name_row, require_finite
+from riemstat._validation import as_count, as_float_array, first_true, name_row, require_finite
 from riemstat.errors import (
     ConvergenceError,
     ConvergenceWarning,

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from riemstat._engine.compiling import compiled
-from riemstat.geometry.logs import compile_searches
+from riemstat._engine.compiling.cache import compiled
+from riemstat.geometry.derived.logs import compile_searches
 from riemstat.summaries.cut_locus import across_cut_locus
 from riemstat.summaries.descent import NEAR, TOLERANCE, descend, is_near_lower, is_same
 from riemstat.summaries.objective import Objective, Place

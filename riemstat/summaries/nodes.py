@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from riemstat._engine.inputs import as_count, as_float_array, require_finite
+from riemstat._validation import as_count, as_float_array, require_finite
 from riemstat.errors import InputError
 from riemstat.geometry.points import as_points, embed_rows
 from riemstat.results.draws import Draws

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from riemstat._engine.compiling import compiled
-from riemstat.geometry.logs import FULL_ACCURACY, Logs
+from riemstat._engine.compiling.cache import compiled
+from riemstat.geometry.derived.logs import FULL_ACCURACY, Logs
 from riemstat.summaries.tangent_space import coordinates, frames_at, inner_products
 
 _ROUGHEST = 1e-4  # the relative accuracy of derived logs far from a minimum

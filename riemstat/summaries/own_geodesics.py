@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from riemstat.errors import ConvergenceError, InputError
-from riemstat.geometry.jacobi_fields import shoot
+from riemstat.geometry.derived.jacobi_fields import shoot
 from riemstat.summaries.nodes import Nodes, blocks
 from riemstat.summaries.tangent_space import coordinates
 from riemstat.summaries.units import manifold_frames, needs_fine_frames

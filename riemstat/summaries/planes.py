@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from riemstat._engine.inputs import require_memory
+from riemstat._validation import require_memory
 from riemstat.summaries.flatness import flat_span
 from riemstat.summaries.nodes import Nodes, blocks, row_norms
 from riemstat.summaries.own_geodesics import where_possible

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from riemstat._engine.inputs import as_float_array, require_finite
+from riemstat._validation import as_float_array, require_finite
 from riemstat.errors import InputError
 from riemstat.summaries.layout import Layout
 from riemstat.summaries.nodes import ROUNDING, Nodes

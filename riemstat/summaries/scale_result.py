@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from riemstat._engine.inputs import as_choice
+from riemstat._validation import as_choice
 from riemstat.errors import InputError
 from riemstat.results.scene import find_coordinates
 from riemstat.summaries.chart_region import ChartRectangle, chart_rectangle

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from riemstat._engine.batching import map_rows
+from riemstat._engine.compiling.batching import map_rows
 from riemstat.geometry.manifold import Manifold
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from riemstat._engine.batching import map_rows
+from riemstat._engine.compiling.batching import map_rows
 from riemstat.geometry.level_set import LevelSet
 from riemstat.summaries.nodes import ROUNDING, Nodes, blocks
 from riemstat.summaries.tangent_space import frames_at

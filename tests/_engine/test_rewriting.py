@@ -7,7 +7,7 @@ import pytest
 from jax import lax
 from jax.extend import core
 
-from riemstat._engine import rewriting
+from riemstat._engine.xla import rewriting
 
 RNG = np.random.default_rng(0)
 TABLE, STACK = RNG.standard_normal((4, 5)), RNG.standard_normal((3, 4, 5))

@@ -6,9 +6,9 @@ import pytest
 from scipy import linalg, stats
 
 import riemstat as rs
-from riemstat._engine import elementary
-from riemstat._engine.compiling import compiled
-from riemstat.geometry._spd_moving import AffineFrame
+from riemstat._engine.compiling.cache import compiled
+from riemstat._numerics import elementary
+from riemstat.manifolds.spd._affine_frame import AffineFrame
 
 
 def test_elementary_functions_are_accurate():

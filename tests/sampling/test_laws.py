@@ -7,7 +7,7 @@ from scipy import integrate, special, stats
 from shapes import BareSphere, Ellipsoid, FisherSimplex, HalfPlane, rotations
 
 import riemstat as rs
-from riemstat._engine import compiling
+from riemstat._engine.compiling import cache
 from riemstat.sampling import hamiltonian, pacing, rattle, walk
 
 both_methods = pytest.mark.parametrize("method", ["walk", "hamiltonian"])
@@ -39,7 +39,7 @@ def test_the_torus_test_fails_if_the_reverse_step_need_only_converge(method, mon
         position = rattle.slide(target, end, back)[0]
         return position[0] == position[0]
 
-    monkeypatch.setattr(compiling, "_entries", type(compiling._entries)())
+    monkeypatch.setattr(cache, "_entries", type(cache._entries)())
     for kernel in (walk, hamiltonian):
         monkeypatch.setattr(kernel, "comes_back", converges)
     mean, error = mean_and_error(torus_harmonics(method, 1.0))

@@ -34,7 +34,7 @@ def interrupt_at(iteration, monkeypatch):
         return advance(self, state, done, min(count, 97))
 
     monkeypatch.setattr(TunedChain, "advance", interrupted)
-    monkeypatch.setattr("riemstat._engine.jobs.run_slice.__defaults__", (0.0,))
+    monkeypatch.setattr("riemstat._engine.running.jobs.run_slice.__defaults__", (0.0,))
 
 
 def test_threads_give_the_same_draws():

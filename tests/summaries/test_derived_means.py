@@ -5,8 +5,8 @@ import pytest
 from shapes import BareSphere, Ellipsoid
 
 import riemstat as rs
-from riemstat.geometry import continuation
-from riemstat.geometry.logs import Logs
+from riemstat.geometry.derived import continuation
+from riemstat.geometry.derived.logs import Logs
 from riemstat.summaries.cut_locus import across_cut_locus
 from riemstat.summaries.descent import descend
 from riemstat.summaries.objective import Objective

@@ -1,0 +1,1 @@
+"""Running, from compiled code, the users' functions that could not be traced."""

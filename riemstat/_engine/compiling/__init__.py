@@ -1,0 +1,1 @@
+"""Building executables, keeping them, and calling them on NumPy arrays."""

@@ -1,0 +1,1 @@
+"""Running chains: threads and executors, progress and checkpoints."""

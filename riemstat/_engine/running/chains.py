@@ -1,0 +1,96 @@
+"""Running chains side by side, in slices, so that a run can be watched, stopped and resumed."""
+
+import os
+from collections.abc import Mapping, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from riemstat._engine.compiling.batching import core_count
+from riemstat._engine.running.checkpoint import Checkpoint
+from riemstat._engine.running.jobs import Chain, Job, Records, as_executor, remote_slicer, run_slice
+from riemstat._engine.running.progress import progress_bar
+
+
+class Run(NamedTuple):
+    """Each chain's last state and kept rows. After Ctrl-C the chains may differ in length."""
+
+    states: list[Any]
+    records: list[Records]
+    interrupted: bool
+
+
+def run_chains(
+    job: Job,
+    states: Sequence[Any],
+    iterations: int,
+    *,
+    executor: Any = None,
+    progress: bool | str = "auto",
+    description: str = "sampling",
+    checkpoint: str | os.PathLike[str] | None = None,
+    settings: Mapping[str, Any] | None = None,
+) -> Run:
+    """Advance one chain from each state.
+
+    Parameters
+    ----------
+    job : Job
+    states : sequence of pytrees
+        All states of a run have one structure.
+    iterations : int
+        For each chain.
+    executor : concurrent.futures.Executor, optional
+        By default one thread for each core.
+    progress : bool or "auto"
+    description : str
+        The progress bar's label.
+    checkpoint : path, optional
+        Where the run is kept as it goes. If the file exists, the run resumes from it.
+    settings : mapping, optional
+        The arguments, as JSON values, that a run must share with the one that it resumes.
+    """
+    executor = None if executor is None else as_executor(executor)
+    job.prepared  # noqa: B018 (before any thread needs it)
+    store = Checkpoint(checkpoint, job, {**(settings or {}), "chains": len(states)})
+    chains = store.resume([Chain(state) for state in states])
+    pool = executor or ThreadPoolExecutor(1 if job.runs_on_host else core_count())
+    is_local = isinstance(pool, ThreadPoolExecutor)
+    advance = partial(run_slice, job) if is_local else remote_slicer(job, states[0])
+    running: dict[Future[Chain], int] = {}
+
+    def submit(at: int) -> None:
+        if chains[at].done < iterations:
+            running[pool.submit(advance, chains[at]._replace(records=()), iterations)] = at
+
+    interrupted = False
+    try:
+        with progress_bar(iterations * len(chains), progress, description) as bar:
+            bar.update(sum(chain.done for chain in chains))
+            for at in range(len(chains)):
+                submit(at)
+            while running:
+                # The timeout lets Ctrl-C through on every platform.
+                for future in wait(running, 0.2, FIRST_COMPLETED).done:
+                    at, later = running.pop(future), future.result()
+                    before = chains[at]
+                    chains[at] = later._replace(records=before.records + later.records)
+                    submit(at)
+                    bar.update(later.done - before.done)
+                store.save_if_due(chains)
+    except KeyboardInterrupt:
+        interrupted = True
+    finally:
+        for future in running:
+            future.cancel()
+        if executor is None:
+            pool.shutdown(wait=not interrupted)
+    store.save(chains)
+    return Run([chain.state for chain in chains], [_joined(chain) for chain in chains], interrupted)
+
+
+def _joined(chain: Chain) -> Records:
+    names = chain.records[0] if chain.records else ()
+    return {name: np.concatenate([rows[name] for rows in chain.records]) for name in names}

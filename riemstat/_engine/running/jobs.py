@@ -1,0 +1,136 @@
+"""The work of a chain, and running a slice of it here or in another process."""
+
+import functools
+import time
+import uuid
+import warnings
+from collections.abc import Callable
+from concurrent.futures import Executor
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from riemstat._engine.xla.forks import forked_after_jax
+from riemstat.errors import InputError, RiemstatWarning
+
+Records = dict[str, np.ndarray]
+
+_CALL_SECONDS = 0.1
+_REMOTE_SECONDS = 2.0
+
+
+class Job:
+    """What each chain of a run does. A state is a pytree of arrays, and holds its own randomness.
+
+    Attributes must be the user's own objects and plain values, since they are sent to other
+    processes. Snapshots and programs, which cannot be sent, are made in `prepare`.
+    """
+
+    def prepare(self) -> Any:
+        """Return what `advance` needs from the engine's door; it is kept as `prepared`."""
+        return None
+
+    @functools.cached_property
+    def prepared(self) -> Any:
+        """The result of `prepare`, made once in each process."""
+        return self.prepare()
+
+    @property
+    def runs_on_host(self) -> bool:
+        """Whether users' code runs in Python, where threads gain nothing and may be unsafe."""
+        return False
+
+    def advance(self, state: Any, done: int, count: int) -> tuple[Any, Records, int]:
+        """Run from 1 to `count` iterations after the first `done`.
+
+        Return the new state, the rows that were kept (or an empty dict), and the number run.
+        The outcome must not depend on how the iterations are split among calls.
+        """
+        raise NotImplementedError
+
+    def probe(self, state: Any) -> np.ndarray:
+        """Return values of the user's functions at a state, which tell one model from another."""
+        raise NotImplementedError
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "prepared"}
+
+
+class Chain(NamedTuple):
+    """A chain so far. `pace` is the number of iterations that fill one call."""
+
+    state: Any
+    records: tuple[Records, ...] = ()
+    done: int = 0
+    pace: int = 1
+
+
+def same_model(probe: np.ndarray, expected: np.ndarray) -> bool:
+    """Compare two probes, allowing for the rounding of another machine."""
+    if probe.shape != expected.shape:
+        return False
+    return bool(np.allclose(probe, expected, rtol=1e-9, atol=1e-300, equal_nan=True))
+
+
+def run_slice(job: Job, chain: Chain, total: int, seconds: float = _CALL_SECONDS / 2) -> Chain:
+    """Advance a chain for about this long."""
+    deadline = time.monotonic() + seconds
+    while True:
+        began = time.monotonic()
+        state, rows, count = job.advance(
+            chain.state, chain.done, min(chain.pace, total - chain.done)
+        )
+        now = time.monotonic()
+        pace = min(16 * chain.pace, int(count * _CALL_SECONDS / (now - began + 1e-9)) + 1)
+        chain = Chain(state, chain.records + (rows,) * bool(rows), chain.done + count, pace)
+        if chain.done >= total or now > deadline:
+            return chain
+
+
+def as_executor(executor: Any) -> Executor:
+    """Check an `executor` argument. A Dask client stands for its executor."""
+    if hasattr(executor, "get_executor"):
+        executor = executor.get_executor()
+    if not isinstance(executor, Executor):
+        raise InputError(f"`executor` must be a concurrent.futures.Executor, not {executor!r}.")
+    return executor
+
+
+def remote_slicer(job: Job, state: Any) -> Callable[[Chain, int], Chain]:
+    """Return `run_slice` for this job, in a form that plain pickle can send."""
+    import cloudpickle
+
+    # The token makes each run's parcel new, so that a worker checks it again.
+    try:
+        parcel = cloudpickle.dumps((job, state, job.probe(state), uuid.uuid4().hex))
+    except Exception as error:
+        raise InputError(
+            f"The model cannot be sent to the workers of `executor` ({error}). Keep open files, "
+            "locks and connections out of it, or leave `executor` out."
+        ) from error
+    return functools.partial(_run_parcel, parcel)
+
+
+def _run_parcel(parcel: bytes, chain: Chain, total: int) -> Chain:
+    if forked_after_jax():
+        from riemstat._engine.running.relay import call_in_fresh_process
+
+        return call_in_fresh_process(functools.partial(_run_parcel, parcel, chain, total))
+    return run_slice(_unpack(parcel), chain, total, _REMOTE_SECONDS)
+
+
+@functools.lru_cache(maxsize=2)
+def _unpack(parcel: bytes) -> Job:
+    import cloudpickle
+
+    job, state, expected, _ = cloudpickle.loads(parcel)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RiemstatWarning)  # the caller has had them
+        probe = job.probe(state)
+    if not same_model(probe, expected):
+        raise InputError(
+            "The model gives other values in a worker of `executor` than here. It probably reads "
+            "a module's global that was changed after import; pass that value in a closure or an "
+            "attribute instead."
+        )
+    return job

@@ -1,0 +1,1 @@
+"""Turning users' NumPy functions into functions that compiled code can call."""

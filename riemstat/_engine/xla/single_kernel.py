@@ -1,0 +1,103 @@
+"""Building an XLA executable, as one native kernel where the program allows it.
+
+XLA's CPU runtime dispatches each operation of a loop by itself, which costs several times the
+arithmetic on a point of a few numbers. A call marked as small is emitted as one function.
+That mark and the compiler options below are hints: without them programs are only slower.
+"""
+
+import contextlib
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import jaxlib.version
+import numpy as np
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend import core
+
+from riemstat._engine.xla import rewriting
+
+_ONE_KERNEL = {"xla_cpu_small_call": "true", "inlineable": "false"}
+_KERNEL_OPTIONS = {
+    "xla_cpu_experimental_ynn_fusion_type": "",  # no calls of a library
+    "xla_disable_hlo_passes": "small-while-loop-hoisting",  # JAX 0.12 would compile those twice
+}
+_RELEASE = jaxlib.version.__version_info__
+IS_TESTED_JAX = (0, 10) <= _RELEASE < (0, 13)
+# The older emitter halves the compile time, in the releases that still have it.
+_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if _RELEASE < (0, 11, 1) else {}
+# With these operations left in, XLA goes back to dispatching each one, and does not say so.
+_FOR_ONE_KERNEL: list[rewriting.Rule] = [rewriting.scatter_as_loop]
+if _RELEASE >= (0, 12):
+    _FOR_ONE_KERNEL.append(rewriting.product_as_sum)
+_LARGEST_INLINE_PRODUCT = 20_000  # multiplications; beyond this BLAS wins
+
+# Everything else (LAPACK, sorting, callbacks, random bits) needs the runtime.
+_INLINE_PRIMITIVES = frozenset(
+    """abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh
+    bitcast_convert_type broadcast_in_dim cbrt ceil clamp closed_call concatenate cond
+    convert_element_type copy cos cosh cumprod cumsum custom_jvp_call digamma div dot_general
+    dynamic_slice dynamic_update_slice eq erf erf_inv erfc exp exp2 expm1 floor gather ge gt
+    integer_pow iota is_finite jit le lgamma log log1p logistic lt lt_to max min mul ne neg not or
+    pad population_count pow reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem
+    reshape rev round rsqrt scan scatter scatter-add select_n shift_left shift_right_arithmetic
+    shift_right_logical sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan
+    tanh tile transpose unstack while with_value xor
+    matrix_function_derivative""".split()  # noqa: SIM905
+)
+
+
+def build_executable(
+    function: Callable[..., Any], structure: Any, leaves: list[np.ndarray]
+) -> tuple[Callable[..., Any], Any]:
+    """Compile `function` for these arguments; return it on flat lists, and its results' tree."""
+    shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
+    closed, results = jax.make_jaxpr(
+        lambda *flat: function(*structure.unflatten(flat)), return_shape=True
+    )(*shapes)
+    is_one_kernel = IS_TESTED_JAX and _gains_from_one_kernel(closed.jaxpr)
+    rules = _FOR_ONE_KERNEL if is_one_kernel else [rewriting.lapack_as_loop]
+    run = core.jaxpr_as_fun(rewriting.rewritten(closed, [rewriting.slice_write_apart, *rules]))
+
+    def compile_with(body: Callable[..., Any], **options: str) -> Any:
+        return jax.jit(body).lower(*shapes).compile({**_OPTIONS, **options})
+
+    def reading_every_input(*flat: Any) -> Any:
+        # XLA aborts on a kernel with an unused parameter, so the last result depends on each.
+        full = iter(flat)
+        inputs = [next(full) if s.size else jnp.zeros(s.shape, s.dtype) for s in shapes]
+        return *run(*inputs), sum((array.ravel()[0] != 0).astype(int) for array in flat)
+
+    def as_one_kernel(*flat: Any) -> Any:
+        full = [array for array in flat if array.size]
+        # Traced before it is marked, or the calls within would be kept apart too.
+        (call,) = jax.make_jaxpr(jax.jit(reading_every_input))(*full).eqns
+        with set_xla_metadata(**_ONE_KERNEL):
+            return call.primitive.bind(*full, **call.params)
+
+    tree = jax.tree_util.tree_structure(results)
+    if is_one_kernel:
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            executable = compile_with(as_one_kernel, **_KERNEL_OPTIONS)
+            return lambda *flat: executable(*flat)[:-1], tree
+    return compile_with(lambda *flat: run(*flat)), tree
+
+
+def _gains_from_one_kernel(jaxpr: core.Jaxpr) -> bool:
+    has_loop = False
+    for equation in rewriting.equations(jaxpr):
+        name = equation.primitive.name
+        if name not in _INLINE_PRIMITIVES:
+            return False
+        if name == "dot_general" and _multiplications(equation) > _LARGEST_INLINE_PRODUCT:
+            return False
+        has_loop |= name in ("while", "scan")
+    return has_loop
+
+
+def _multiplications(product: Any) -> int:
+    (contracted, _), _ = product.params["dimension_numbers"]
+    left = product.invars[0].aval.shape
+    return math.prod(product.outvars[0].aval.shape) * math.prod(left[axis] for axis in contracted)

@@ -1,0 +1,1 @@
+"""Small linear algebra, Newton's method, differential equations and random numbers, in JAX."""

@@ -1,0 +1,81 @@
+"""Linear algebra on matrices of shape (n, n, lanes), so that the processor's vectors span paths."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from riemstat._numerics import elementary
+
+_UNROLLED = 6
+_MOST_SWEEPS = 30
+_LAST_SWEEP = 1e-7  # convergence is quadratic, so a sweep that starts here ends at rounding
+
+
+def total(a: Array) -> Array:
+    """Sum over the first axis."""
+    return sum(list(a[1:]), a[0]) if len(a) <= _UNROLLED else jnp.sum(a, axis=0)
+
+
+def log_product(a: Array) -> Array:
+    """Return the sum of the logarithms of a matrix's entries, with few logarithms."""
+    rows = jnp.prod(a, axis=0)
+    return elementary.log(jnp.prod(rows, axis=0)) if len(a) <= 3 else total(elementary.log(rows))
+
+
+def transposed(a: Array) -> Array:
+    """Return the transpose."""
+    return jnp.swapaxes(a, 0, 1)
+
+
+def crossed(a: Array, b: Array) -> Array:
+    """Return ``a.T @ b``."""
+    return jnp.sum(a[:, :, None] * b[:, None], axis=0)
+
+
+def from_spectrum(values: Array, rows: Array) -> Array:
+    """Return the symmetric matrix that has these eigenvalues, and these rows as eigenvectors."""
+    return crossed(rows * values[:, None], rows)
+
+
+def right_singular(a: Array) -> tuple[Array, Array]:
+    """Return the singular values, in any order, and the right singular vectors as rows.
+
+    Hestenes' method rotates pairs of rows until all are orthogonal. Only one round of the
+    tournament between rows is compiled.
+    """
+    n, rows = len(a), list(a)
+    rounds = n - 1 + n % 2
+
+    def sweep(state: Any) -> Any:
+        rows, _, count = state
+        start = rows, jnp.zeros(a.shape[2:])
+        rows, overlap = lax.fori_loop(0, rounds, lambda _, state: _round(*state), start)
+        return rows, jnp.any(overlap > _LAST_SWEEP**2), count + 1
+
+    if n == 2:
+        rows = list(_rotate(*rows)[:2])
+    elif n > 2:
+        rows, _, _ = lax.while_loop(lambda s: s[1] & (s[2] < _MOST_SWEEPS), sweep, (rows, True, 0))
+    orthogonal = jnp.stack(rows)
+    lengths = jnp.sqrt(jnp.sum(orthogonal**2, axis=1))
+    return lengths, orthogonal * (1 / lengths)[:, None]
+
+
+def _round(rows: list[Array], overlap: Array) -> tuple[list[Array], Array]:
+    """Rotate row i with row -1 - i, then reseat the rows."""
+    n, rows = len(rows), list(rows)
+    for i in range(n // 2):
+        rows[i], rows[-1 - i], cosine_squared = _rotate(rows[i], rows[-1 - i])
+        overlap = jnp.maximum(overlap, cosine_squared)
+    seated = 1 - n % 2
+    return rows[:seated] + rows[seated + 1 :] + [rows[seated]], overlap
+
+
+def _rotate(x: Array, y: Array) -> tuple[Array, Array, Array]:
+    first, second, off = jnp.sum(x * x, axis=0), jnp.sum(y * y, axis=0), jnp.sum(x * y, axis=0)
+    gap = (second - first) / 2
+    divisor = gap + jnp.copysign(jnp.sqrt(gap**2 + off**2), gap)
+    tangent = off / jnp.where(divisor == 0, 1.0, divisor)
+    cosine = 1 / jnp.sqrt(1 + tangent**2)
+    return cosine * (x - tangent * y), cosine * (y + tangent * x), off**2 / (first * second)

@@ -1,0 +1,1 @@
+"""Trying a geometry against the laws that every geometry obeys."""

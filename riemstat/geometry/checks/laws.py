@@ -1,0 +1,253 @@
+"""The laws of a Riemannian geometry. Each returns relative errors, in NumPy.
+
+Geodesics from the metric alone are the reference, so a wrong closed form breaks its own law.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from riemstat._engine.compiling.batching import map_rows
+from riemstat.errors import ConvergenceError, InputError
+from riemstat.geometry._compile import broadcasting
+from riemstat.geometry._compile.resolution import resolve
+from riemstat.geometry.derived import geodesic_equation
+from riemstat.geometry.manifold import Manifold
+
+_LARGEST_CURVATURE_CHECK = 12  # dimensions; deriving the curvature takes their square in work
+
+
+class NotApplicable(Exception):
+    """The geometry has nothing to try against this law."""
+
+
+class _Shots(NamedTuple):
+    base: np.ndarray
+    vector: np.ndarray
+    length: np.ndarray
+    end: np.ndarray
+
+
+class Trial:
+    """Points, with random tangent vectors at them and the true geodesics along those."""
+
+    def __init__(self, manifold: Manifold, points: np.ndarray, rng: np.random.Generator) -> None:
+        self.manifold, self.points, self.rng = manifold, points, rng
+
+    def tangents(self, points: np.ndarray) -> np.ndarray:
+        """Return one random unit vector at each point."""
+        noise = self.rng.standard_normal((len(points), self.manifold.dim))
+        noise /= np.linalg.norm(noise, axis=1, keepdims=True)
+        return np.einsum("nk,nk...->n...", noise, self.manifold.frame(points))
+
+    def length(self, vectors: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """Return norms, without trusting the geometry's own `norm`."""
+        return np.sqrt(self.manifold.inner_product(vectors, vectors, points))
+
+    def gap(self, vectors: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """Return the size in the metric of small errors, which need not be tangent."""
+        units = self.tangents(points)
+        tangent = self.manifold.to_tangent(vectors, points)
+        return self.length(tangent, points) + _size(vectors - tangent) / _size(units)
+
+    def shoot(self, vectors: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the ends of the true geodesics, and whether each is in the domain."""
+        return map_rows(_shoot, self.manifold._snapshot(), [vectors, points], costly=True)
+
+    @functools.cached_property
+    def shots(self) -> _Shots:
+        """Geodesics that turn by about half a radian, and by two, if the domain has room."""
+        base = np.concatenate([self.points, self.points])
+        units = self.tangents(base)
+        bends = map_rows(_acceleration, self.manifold._snapshot(), [base, units])
+        lengths = np.minimum(_size(units) / _size(bends), (2 * _size(base) + 1e-300) / _size(units))
+        lengths = np.where(_size(base) > 0, lengths, 1.0) * np.repeat([0.5, 2.0], len(self.points))
+        for _ in range(30):
+            vectors = _scaled(units, lengths)
+            ends, inside = self.shoot(vectors, base)
+            inside &= self.shoot(vectors / 2, base)[1]
+            if inside.all():
+                return _Shots(base, vectors, lengths, ends)
+            lengths = np.where(inside, lengths, lengths / 2)
+        raise ConvergenceError("The geodesic equation could not be solved inside the domain.")
+
+    @functools.cached_property
+    def logs(self) -> np.ndarray:
+        """The geometry's own `log` of each shot's end."""
+        return self.manifold.log(self.shots.end, self.shots.base)
+
+    @functools.cached_property
+    def shortest(self) -> _Shots:
+        """The shots, less those to whose end `log` has found another way."""
+        shots = self.shots
+        same = self.gap(self.logs - shots.vector, shots.base) <= 1e-3 * shots.length
+        if not same.any():
+            raise NotApplicable
+        return _Shots(*[part[same] for part in shots])
+
+    def derived(self, name: str, *args: np.ndarray) -> Any:
+        """Return what `Manifold` would derive for a method that has been overridden."""
+        default, provider = vars(Manifold)[name].__func__, resolve(self.manifold, name)
+        if provider is None or provider.function is default:
+            raise NotApplicable
+        return broadcasting.call_checked(self.manifold, name, args, default)
+
+
+def _shoot(geometry: Any, vector: Any, point: Any) -> tuple[Any, Any]:
+    end = geodesic_equation.exp(geometry, vector, point)
+    return end, jnp.isfinite(end).all() & geometry._contains(end)
+
+
+def _acceleration(geometry: Any, point: Any, vector: Any) -> Any:
+    return geometry._acceleration(point, vector)
+
+
+def _transport(geometry: Any, vector: Any, point: Any, velocity: Any) -> Any:
+    return geodesic_equation.transport(geometry, vector, point, velocity)
+
+
+def _size(rows: np.ndarray) -> np.ndarray:
+    return np.linalg.norm(rows.reshape(len(rows), -1), axis=1)
+
+
+def _scaled(rows: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    return (rows.T * factors).T
+
+
+def _tangent_part(trial: Trial) -> Any:
+    manifold, points = trial.manifold, trial.points
+    once = manifold.to_tangent(trial.rng.standard_normal(points.shape), points)
+    return _size(manifold.to_tangent(once, points) - once) / _size(once)
+
+
+def _metric(trial: Trial) -> Any:
+    manifold, points = trial.manifold, trial.points
+    a, b, c = manifold.to_tangent(trial.rng.standard_normal((3, *points.shape)), points)
+    product = lambda u, v: manifold.inner_product(u, v, points)
+    a, b, c = (_scaled(v, 1 / trial.length(v, points)) for v in (a, b, c))
+    linear = product(2 * a - 3 * c, b) - 2 * product(a, b) + 3 * product(c, b)
+    return np.abs([product(a, b) - product(b, a), linear])
+
+
+def _frame(trial: Trial) -> Any:
+    manifold, points = trial.manifold, trial.points
+    a, b = trial.rng.standard_normal((2, len(points), manifold.dim))
+    u, v = (np.einsum("nk,nk...->n...", x, manifold.frame(points)) for x in (a, b))
+    products = (manifold.inner_product(u, v, points) - np.sum(a * b, axis=1)) / _size(a) / _size(b)
+    return np.abs([products, _size(manifold.to_tangent(u, points) - u) / _size(u)])
+
+
+def _norm(trial: Trial) -> Any:
+    return np.abs(trial.manifold.norm(3 * trial.tangents(trial.points), trial.points) / 3 - 1)
+
+
+def _projection(trial: Trial) -> Any:
+    manifold = trial.manifold
+    images = manifold.embed(trial.points)
+    return _size(manifold.embed(manifold.projection(images)) - images) / (_size(images) + 1e-300)
+
+
+def _exp(trial: Trial) -> Any:
+    base, vector, length, end = trial.shots
+    return trial.gap(trial.manifold.exp(vector, base) - end, end) / length
+
+
+def _log(trial: Trial) -> Any:
+    base, _, length, end = trial.shots
+    tangent = trial.manifold.to_tangent(trial.logs, base)
+    reached = trial.shoot(tangent, base)[0]
+    if not np.isfinite(reached).all():
+        return np.inf
+    missed = trial.gap(reached - end, end) + trial.gap(trial.logs - tangent, base)
+    return np.maximum(missed, trial.length(tangent, base) - length) / length
+
+
+def _round_trip(trial: Trial) -> Any:
+    base, _, length, end = trial.shots
+    return trial.gap(trial.manifold.exp(trial.logs, base) - end, end) / length
+
+
+def _dist(trial: Trial) -> Any:
+    manifold, (base, _, length, end) = trial.manifold, trial.shortest
+    found = [manifold.dist(base, end), manifold.dist(end, base)]
+    if manifold._is_users("dist") or manifold._is_users("squared_dist"):
+        found.append(np.sqrt(manifold.squared_dist(base, end)))
+    return np.abs(found / length - 1)
+
+
+def _geodesic(trial: Trial) -> Any:
+    if not trial.manifold._is_users("geodesic"):
+        raise NotApplicable
+    base, vector, length, end = trial.shortest
+    between = trial.shoot(0.3 * vector, base)[0]
+    return trial.gap(trial.manifold.geodesic(base, end, t=0.3) - between, base) / length
+
+
+def _isometry(trial: Trial) -> Any:
+    base, _, _, end = trial.shortest
+    carried = trial.manifold.parallel_transport(trial.tangents(base), base, end_point=end)
+    return np.abs(trial.length(carried, end) - 1)
+
+
+def _parallel(trial: Trial) -> Any:
+    manifold, (base, velocity, _, end) = trial.manifold, trial.shortest
+    if not manifold._has_closed_form("parallel_transport"):
+        raise NotApplicable
+    units = trial.tangents(base)
+    true = map_rows(_transport, manifold._snapshot(), [units, base, velocity], costly=True)
+    return trial.gap(manifold.parallel_transport(units, base, end_point=end) - true, end)
+
+
+def _area_density(trial: Trial) -> Any:
+    try:
+        true = trial.derived("area_density", trial.points)
+    except InputError:  # there is no chart to judge it in
+        raise NotApplicable from None
+    return np.abs(trial.manifold.area_density(trial.points) / true - 1)
+
+
+def _exp_jacobian(trial: Trial) -> Any:
+    base, vector, _, _ = trial.shortest
+    true = trial.derived("exp_jacobian", vector, base)
+    return np.abs(trial.manifold.exp_jacobian(vector, base) - true) / np.maximum(true, 1)
+
+
+def _scalar_curvature(trial: Trial) -> Any:
+    if trial.manifold.dim > _LARGEST_CURVATURE_CHECK:
+        raise NotApplicable
+    true = trial.derived("scalar_curvature", trial.points)
+    unit = np.abs(true) + trial.shots.length[: len(true)] ** -2.0
+    return np.abs(trial.manifold.scalar_curvature(trial.points) - true) / unit
+
+
+def _dist_hessian(trial: Trial) -> Any:
+    base, _, _, end = trial.shortest
+    true = trial.derived("dist_hessian", end, base)
+    return _size(trial.manifold.dist_hessian(end, base) - true) / _size(true)
+
+
+Law = Callable[[Trial], Any]
+
+FOUNDATIONS: dict[str, Law] = {
+    "to_tangent leaves tangent vectors as they are": _tangent_part,
+    "inner_product is symmetric, bilinear and positive": _metric,
+    "frame is orthonormal and tangent": _frame,
+}
+GEODESIC_LAWS: dict[str, Law] = {
+    "norm follows inner_product": _norm,
+    "projection undoes embed": _projection,
+    "exp solves the geodesic equation": _exp,
+    "log gives a shortest geodesic to its point": _log,
+    "exp and log invert each other": _round_trip,
+    "dist is the length of the geodesic, both ways": _dist,
+    "geodesic follows the geodesic equation": _geodesic,
+    "parallel_transport is an isometry": _isometry,
+    "parallel_transport follows the metric's connection": _parallel,
+    "area_density agrees with the metric": _area_density,
+    "exp_jacobian agrees with the derivative of exp": _exp_jacobian,
+    "scalar_curvature agrees with the metric": _scalar_curvature,
+    "dist_hessian agrees with the derivative of log": _dist_hessian,
+}

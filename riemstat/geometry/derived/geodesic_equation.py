@@ -1,0 +1,157 @@
+"""The geodesic equation and its solutions: `exp` and parallel transport. In JAX, for one point.
+
+The solver's state is a stack of (position, velocity) pairs. The first is the geodesic's; the
+others are carried along it.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
+
+from riemstat._numerics.ode import integrate
+from riemstat.geometry.derived import frames
+
+
+def bending(geometry: Any, point: Any, direction: Any, vector: Any) -> Any:
+    """Return the change that keeps `vector` tangent as the point moves along `direction`."""
+    return jax.jvp(lambda x: geometry.to_tangent(vector, x), (point,), (direction,))[1]
+
+
+def acceleration(geometry: Any, point: Any, velocity: Any) -> Any:
+    """Solve the Euler-Lagrange equation of the energy, held to the manifold, for x''.
+
+    Along each unit tangent e it reads g(x'', e) = (d_e g)(v, v) / 2 - (d_v g)(v, e).
+    """
+
+    def rate(a: Any, b: Any, direction: Any) -> Any:
+        def metric(x: Any) -> Any:
+            return geometry.inner_product(geometry.to_tangent(a, x), geometry.to_tangent(b, x), x)
+
+        return jax.jvp(metric, (point,), (direction,))[1]
+
+    frame = geometry.frame(point)
+    forces = jax.vmap(lambda e: rate(velocity, velocity, e) / 2 - rate(velocity, e, velocity))(
+        frame
+    )
+    return frames.combine(forces, frame) + bending(geometry, point, velocity, velocity)
+
+
+def transport_rate(geometry: Any, point: Any, velocity: Any, vector: Any) -> Any:
+    """Return the rate of change of a parallel `vector`: the bilinear form of the acceleration."""
+    return jax.jvp(lambda v: geometry._acceleration(point, v), (velocity,), (vector,))[1] / 2
+
+
+def _geodesic_field(geometry: Any, state: Any) -> Any:
+    return jnp.stack([state[1], geometry._acceleration(state[0], state[1])])
+
+
+def _transport_field(geometry: Any, state: Any) -> Any:
+    (point, velocity), (_, vector) = state
+    rate = transport_rate(geometry, point, velocity, vector)
+    return jnp.stack([_geodesic_field(geometry, state[0]), jnp.stack([0 * rate, rate])])
+
+
+class _Varied(NamedTuple):
+    """A field together with its linearization, on a stack of a state and its variations."""
+
+    field: Any
+
+    def __call__(self, geometry: Any, stack: Any) -> Any:
+        rate, linear = jax.linearize(lambda state: self.field(geometry, state), stack[0])
+        return jnp.concatenate([rate[None], jax.vmap(linear)(stack[1:])])
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _flow(field: Any, geometry: Any, state: Any) -> Any:
+    def error_norm(start: Any) -> Any:
+        pairs = start.reshape(-1, 2, geometry._size)
+        units = geometry._units(pairs[0, 0].reshape(geometry.shape))
+
+        def sizes(stack: Any) -> Any:
+            return jnp.max(jnp.abs(stack.reshape(pairs.shape)) * units, axis=(1, 2))
+
+        is_position = (jnp.arange(2 * len(pairs)) == 0).reshape(-1, 2, 1)
+        scale = sizes(jnp.where(is_position, 0.0, pairs)) + 1e-300
+        return lambda error, increment: jnp.max(sizes(error) / (scale + sizes(increment)))
+
+    return integrate(lambda now: field(geometry, now), state, error_norm)
+
+
+@_flow.defjvp
+def _flow_jvp(field: Any, primals: Any, tangents: Any) -> Any:
+    # Variations get their own error control: a geodesic can be a straight line in the chart,
+    # and so be solved in one step, while its neighbours are not.
+    geometry, state = primals
+    variations = jnp.eye(state.size).reshape(-1, *state.shape)
+    ends = _flow(_Varied(field), geometry, jnp.concatenate([state[None], variations]))
+    return ends[0], frames.combine(tangents[1].ravel(), ends[1:])
+
+
+@jax.custom_jvp
+def exp(geometry: Any, vector: Any, point: Any) -> Any:
+    """Return the end of the geodesic from `point` with velocity `vector`."""
+    return _polish(geometry, _flow(_geodesic_field, geometry, jnp.stack([point, vector]))[0])
+
+
+def _exp_jvp(primals: Any, tangents: Any) -> Any:
+    geometry, vector, point = primals
+    frame = geometry.frame(point)
+    variations, coefficients = [], []
+    for moves_point, change in enumerate(tangents[1:]):
+        if not isinstance(change, SymbolicZero):
+            if moves_point:
+                turns = jax.vmap(lambda e: bending(geometry, point, e, vector))(frame)
+                variations.append(jnp.stack([frame, turns], axis=1))
+            else:
+                variations.append(jnp.stack([jnp.zeros_like(frame), frame], axis=1))
+            coefficients.append(frames.tangent_coordinates(geometry, change, frame, point))
+    if not variations:
+        return exp(geometry, vector, point), jnp.zeros_like(point)
+    stack = jnp.concatenate([jnp.stack([point, vector])[None], *variations])
+    ends = _flow(_Varied(_geodesic_field), geometry, stack)[:, 0]
+    return _polish(geometry, ends[0]), frames.combine(jnp.concatenate(coefficients), ends[1:])
+
+
+exp.defjvp(_exp_jvp, symbolic_zeros=True)
+
+
+def _polish(geometry: Any, point: Any) -> Any:
+    """Remove the solver's drift off the manifold, which is too small to have a derivative."""
+    fixed = jax.lax.stop_gradient(point)
+    return point + (geometry._settle(fixed) - fixed)
+
+
+def flow_together(
+    geometry: Any, vectors: jax.Array, points: jax.Array, tolerance: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Return the ends and the end velocities of a stack of geodesics; all NaN if one fails.
+
+    They share their steps, and the stack is the last axis, so the processor takes several at once.
+    """
+    if geometry._has_closed_form("exp"):
+        ends = lambda vectors: jax.vmap(geometry.exp)(vectors, points)
+        return jax.jvp(ends, (vectors,), (vectors,))
+
+    def error_norm(start: jax.Array) -> Callable[[jax.Array, jax.Array], jax.Array]:
+        units = jax.vmap(geometry._units, -1, -1)(start[0])
+
+        def sizes(stack: jax.Array) -> jax.Array:
+            return jnp.max(jnp.abs(stack.reshape(-1, *units.shape)) * units, axis=(0, 1))
+
+        scale = sizes(start[1]) + 1e-300
+        return lambda error, increment: jnp.max(sizes(error) / (scale + sizes(increment)))
+
+    field = jax.vmap(functools.partial(_geodesic_field, geometry), -1, -1)
+    state = jnp.moveaxis(jnp.stack([points, vectors]), 1, -1)
+    end = jnp.moveaxis(integrate(field, state, error_norm, tolerance), -1, 1)
+    return end[0], end[1]
+
+
+def transport(geometry: Any, vector: Any, point: Any, velocity: Any) -> Any:
+    """Carry `vector` along the geodesic from `point` that has this velocity."""
+    state = jnp.stack([jnp.stack([point, velocity]), jnp.stack([0 * vector, vector])])
+    return _flow(_transport_field, geometry, state)[1, 1]

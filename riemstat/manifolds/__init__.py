@@ -1,0 +1,1 @@
+"""The concrete spaces, one to a file."""

@@ -1,0 +1,1 @@
+"""The samples that share the value of a sufficient statistic."""

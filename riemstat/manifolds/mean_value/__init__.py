@@ -1,0 +1,1 @@
+"""The surface of a nonlinear regression model's means."""

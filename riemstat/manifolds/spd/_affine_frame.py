@@ -1,0 +1,106 @@
+"""The moving frame of the affine-invariant metric.
+
+The carrier of X is a factor F with X = F F', and a vector is the symmetric matrix v that stands
+for F v F'. A target is held as the inverse of its Cholesky factor.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from riemstat._numerics import elementary
+from riemstat._numerics.batch_last import (
+    crossed,
+    from_spectrum,
+    log_product,
+    right_singular,
+    total,
+    transposed,
+)
+from riemstat._numerics.dense import cholesky, solve_lower
+from riemstat.geometry.moving_frame import LANES, MovingFrame
+from riemstat.manifolds.spd._symmetric import dimension, from_coordinates
+
+_SERIES_BELOW = 1e-2
+
+
+class _Spectrum(NamedTuple):
+    """The matrix R' diag(exp 2l) R. For a pair of eigenvalues, u is the difference of their l."""
+
+    roots: Array  # exp l
+    half_logs: Array  # l
+    rows: Array  # R
+
+    def log(self) -> Array:
+        return from_spectrum(2 * self.half_logs, self.rows)
+
+    def log_jacobian(self) -> Array:
+        u, ratio, is_small = self._pairs()
+        series = 1 + u**2 * (1 / 6 + u**2 / 120)
+        return log_product(jnp.where(is_small, series, (ratio**2 - 1) / (2 * ratio * u))) / 2
+
+    def excess(self) -> Array:
+        return total(total(self._pairs()[0] * self._langevin())) / 2
+
+    def slope(self) -> Array:
+        return from_spectrum(total(self._langevin()) / 2, self.rows)
+
+    def shrink(self, vector: Array, share: Array) -> tuple[Array, Array]:
+        hessian = 1 + self._pairs()[0] * self._langevin()
+        factors = 1 / jnp.sqrt(1 + share * hessian)
+        columns = transposed(self.rows)
+        scaled = factors * crossed(crossed(vector, columns), columns)
+        # The entries off the diagonal are there twice.
+        counted = jnp.where(np.eye(len(factors), dtype=bool)[..., None], factors**2, factors)
+        return crossed(crossed(scaled, self.rows), self.rows), log_product(counted) / 2
+
+    def _pairs(self) -> tuple[Array, Array, Array]:
+        u = self.half_logs[:, None] - self.half_logs
+        return u, self.roots[:, None] * (1 / self.roots), jnp.abs(u) < _SERIES_BELOW
+
+    def _langevin(self) -> Array:
+        """Return coth u - 1/u."""
+        u, ratio, is_small = self._pairs()
+        closed = (u * (ratio**2 + 1) - (ratio**2 - 1)) / (u * (ratio**2 - 1))
+        return jnp.where(is_small, u * (1 / 3 - u**2 / 45), closed)
+
+
+class AffineFrame(MovingFrame):
+    """A step is F <- F expm(v / 2), which carries the frame by parallel transport."""
+
+    lanes = (LANES,)
+
+    def __init__(self, n: int) -> None:
+        self.n, self.dim, self.is_costly = n, dimension(n), False
+        self._identity = np.eye(n)[..., None]
+
+    def lift(self, point: Any) -> tuple[Any, Any]:
+        lower = cholesky(point)
+        return lower.T, solve_lower(lower, jnp.eye(self.n)).T  # both are kept transposed
+
+    def point(self, carrier: Any) -> Any:
+        return crossed(carrier, carrier)
+
+    def vector(self, coordinates: Any) -> Any:
+        return from_coordinates(coordinates, self.n)
+
+    def move(self, carrier: Any, vector: Any) -> tuple[Any, Any]:
+        # Shifted to be positive definite, a matrix has its eigenvalues as singular values.
+        shift = 1.5 * jnp.sqrt(self.dot(vector, vector)) + 1e-30
+        values, rows = right_singular(vector + shift * self._identity)
+        half_logs = (values - shift) / 2
+        step = _Spectrum(elementary.exp(half_logs), half_logs, rows)
+        return crossed(from_spectrum(step.roots, rows), carrier), step.log_jacobian()
+
+    def sight(self, carrier: Any, target: Any, with_hessian: bool) -> Any:
+        values, rows = right_singular(crossed(target, transposed(carrier)))
+        return _Spectrum(1 / values, -elementary.log(values), rows)
+
+    def scalar_curvature(self, carrier: Any) -> Any:
+        return -self.n * (self.dim - 1) / 4
+
+    def ricci(self, carrier: Any, vector: Any) -> Any:
+        trace = self.dot(vector, self._identity)
+        return (trace * self._identity - self.n * vector) / 4
