@@ -13,7 +13,7 @@ import xarray as xr
 from shapes import Ellipsoid
 
 import riemstat as rs
-from riemstat._engine.tracing.trace import admit, evaluate
+from riemstat._engine.tracing.trace import evaluate, trace_function
 
 TABLE = np.array([[1, 2], [4, 0], [3, 5], [2, 2], [7, 1]])
 
@@ -83,7 +83,9 @@ def test_a_thousand_models_do_not_grow_memory(compilations):
             ballast = np.full(10_000, radius**2)
             circle = rs.LevelSet(lambda x, b=ballast: x @ x - b.mean(), shape=2)
             assert circle.belongs([radius, 0])
-            density = admit(lambda x, b=ballast: np.sum(b * x[0]), [np.ones(2)], name="density")
+            density = trace_function(
+                lambda x, b=ballast: np.sum(b * x[0]), [np.ones(2)], name="density"
+            )
             assert evaluate(density, np.ones(2)) == pytest.approx(ballast.sum())
         gc.collect()
 

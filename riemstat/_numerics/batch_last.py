@@ -28,14 +28,14 @@ def transposed(a: Array) -> Array:
     return jnp.swapaxes(a, 0, 1)
 
 
-def crossed(a: Array, b: Array) -> Array:
+def matmul_tn(a: Array, b: Array) -> Array:
     """Return ``a.T @ b``."""
     return jnp.sum(a[:, :, None] * b[:, None], axis=0)
 
 
 def from_spectrum(values: Array, rows: Array) -> Array:
     """Return the symmetric matrix that has these eigenvalues, and these rows as eigenvectors."""
-    return crossed(rows * values[:, None], rows)
+    return matmul_tn(rows * values[:, None], rows)
 
 
 def right_singular(a: Array) -> tuple[Array, Array]:

@@ -58,10 +58,10 @@ def exp(x: Any) -> Any:
     return scale * (even + odd) / (even - odd)
 
 
-def normal(stream: Any, count: int) -> tuple[Any, Any]:
+def normal(rng_state: Any, count: int) -> tuple[Any, Any]:
     """Return `count` standard normals for each stream, by Box and Muller's method."""
-    shape = (count, *[1] * stream.ndim)
-    height, stream = random.uniform(stream, shape)
-    turn, stream = random.uniform(stream, shape)
+    shape = (count, *[1] * rng_state.ndim)
+    height, rng_state = random.uniform(rng_state, shape)
+    turn, rng_state = random.uniform(rng_state, shape)
     turn -= 0.5
-    return jnp.sqrt(-2 * log(height)) * turn * _polynomial(turn * turn, _SINE), stream
+    return jnp.sqrt(-2 * log(height)) * turn * _polynomial(turn * turn, _SINE), rng_state

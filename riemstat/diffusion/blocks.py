@@ -19,16 +19,16 @@ class Blocks:
     Shapes do not depend on the number of rows or of steps, so neither causes a compilation.
     """
 
-    def __init__(self, steps: np.ndarray, lanes: tuple[int, ...], capacity: int) -> None:
-        width = math.prod(lanes)
+    def __init__(self, steps: np.ndarray, batch_shape: tuple[int, ...], capacity: int) -> None:
+        width = math.prod(batch_shape)
         order = np.argsort(steps, kind="stable")
         groups = np.split(order, np.flatnonzero(np.diff(steps[order])) + 1)
         rows = np.concatenate([np.append(g, np.full(-len(g) % width, g[-1])) for g in groups])
         blocks = len(rows) // width
-        self._lanes, self._place = lanes, np.empty(len(steps), int)
+        self._lanes, self._place = batch_shape, np.empty(len(steps), int)
         self._place[rows] = np.arange(len(rows))
         rows = np.append(rows, np.zeros(-blocks % capacity * width, int))
-        self._rows = rows.reshape(-1, capacity, *lanes)
+        self._rows = rows.reshape(-1, capacity, *batch_shape)
         self.steps = steps[rows[::width]].reshape(-1, capacity).astype(np.int64)
         self.used = [min(capacity, blocks - first) for first in range(0, blocks, capacity)]
 
@@ -73,10 +73,10 @@ def map_blocks(function: Callable[[Any], Any], blocks: Any, used: Any) -> Any:
     return lax.fori_loop(0, used, fill, empty)
 
 
-def draw_noise(frame: Any, stream: Any) -> tuple[Any, Any]:
+def draw_noise(frame: Any, rng_state: Any) -> tuple[Any, Any]:
     """In JAX, return a standard normal vector for each lane, and the streams after them."""
-    coordinates, stream = elementary.normal(stream, frame.dim)
-    return frame.vector(coordinates), stream
+    coordinates, rng_state = elementary.normal(rng_state, frame.dim)
+    return frame.vector(coordinates), rng_state
 
 
 def new_seeds(rng: np.random.Generator, count: int) -> np.ndarray:

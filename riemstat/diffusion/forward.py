@@ -20,16 +20,16 @@ def advance(
     h, has_drift = duration / steps, jnp.any(process.theta > 0)
     rate = process.theta * h
 
-    def to_mean(carrier: Any) -> Any:
-        return frame.sight(carrier, process.mean, False).log()
+    def to_mean(framed_point: Any) -> Any:
+        return frame.log_data(framed_point, process.mean, False).log()
 
     def euler(_: Any, state: Any) -> Any:
-        carrier, stream, bend = state
-        noise, stream = draw_noise(frame, stream)
-        drift = lax.cond(has_drift, to_mean, lambda _: jnp.zeros_like(noise), carrier)
+        framed_point, rng_state, bend = state
+        noise, rng_state = draw_noise(frame, rng_state)
+        drift = lax.cond(has_drift, to_mean, lambda _: jnp.zeros_like(noise), framed_point)
         vector = rate * drift + jnp.sqrt(process.sigma2 * h) * noise
-        carrier, log_jacobian = frame.move(carrier, vector)
-        return carrier, stream, bend + jnp.abs(log_jacobian)
+        framed_point, log_jacobian = frame.move(framed_point, vector)
+        return framed_point, rng_state, bend + jnp.abs(log_jacobian)
 
     if not scheme.is_symmetric:
         return lax.fori_loop(0, steps, euler, state)
@@ -39,20 +39,22 @@ def advance(
     half_pull, pull = -jnp.expm1(-rate / 2), -jnp.expm1(-rate)
 
     def symmetric(index: Any, state: Any) -> Any:
-        carrier, stream, bend = state
+        framed_point, rng_state, bend = state
         is_noise = ~has_drift | (index % 2 == 1)
 
         def kick() -> Any:
-            noise, later = draw_noise(frame, stream)
+            noise, later = draw_noise(frame, rng_state)
             # To second order the heat kernel's covariance is t (I - t Ric / 6).
-            return jnp.sqrt(variance) * (noise - variance / 12 * frame.ricci(carrier, noise)), later
+            return jnp.sqrt(variance) * (
+                noise - variance / 12 * frame.ricci(framed_point, noise)
+            ), later
 
         def drift() -> Any:
             at_an_end = (index == 0) | (index == 2 * steps)
-            return jnp.where(at_an_end, half_pull, pull) * to_mean(carrier), stream
+            return jnp.where(at_an_end, half_pull, pull) * to_mean(framed_point), rng_state
 
         vector, later = lax.cond(is_noise, kick, drift)
-        moved, log_jacobian = frame.move(carrier, vector)
+        moved, log_jacobian = frame.move(framed_point, vector)
         return moved, later, bend + jnp.where(is_noise, jnp.abs(log_jacobian), 0.0)
 
     return lax.fori_loop(0, jnp.where(has_drift, 2 * steps + 1, steps), symmetric, state)

@@ -44,17 +44,17 @@ class _Outlook(NamedTuple):
 
 class _Walk(NamedTuple):
     turn: Any
-    carrier: Any
+    framed_point: Any
     to_mean: Any
     before: _Step
     log_weight: Any
-    stream: Any
+    rng_state: Any
     points: Any
     outlook: _Outlook | None
 
 
 def guided_bridge(
-    frame: Any, scheme: Scheme, process: Process, leg: Leg, stream: Any, steps: Any, slots: int
+    frame: Any, scheme: Scheme, process: Process, leg: Leg, rng_state: Any, steps: Any, slots: int
 ) -> tuple[Any, Any]:
     """Return the log weight of one proposal, and its inner points in the first of `slots` rows.
 
@@ -95,21 +95,23 @@ def guided_bridge(
         def arrive() -> Any:
             log_jacobian = seen.log_jacobian() + zero
             constant = -frame.dim / 2 * jnp.log(2 * math.pi * step.variance)
-            return seen.log(), leg.end, log_jacobian, constant - log_jacobian, walk.stream
+            return seen.log(), leg.end, log_jacobian, constant - log_jacobian, walk.rng_state
 
         def wander() -> Any:
-            noise, stream = draw_noise(frame, walk.stream)
+            noise, rng_state = draw_noise(frame, walk.rng_state)
             rest = scheme.moments(process, time_left(left - 1), left - 1)
             vector, log_ratio = _guide(frame, seen, walk.to_mean, noise, step, *rest)
-            return vector, *frame.move(walk.carrier, vector), log_ratio, stream
+            return vector, *frame.move(walk.framed_point, vector), log_ratio, rng_state
 
-        vector, carrier, log_jacobian, log_weight, stream = lax.cond(left == 1, arrive, wander)
+        vector, framed_point, log_jacobian, log_weight, rng_state = lax.cond(
+            left == 1, arrive, wander
+        )
         if scheme.is_symmetric:
             log_weight += log_jacobian / 2
             log_weight -= (1 - step.pull) * frame.dot(vector, vector) / (2 * step.variance)
             # Each end of a step gives half of its curvature term.
             lengths = jnp.stack([walk.before.length + step.length, step.length])
-            ends = jnp.stack([walk.carrier, leg.end])
+            ends = jnp.stack([walk.framed_point, leg.end])
             add = lambda i, total: total + lengths[i] * frame.scalar_curvature(ends[i])
             log_weight += process.sigma2 / 24 * lax.fori_loop(0, 1 + (left == 1), add, zero)
         else:
@@ -117,12 +119,14 @@ def guided_bridge(
             log_weight -= frame.dot(surprise, surprise) / (2 * step.variance)
         points = walk.points
         if slots:
-            points = lax.dynamic_update_index_in_dim(points, frame.point(carrier), steps - left, 0)
+            points = lax.dynamic_update_index_in_dim(
+                points, frame.point(framed_point), steps - left, 0
+            )
         return walk._replace(
-            carrier=carrier,
+            framed_point=framed_point,
             before=step,
             log_weight=walk.log_weight + log_weight,
-            stream=stream,
+            rng_state=rng_state,
             points=points,
             outlook=walk.outlook and _look_ahead(walk.outlook.bending, walk.to_mean, vector),
         )
@@ -130,18 +134,18 @@ def guided_bridge(
     def take_turn(walk: _Walk) -> _Walk:
         at_mean, left = walk.turn % 2 == 0, steps - walk.turn // 2
         target = jnp.where(at_mean, process.mean, leg.target)
-        seen = frame.sight(walk.carrier, target, scheme.uses_hessian)
+        seen = frame.log_data(walk.framed_point, target, scheme.uses_hessian)
         walk = lax.cond(at_mean, face_mean, face_end, walk, seen, left)
         return walk._replace(turn=walk.turn + 2 - has_drift)
 
-    zero, even = jnp.zeros(frame.lanes), step_with(1)
+    zero, even = jnp.zeros(frame.batch_shape), step_with(1)
     first = _Walk(
         turn=1 - has_drift.astype(int),
-        carrier=leg.start,
-        to_mean=frame.vector(jnp.zeros((frame.dim, *frame.lanes))),
+        framed_point=leg.start,
+        to_mean=frame.vector(jnp.zeros((frame.dim, *frame.batch_shape))),
         before=_Step(zero, zero + 1, zero),
         log_weight=zero,
-        stream=stream,
+        rng_state=rng_state,
         points=jnp.zeros((slots, *frame.point(leg.start).shape)) if slots else None,
         outlook=_Outlook(jnp.zeros((frame.dim, frame.dim)), zero, zero) if looks_ahead else None,
     )

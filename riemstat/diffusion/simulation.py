@@ -74,16 +74,18 @@ def free_paths(
     points[:, 0] = start
     if not len(gaps):
         return points
-    carriers = stepper.lift(start[None])[0][np.zeros(paths, int)]
+    framed_points = stepper.lift(start[None])[0][np.zeros(paths, int)]
     # A few fast processes among many must not set the step for all.
     octaves = np.frexp(processes.theta / (np.median(processes.theta) or 1.0) / np.sqrt(2))[1]
     for octave in np.unique(octaves):
         rows = np.flatnonzero(octaves == octave)
         some, plan = take(processes, rows), (gaps, np.full(len(gaps), steps))
         if steps is None:
-            length = step_length(stepper, some, carriers[rows], gaps.sum(), rng)
+            length = step_length(stepper, some, framed_points[rows], gaps.sum(), rng)
             plan = steps_for(gaps, length, some.theta.min())
-        points[rows, 1:], _ = stepper.wander(some, carriers[rows], new_seeds(rng, len(rows)), *plan)
+        points[rows, 1:], _ = stepper.wander(
+            some, framed_points[rows], new_seeds(rng, len(rows)), *plan
+        )
     require_followed(points)
     return points
 

@@ -58,8 +58,8 @@ class Stepper:
 
     def legs(self, points: np.ndarray, durations: np.ndarray) -> Leg:
         """Return the legs between successive points."""
-        carriers, targets = self.lift(points)
-        return Leg(carriers[:-1], carriers[1:], targets[1:], durations)
+        framed_points, targets = self.lift(points)
+        return Leg(framed_points[:-1], framed_points[1:], targets[1:], durations)
 
     def outside(self, points: np.ndarray) -> np.ndarray:
         """Tell which points, of shape (..., *shape), have left the manifold's domain."""
@@ -76,10 +76,10 @@ class Stepper:
         calls = [take(packed, at) for at in range(len(blocks.used))]
 
         def weigh(process: Process, seeds: np.ndarray) -> np.ndarray:
-            streams = blocks.pack(seeds)
+            rng_states = blocks.pack(seeds)
 
             def call(at: int) -> Any:
-                rows = calls[at], streams[at], blocks.steps[at]
+                rows = calls[at], rng_states[at], blocks.steps[at]
                 return _weigh(self.geometry, process, rows, blocks.used[at], scheme=self.scheme)
 
             return blocks.unpack(blocks.run(call, threads or self.threads))
@@ -133,9 +133,9 @@ class Stepper:
 
     def _blocks(self, steps: np.ndarray, cost: int) -> Blocks:
         """Lay rows out; each takes up about `cost` points of a call."""
-        size = self.manifold._size * math.prod(self.frame.lanes) * cost
+        size = self.manifold._size * math.prod(self.frame.batch_shape) * cost
         capacity = 8 if self.is_costly else int(np.clip(_CALL_SIZE // size, 4, 512))
-        return Blocks(steps, self.frame.lanes, capacity)
+        return Blocks(steps, self.frame.batch_shape, capacity)
 
 
 def _lift(geometry: Any, point: Any) -> Any:
@@ -149,7 +149,7 @@ def _contains(geometry: Any, point: Any) -> Any:
 @compiled
 def _weigh(geometry: Any, process: Process, rows: Any, used: Any, *, scheme: Scheme) -> Any:
     frame = geometry._moving_frame()
-    process = process._replace(mean=process.mean[(..., *[None] * len(frame.lanes))])
+    process = process._replace(mean=process.mean[(..., *[None] * len(frame.batch_shape))])
     bridge = partial(guided_bridge, frame, scheme, process, slots=0)
     return map_blocks(lambda row: bridge(*row)[0], rows, used)
 
@@ -174,7 +174,7 @@ def _wander(geometry: Any, rows: Any, plan: Any, used: Any, *, scheme: Scheme) -
             point = frame.point(state[0])
             return state, lax.dynamic_update_index_in_dim(carried[1], point, index, 0)
 
-        empty = jnp.zeros((len(gaps), *geometry.shape, *frame.lanes))
+        empty = jnp.zeros((len(gaps), *geometry.shape, *frame.batch_shape))
         return lax.fori_loop(0, count, cross, (state, empty))
 
     return map_blocks(follow, rows, used)

@@ -70,7 +70,7 @@ def at_steps(
     """Estimate the scheme's densities with `paths` bridges each, or else to a standard error."""
     count = len(steps)
     # Each call may take a few seconds, but the work is counted so that a seed fixes the answer.
-    budget = 3e4 if stepper.is_costly else 4e7 if stepper.frame.lanes else 1e7
+    budget = 3e4 if stepper.is_costly else 4e7 if stepper.frame.batch_shape else 1e7
     least = 16 if stepper.is_costly else 32
     most = paths or max(least, int(budget / steps.sum()))
     first = paths or int(np.clip((64 if stepper.is_costly else 4096) // count, least, most))

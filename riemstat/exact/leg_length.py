@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from riemstat._numerics.random import new_streams
+from riemstat._numerics.random import new_rng_states
 from riemstat.exact.legs import NullLaw
 
 MOST_SWEEPS = 2000
@@ -27,9 +27,9 @@ def choose_sweeps(
     if start is None:
         return _WITHOUT_PILOT
     lag = _FIRST_LAG
-    now = law.run(start, np.array(new_streams(rng, chains)), lag)
+    now = law.run(start, np.array(new_rng_states(rng, chains)), lag)
     while lag < MOST_SWEEPS / 2:
-        before, now = now, law.run(now, np.array(new_streams(rng, chains)), lag)
+        before, now = now, law.run(now, np.array(new_rng_states(rng, chains)), lag)
         if (correlation := memory(before, now)) < _MEASURABLE:
             return min(round(lag * math.log(_WANTED, max(correlation, _NOISE))), MOST_SWEEPS)
         lag *= 2

@@ -8,7 +8,7 @@ from jax import lax
 
 from riemstat._engine.compiling.batching import map_rows
 from riemstat._engine.compiling.cache import compiled
-from riemstat._engine.tracing.traced_function import Program
+from riemstat._engine.tracing.traced_function import TracedFunction
 from riemstat.errors import InputError
 from riemstat.sampling.sweeps import shuffled_indices, sweep_at_once
 
@@ -19,34 +19,34 @@ class NullLaw(NamedTuple):
     """A fibre's snapshot, and the log of the family's base density if that is not flat."""
 
     geometry: Any
-    log_base: Program | None
+    log_base: TracedFunction | None
 
     @property
     def capacity(self) -> int:
         """The number of legs in one call of compiled code."""
         return int(np.clip(_NUMBERS_IN_A_CALL // self.geometry._size, 4, 256))
 
-    def run(self, starts: np.ndarray, streams: np.ndarray, sweeps: int) -> np.ndarray:
+    def run(self, starts: np.ndarray, rng_states: np.ndarray, sweeps: int) -> np.ndarray:
         """Return the end of one leg for each stream, from one start or from one for each."""
         shape, capacity = self.geometry.shape, self.capacity
-        starts, ends = np.broadcast_to(starts, (len(streams), *shape)), []
-        for first in range(0, len(streams), capacity):
-            used = min(capacity, len(streams) - first)
-            points, own_streams = np.zeros((capacity, *shape)), np.zeros(capacity, np.uint64)
-            points[:used], own_streams[:used] = starts[first:][:used], streams[first:][:used]
-            ends.append(_run(self, points, own_streams, used, sweeps)[:used])
+        starts, ends = np.broadcast_to(starts, (len(rng_states), *shape)), []
+        for first in range(0, len(rng_states), capacity):
+            used = min(capacity, len(rng_states) - first)
+            points, own_rng_states = np.zeros((capacity, *shape)), np.zeros(capacity, np.uint64)
+            points[:used], own_rng_states[:used] = starts[first:][:used], rng_states[first:][:used]
+            ends.append(_run(self, points, own_rng_states, used, sweeps)[:used])
         return np.concatenate(ends)
 
 
 @compiled
-def _run(law: NullLaw, points: Any, streams: Any, used: Any, sweeps: Any) -> Any:
+def _run(law: NullLaw, points: Any, rng_states: Any, used: Any, sweeps: Any) -> Any:
     def sweep(_: Any, carry: Any) -> Any:
         return sweep_at_once(law.geometry, carry[0], carry[1], None, log_base=law.log_base)[:2]
 
     def leg(at: Any, points: Any) -> Any:
-        position, stream = lax.fori_loop(0, sweeps, sweep, (points[at].ravel(), streams[at]))
+        position, rng_state = lax.fori_loop(0, sweeps, sweep, (points[at].ravel(), rng_states[at]))
         # A shuffle commutes with the sweeps, so the leg is still its own reverse.
-        order, _ = shuffled_indices(stream, law.geometry.n)
+        order, _ = shuffled_indices(rng_state, law.geometry.n)
         return points.at[at].set(jnp.reshape(position, law.geometry.shape)[order])
 
     return lax.fori_loop(0, used, leg, points)

@@ -15,7 +15,7 @@ import numpy as np
 from riemstat._engine.callbacks import callback
 from riemstat._engine.running.chains import run_chains
 from riemstat._engine.running.jobs import Job, Records
-from riemstat._engine.tracing.trace import admit
+from riemstat._engine.tracing.trace import trace_function
 from riemstat._numerics import random
 from riemstat._validation import Seed, as_count, as_generator, require_memory
 from riemstat.errors import ConvergenceWarning, InputError, InputWarning, _warn
@@ -48,7 +48,7 @@ class Options(NamedTuple):
 class _Hub(NamedTuple):
     point: np.ndarray
     sweeps: Any
-    stream: Any  # from which each replicate takes its own
+    rng_state: Any  # from which each replicate takes its own
 
 
 @dataclasses.dataclass(eq=False)
@@ -60,7 +60,9 @@ class _Replicates(Job):
 
     def prepare(self) -> NullLaw:
         example = [np.array(self.sample[0])]
-        log_base = self.log_base and admit(self.log_base, example, name="log_base", shape=())
+        log_base = self.log_base and trace_function(
+            self.log_base, example, name="log_base", shape=()
+        )
         return NullLaw(self.fibre._without_survey(), log_base)
 
     @property
@@ -71,9 +73,9 @@ class _Replicates(Job):
     def advance(self, state: _Hub, done: int, count: int) -> tuple[_Hub, Records, int]:
         count = min(count, self.prepared.capacity)
         with np.errstate(over="ignore"):
-            own_streams, stream = random.bits(state.stream, (count,))
-        values = self.statistic(self.prepared.run(state.point, own_streams, int(state.sweeps)))
-        return state._replace(stream=stream), {"statistic": values}, count
+            own_rng_states, rng_state = random.bits(state.rng_state, (count,))
+        values = self.statistic(self.prepared.run(state.point, own_rng_states, int(state.sweeps)))
+        return state._replace(rng_state=rng_state), {"statistic": values}, count
 
     def probe(self, state: _Hub) -> np.ndarray:
         moved = self.prepared.run(self.sample, np.arange(4, dtype=np.uint64), 8)
@@ -99,7 +101,7 @@ def run_test(
 
     generator, job = as_generator(options.rng), _Replicates(sample, fibre, log_base, statistic)
     tasks = int(np.clip(replicates // _REPLICATES_IN_A_TASK, 1, _MOST_TASKS))
-    backward, pilot_seed, *forward = random.new_streams(generator, 2 + tasks)
+    backward, pilot_seed, *forward = random.new_rng_states(generator, 2 + tasks)
     law, pilot = job.prepared, np.random.default_rng(pilot_seed)
     if not law.geometry._has_closed_form("_block_move"):
         require_regular(law.geometry, sample)
@@ -110,7 +112,7 @@ def run_test(
     seed = None if options.rng is None else int(backward)
     run = run_chains(
         job,
-        [_Hub(hub, sweeps, stream) for stream in forward],
+        [_Hub(hub, sweeps, rng_state) for rng_state in forward],
         -(-replicates // tasks),
         executor=options.executor,
         progress=options.progress,
@@ -177,7 +179,7 @@ def _warn_if_weak(
     law: NullLaw, hub: np.ndarray, sweeps: int, is_constant: bool, rng: np.random.Generator
 ) -> None:
     """Warn of a test that holds its level only because it can hardly reject."""
-    first, second = np.reshape(random.new_streams(rng, 2 * _PILOT_CHAINS[1]), (2, -1))
+    first, second = np.reshape(random.new_rng_states(rng, 2 * _PILOT_CHAINS[1]), (2, -1))
     ends = law.run(hub, first, sweeps)
     if (correlation := memory(ends, law.run(ends, second, sweeps))) > _MOST_MEMORY:
         _warn(

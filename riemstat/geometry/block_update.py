@@ -58,15 +58,15 @@ class _Place(NamedTuple):
     rounding: Any
 
 
-def exact_move(values: Any, drawn: Any, stream: Any, is_inside: Any) -> BlockMove:
+def exact_move(values: Any, drawn: Any, rng_state: Any, is_inside: Any) -> BlockMove:
     """Return a draw from the block's law, in random order; NaN stands for staying."""
-    shuffled = drawn[dense.argsort(random.uniform(stream, drawn.shape)[0])]
+    shuffled = drawn[dense.argsort(random.uniform(rng_state, drawn.shape)[0])]
     stays = jnp.isnan(drawn).any()
     yes = jnp.ones((), bool)
     return BlockMove(jnp.where(stays, values, shuffled), 0.0, yes, stays | is_inside, yes, ~yes)
 
 
-def general_move(geometry: Any, position: Any, block: Any, stream: Any, step: Any) -> BlockMove:
+def general_move(geometry: Any, position: Any, block: Any, rng_state: Any, step: Any) -> BlockMove:
     """Propose new values for `position[block]`, on any level set."""
     curve = Curve(
         lambda values: geometry._residual(position.at[block].set(values)),
@@ -75,18 +75,18 @@ def general_move(geometry: Any, position: Any, block: Any, stream: Any, step: An
         lambda values: geometry._contains(geometry._from_working(position.at[block].set(values))),
         lambda values: jnp.full(values.shape, step),
     )
-    return walk_curve(curve, position[block], stream)
+    return walk_curve(curve, position[block], rng_state)
 
 
-def walk_curve(curve: Curve, values: Any, stream: Any) -> BlockMove:
+def walk_curve(curve: Curve, values: Any, rng_state: Any) -> BlockMove:
     """Step along the tangent, return to the curve along the normals, and check the way back.
 
     With D the diagonal matrix of steps at x and N the orthonormal rows of G(x) D, the density of
     proposing y, against the flat conditional law, is normal(v) |det N D G(y)'| / det D. If the
     step is constant, the ratio both ways is exp((v² - v'²) / 2) J(x) / J(y), with J² = det G G'.
     """
-    level, stream = random.uniform(stream)
-    noise, _ = random.normal(stream, values.shape)
+    level, rng_state = random.uniform(rng_state)
+    noise, _ = random.normal(rng_state, values.shape)
     shrinking = jnp.exp(-3 * level**3)  # curves come in many sizes
 
     def place(at: Any) -> _Place:

@@ -85,7 +85,7 @@ class Hooks:
 
     def _seeds(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
         """Yield batches of flat vectors from which to look for points."""
-        return example_points.seed_batches(rng, math.prod(self.shape))
+        return example_points.guess_batches(rng, math.prod(self.shape))
 
     def _within_bounds(self, point: np.ndarray) -> bool:
         return True
@@ -275,9 +275,11 @@ class Hooks:
         return None
 
     @solver
-    def _block_move(self, units: Any, block: Any, stream: Any, step: Any) -> block_update.BlockMove:
+    def _block_move(
+        self, units: Any, block: Any, rng_state: Any, step: Any
+    ) -> block_update.BlockMove:
         """Propose new values for `units[block]`, reversibly for the flat conditional law."""
-        return block_update.general_move(self, units, block, stream, step)
+        return block_update.general_move(self, units, block, rng_state, step)
 
 
 def _settle_seed(geometry: Any, seed: Any) -> tuple[Any, Any]:

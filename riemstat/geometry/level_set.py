@@ -107,7 +107,7 @@ class _Constrained(Manifold):
     def _example_point(self, recording: Recording) -> np.ndarray:
         return recording.fields["_anchor"].reshape(self.shape)
 
-    def _survey(self, recording: Recording) -> find_points.Survey:
+    def _survey(self, recording: Recording) -> find_points.RegularPoint:
         """Find a regular point: near the last one or the caller's if possible, else anywhere."""
         rng = np.random.default_rng(0)
         previous = recording.previous
@@ -122,12 +122,12 @@ class _Constrained(Manifold):
         if previous is not None:
             equations = self._equations(recording, previous._anchor)
             if _is_unchanged(equations, previous):
-                return find_points.Survey(
+                return find_points.RegularPoint(
                     previous._anchor, previous._codim, previous._gradient_scale
                 )
         equations = self._equations(recording, self._trial_point(batches()))
         codim = None if self._dim is None else self._size - self._dim
-        found = find_points.survey(equations, batches(), codim, type(self).__name__)
+        found = find_points.find_regular_point(equations, batches(), codim, type(self).__name__)
         self._equations(recording, found.anchor)  # check the trace at a real point
         return found
 
@@ -135,7 +135,7 @@ class _Constrained(Manifold):
         point = position.reshape(self.shape)
 
         programs = {
-            name: recording.admit(name, point)
+            name: recording.trace_function(name, point)
             for name in ("constraint", "support")
             if self._is_users(name)
         }

@@ -16,10 +16,10 @@ from riemstat._numerics.eigen import diagonalize
 from riemstat.geometry.derived import frames
 from riemstat.geometry.derived.geodesic_equation import transport_rate
 
-LANES = 32
+BATCH_SIZE = 32
 
 
-class Sight(NamedTuple):
+class LogData(NamedTuple):
     """A target seen from a carrier. H is the Hessian of half the squared distance to it."""
 
     velocity: Any
@@ -54,7 +54,7 @@ class Sight(NamedTuple):
 class MovingFrame:
     """The default: the carrier is the point, and its frame is the geometry's `frame`."""
 
-    lanes: tuple[int, ...] = ()
+    batch_shape: tuple[int, ...] = ()
     is_flat = False
 
     def __init__(self, geometry: Any) -> None:
@@ -65,9 +65,9 @@ class MovingFrame:
         """Return a point as a carrier, and as a target."""
         return point, point
 
-    def point(self, carrier: Any) -> Any:
+    def point(self, framed_point: Any) -> Any:
         """Return the point that a carrier is at."""
-        return carrier
+        return framed_point
 
     def vector(self, coordinates: Any) -> Any:
         """Return the vector that has these `dim` orthonormal coordinates."""
@@ -75,33 +75,33 @@ class MovingFrame:
 
     def dot(self, a: Any, b: Any) -> Any:
         """Return the inner product of two vectors."""
-        return jnp.sum(a * b, axis=tuple(range(a.ndim - len(self.lanes))))
+        return jnp.sum(a * b, axis=tuple(range(a.ndim - len(self.batch_shape))))
 
-    def move(self, carrier: Any, vector: Any) -> tuple[Any, Any]:
+    def move(self, framed_point: Any, vector: Any) -> tuple[Any, Any]:
         """Follow a geodesic; return the new carrier and the log of `exp_jacobian`."""
         geometry = self.geometry
-        velocity = frames.combine(vector, geometry.frame(carrier))
-        end = geometry._settle(geometry.exp(velocity, carrier))
-        return end, jnp.log(geometry.exp_jacobian(velocity, carrier))
+        velocity = frames.combine(vector, geometry.frame(framed_point))
+        end = geometry._settle(geometry.exp(velocity, framed_point))
+        return end, jnp.log(geometry.exp_jacobian(velocity, framed_point))
 
-    def sight(self, carrier: Any, target: Any, with_hessian: bool) -> Any:
+    def log_data(self, framed_point: Any, target: Any, with_hessian: bool) -> Any:
         """Look at a target. Without the Hessian, the identity stands for it."""
         geometry = self.geometry
-        frame = geometry.frame(carrier)
-        velocity, _ = geometry._shortest(target, carrier)
-        coordinates = frames.coordinates(geometry, velocity, frame, carrier)
+        frame = geometry.frame(framed_point)
+        velocity, _ = geometry._shortest(target, framed_point)
+        coordinates = frames.coordinates(geometry, velocity, frame, framed_point)
         if with_hessian and not geometry._has_closed_form("log"):
-            return Sight(coordinates, *self._jacobi_fields(carrier, velocity, frame))
-        hessian = geometry.dist_hessian(target, carrier) if with_hessian else jnp.eye(self.dim)
-        return Sight(coordinates, jnp.log(geometry.exp_jacobian(velocity, carrier)), hessian)
+            return LogData(coordinates, *self._jacobi_fields(framed_point, velocity, frame))
+        hessian = geometry.dist_hessian(target, framed_point) if with_hessian else jnp.eye(self.dim)
+        return LogData(coordinates, jnp.log(geometry.exp_jacobian(velocity, framed_point)), hessian)
 
-    def scalar_curvature(self, carrier: Any) -> Any:
+    def scalar_curvature(self, framed_point: Any) -> Any:
         """Return the scalar curvature."""
-        return self.geometry.scalar_curvature(carrier)
+        return self.geometry.scalar_curvature(framed_point)
 
-    def ricci(self, carrier: Any, vector: Any) -> Any:
+    def ricci(self, framed_point: Any, vector: Any) -> Any:
         """Apply the Ricci tensor, or an approximation: here its mean over directions."""
-        return self.scalar_curvature(carrier) / self.dim * vector
+        return self.scalar_curvature(framed_point) / self.dim * vector
 
     def _jacobi_fields(self, point: Any, velocity: Any, frame: Any) -> tuple[Any, Any]:
         """Return log J and H from one derivative of `exp`, so that `log` is solved only once."""
@@ -122,7 +122,7 @@ class MovingFrame:
         )
 
 
-class _FlatSight(NamedTuple):
+class _FlatLogData(NamedTuple):
     velocity: Any
 
     def log(self) -> Any:
@@ -144,7 +144,7 @@ class _FlatSight(NamedTuple):
 class FlatFrame(MovingFrame):
     """For a space that `flatten` maps isometrically to `dim` coordinates, and `restore` back."""
 
-    lanes = (LANES,)
+    batch_shape = (BATCH_SIZE,)
     is_flat = True
 
     def __init__(
@@ -155,14 +155,14 @@ class FlatFrame(MovingFrame):
     def lift(self, point: Any) -> tuple[Any, Any]:
         return (self._flatten(point),) * 2
 
-    def point(self, carrier: Any) -> Any:
-        return jax.vmap(self._restore, -1, -1)(carrier)
+    def point(self, framed_point: Any) -> Any:
+        return jax.vmap(self._restore, -1, -1)(framed_point)
 
-    def move(self, carrier: Any, vector: Any) -> tuple[Any, Any]:
-        return carrier + vector, jnp.zeros(self.lanes)
+    def move(self, framed_point: Any, vector: Any) -> tuple[Any, Any]:
+        return framed_point + vector, jnp.zeros(self.batch_shape)
 
-    def sight(self, carrier: Any, target: Any, with_hessian: bool) -> Any:
-        return _FlatSight(target - carrier)
+    def log_data(self, framed_point: Any, target: Any, with_hessian: bool) -> Any:
+        return _FlatLogData(target - framed_point)
 
-    def scalar_curvature(self, carrier: Any) -> Any:
+    def scalar_curvature(self, framed_point: Any) -> Any:
         return 0.0

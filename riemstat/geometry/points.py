@@ -8,7 +8,7 @@ import numpy as np
 from riemstat._engine.compiling.batching import map_rows
 from riemstat._validation import as_float_array, first_true, name_row, require_finite
 from riemstat.errors import InputError
-from riemstat.geometry._compile.faults import admit_point, off_manifold
+from riemstat.geometry._compile.faults import clean_point, off_manifold
 from riemstat.geometry.level_set import LevelSet
 from riemstat.geometry.manifold import Manifold
 
@@ -54,7 +54,7 @@ def as_points(manifold: Manifold, points: Any, name: str = "points") -> np.ndarr
     geometry = manifold._snapshot(rows[0])
     at_once = not geometry._codim and not geometry._programs  # there is nothing to solve
     cleaned, good = map_rows(
-        _admit_all if at_once else admit_point, geometry, [rows], at_once=at_once
+        _clean_all if at_once else clean_point, geometry, [rows], at_once=at_once
     )
     if not good.all():
         index = first_true(~good.reshape(leading))
@@ -71,5 +71,5 @@ def embed_rows(manifold: Manifold | None, rows: np.ndarray) -> np.ndarray:
     return rows if np.array_equal(embedded, rows) else embedded
 
 
-def _admit_all(geometry: Any, points: Any) -> tuple[Any, Any]:
-    return jax.vmap(lambda point: admit_point(geometry, point))(points)
+def _clean_all(geometry: Any, points: Any) -> tuple[Any, Any]:
+    return jax.vmap(lambda point: clean_point(geometry, point))(points)

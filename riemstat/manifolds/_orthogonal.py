@@ -16,7 +16,7 @@ from jax.scipy.linalg import expm
 
 from riemstat._numerics import dense
 from riemstat.geometry._compile.build import Recording
-from riemstat.geometry.derived.find_points import Survey
+from riemstat.geometry.derived.find_points import RegularPoint
 from riemstat.geometry.level_set import LevelSet
 from riemstat.geometry.manifold import Array
 
@@ -101,9 +101,9 @@ class _Homogeneous(LevelSet):
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(map(str, self._arguments().values()))})"  # type: ignore[union-attr]
 
-    def _survey(self, recording: Recording) -> Survey:
+    def _survey(self, recording: Recording) -> RegularPoint:
         point = self._draw(np.random.default_rng(0), 1)[0]
-        return Survey(point.ravel(), self._size - self._dim, np.ones(self._equation_count()))
+        return RegularPoint(point.ravel(), self._size - self._dim, np.ones(self._equation_count()))
 
     def _equation_count(self) -> int:
         return self.shape[1] ** 2

@@ -10,7 +10,7 @@ from riemstat._numerics import dense, series
 from riemstat._validation import as_count
 from riemstat.geometry._compile.build import Recording
 from riemstat.geometry.derived.curvature import root
-from riemstat.geometry.derived.find_points import Survey
+from riemstat.geometry.derived.find_points import RegularPoint
 from riemstat.geometry.hooks import NEARNESS
 from riemstat.geometry.level_set import LevelSet
 from riemstat.geometry.manifold import Array
@@ -125,10 +125,10 @@ class Sphere(LevelSet):
     def _settle(self, point: Any) -> Any:
         return point / dense.length(point)
 
-    def _survey(self, recording: Recording) -> Survey:
+    def _survey(self, recording: Recording) -> RegularPoint:
         if self._is_restricted():
             return super()._survey(recording)
-        return Survey(Sphere._draw(self, np.random.default_rng(0), 1)[0], 1, np.array([2.0]))
+        return RegularPoint(Sphere._draw(self, np.random.default_rng(0), 1)[0], 1, np.array([2.0]))
 
     def _candidates(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
         for count in (16, 256, 4096):

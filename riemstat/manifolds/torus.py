@@ -9,7 +9,7 @@ import numpy as np
 from riemstat._validation import as_positive
 from riemstat.errors import InputError
 from riemstat.geometry._compile.build import Recording
-from riemstat.geometry.derived.find_points import Survey
+from riemstat.geometry.derived.find_points import RegularPoint
 from riemstat.geometry.level_set import LevelSet
 from riemstat.geometry.manifold import Array
 
@@ -77,11 +77,11 @@ class Torus(LevelSet):
             )
         return {"shape": self.shape, "major": np.array(major), "minor": np.array(minor)}
 
-    def _survey(self, recording: Recording) -> Survey:
+    def _survey(self, recording: Recording) -> RegularPoint:
         if self._is_restricted():
             return super()._survey(recording)
         anchor = Torus._draw(self, np.random.default_rng(0), 8)[0]
-        return Survey(anchor, 1, np.array([2.0 * self.minor]))
+        return RegularPoint(anchor, 1, np.array([2.0 * self.minor]))
 
     def _candidates(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
         for count in (16, 256, 4096):

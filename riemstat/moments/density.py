@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from riemstat._engine.compiling.cache import compiled
-from riemstat._engine.tracing.trace import admit
-from riemstat._engine.tracing.traced_function import Program
+from riemstat._engine.tracing.trace import trace_function
+from riemstat._engine.tracing.traced_function import TracedFunction
 from riemstat._numerics import dense
 from riemstat._validation import as_count
 from riemstat.errors import ConvergenceWarning, InputError, _warn
@@ -138,10 +138,12 @@ class ConditionalDensity:
         z = series.whiten(series.values[: self._lost_rows + 1]).T
         past = z[-2::-1]
 
-        def program(name: str, example: list[np.ndarray], shape: Any) -> Program:
+        def program(name: str, example: list[np.ndarray], shape: Any) -> TracedFunction:
             function = with_dict(getattr(self, name), layout)
             name = f"{kind}.{name}"
-            return admit(function, [*example, start], name=name, shape=shape, warned=warned)
+            return trace_function(
+                function, [*example, start], name=name, shape=shape, warned=warned
+            )
 
         return UsersForm(
             program("log_density", [z[-1], past], ()),
@@ -163,10 +165,10 @@ class ConditionalDensity:
 class UsersForm:
     """The form of a user's subclass."""
 
-    density: Program
-    location: Program
-    scale: Program
-    conditions: Program
+    density: TracedFunction
+    location: TracedFunction
+    scale: TracedFunction
+    conditions: TracedFunction
     first_guess: Any
     layout: Layout
     past_shape: tuple[int, ...]

@@ -8,7 +8,7 @@ import numpy as np
 from riemstat._engine.callbacks import user_code
 from riemstat._engine.compiling.batching import map_rows
 from riemstat._engine.tracing.trace import plain_call
-from riemstat._engine.tracing.traced_function import Program
+from riemstat._engine.tracing.traced_function import TracedFunction
 from riemstat.errors import ConvergenceWarning, InputError, _warn
 from riemstat.moments.bulk import Bulk, unidentified
 from riemstat.moments.fit import DensityFit
@@ -109,6 +109,6 @@ def _in_the_data(spec: Specification, bulk: Bulk, theta: np.ndarray) -> np.ndarr
     return values
 
 
-def _at_observation(shared: tuple[Program, Any], y: Any, past: Any) -> Any:
+def _at_observation(shared: tuple[TracedFunction, Any], y: Any, past: Any) -> Any:
     moments, theta = shared
     return jnp.ravel(moments(y, past, theta))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from riemstat.geometry._compile.build import Recording
-from riemstat.geometry.derived.find_points import Survey
+from riemstat.geometry.derived.find_points import RegularPoint
 from riemstat.geometry.hooks import Traits
 from riemstat.geometry.level_set import LevelSet
 from riemstat.geometry.manifold import Array
@@ -65,8 +65,8 @@ class MomentSet(LevelSet):
     def _traits(self) -> Traits:
         return Traits(embeds_isometrically=True, has_costly_solvers=True)
 
-    def _survey(self, recording: Recording) -> Survey:
-        return Survey(self._centre, len(self._rows), self._lengths)
+    def _survey(self, recording: Recording) -> RegularPoint:
+        return RegularPoint(self._centre, len(self._rows), self._lengths)
 
     def _seeds(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
         for width in (1.0, 0.3, 0.01):
@@ -96,12 +96,12 @@ class MomentChain(TunedChain):
         whitening = preconditioner.identity(len(self.scale))
         return Target(geometry, density, whitening, self.is_coarea, guide)
 
-    def begin(self, position: np.ndarray, stream: np.uint64) -> ChainState:
+    def begin(self, position: np.ndarray, rng_state: np.uint64) -> ChainState:
         whitening = Whitening(self.scale, np.linalg.inv(self.scale))
         if self.prepared.whitening.scale.ndim == 1:
             spread = np.linalg.norm(self.scale, axis=1)
             whitening = Whitening(spread, 1 / spread)
-        return self._restart(position, stream, 0.5 * len(position) ** -0.25, whitening)
+        return self._restart(position, rng_state, 0.5 * len(position) ** -0.25, whitening)
 
     def _retune(self, state: ChainState, windows_left: int) -> ChainState:
         """Moves are costly here, and a sieve's slowest parameter is seldom one of interest."""

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from riemstat._engine.tracing.trace import admit
+from riemstat._engine.tracing.trace import trace_function
 from riemstat._validation import as_float_array
 from riemstat.errors import InputError
 from riemstat.moments.fit import DensityFit
@@ -33,7 +33,9 @@ class DensityPrior:
         """Return a pytree that can be called on `rho`."""
         if self.function is None:
             return jax.tree_util.Partial(_normal, self.mean, 1 / self.sd)
-        return admit(self.function, [self.mean], name="density_prior", shape=(), warned=warned)
+        return trace_function(
+            self.function, [self.mean], name="density_prior", shape=(), warned=warned
+        )
 
 
 def _normal(mean: Any, inverse_sd: Any, rho: Any) -> Any:

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from riemstat._engine.callbacks import user_code
-from riemstat._engine.tracing.trace import admit, plain_call
-from riemstat._engine.tracing.traced_function import Program
+from riemstat._engine.tracing.trace import plain_call, trace_function
+from riemstat._engine.tracing.traced_function import TracedFunction
 from riemstat._numerics import dense
 from riemstat.errors import InputError
 from riemstat.moments.data import Series, lagged
@@ -41,9 +41,9 @@ class Problem:
     root: Any
     past: Any  # (lags, k, n), in the data's units
     times: Times
-    moments: Program
-    prior: Program | None
-    conditions: Program | None
+    moments: TracedFunction
+    prior: TracedFunction | None
+    conditions: TracedFunction | None
     rho_prior: Any
     heat: Any
     split: int = dataclasses.field(metadata={"static": True})  # the size of rho
@@ -135,7 +135,7 @@ class Specification:
             if (function := getattr(self, name)) is None:
                 return None
             function, example = with_dict(function, self.layout), [*example, self.theta]
-            return admit(function, example, name=name, shape=shape, warned=self.warned)
+            return trace_function(function, example, name=name, shape=shape, warned=self.warned)
 
         example = [series.values[first], past[..., 0]]
         self._check_moments(example, shape[2])

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from riemstat._engine.running.chains import run_chains
-from riemstat._numerics.random import new_streams
+from riemstat._numerics.random import new_rng_states
 from riemstat._validation import Seed, as_choice, as_count, as_generator, require_memory
 from riemstat.manifolds.euclidean import Euclidean
 from riemstat.moments.bulk import Bulk
@@ -36,8 +36,8 @@ class Chains:
         bulk, generator = self.bulk, as_generator(self.rng)
         method = as_choice(self.method, "method", ("auto", "walk", "hamiltonian"))
         warmup, thin = as_count(self.warmup, "warmup", 0), as_count(self.thin, "thin")
-        streams = new_streams(generator, as_count(self.chains, "chains"))
-        points = bulk.scatter(len(streams), generator)
+        rng_states = new_rng_states(generator, as_count(self.chains, "chains"))
+        points = bulk.scatter(len(rng_states), generator)
         level_set = MomentSet(self.spec, bulk, is_thinned=self.penalty is None)
         scale = bulk.scale
         problem, is_coarea = bulk.search.quadrature.problem, self.measure == "coarea"
@@ -48,14 +48,14 @@ class Chains:
             space, is_coarea = Euclidean(len(scale)), False
         shared = space, None, bulk.centre, is_coarea, method, warmup, thin, None
         self.job = MomentChain(*shared, level_set, scale, float(problem.heat), self.penalty)
-        self.states = self.job.begin_all(points, streams)
+        self.states = self.job.begin_all(points, rng_states)
         self.settings = {
             "warmup": warmup,
             "method": self.job.method,
             "measure": self.measure,
             "thin": thin,
             "penalty": self.penalty,
-            "rng": None if self.rng is None else int(streams[0]),
+            "rng": None if self.rng is None else int(rng_states[0]),
         }
 
     def sample(self, draws: int, names: Any, manifold: MomentSet, **options: Any) -> Draws:

@@ -79,9 +79,9 @@ class Coverage:
         return pd.DataFrame({"coverage": self.rates, "standard error": self.standard_errors})
 
 
-def _replicate(shared: Any, stream: Any) -> Any:
+def _replicate(shared: Any, rng_state: Any) -> Any:
     geometry, truth, image, sigma_is_known = shared
-    target = image + random.normal(stream, image.shape)[0]
+    target = image + random.normal(rng_state, image.shape)[0]
     estimate, _, converged = approach(geometry, truth, target)
     observed = observe(geometry, target, estimate, 1.0, sigma_is_known)
     converged &= is_independent(observed.slopes)  # and not lost on a plateau
@@ -136,7 +136,7 @@ def simulate_coverage(
     job = _Simulation(fit.surface, truth, fit.sigma_is_known)
     if not np.isfinite(job.probe(None)).all():
         raise InputError("The model is not defined at `truth`: its means there are not finite.")
-    states = random.new_streams(as_generator(rng), min(_STREAMS, count))
+    states = random.new_rng_states(as_generator(rng), min(_STREAMS, count))
     each = -(-count // len(states))
     run = run_chains(job, states, each, executor=executor, progress=progress, description="fitting")
     records = [record for record in run.records if record]

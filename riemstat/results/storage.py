@@ -93,7 +93,7 @@ def load(path: FilePath, manifold: Any = None) -> Any:
     if manifold is not None:
         require_manifold(manifold)
     header, arrays = _read(source)
-    for name in riemstat.__all__:  # each kind of result makes itself known on import
+    for name in dir(riemstat):  # each kind of result makes itself known on import
         getattr(riemstat, name)
     try:
         if manifold is None and header["manifold"] is not None:

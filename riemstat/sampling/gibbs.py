@@ -18,12 +18,12 @@ _SWEEPS = 4  # in one move
 _BEST_ACCEPTANCE = 0.55
 
 
-def _sweep(target: Target, position: Any, stream: Any, step: Any) -> Sweep:
+def _sweep(target: Target, position: Any, rng_state: Any, step: Any) -> Sweep:
     geometry = target.geometry
     is_additive = geometry._observation_shape() is not None and not geometry._is_restricted()
     is_flat = target.density is None and (target.is_coarea or geometry._embeds_isometrically)
     if is_additive and is_flat:
-        return sweep_at_once(geometry, position, stream, step, by_area=not target.is_coarea)
+        return sweep_at_once(geometry, position, rng_state, step, by_area=not target.is_coarea)
 
     def log_weight(x: Any) -> Any:
         density = 0.0 if target.density is None else target.density(geometry._from_working(x))
@@ -32,27 +32,27 @@ def _sweep(target: Target, position: Any, stream: Any, step: Any) -> Sweep:
         jacobian = log_pseudo_determinant(geometry._residual_jacobian(x), geometry._normal_space(x))
         return density + jacobian + geometry._log_volume(x)
 
-    return sweep_in_turn(geometry, position, stream, step, log_weight)
+    return sweep_in_turn(geometry, position, rng_state, step, log_weight)
 
 
-def _move(target: Target, site: Site, stream: Any, controls: Controls) -> Move:
+def _move(target: Target, site: Site, rng_state: Any, controls: Controls) -> Move:
     def sweep(carry: Any, _: Any) -> Any:
         made = _sweep(target, carry[0], carry[1], controls.step)
         excess = jnp.mean(jnp.where(made.needs_step, made.accepted - _BEST_ACCEPTANCE, 0.0))
-        return (made.position, made.stream), (
+        return (made.position, made.rng_state), (
             jnp.mean(1.0 * made.accepted),
             excess,
             made.failure[0],
         )
 
-    first = (site.position, stream)
-    (position, stream), (rates, excesses, failures) = lax.scan(sweep, first, length=_SWEEPS)
+    first = (site.position, rng_state)
+    (position, rng_state), (rates, excesses, failures) = lax.scan(sweep, first, length=_SWEEPS)
     end = target.locate(position, with_force=False)
     is_regular = end.failure == 0
     # One block, which is as random as any, stands for the move in the count of failures.
     failure = jnp.where(is_regular, failures[0], end.failure)
     acceptance, signal = is_regular * rates.mean(), _BEST_ACCEPTANCE + excesses.mean()
-    return Move(choose(is_regular, end, site), stream, acceptance, signal, failure)
+    return Move(choose(is_regular, end, site), rng_state, acceptance, signal, failure)
 
 
 GIBBS = Kernel(

@@ -84,11 +84,11 @@ class _Half(NamedTuple):
     acceptance_sums: Any  # the true one, and that of the guide's law
     has_turned: Any
     failure: Any
-    stream: Any
+    rng_state: Any
 
 
 def _extend(
-    target: Target, tip: _Phase, length: Any, controls: Controls, origin: _Origin, stream: Any
+    target: Target, tip: _Phase, length: Any, controls: Controls, origin: _Origin, rng_state: Any
 ) -> _Half:
     masks = 2 ** jnp.arange(1, MOST_DEPTH) - 1
 
@@ -104,7 +104,7 @@ def _extend(
         unguided = target.beyond_guide(tip.site) - origin.beyond_guide
         errors = jnp.stack([log_weight, log_weight - unguided])
         acceptances = jnp.where(failure == 0, jnp.exp(jnp.minimum(errors, 0.0)), 0.0)
-        level, stream = random.uniform(now.stream)
+        level, rng_state = random.uniform(now.rng_state)
         opens, closes = (now.steps & masks == 0)[:, None], now.steps & masks == masks
         openings = jnp.where(opens, tip.momentum, now.openings)
         sums_before = jnp.where(opens, now.momentum_sum, now.sums_before)
@@ -120,11 +120,11 @@ def _extend(
             now.acceptance_sums + acceptances,
             jnp.any(closes & _has_turned(openings, tip.momentum, momentum_sum - sums_before)),
             failure,
-            stream,
+            rng_state,
         )
 
     zero, rows = jnp.zeros_like(tip.momentum), jnp.zeros((len(masks), len(tip.momentum)))
-    first = _Half(tip, tip.site, -jnp.inf, zero, rows, rows, 0, jnp.zeros(2), False, 0, stream)
+    first = _Half(tip, tip.site, -jnp.inf, zero, rows, rows, 0, jnp.zeros(2), False, 0, rng_state)
     return lax.while_loop(
         lambda now: (now.steps < length) & ~now.has_turned & (now.failure == 0), advance, first
     )
@@ -140,20 +140,20 @@ class _Trajectory(NamedTuple):
     acceptance_sums: Any
     is_over: Any
     failure: Any
-    stream: Any
+    rng_state: Any
 
 
-def _move(target: Target, site: Site, stream: Any, controls: Controls) -> Move:
-    noise, stream = random.normal(stream, site.position.shape)
+def _move(target: Target, site: Site, rng_state: Any, controls: Controls) -> Move:
+    noise, rng_state = random.normal(rng_state, site.position.shape)
     start = _Phase(site, remove_span(noise, site.normals))
     origin = _Origin(start.log_weight(), target.beyond_guide(site))
 
     def double(now: _Trajectory) -> _Trajectory:
-        (coin, level), stream = random.uniform(now.stream, (2,))
+        (coin, level), rng_state = random.uniform(now.rng_state, (2,))
         forwards = coin < 0.5
         directed = controls._replace(step=jnp.where(forwards, controls.step, -controls.step))
         tip = choose(forwards, now.front, now.back)
-        half = _extend(target, tip, now.steps + 1, directed, origin, stream)
+        half = _extend(target, tip, now.steps + 1, directed, origin, rng_state)
         is_sound = ~half.has_turned & (half.failure == 0)
         back, front = choose(forwards, (now.back, half.tip), (half.tip, now.front))
         momentum_sum = now.momentum_sum + half.momentum_sum
@@ -169,10 +169,12 @@ def _move(target: Target, site: Site, stream: Any, controls: Controls) -> Move:
             now.acceptance_sums + half.acceptance_sums,
             ~is_sound | _has_turned(back.momentum, front.momentum, momentum_sum),
             half.failure,
-            half.stream,
+            half.rng_state,
         )
 
-    first = _Trajectory(start, start, site, 0.0, start.momentum, 0, jnp.zeros(2), False, 0, stream)
+    first = _Trajectory(
+        start, start, site, 0.0, start.momentum, 0, jnp.zeros(2), False, 0, rng_state
+    )
     most_steps = (1 << controls.depth) - 1
     last = lax.while_loop(lambda now: ~now.is_over & (now.steps < most_steps), double, first)
     acceptance, guided = last.acceptance_sums / last.steps
@@ -183,7 +185,7 @@ def _move(target: Target, site: Site, stream: Any, controls: Controls) -> Move:
     few = jnp.where(last.failure <= Failure.REVERSE_CHECK, target.geometry.dim**0.5, 1.0)
     lenient = 1 - 0.5 * jnp.minimum(few / last.steps, 1.0)
     signal = jnp.where(is_cut_short & (controls.depth > 1), lenient, guided)
-    return Move(last.choice, last.stream, acceptance, signal, last.failure)
+    return Move(last.choice, last.rng_state, acceptance, signal, last.failure)
 
 
 HAMILTONIAN = Kernel(

@@ -10,7 +10,7 @@ import numpy as np
 
 from riemstat._engine.running.chains import Run, run_chains
 from riemstat._engine.running.jobs import Job
-from riemstat._numerics.random import new_streams
+from riemstat._numerics.random import new_rng_states
 from riemstat._validation import as_count, as_positive, require_memory
 from riemstat.errors import ConvergenceWarning, _warn
 from riemstat.results.diagnostics import warn_of_failures
@@ -146,7 +146,7 @@ class Integration:
             if not np.abs(positions).max() < _FARTHEST or len(rungs) == _MOST_RUNGS:
                 raise no_overlap()
             # All later randomness follows from the pilot's, so a resumed run fits the same charts.
-            rng = np.random.default_rng([int(state.walker.stream) for state in pilot.states])
+            rng = np.random.default_rng([int(state.walker.rng_state) for state in pilot.states])
             whitening = pilot.states[0].whitening
             with np.errstate(all="ignore"):
                 atlas, overlap = fit_atlas(chain, positions, whitening, rng)
@@ -164,7 +164,7 @@ class Integration:
             rungs.append(_Rung(PlainRounds(chain, well), later, strength))
             strength += well.stride(positions)
             chain = Narrowed(base, well, strength)
-            states = [chain.begin(s.walker.site.position, s.walker.stream) for s in pilot.states]
+            states = [chain.begin(s.walker.site.position, s.walker.rng_state) for s in pilot.states]
             settings = {"rng": int(later[0].seed)}
 
     def _stage(self, job: Job, states: Any, length: int, settings: dict[str, Any]) -> Run:
@@ -207,7 +207,7 @@ class Integration:
 
 
 def _with_new_streams(state: RoundState, rng: np.random.Generator) -> RoundState:
-    walker = state.chain.walker._replace(stream=new_streams(rng, 1)[0])
+    walker = state.chain.walker._replace(rng_state=new_rng_states(rng, 1)[0])
     return RoundState(state.chain._replace(walker=walker), rng.integers(2**63))
 
 

@@ -19,7 +19,7 @@ class Walker(NamedTuple):
     """The part of a chain's state that the loop changes."""
 
     site: Site
-    stream: Any
+    rng_state: Any
     step: StepSize
     acceptance_sum: Any
     outcomes: Any  # moves counted by `Failure`
@@ -58,13 +58,13 @@ def iterate(
 
     def move(index: Any, now: Walker) -> Walker:
         is_main = index % (1 + plan.drifts) == 0
-        level, stream = random.uniform(now.stream)
+        level, rng_state = random.uniform(now.rng_state)
         log_factor = jnp.where(is_main, plan.jitter * (2 * level - 1), -3 * level**2)
         log_step = jnp.where(plan.is_tuning, now.step.log_step, now.step.log_average)
         stride = jnp.clip(jnp.round(is_main * plan.duration * jnp.exp(-log_step)), 1, _MOST_STRIDE)
         depth = jnp.where(plan.duration > 0, 1, jnp.where(is_main, plan.depth, _DRIFT_DEPTH))
         controls = Controls(jnp.exp(log_step + log_factor), stride, depth, is_main)
-        made = kernel.move(target, now.site, stream, controls)
+        made = kernel.move(target, now.site, rng_state, controls)
         step = lax.cond(
             plan.is_tuning & is_main,
             lambda: now.step.updated(made.signal - best_acceptance),
@@ -75,7 +75,7 @@ def iterate(
             now.outcomes + (jnp.arange(len(Failure)) == made.failure),
         )
         tallies = choose(is_main, tallies, (now.acceptance_sum, now.outcomes))
-        return Walker(made.site, made.stream, step, *tallies)
+        return Walker(made.site, made.rng_state, step, *tallies)
 
     def row_of(site: Site) -> Rows:
         return Rows(site.position, geometry._from_working(site.position), site.log_density)

@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from riemstat._numerics.random import new_streams
+from riemstat._numerics.random import new_rng_states
 from riemstat._validation import Seed, as_choice, as_count, as_generator
 from riemstat.errors import InputError
 from riemstat.geometry.manifold import Manifold
@@ -36,20 +36,20 @@ def launch(
     is_coarea = as_choice(measure, "measure", ("area", "coarea")) == "coarea"
     _check_law(manifold, log_density, is_coarea, method)
     generator = as_generator(rng)
-    streams = new_streams(generator, chains)
+    rng_states = new_rng_states(generator, chains)
     if start is None:
         points = find_starts(manifold, log_density, chains, generator)
     else:
         points = check_starts(manifold, log_density, chains, start)
     job = TunedChain(manifold, log_density, points[0], is_coarea, method, warmup, thin, step)
-    states = job.begin_all(job.positions(points), streams)
+    states = job.begin_all(job.positions(points), rng_states)
     if any(state.walker.site.failure for state in states):
         raise InputError(
             f"A chain would start at a singular point of {manifold!r}, where the constraint loses "
             "rank or the metric is not positive definite. Check those, or pass another `start`."
         )
     identity = {
-        "rng": None if rng is None else int(streams[0]),
+        "rng": None if rng is None else int(rng_states[0]),
         "start": None if start is None else points.round(12).tolist(),
     }
     return Launch(job, states, identity)

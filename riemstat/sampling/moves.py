@@ -19,7 +19,7 @@ class Move(NamedTuple):
     """The outcome of one move. `signal` is the acceptance as the step's tuning should see it."""
 
     site: Site
-    stream: Any
+    rng_state: Any
     acceptance: Any
     signal: Any
     failure: Any

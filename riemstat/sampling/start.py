@@ -10,7 +10,7 @@ from riemstat._engine.compiling.batching import map_rows
 from riemstat._engine.tracing.trace import plain_call
 from riemstat._validation import as_float_array, require_finite
 from riemstat.errors import InputError, InputWarning, _warn
-from riemstat.geometry._compile.faults import admit_point, off_manifold
+from riemstat.geometry._compile.faults import clean_point, off_manifold
 from riemstat.geometry.derived.example_points import no_point_found
 from riemstat.geometry.manifold import Manifold
 
@@ -62,7 +62,7 @@ def check_starts(manifold: Manifold, log_density: Density, chains: int, start: A
     require_finite(given, "start", len(shape))
     rows = given.reshape(-1, *shape)
     geometry = manifold._snapshot(rows[0])
-    points, belongs = map_rows(admit_point, geometry, [rows])
+    points, belongs = map_rows(clean_point, geometry, [rows])
     for at, row in enumerate(rows):
         name = "`start`" if given.shape == shape else f"row {at} of `start`"
         if not belongs[at]:
@@ -88,7 +88,7 @@ def _projected(manifold: Manifold, geometry: Any, point: np.ndarray, name: str) 
 
 
 def _settle(geometry: Any, point: Any) -> tuple[Any, Any]:
-    return admit_point(geometry, geometry._settle(point))
+    return clean_point(geometry, geometry._settle(point))
 
 
 def _density_at(log_density: Density, point: np.ndarray) -> float:

@@ -19,15 +19,15 @@ class Sweep(NamedTuple):
     """The position and the stream afterwards, and what became of each block."""
 
     position: Any
-    stream: Any
+    rng_state: Any
     accepted: Any
     needs_step: Any
     failure: Any
 
 
-def shuffled_indices(stream: Any, count: int) -> tuple[Any, Any]:
+def shuffled_indices(rng_state: Any, count: int) -> tuple[Any, Any]:
     """Return a random permutation, and the stream after it: Fisher and Yates's, inside out."""
-    levels, stream = random.uniform(stream, (count,))
+    levels, rng_state = random.uniform(rng_state, (count,))
     partners = (levels * jnp.arange(1, count + 1)).astype(jnp.uint32)
 
     def insert(at: Any, order: Any) -> Any:
@@ -36,18 +36,18 @@ def shuffled_indices(stream: Any, count: int) -> tuple[Any, Any]:
         return lax.dynamic_update_slice(order, at[None], [partner])
 
     empty = jnp.zeros(count, jnp.uint32)
-    return lax.fori_loop(jnp.uint32(0), jnp.uint32(count), insert, empty), stream
+    return lax.fori_loop(jnp.uint32(0), jnp.uint32(count), insert, empty), rng_state
 
 
-def _partition(geometry: Any, position: Any, stream: Any) -> tuple[Any, Any, Any, Any, Any]:
+def _partition(geometry: Any, position: Any, rng_state: Any) -> tuple[Any, Any, Any, Any, Any]:
     """Return the units that are moved whole, blocks of them, and each block's randomness."""
     units = position.reshape(-1, *(geometry._observation_shape() or ()))
     size = min(geometry._codim + 1, len(units))
     count = len(units) // size
-    order, stream = shuffled_indices(stream, len(units))
-    own_streams, stream = random.bits(stream, (count,))
-    levels, stream = random.uniform(stream, (count,))
-    return units, order[: count * size].reshape(count, size), own_streams, levels, stream
+    order, rng_state = shuffled_indices(rng_state, len(units))
+    own_rng_states, rng_state = random.bits(rng_state, (count,))
+    levels, rng_state = random.uniform(rng_state, (count,))
+    return units, order[: count * size].reshape(count, size), own_rng_states, levels, rng_state
 
 
 def _failure(move: BlockMove) -> Any:
@@ -59,14 +59,14 @@ def _failure(move: BlockMove) -> Any:
 
 
 def sweep_in_turn(
-    geometry: Any, position: Any, stream: Any, step: Any, log_weight: Callable[[Any], Any]
+    geometry: Any, position: Any, rng_state: Any, step: Any, log_weight: Callable[[Any], Any]
 ) -> Sweep:
     """Sweep any level set. `log_weight` of a position is against the flat conditional law."""
-    units, blocks, own_streams, levels, stream = _partition(geometry, position, stream)
+    units, blocks, own_rng_states, levels, rng_state = _partition(geometry, position, rng_state)
 
     def update(carry: Any, chosen: Any) -> Any:
-        (now, weight), (block, own_stream, level) = carry, chosen
-        move = geometry._block_move(now, block, own_stream, step)
+        (now, weight), (block, own_rng_state, level) = carry, chosen
+        move = geometry._block_move(now, block, own_rng_state, step)
         proposed = now.at[block].set(move.values)
         inside = move.is_inside & geometry._contains(geometry._from_working(proposed.ravel()))
         move = move._replace(is_inside=inside)
@@ -81,14 +81,14 @@ def sweep_in_turn(
         return later, (accepted, move.needs_step, failure)
 
     first = (units, jnp.asarray(log_weight(position), float))
-    (units, _), outcomes = lax.scan(update, first, (blocks, own_streams, levels))
-    return Sweep(units.ravel(), stream, *outcomes)
+    (units, _), outcomes = lax.scan(update, first, (blocks, own_rng_states, levels))
+    return Sweep(units.ravel(), rng_state, *outcomes)
 
 
 def sweep_at_once(
     geometry: Any,
     position: Any,
-    stream: Any,
+    rng_state: Any,
     step: Any,
     *,
     log_base: Callable[[Any], Any] | None = None,
@@ -99,15 +99,15 @@ def sweep_at_once(
     The law is the conditional one of independent observations with the density exp(`log_base`).
     With `by_area` it is multiplied by the co-area Jacobian.
     """
-    units, blocks, own_streams, levels, stream = _partition(geometry, position, stream)
+    units, blocks, own_rng_states, levels, rng_state = _partition(geometry, position, rng_state)
 
     def propose(chosen: Any) -> BlockMove:
         return geometry._block_move(units, *chosen, step)
 
     if geometry._has_closed_form("_block_move"):
-        moves = jax.vmap(propose)((blocks, own_streams))
+        moves = jax.vmap(propose)((blocks, own_rng_states))
     else:  # side by side, every solver would run for as long as the slowest
-        moves = lax.map(propose, (blocks, own_streams))
+        moves = lax.map(propose, (blocks, own_rng_states))
 
     def where(mask: Any, otherwise: Any) -> Any:
         return jnp.where(mask.reshape(-1, *[1] * units.ndim), moves.values, otherwise)
@@ -123,7 +123,7 @@ def sweep_at_once(
     else:
         accepted = margins > 0
     units = units.at[blocks].set(where(accepted, before), unique_indices=True)
-    return Sweep(units.ravel(), stream, accepted, moves.needs_step, _failure(moves))
+    return Sweep(units.ravel(), rng_state, accepted, moves.needs_step, _failure(moves))
 
 
 def _accept_by_area(geometry: Any, units: Any, proposed: Any, blocks: Any, margins: Any) -> Any:

@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from riemstat._engine.tracing.traced_function import Program
+from riemstat._engine.tracing.traced_function import TracedFunction
 from riemstat._numerics import dense
 from riemstat._numerics.row_space import RowSpace, quick_row_space
 
@@ -97,7 +97,7 @@ class Target:
     """
 
     geometry: Any
-    density: Program | None
+    density: TracedFunction | None
     whitening: Whitening
     is_coarea: bool = dataclasses.field(metadata={"static": True})
     guide: Any = None

@@ -10,7 +10,7 @@ import numpy as np
 from riemstat._engine.callbacks import callback, user_code
 from riemstat._engine.compiling.batching import map_rows
 from riemstat._engine.running.jobs import Job, Records
-from riemstat._engine.tracing.trace import admit
+from riemstat._engine.tracing.trace import trace_function
 from riemstat._engine.tracing.traced_function import digest
 from riemstat.geometry.manifold import Manifold
 from riemstat.sampling import pacing, preconditioner
@@ -60,7 +60,7 @@ class TunedChain(Job):
 
     def prepare(self) -> Target:
         geometry = self.manifold._snapshot(self.example)
-        density = self.log_density and admit(
+        density = self.log_density and trace_function(
             self.log_density, [self.example], name="log_density", shape=()
         )
         whitening = preconditioner.identity(geometry._working_size)
@@ -86,11 +86,13 @@ class TunedChain(Job):
         """Return a stack of points in the coordinates in which chains move."""
         return map_rows(_to_working, self.prepared.geometry, [points])
 
-    def begin_all(self, positions: np.ndarray, streams: Sequence[np.uint64]) -> list[ChainState]:
+    def begin_all(self, positions: np.ndarray, rng_states: Sequence[np.uint64]) -> list[ChainState]:
         """Settle the method, if it is "auto", and return the states of chains that start here."""
         if self.method == "auto":
             self.method = "hamiltonian" if self._has_force(positions) else "walk"
-        return [self.begin(position, stream) for position, stream in zip(positions, streams)]
+        return [
+            self.begin(position, rng_state) for position, rng_state in zip(positions, rng_states)
+        ]
 
     def _has_force(self, positions: np.ndarray) -> bool:
         if not all(function.has_autograd for function in self.host_functions):
@@ -101,10 +103,10 @@ class TunedChain(Job):
             return False
         return bool(np.isfinite(forces).all(axis=1).any())
 
-    def begin(self, position: np.ndarray, stream: np.uint64) -> ChainState:
+    def begin(self, position: np.ndarray, rng_state: np.uint64) -> ChainState:
         """Return the state of a chain that starts here."""
         step = self.step or 0.1 * (np.abs(position).max() or 1.0)
-        return self._restart(position, stream, step, self.prepared.whitening)
+        return self._restart(position, rng_state, step, self.prepared.whitening)
 
     def advance(self, state: ChainState, done: int, count: int) -> tuple[ChainState, Records, int]:
         capacity = int(np.clip(2**15 // self.manifold._size, 8, 4096))
@@ -184,9 +186,9 @@ class TunedChain(Job):
         has_edge = at_edge > 0.02 * walker.outcomes.sum()
         drifts = 1 + 3 * has_edge
         kernel, position = KERNELS[self.method], walker.site.position
-        later = learned and self._restart(position, walker.stream, 0.5 * dim**-0.25, learned)
+        later = learned and self._restart(position, walker.rng_state, 0.5 * dim**-0.25, learned)
         if not later or later.walker.site.failure:
-            later = self._restart(position, walker.stream, step, state.whitening)
+            later = self._restart(position, walker.rng_state, step, state.whitening)
         elif has_edge:
             # A density that is infinite at an edge draws the chain in, and the step down with it.
             floor = min((0.2 if kernel.needs_force else 1.0) / dim, step / 2)
@@ -212,10 +214,10 @@ class TunedChain(Job):
         )
 
     def _restart(
-        self, position: np.ndarray, stream: Any, step: float, whitening: Whitening
+        self, position: np.ndarray, rng_state: Any, step: float, whitening: Whitening
     ) -> ChainState:
         site = Site(*[part[0] for part in self.inspect(position[None], whitening)[0]])
-        walker = _without_tallies(Walker(site, stream, StepSize.starting_at(step), None, None))
+        walker = _without_tallies(Walker(site, rng_state, StepSize.starting_at(step), None, None))
         return ChainState(walker, whitening, np.empty((0, len(position))))
 
 

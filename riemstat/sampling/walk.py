@@ -12,9 +12,9 @@ from riemstat.sampling.rattle import comes_back, slide
 from riemstat.sampling.target import Failure, Site, Target, choose, first_failure
 
 
-def _move(target: Target, site: Site, stream: Any, controls: Controls) -> Move:
-    noise, stream = random.normal(stream, site.position.shape)
-    level, stream = random.uniform(stream)
+def _move(target: Target, site: Site, rng_state: Any, controls: Controls) -> Move:
+    noise, rng_state = random.normal(rng_state, site.position.shape)
+    level, rng_state = random.uniform(rng_state)
     tangent = controls.step * remove_span(noise, site.normals)
     position, move = slide(target, site, tangent)
     end = target.locate(position, with_force=False)
@@ -29,7 +29,7 @@ def _move(target: Target, site: Site, stream: Any, controls: Controls) -> Move:
         (end.failure != 0, end.failure),
         (passes & ~accepted, Failure.REVERSE_CHECK),
     )
-    return Move(choose(accepted, end, site), stream, 1.0 * accepted, 1.0 * accepted, failure)
+    return Move(choose(accepted, end, site), rng_state, 1.0 * accepted, 1.0 * accepted, failure)
 
 
 # The rates follow Gelman, Roberts and Gilks, "Efficient Metropolis jumping rules". A walk needs

@@ -16,7 +16,7 @@ from shapes import Ellipsoid
 
 import riemstat as rs
 from riemstat._engine.compiling import cache
-from riemstat._engine.tracing.trace import admit, evaluate
+from riemstat._engine.tracing.trace import evaluate, trace_function
 
 POINT, ELSEWHERE = np.array([0.3, 0.5, 0.7]), np.array([0.9, 0.2, 0.4])
 AXES = np.array([1.0, 2.0, 3.0])
@@ -24,7 +24,7 @@ GLOBAL_FACTOR = 1.0
 
 
 def program(function, example=POINT):
-    return admit(function, [example], name="f")
+    return trace_function(function, [example], name="f")
 
 
 def on_host(function, example=POINT):
@@ -315,7 +315,9 @@ def test_large_callbacks_from_many_threads_finish_in_double_precision():
         return math.fsum(np.diagonal(x))
 
     with pytest.warns(rs.PerformanceWarning):
-        admitted = admit(lambda x, y: trace(x * y), [matrix[:2, :2], matrix[:2, :2]], name="f")
+        admitted = trace_function(
+            lambda x, y: trace(x * y), [matrix[:2, :2], matrix[:2, :2]], name="f"
+        )
     with ThreadPoolExecutor(4) as pool:
         results = list(pool.map(lambda k: evaluate(admitted, k * matrix, matrix), range(40)))
     np.testing.assert_allclose(results, np.arange(40) * np.sum(np.diag(matrix) ** 2), rtol=1e-13)

@@ -14,8 +14,8 @@ def test_the_published_splitmix64_sequence():
 
 def test_normal_numbers_follow_their_law_and_the_stream_moves_on():
     draw = compiled(random.normal)
-    first, stream = draw(random.new_streams(np.random.default_rng(0), 1)[0], shape=(100_000,))
-    second, _ = draw(stream, shape=(100_000,))
+    first, rng_state = draw(random.new_rng_states(np.random.default_rng(0), 1)[0], shape=(100_000,))
+    second, _ = draw(rng_state, shape=(100_000,))
     assert stats.kstest(first, "norm").pvalue > 1e-3
     assert not np.intersect1d(first, second).size
     assert abs(np.mean(first[1:] * first[:-1])) < 4 / np.sqrt(len(first))

@@ -20,8 +20,8 @@ def test_elementary_functions_are_accurate():
 
 
 def test_normals_are_normal_and_independent():
-    streams = np.random.default_rng(0).integers(2**64, size=100_000, dtype=np.uint64)
-    draws, _ = compiled(elementary.normal)(streams, count=3)
+    rng_states = np.random.default_rng(0).integers(2**64, size=100_000, dtype=np.uint64)
+    draws, _ = compiled(elementary.normal)(rng_states, count=3)
     assert stats.kstest(draws.ravel(), "norm").pvalue > 1e-3
     assert stats.kstest(np.sum(draws**2, axis=0), stats.chi2(3).cdf).pvalue > 1e-3
 
@@ -30,9 +30,9 @@ def test_normals_are_normal_and_independent():
 def look_and_go(starts, ends):
     frame = AffineFrame(starts.shape[1])
     lift = jax.vmap(frame.lift, out_axes=-1)
-    carrier = lift(starts)[0]
-    seen = frame.sight(carrier, lift(ends)[1], True)
-    moved, log_jacobian = frame.move(carrier, seen.log())
+    framed_point = lift(starts)[0]
+    seen = frame.log_data(framed_point, lift(ends)[1], True)
+    moved, log_jacobian = frame.move(framed_point, seen.log())
     squared = frame.dot(seen.log(), seen.log())
     return frame.point(moved), squared, seen.log_jacobian(), log_jacobian, seen.excess()
 

@@ -23,8 +23,8 @@ def triples(values, levels):
 
 
 @compiled
-def roots(values, streams):
-    return jax.vmap(lambda stream: draw_roots(values, stream))(streams)
+def roots(values, rng_states):
+    return jax.vmap(lambda rng_state: draw_roots(values, rng_state))(rng_states)
 
 
 def test_the_chart_and_both_jacobians_are_the_papers():
@@ -150,9 +150,9 @@ def test_the_power_sum_draw_has_the_conditional_law(values):
 
 
 def test_a_block_of_ties_stays():
-    streams = np.arange(4000, dtype=np.uint64)
+    rng_states = np.arange(4000, dtype=np.uint64)
     for values in ([0.2, 0.2, 0.2, 0.5, 0.9], [0.2, 0.2, 0.5, 0.9, 0.9], [0.2, 0.2, 0.5, 0.5, 0.9]):
-        assert np.isnan(roots(np.array(values), streams)).all()
+        assert np.isnan(roots(np.array(values), rng_states)).all()
     assert np.isnan(triples(np.full(3, 2.0), np.linspace(0.1, 0.9, 4))).all()
 
 

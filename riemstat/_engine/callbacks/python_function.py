@@ -18,7 +18,7 @@ def leaves_domain(error: BaseException) -> bool:
     return isinstance(error, ValueError) and str(error).startswith((*phrases, "expected a number"))
 
 
-class HostFunction:
+class PythonFunction:
     """Evaluate `function`, whose result has `shape`, and its derivatives of any order.
 
     Solvers stray outside a geometry's domain, so with `forgiving` a domain error is NaN.

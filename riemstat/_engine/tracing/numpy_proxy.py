@@ -58,7 +58,7 @@ class _Module:
         self._module = module
 
     def __getattr__(self, name: str) -> Any:
-        return _library_stand_in(getattr(self._module, name))
+        return _library_proxy(getattr(self._module, name))
 
 
 class _Function:
@@ -91,7 +91,7 @@ def _call_jax(function: Any, args: Any, kwargs: Any) -> Any:
     return wrap(result) if holds_traced(args, TracedArray) else result
 
 
-def _library_stand_in(thing: Any) -> Any:
+def _library_proxy(thing: Any) -> Any:
     if isinstance(thing, types.ModuleType):
         name = thing.__name__.removeprefix("autograd.")
         if name in _FORWARDED:
@@ -115,7 +115,7 @@ def _forward_any(function: Any, args: Any, kwargs: Any) -> Any:
     return forward(function, args, kwargs)
 
 
-def with_stand_ins(thing: Any, copies: dict[int, Any] | None = None) -> Any:
+def with_numpy_proxy(thing: Any, copies: dict[int, Any] | None = None) -> Any:
     """Return `thing`, or a copy of it whose code sees stand-ins for the array libraries."""
     copies = {} if copies is None else copies
     if id(thing) in copies:
@@ -124,17 +124,17 @@ def with_stand_ins(thing: Any, copies: dict[int, Any] | None = None) -> Any:
         if package_of(thing) in LIBRARIES:
             return thing
         function, owner = thing.__func__, thing.__self__
-        return types.MethodType(with_stand_ins(function, copies), _copy_object(owner, copies))
+        return types.MethodType(with_numpy_proxy(function, copies), _copy_object(owner, copies))
     if isinstance(thing, functools.partial):
         parts = [_held(part, copies) for part in thing.args]
-        return functools.partial(with_stand_ins(thing.func, copies), *parts, **thing.keywords)
+        return functools.partial(with_numpy_proxy(thing.func, copies), *parts, **thing.keywords)
     if isinstance(thing, types.FunctionType) and _is_users(thing):
         return (
             _refuse if _catches_numerical_errors(thing.__code__) else _copy_function(thing, copies)
         )
     if callable(thing) and not isinstance(thing, type) and package_of(type(thing)) not in LIBRARIES:
-        return with_stand_ins(thing.__call__, copies)
-    return _library_stand_in(thing)
+        return with_numpy_proxy(thing.__call__, copies)
+    return _library_proxy(thing)
 
 
 @functools.lru_cache(maxsize=1024)
@@ -153,7 +153,7 @@ def _refuse(*_args: Any, **_kwargs: Any) -> Any:
 
 def _held(value: Any, copies: dict[int, Any]) -> Any:
     # A callable object may be used for its attributes too, so it stays as it is.
-    return with_stand_ins(value, copies) if package_of(type(value)) in LIBRARIES else value
+    return with_numpy_proxy(value, copies) if package_of(type(value)) in LIBRARIES else value
 
 
 def _is_users(function: types.FunctionType) -> bool:
@@ -187,12 +187,12 @@ def _copy_object(owner: Any, copies: dict[int, Any]) -> Any:
         members[ORIGINAL] = owner
         for name, member in list(members.items()):
             if isinstance(member, types.FunctionType):
-                members[name] = with_stand_ins(member, copies)
+                members[name] = with_numpy_proxy(member, copies)
         for name in dir(type(owner)):
             member = next((vars(c)[name] for c in type(owner).__mro__ if name in vars(c)), None)
             function = member.__func__ if isinstance(member, staticmethod) else member
             if isinstance(function, types.FunctionType) and _is_users(function):
-                rebound = with_stand_ins(function, copies)
+                rebound = with_numpy_proxy(function, copies)
                 bound = types.MethodType(rebound, twin) if function is member else rebound
                 members.setdefault(name, bound)
     return copies[id(owner)]

@@ -9,21 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 
 from riemstat._engine.callbacks import user_code
-from riemstat._engine.callbacks.python_function import HostFunction
+from riemstat._engine.callbacks.python_function import PythonFunction
 from riemstat._engine.compiling.cache import compiled
 from riemstat._engine.tracing.failures import internal_error, is_internal, warn_of_slow_path
-from riemstat._engine.tracing.numpy_proxy import with_stand_ins
+from riemstat._engine.tracing.numpy_proxy import with_numpy_proxy
 from riemstat._engine.tracing.traced_array import TracedArray, Untraceable, unwrap
-from riemstat._engine.tracing.traced_function import Program, trace
+from riemstat._engine.tracing.traced_function import TracedFunction, trace
 from riemstat._validation import as_float_array
 from riemstat.errors import InputError
 
 
-class NotYetRecorded(BaseException):
+class NotYetTraced(BaseException):
     """A method needs one that is still being recorded. Users' `except Exception` lets it pass."""
 
 
-def admit(
+def trace_function(
     function: Callable[..., Any],
     example: Sequence[np.ndarray],
     *,
@@ -31,7 +31,7 @@ def admit(
     shape: tuple[int, ...] | None = None,
     is_geometry: bool = False,
     warned: set[str] | None = None,
-) -> Program:
+) -> TracedFunction:
     """Turn a user's function of arrays into a program for compiled code.
 
     Parameters
@@ -54,11 +54,11 @@ def admit(
             expected = plain_call(function, example, name=name, shape=shape)
         with user_code.running():
             outcome = _trace(function, example, expected, name)
-            if isinstance(outcome, Program):
+            if isinstance(outcome, TracedFunction):
                 return outcome
-            on_host = HostFunction(function, example, expected.shape, forgiving=is_geometry)
+            on_host = PythonFunction(function, example, expected.shape, forgiving=is_geometry)
     warn_of_slow_path(name, function, outcome, set() if warned is None else warned)
-    return Program.on_host(on_host)
+    return TracedFunction.on_host(on_host)
 
 
 def plain_call(
@@ -83,23 +83,23 @@ def plain_call(
 
 
 @compiled
-def evaluate(program: Program, *args: Any) -> Any:
+def evaluate(program: TracedFunction, *args: Any) -> Any:
     """Call a program from NumPy code."""
     return program(*args)
 
 
 def _trace(
     function: Callable[..., Any], example: Sequence[np.ndarray], expected: np.ndarray, name: str
-) -> Program | Exception:
+) -> TracedFunction | Exception:
     """Return the first trace that reproduces the plain call, or the user's obstacle to one."""
 
     def as_jax(*args: Any) -> Any:
         return function(*args)
 
     def as_numpy(*args: Any) -> Any:
-        return with_stand_ins(function)(*map(TracedArray, args))
+        return with_numpy_proxy(function)(*map(TracedArray, args))
 
-    def attempt(way: Callable[..., Any]) -> Program | Exception:
+    def attempt(way: Callable[..., Any]) -> TracedFunction | Exception:
         def flat(*args: Any) -> Any:
             return jnp.asarray(unwrap(way(*args), stack=True), float).reshape(expected.shape)
 
@@ -108,7 +108,7 @@ def _trace(
         except Exception as error:
             return error
         try:  # the user's code has had its turn, so any failure from here on is the library's
-            program = Program.from_jaxpr(traced)
+            program = TracedFunction.from_jaxpr(traced)
             value = evaluate(program, *example)
         except Exception as error:
             raise internal_error(name, error) from error
@@ -123,7 +123,7 @@ def _trace(
     failures = []
     for way in (as_numpy, as_jax):
         outcome = attempt(way)
-        if isinstance(outcome, Program):
+        if isinstance(outcome, TracedFunction):
             return outcome
         if is_internal(outcome):
             raise internal_error(name, outcome) from outcome

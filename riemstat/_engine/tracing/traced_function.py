@@ -16,7 +16,7 @@ from jax.extend import core
 
 import riemstat
 from riemstat._engine.callbacks import callback
-from riemstat._engine.callbacks.python_function import HostFunction
+from riemstat._engine.callbacks.python_function import PythonFunction
 
 _TRUSTED_RULES = tuple(
     os.path.dirname(package.__file__ or "") + os.sep for package in (jax, riemstat)
@@ -64,7 +64,7 @@ _interned: weakref.WeakValueDictionary[Hashable, _Recorded] = weakref.WeakValueD
 
 @jax.tree_util.register_pytree_node_class
 @dataclass(frozen=True, eq=False)
-class Program:
+class TracedFunction:
     """A function of float64 arrays that can be passed to compiled code and called there."""
 
     structure: _Recorded | _OnHost
@@ -72,7 +72,7 @@ class Program:
     keep_alive: Sequence[object] = field(default=(), repr=False)
 
     @classmethod
-    def from_jaxpr(cls, closed: core.ClosedJaxpr) -> "Program":
+    def from_jaxpr(cls, closed: core.ClosedJaxpr) -> "TracedFunction":
         """Split the trace of a function that returns one array."""
         structure = _Recorded(closed)
         structure = _interned.setdefault(structure.key, structure)
@@ -81,7 +81,7 @@ class Program:
         return cls(structure, numbers, callback.functions_among(numbers))
 
     @classmethod
-    def on_host(cls, function: HostFunction) -> "Program":
+    def on_host(cls, function: PythonFunction) -> "TracedFunction":
         """Wrap a function that must run in Python."""
         structure = _OnHost(function.shape, function.has_autograd)
         return cls(structure, (callback.register(function),), [function])
@@ -95,7 +95,7 @@ class Program:
         return self.numbers, self.structure
 
     @classmethod
-    def tree_unflatten(cls, structure: Any, numbers: Sequence[Any]) -> "Program":
+    def tree_unflatten(cls, structure: Any, numbers: Sequence[Any]) -> "TracedFunction":
         """Rebuild, for JAX."""
         return cls(structure, tuple(numbers))
 
@@ -111,8 +111,8 @@ def trace(function: Callable[..., Any], example: Sequence[np.ndarray]) -> core.C
 
 def digest(tree: Any) -> np.ndarray:
     """Return a few numbers that change with any number of any program in a pytree."""
-    parts = jax.tree_util.tree_leaves(tree, is_leaf=lambda part: isinstance(part, Program))
-    arrays = [a for part in parts if isinstance(part, Program) for a in part.numbers]
+    parts = jax.tree_util.tree_leaves(tree, is_leaf=lambda part: isinstance(part, TracedFunction))
+    arrays = [a for part in parts if isinstance(part, TracedFunction) for a in part.numbers]
     values = [np.arcsinh(np.nan_to_num(1.0 * a.ravel())) for a in arrays if a.dtype != np.uint64]
     return np.array([np.sin(np.arange(1.0, v.size + 1)) @ v for v in values])
 

@@ -18,8 +18,8 @@ import numpy as np
 from riemstat._engine.callbacks import user_code
 from riemstat._engine.tracing.change_detection import Glance, Transient, fingerprint
 from riemstat._engine.tracing.numpy_proxy import ORIGINAL, package_of
-from riemstat._engine.tracing.trace import NotYetRecorded, admit
-from riemstat._engine.tracing.traced_function import Program
+from riemstat._engine.tracing.trace import NotYetTraced, trace_function
+from riemstat._engine.tracing.traced_function import TracedFunction
 from riemstat.errors import InputError
 from riemstat.geometry._compile import signatures
 from riemstat.geometry._compile.resolution import FOLLOW_SHAPE, resolve, resolve_all
@@ -56,7 +56,7 @@ class _Unavailable:
 
 
 def _pending(*_args: Any, **_kwargs: Any) -> Any:
-    raise NotYetRecorded
+    raise NotYetTraced
 
 
 def stands_for_users(replacement: Any) -> bool:
@@ -89,7 +89,7 @@ def unflatten(layout: Any, leaves: Sequence[Any]) -> Any:
     return snapshot
 
 
-def _call_program(name: str, program: Program, *args: Any, **keyword: Any) -> Any:
+def _call_program(name: str, program: TracedFunction, *args: Any, **keyword: Any) -> Any:
     result = program(*args, *keyword.values())
     # Closed forms divide by a length, and users rarely guard against its being zero.
     if name in ("log", "dist", "squared_dist"):
@@ -141,7 +141,7 @@ def take_snapshot(manifold: Any, hint: np.ndarray | None = None) -> Any:
         cache.recording = Recording(manifold, hint, cache)
         try:
             snapshot = cache.recording.assemble()
-        except NotYetRecorded:
+        except NotYetTraced:
             raise _circular(manifold) from None
         finally:
             cache.recording = None
@@ -170,7 +170,7 @@ class Recording:
     def _once(self, key: str, compute: Callable[[], Any]) -> Any:
         if key not in self._done:
             if key in self._started:
-                raise NotYetRecorded
+                raise NotYetTraced
             self._started.add(key)
             try:
                 self._done[key] = compute()
@@ -178,12 +178,12 @@ class Recording:
                 self._started.discard(key)
         return self._done[key]
 
-    def admit(self, name: str, *example: np.ndarray) -> Program:
+    def trace_function(self, name: str, *example: np.ndarray) -> TracedFunction:
         """Pass one of the user's methods through the door, at these arguments."""
         provider = resolve(self.manifold, name)
         assert provider is not None
         public = "inner_product" if name == "_own_metric" else name
-        program = admit(
+        program = trace_function(
             provider.positional(public),
             example,
             name=f"{type(provider.owner or self.manifold).__name__}.{public}",
@@ -238,7 +238,7 @@ class Recording:
     def _record(self, name: str) -> Any:
         example = self._example(name)
         try:
-            return self.admit(name, *example)
+            return self.trace_function(name, *example)
         except Exception as error:
             return _Unavailable(error, self.cache)
 
@@ -249,7 +249,7 @@ class Recording:
             if provider.is_users:
                 try:
                     programs[name] = self._once(name, functools.partial(self._record, name))
-                except NotYetRecorded:
+                except NotYetTraced:
                     circular = _Unavailable(_circular(self.manifold), self.cache)
                     programs[name] = _pending if self._started else circular
         return build(self.manifold, fields, programs)
@@ -266,7 +266,9 @@ def build(manifold: Any, fields: dict[str, Any], programs: dict[str, Any]) -> An
     for name, provider in resolve_all(manifold, _MEMBERS).items():
         inherited = getattr(kind, name, None)
         if name in programs:
-            (numbers if isinstance(programs[name], Program) else replaced)[name] = programs[name]
+            (numbers if isinstance(programs[name], TracedFunction) else replaced)[name] = programs[
+                name
+            ]
         elif not provider.is_users and provider.function != getattr(
             inherited, "__func__", inherited
         ):

@@ -20,7 +20,7 @@ _TANGENT_TOLERANCE = 1e-5  # wide enough for float32
 _NEED_LOG = ("log", "geodesic", "parallel_transport", "dist_hessian")
 
 
-def admit_point(geometry: Any, point: Any) -> tuple[Any, Any]:
+def clean_point(geometry: Any, point: Any) -> tuple[Any, Any]:
     """Return the point less its rounding error (NaN if refused), and whether it belongs."""
     near = jnp.isfinite(point).all() & geometry._is_near(point)
     settled = geometry._settle(jnp.where(near, point, jnp.nan))
@@ -40,7 +40,7 @@ def screen(geometry: Any, name: str, args: Sequence[Any]) -> tuple[list[Any], An
     order = sorted(enumerate(arguments.values()), key=lambda pair: pair[1] != signatures.POINT)
     for at, kind in order:
         if kind == signatures.POINT:
-            cleaned[at], good = admit_point(geometry, args[at])
+            cleaned[at], good = clean_point(geometry, args[at])
         elif kind == signatures.TANGENT:
             base = cleaned[list(arguments).index("base_point")]
             tangent = geometry.to_tangent(args[at], base)
@@ -99,7 +99,7 @@ def report(
 
 @compiled
 def _is_cut(geometry: Any, point: Any, base_point: Any) -> Any:
-    return geometry._shortest(*(admit_point(geometry, p)[0] for p in (point, base_point)))[1]
+    return geometry._shortest(*(clean_point(geometry, p)[0] for p in (point, base_point)))[1]
 
 
 def _no_result(manifold: Any, name: str, where: str, row: Sequence[np.ndarray]) -> Exception:

@@ -8,7 +8,7 @@ from typing import Any
 
 from riemstat._engine.callbacks import user_code
 from riemstat._engine.tracing import autograd_bridge
-from riemstat._engine.tracing.numpy_proxy import ORIGINAL, with_stand_ins
+from riemstat._engine.tracing.numpy_proxy import ORIGINAL, with_numpy_proxy
 from riemstat._engine.tracing.traced_array import holds_traced
 from riemstat.errors import InputError
 from riemstat.geometry._compile import broadcasting
@@ -51,7 +51,7 @@ class Method:
         if provider.is_users and broadcasting.is_one_point(manifold, name, args):
             method = provider.positional(name)
             if traced and (through_super or ORIGINAL in vars(manifold)):
-                return with_stand_ins(method)(*args)
+                return with_numpy_proxy(method)(*args)
             if not traced:
                 return method(*args)
         if provider.is_users and through_super:

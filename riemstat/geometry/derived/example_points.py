@@ -12,7 +12,7 @@ from riemstat.errors import InputError
 from riemstat.geometry._compile.resolution import resolve
 
 
-def seed_batches(rng: np.random.Generator, size: int) -> Iterator[np.ndarray]:
+def guess_batches(rng: np.random.Generator, size: int) -> Iterator[np.ndarray]:
     """Yield ever larger batches of flat vectors: of order one first, then of all scales."""
     for count, decades, spread in ((16, 0, 0), (136, 8, 0), (384, 2, 1), (512, 8, 4)):
         seeds = rng.standard_normal((count, size))

@@ -28,7 +28,7 @@ class Equations(NamedTuple):
         return map_rows(_inside, self.geometry, [points])
 
 
-class Survey(NamedTuple):
+class RegularPoint(NamedTuple):
     """A regular point, the constraint's rank there, and the usual lengths of its gradients."""
 
     anchor: np.ndarray
@@ -144,9 +144,9 @@ def _is_linear(equations: Equations, points: Any, residuals: Any, jacobians: Any
     return linear
 
 
-def survey(
+def find_regular_point(
     equations: Equations, batches: Iterator[np.ndarray], codim: int | None, name: str
-) -> Survey:
+) -> RegularPoint:
     """Search batch after batch until regular points are found, or say why there are none."""
     outside = singular = 0
     other_rank = None
@@ -169,7 +169,9 @@ def survey(
                 "isolated points and not a manifold. Drop an equation."
             )
         chosen = zeros.ranks == rank
-        return Survey(zeros.points[chosen][0], rank, np.median(zeros.row_scales[chosen], axis=0))
+        return RegularPoint(
+            zeros.points[chosen][0], rank, np.median(zeros.row_scales[chosen], axis=0)
+        )
     raise _nothing_found(name, other_rank, seeds.shape[1], outside, singular)
 
 

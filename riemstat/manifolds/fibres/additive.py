@@ -11,8 +11,8 @@ import numpy as np
 
 from riemstat._engine.callbacks import user_code
 from riemstat._engine.callbacks.python_function import leaves_domain
-from riemstat._engine.tracing.trace import admit, plain_call
-from riemstat._engine.tracing.traced_function import Program
+from riemstat._engine.tracing.trace import plain_call, trace_function
+from riemstat._engine.tracing.traced_function import TracedFunction
 from riemstat._numerics import dense
 from riemstat._validation import as_count, as_float_array, require_finite
 from riemstat.errors import InputError
@@ -20,7 +20,7 @@ from riemstat.geometry import block_update
 from riemstat.geometry._compile.build import build
 from riemstat.geometry._compile.resolution import solver
 from riemstat.geometry.derived import find_points, frames
-from riemstat.geometry.derived.example_points import seed_batches
+from riemstat.geometry.derived.example_points import guess_batches
 from riemstat.geometry.level_set import LevelSet
 from riemstat.geometry.manifold import Array, as_shape
 
@@ -82,8 +82,8 @@ class AdditiveFibre(LevelSet):
     """
 
     _known: np.ndarray | None = None  # a point, which the sums may since have left
-    _sufficient_program: Program
-    _support_program: Program | None
+    _sufficient_program: TracedFunction
+    _support_program: TracedFunction | None
 
     def __init__(
         self,
@@ -168,7 +168,9 @@ class AdditiveFibre(LevelSet):
         return self.shape[1:]
 
     @solver
-    def _block_move(self, units: Any, block: Any, stream: Any, step: Any) -> block_update.BlockMove:
+    def _block_move(
+        self, units: Any, block: Any, rng_state: Any, step: Any
+    ) -> block_update.BlockMove:
         """Only the block is read. With no `step`, the block's own spread serves as one."""
         shape = (len(block), *self.shape[1:])
 
@@ -188,14 +190,14 @@ class AdditiveFibre(LevelSet):
             lambda values: jax.vmap(self._allows)(values.reshape(shape)).all(),
             steps,
         )
-        move = block_update.walk_curve(curve, start, stream)
+        move = block_update.walk_curve(curve, start, rng_state)
         return move._replace(values=move.values.reshape(shape))
 
     def _parameters(self) -> dict[str, Any]:
         example = [self._example_observation()]
         cache = vars(self).get("_cache")
         options: dict[str, Any] = {"is_geometry": True, "warned": cache and cache.warned}
-        sufficient = admit(self.sufficient, example, name="sufficient", **options)
+        sufficient = trace_function(self.sufficient, example, name="sufficient", **options)
         support = self._observation_support
         sums, count = as_sums(self.sums), math.prod(sufficient.structure.shape)
         if not count == len(sums) == self._codim:
@@ -207,7 +209,8 @@ class AdditiveFibre(LevelSet):
             "shape": self.shape,
             "sums": sums,
             "_sufficient_program": sufficient,
-            "_support_program": support and admit(support, example, name="support", **options),
+            "_support_program": support
+            and trace_function(support, example, name="support", **options),
         }
 
     def _without_survey(self) -> Any:
@@ -218,7 +221,7 @@ class AdditiveFibre(LevelSet):
         if self._known is not None:
             return np.array(self._known[0])
         each, support = self.shape[1:], self._observation_support or (lambda _: True)
-        batches = seed_batches(np.random.default_rng(0), math.prod(each))
+        batches = guess_batches(np.random.default_rng(0), math.prod(each))
         with user_code.running():
             for seed in (seed.reshape(each) for batch in batches for seed in batch):
                 try:
@@ -248,7 +251,7 @@ class AdditiveFibre(LevelSet):
         programs = {k: getattr(geometry, k) for k in ("_sufficient_program", "_support_program")}
         fields = {"shape": shape, "sums": geometry.sums * shape[0] / self.n, **programs}
         equations = find_points.Equations(build(self, fields, {}))
-        for seeds in itertools.islice(seed_batches(rng, math.prod(shape)), 2):
+        for seeds in itertools.islice(guess_batches(rng, math.prod(shape)), 2):
             zeros = find_points.find_zeros(equations, seeds)
             if len(points := zeros.points[zeros.ranks == self._codim]):
                 return np.resize(points[0], self.shape)

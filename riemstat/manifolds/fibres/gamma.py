@@ -12,7 +12,7 @@ from riemstat._validation import as_float_array, as_positive, first_true, name_r
 from riemstat.errors import InputError
 from riemstat.geometry import block_update
 from riemstat.geometry._compile.build import Recording
-from riemstat.geometry.derived.find_points import Survey
+from riemstat.geometry.derived.find_points import RegularPoint
 from riemstat.geometry.hooks import NEARNESS
 from riemstat.manifolds.fibres.additive import AdditiveFibre, as_sample, require_dimension
 from riemstat.manifolds.fibres.gamma_block import draw_triple
@@ -142,13 +142,15 @@ class GammaFibre(AdditiveFibre):
         same_product = jnp.abs(self.constraint(point)[1]) <= NEARNESS * self.n
         return same_product & AdditiveFibre._is_near(self, point)
 
-    def _block_move(self, units: Any, block: Any, stream: Any, step: Any) -> block_update.BlockMove:
-        level, stream = random.uniform(stream)
+    def _block_move(
+        self, units: Any, block: Any, rng_state: Any, step: Any
+    ) -> block_update.BlockMove:
+        level, rng_state = random.uniform(rng_state)
         values = units[block]
         drawn = draw_triple(values, level)
-        return block_update.exact_move(values, drawn, stream, self._allows(drawn[0]))
+        return block_update.exact_move(values, drawn, rng_state, self._allows(drawn[0]))
 
-    def _survey(self, recording: Recording) -> Survey:
+    def _survey(self, recording: Recording) -> RegularPoint:
         if self._is_restricted():
             return super()._survey(recording)
         anchor = next(self._seeds(np.random.default_rng(0)))[0]
@@ -157,7 +159,7 @@ class GammaFibre(AdditiveFibre):
                 f"Points of {self!r} hold values below 1e-150, at which its geometry overflows. "
                 "Check `log_product`, or rescale the data."
             )
-        return Survey(anchor, 2, np.array([math.sqrt(self.n), np.linalg.norm(1 / anchor)]))
+        return RegularPoint(anchor, 2, np.array([math.sqrt(self.n), np.linalg.norm(1 / anchor)]))
 
     def _candidates(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
         for points in self._seeds(rng):

@@ -75,10 +75,12 @@ class PowerSumFibre(AdditiveFibre):
     def _allows(self, observation: Any) -> Any:
         return (observation >= 0) & (observation <= 1)
 
-    def _block_move(self, units: Any, block: Any, stream: Any, step: Any) -> block_update.BlockMove:
-        own_stream, stream = random.bits(stream)
+    def _block_move(
+        self, units: Any, block: Any, rng_state: Any, step: Any
+    ) -> block_update.BlockMove:
+        own_rng_state, rng_state = random.bits(rng_state)
         values = units[block]
-        return block_update.exact_move(values, draw_roots(values, own_stream), stream, True)
+        return block_update.exact_move(values, draw_roots(values, own_rng_state), rng_state, True)
 
     def _seeds(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
         if len(seeds := self._stratified(rng, 32)):

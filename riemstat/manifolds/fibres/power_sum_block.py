@@ -23,11 +23,11 @@ _MOST_TRIES = 16
 _MOST_ITERATIONS = 80
 
 
-def draw_roots(values: Any, stream: Any) -> Any:
+def draw_roots(values: Any, rng_state: Any) -> Any:
     """Return new values in ascending order; NaN if ties have shrunk the curve to a point."""
     if len(values) == 2:
         half = jnp.sum(values) / 2
-        gap = jnp.minimum(half, 1 - half) * random.uniform(stream)[0]
+        gap = jnp.minimum(half, 1 - half) * random.uniform(rng_state)[0]
         return jnp.stack([half - gap, half + gap])
     x, order = values[dense.argsort(values)], len(values) - 1
 
@@ -41,7 +41,7 @@ def draw_roots(values: Any, stream: Any) -> Any:
     turns = _roots(slope, x[:-1], x[1:], (x[:-1] + x[1:]) / 2, rises[1:])
     at_0, at_1 = polynomial(0.0), polynomial(1.0)
     lower, upper = (-jnp.inf, jnp.minimum(at_0, at_1)) if order % 2 else (at_0, at_1)
-    height = _draw_height(polynomial(turns), rises[1:] > 0, lower, upper, stream)
+    height = _draw_height(polynomial(turns), rises[1:] > 0, lower, upper, rng_state)
 
     centre = jnp.mean(x)
     reach = jnp.sqrt(jnp.sum((x - centre) ** 2))
@@ -51,7 +51,9 @@ def draw_roots(values: Any, stream: Any) -> Any:
     return jnp.where(jnp.isnan(height), jnp.nan, roots)
 
 
-def _draw_height(critical: Any, is_minimum: np.ndarray, lower: Any, upper: Any, stream: Any) -> Any:
+def _draw_height(
+    critical: Any, is_minimum: np.ndarray, lower: Any, upper: Any, rng_state: Any
+) -> Any:
     """Draw u between `lower` and `upper`, from its density; NaN on failure."""
     minima, maxima = (
         jnp.where(is_minimum, critical, -jnp.inf),
@@ -78,7 +80,7 @@ def _draw_height(critical: Any, is_minimum: np.ndarray, lower: Any, upper: Any, 
     def unfinished(carry: Any) -> Any:
         return jnp.isnan(carry[0]) & (carry[2] < _MOST_TRIES) & (last > first)
 
-    return low + width * lax.while_loop(unfinished, attempt, (jnp.nan, stream, 0))[0]
+    return low + width * lax.while_loop(unfinished, attempt, (jnp.nan, rng_state, 0))[0]
 
 
 def _roots(function: Callable[[Any], Any], left: Any, right: Any, start: Any, rises: Any) -> Any:

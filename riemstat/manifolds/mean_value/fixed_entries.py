@@ -14,10 +14,10 @@ import numpy as np
 from jax import lax
 from jax.extend import core
 
-from riemstat._engine.tracing.traced_function import Program
+from riemstat._engine.tracing.traced_function import TracedFunction
 
 
-def may_have_fixed_entries(program: Program) -> bool:
+def may_have_fixed_entries(program: TracedFunction) -> bool:
     """Tell whether the data in a program hold a zero or an infinity."""
     return any(((array == 0) | np.isinf(array)).any() for array in program.numbers[:-1])
 

@@ -164,8 +164,8 @@ class MeanValueSurface(ParametricSurface):
         index = first_true(is_bad)
         return InputError(
             f"The model or its first two derivatives are not finite at {name_row(name, index)} "
-            f"({curve_fit_adapter.describe(self.names, points[index])}). Keep to parameters where the "
-            "model is defined and smooth."
+            f"({curve_fit_adapter.describe(self.names, points[index])}). Keep to parameters "
+            "where the model is defined and smooth."
         )
 
     def _namespaces(self) -> list[Namespace]:
@@ -178,7 +178,7 @@ class MeanValueSurface(ParametricSurface):
         return found
 
     def _fields(self, recording: Recording) -> dict[str, Any]:
-        program = recording.admit("embed", recording.point)
+        program = recording.trace_function("embed", recording.point)
         shape = program.structure.shape
         if len(shape) != 1:
             raise InputError(

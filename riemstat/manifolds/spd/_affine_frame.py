@@ -12,15 +12,15 @@ from jax import Array
 
 from riemstat._numerics import elementary
 from riemstat._numerics.batch_last import (
-    crossed,
     from_spectrum,
     log_product,
+    matmul_tn,
     right_singular,
     total,
     transposed,
 )
 from riemstat._numerics.dense import cholesky, solve_lower
-from riemstat.geometry.moving_frame import LANES, MovingFrame
+from riemstat.geometry.moving_frame import BATCH_SIZE, MovingFrame
 from riemstat.manifolds.spd._symmetric import dimension, from_coordinates
 
 _SERIES_BELOW = 1e-2
@@ -51,10 +51,10 @@ class _Spectrum(NamedTuple):
         hessian = 1 + self._pairs()[0] * self._langevin()
         factors = 1 / jnp.sqrt(1 + share * hessian)
         columns = transposed(self.rows)
-        scaled = factors * crossed(crossed(vector, columns), columns)
+        scaled = factors * matmul_tn(matmul_tn(vector, columns), columns)
         # The entries off the diagonal are there twice.
         counted = jnp.where(np.eye(len(factors), dtype=bool)[..., None], factors**2, factors)
-        return crossed(crossed(scaled, self.rows), self.rows), log_product(counted) / 2
+        return matmul_tn(matmul_tn(scaled, self.rows), self.rows), log_product(counted) / 2
 
     def _pairs(self) -> tuple[Array, Array, Array]:
         u = self.half_logs[:, None] - self.half_logs
@@ -70,7 +70,7 @@ class _Spectrum(NamedTuple):
 class AffineFrame(MovingFrame):
     """A step is F <- F expm(v / 2), which carries the frame by parallel transport."""
 
-    lanes = (LANES,)
+    batch_shape = (BATCH_SIZE,)
 
     def __init__(self, n: int) -> None:
         self.n, self.dim, self.is_costly = n, dimension(n), False
@@ -80,27 +80,27 @@ class AffineFrame(MovingFrame):
         lower = cholesky(point)
         return lower.T, solve_lower(lower, jnp.eye(self.n)).T  # both are kept transposed
 
-    def point(self, carrier: Any) -> Any:
-        return crossed(carrier, carrier)
+    def point(self, framed_point: Any) -> Any:
+        return matmul_tn(framed_point, framed_point)
 
     def vector(self, coordinates: Any) -> Any:
         return from_coordinates(coordinates, self.n)
 
-    def move(self, carrier: Any, vector: Any) -> tuple[Any, Any]:
+    def move(self, framed_point: Any, vector: Any) -> tuple[Any, Any]:
         # Shifted to be positive definite, a matrix has its eigenvalues as singular values.
         shift = 1.5 * jnp.sqrt(self.dot(vector, vector)) + 1e-30
         values, rows = right_singular(vector + shift * self._identity)
         half_logs = (values - shift) / 2
         step = _Spectrum(elementary.exp(half_logs), half_logs, rows)
-        return crossed(from_spectrum(step.roots, rows), carrier), step.log_jacobian()
+        return matmul_tn(from_spectrum(step.roots, rows), framed_point), step.log_jacobian()
 
-    def sight(self, carrier: Any, target: Any, with_hessian: bool) -> Any:
-        values, rows = right_singular(crossed(target, transposed(carrier)))
+    def log_data(self, framed_point: Any, target: Any, with_hessian: bool) -> Any:
+        values, rows = right_singular(matmul_tn(target, transposed(framed_point)))
         return _Spectrum(1 / values, -elementary.log(values), rows)
 
-    def scalar_curvature(self, carrier: Any) -> Any:
+    def scalar_curvature(self, framed_point: Any) -> Any:
         return -self.n * (self.dim - 1) / 4
 
-    def ricci(self, carrier: Any, vector: Any) -> Any:
+    def ricci(self, framed_point: Any, vector: Any) -> Any:
         trace = self.dot(vector, self._identity)
         return (trace * self._identity - self.n * vector) / 4

@@ -15,7 +15,13 @@ import numpy as np
 from jax import Array, lax
 
 from riemstat._numerics import elementary
-from riemstat._numerics.batch_last import crossed, from_spectrum, right_singular, total, transposed
+from riemstat._numerics.batch_last import (
+    from_spectrum,
+    matmul_tn,
+    right_singular,
+    total,
+    transposed,
+)
 from riemstat._numerics.dense import cholesky, length, solve_lower
 
 _MOST_LOSS = 2e3  # a row's relative error, in units of rounding
@@ -59,16 +65,16 @@ def _by_lapack(base: _Base, point: Array) -> tuple[Array, Array]:
 
 def _in_lanes(base: _Base, points: Array) -> tuple[Array, Array]:
     whiten, identity = base.inverse.T[..., None], np.eye(len(base.point))[..., None]
-    whitened = crossed(crossed(jnp.moveaxis(points - base.point, 0, -1), whiten), whiten)
+    whitened = matmul_tn(matmul_tn(jnp.moveaxis(points - base.point, 0, -1), whiten), whiten)
     size = jnp.sqrt(total(total(whitened**2)))
     # Scaled and shifted to be positive definite, a matrix has its eigenvalues as singular values.
     unit = jnp.where(size == 0, 1.0, 1.5 * size)
     values, rows = right_singular(whitened * (1 / unit) + identity)
     excess = (values - 1) * 1.5 * size
     logs = elementary.log1p(excess)
-    matrices = from_spectrum(logs, crossed(transposed(rows), base.lower.T[..., None]))
+    matrices = from_spectrum(logs, matmul_tn(transposed(rows), base.lower.T[..., None]))
     squares = base.judge(total(logs**2), size, excess.min(axis=0))
     # Where three eigenvalues nearly coincide, the sweeps may stop before the rows are orthogonal.
-    overlaps = crossed(transposed(rows), transposed(rows)) - identity
+    overlaps = matmul_tn(transposed(rows), transposed(rows)) - identity
     is_orthogonal = total(total(overlaps**2)) < _MOST_OVERLAP**2
     return jnp.moveaxis(matrices, -1, 0), jnp.where(is_orthogonal, squares, jnp.nan)
