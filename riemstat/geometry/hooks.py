@@ -20,7 +20,13 @@ from riemstat.geometry._compile import build
 from riemstat.geometry._compile.public_method import install_methods
 from riemstat.geometry._compile.resolution import Namespace, resolve, solver
 from riemstat.geometry._compile.signatures import SIGNATURES
-from riemstat.geometry.derived import example_points, frames, geodesic_equation, log_by_shooting
+from riemstat.geometry.derived import (
+    curve_walk,
+    example_points,
+    frames,
+    geodesic_equation,
+    log_by_shooting,
+)
 from riemstat.geometry.moving_frame import MovingFrame
 
 NEARNESS = 1e-6  # how far off the manifold, relatively, a point may be: float32 passes
@@ -277,7 +283,7 @@ class Hooks:
     @solver
     def _block_move(
         self, units: Any, block: Any, rng_state: Any, step: Any
-    ) -> block_update.BlockMove:
+    ) -> curve_walk.BlockMove:
         """Propose new values for `units[block]`, reversibly for the flat conditional law."""
         return block_update.general_move(self, units, block, rng_state, step)
 

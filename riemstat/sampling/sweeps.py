@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from riemstat._numerics import random
-from riemstat.geometry.block_update import BlockMove
+from riemstat.geometry.derived.curve_walk import BlockMove
 from riemstat.sampling.target import Failure, first_failure
 
 

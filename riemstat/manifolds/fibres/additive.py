@@ -16,10 +16,9 @@ from riemstat._engine.tracing.traced_function import TracedFunction
 from riemstat._numerics import dense
 from riemstat._validation import as_count, as_float_array, require_finite
 from riemstat.errors import InputError
-from riemstat.geometry import block_update
 from riemstat.geometry._compile.build import build
 from riemstat.geometry._compile.resolution import solver
-from riemstat.geometry.derived import find_points, frames
+from riemstat.geometry.derived import curve_walk, find_points, frames
 from riemstat.geometry.derived.example_points import guess_batches
 from riemstat.geometry.level_set import LevelSet
 from riemstat.geometry.manifold import Array, as_shape
@@ -170,7 +169,7 @@ class AdditiveFibre(LevelSet):
     @solver
     def _block_move(
         self, units: Any, block: Any, rng_state: Any, step: Any
-    ) -> block_update.BlockMove:
+    ) -> curve_walk.BlockMove:
         """Only the block is read. With no `step`, the block's own spread serves as one."""
         shape = (len(block), *self.shape[1:])
 
@@ -183,14 +182,14 @@ class AdditiveFibre(LevelSet):
 
         start = units[block].ravel()
         wanted = sums(start)
-        curve = block_update.Curve(
+        curve = curve_walk.Curve(
             lambda values: sums(values) - wanted,
             self._codim,
             1.0,
             lambda values: jax.vmap(self._allows)(values.reshape(shape)).all(),
             steps,
         )
-        move = block_update.walk_curve(curve, start, rng_state)
+        move = curve_walk.walk_curve(curve, start, rng_state)
         return move._replace(values=move.values.reshape(shape))
 
     def _parameters(self) -> dict[str, Any]:

@@ -12,6 +12,7 @@ from riemstat._validation import as_float_array, as_positive, first_true, name_r
 from riemstat.errors import InputError
 from riemstat.geometry import block_update
 from riemstat.geometry._compile.build import Recording
+from riemstat.geometry.derived import curve_walk
 from riemstat.geometry.derived.find_points import RegularPoint
 from riemstat.geometry.hooks import NEARNESS
 from riemstat.manifolds.fibres.additive import AdditiveFibre, as_sample, require_dimension
@@ -144,7 +145,7 @@ class GammaFibre(AdditiveFibre):
 
     def _block_move(
         self, units: Any, block: Any, rng_state: Any, step: Any
-    ) -> block_update.BlockMove:
+    ) -> curve_walk.BlockMove:
         level, rng_state = random.uniform(rng_state)
         values = units[block]
         drawn = draw_triple(values, level)

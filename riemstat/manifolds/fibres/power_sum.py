@@ -11,6 +11,7 @@ from riemstat._numerics import random
 from riemstat._validation import as_count
 from riemstat.errors import InputError
 from riemstat.geometry import block_update
+from riemstat.geometry.derived import curve_walk
 from riemstat.manifolds.fibres.additive import AdditiveFibre, as_sample, as_sums, require_dimension
 from riemstat.manifolds.fibres.power_sum_block import draw_roots
 from riemstat.manifolds.fibres.smooth_family import fit_moments
@@ -77,7 +78,7 @@ class PowerSumFibre(AdditiveFibre):
 
     def _block_move(
         self, units: Any, block: Any, rng_state: Any, step: Any
-    ) -> block_update.BlockMove:
+    ) -> curve_walk.BlockMove:
         own_rng_state, rng_state = random.bits(rng_state)
         values = units[block]
         return block_update.exact_move(values, draw_roots(values, own_rng_state), rng_state, True)
