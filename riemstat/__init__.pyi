@@ -62,17 +62,17 @@ from riemstat.results.storage import load as load
 from riemstat.sampling.normalizing import NormalizingConstant as NormalizingConstant
 from riemstat.sampling.normalizing import normalizing_constant as normalizing_constant
 from riemstat.sampling.sample import sample as sample
-from riemstat.summaries.chart_region import ChartRectangle as ChartRectangle
-from riemstat.summaries.cloud import PointCloud as PointCloud
-from riemstat.summaries.delta_curves import DeltaCurves as DeltaCurves
-from riemstat.summaries.delta_curves import midpoint_errors as midpoint_errors
-from riemstat.summaries.delta_curves import scale_by_delta as scale_by_delta
-from riemstat.summaries.density_region import DensityRegion as DensityRegion
-from riemstat.summaries.estimators import scale as scale
+from riemstat.summaries.cloud.point_cloud import PointCloud as PointCloud
 from riemstat.summaries.frechet import FrechetResult as FrechetResult
 from riemstat.summaries.frechet import frechet_mean as frechet_mean
 from riemstat.summaries.frechet import frechet_median as frechet_median
-from riemstat.summaries.rectangle import Rectangle as Rectangle
-from riemstat.summaries.scale_result import Scale as Scale
+from riemstat.summaries.regions.chart_rectangle import ChartRectangle as ChartRectangle
+from riemstat.summaries.regions.highest_density import DensityRegion as DensityRegion
+from riemstat.summaries.regions.rectangle import Rectangle as Rectangle
+from riemstat.summaries.scale.delta_curves import DeltaCurves as DeltaCurves
+from riemstat.summaries.scale.delta_curves import midpoint_errors as midpoint_errors
+from riemstat.summaries.scale.delta_curves import scale_by_delta as scale_by_delta
+from riemstat.summaries.scale.estimators import scale as scale
+from riemstat.summaries.scale.result import Scale as Scale
 
 __version__: str

@@ -85,6 +85,14 @@ def as_positive(value: Any, name: str) -> float:
     return float(array)
 
 
+def as_level(level: Any) -> float:
+    """Return the probability that a region or an interval is to hold."""
+    value = as_float_array(level, "level")
+    if value.ndim or not 0 < value < 1:
+        raise InputError(f"`level` must be a number between 0 and 1, such as 0.95, not {level!r}.")
+    return float(value)
+
+
 def as_choice(value: Any, name: str, choices: tuple[str, ...]) -> str:
     """Return `value` if it is one of `choices`."""
     if not isinstance(value, str) or value not in choices:

@@ -6,10 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from riemstat._validation import as_count, as_float_array
+from riemstat._validation import as_count, as_float_array, as_level
 from riemstat.errors import InputError
 from riemstat.plotting import covariances
-from riemstat.summaries.rectangle import as_level
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -6,14 +6,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from riemstat._engine.compiling.cache import compiled
-from riemstat._validation import Seed, as_choice
+from riemstat._validation import Seed, as_choice, as_level
 from riemstat.errors import InputError
 from riemstat.manifolds.mean_value.surface import MeanValueSurface
-from riemstat.regression import shadows, statistics
+from riemstat.regression import projections, statistics
 from riemstat.regression.coverage import Coverage, simulate_coverage
 from riemstat.regression.curvature import Curvature
 from riemstat.regression.regions import ConfidenceRegion
-from riemstat.summaries.rectangle import as_level
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -163,7 +162,7 @@ class LeastSquaresFit:
         if not chosen:
             raise InputError("`kinds` is empty; name at least one kind of region.")
         regions = [self.region(level, kind) for kind in chosen]
-        return shadows.plot_regions(regions, parameters, limits, resolution, ax)
+        return projections.plot_regions(regions, parameters, limits, resolution, ax)
 
     def _threshold(self, level: float, dim: int) -> float:
         freedom = np.inf if self.sigma_is_known else self.degrees_of_freedom

@@ -11,7 +11,7 @@ from riemstat._engine.compiling.batching import map_rows
 from riemstat._validation import Seed
 from riemstat.errors import InputError, NonUniqueWarning, _warn
 from riemstat.manifolds.mean_value.curve_fit_adapter import as_parameters, describe
-from riemstat.regression import shadows, statistics
+from riemstat.regression import projections, statistics
 from riemstat.regression.coverage import Coverage, simulate_coverage
 from riemstat.regression.profiles import Profile
 
@@ -140,7 +140,7 @@ class ConfidenceRegion:
             Nodes of the grid along each axis.
         ax : matplotlib axes, optional
         """
-        return shadows.plot_regions([self], parameters, limits, resolution, ax)
+        return projections.plot_regions([self], parameters, limits, resolution, ax)
 
     def _holds_estimate(self) -> bool:
         """Only the exact region can fail to, and only if the estimate lies on a bound."""

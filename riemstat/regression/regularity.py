@@ -12,7 +12,7 @@ from riemstat.geometry.parametric import as_bounds
 from riemstat.manifolds.mean_value import second_fundamental_form
 from riemstat.manifolds.mean_value.curve_fit_adapter import describe, ordered_bounds
 from riemstat.manifolds.mean_value.surface import MeanValueSurface
-from riemstat.regression import box_search, defects
+from riemstat.regression import assumption_checks, box_search
 from riemstat.regression.density import Chord, chords
 from riemstat.regression.inputs import require_surface
 
@@ -137,13 +137,13 @@ def regularity(surface: MeanValueSurface, bounds: Any = None, *, points: int = 1
         found = second_fundamental_form.bends(geometry, rows)
         return np.where(found.is_inside, second_fundamental_form.radii(found), np.inf)
 
-    rank_loss = defects.find_rank_loss(geometry, box, trials, bend)
+    rank_loss = assumption_checks.find_rank_loss(geometry, box, trials, bend)
     point, radius = box_search.minimize(radii, trials, box) if rank_loss is None else (rank_loss, 0)
     overlap, reach = None, radius
     if radius == 0:
         rank_loss = point
     else:
-        pair, touching = defects.find_return(geometry, box, inner)
+        pair, touching = assumption_checks.find_return(geometry, box, inner)
         if touching < radius * (1 - 1e-3):
             overlap, reach = pair, touching
     (observations,) = geometry._ambient_shape()

@@ -15,9 +15,9 @@ from riemstat.errors import (
 )
 from riemstat.geometry.manifold import Manifold
 from riemstat.geometry.points import as_points
-from riemstat.summaries.descent import TOLERANCE, is_at_rounding
-from riemstat.summaries.minima import local_minima
-from riemstat.summaries.objective import Objective, Place
+from riemstat.optimization.lbfgs import TOLERANCE, is_at_rounding
+from riemstat.optimization.multistart import local_minima
+from riemstat.optimization.objective import Objective, Place
 
 _MOST_ITERATIONS = 1000
 _TIED = 1e-10

@@ -7,9 +7,9 @@ from shapes import BareSphere, Ellipsoid
 import riemstat as rs
 from riemstat.geometry.derived import continuation
 from riemstat.geometry.derived.logs import Logs
-from riemstat.summaries.cut_locus import across_cut_locus
-from riemstat.summaries.descent import descend
-from riemstat.summaries.objective import Objective
+from riemstat.optimization.cut_locus import across_cut_locus
+from riemstat.optimization.lbfgs import descend
+from riemstat.optimization.objective import Objective
 
 SPHERE, AXES = rs.Sphere(2), np.array([1.0, 2.0, 3.0])
 

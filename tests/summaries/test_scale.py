@@ -10,7 +10,7 @@ from scipy import stats
 from tqdm import tqdm
 
 import riemstat as rs
-from riemstat.summaries.centre import find_centre
+from riemstat.summaries.scale.medoid import find_centre
 
 ESTIMATORS = ("ec", "ic", "me", "mr")
 TOO_SPARSE = pytest.mark.filterwarnings("ignore:.*(off centre|neighbours do not show)")

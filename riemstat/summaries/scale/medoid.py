@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from riemstat.errors import ConvergenceWarning, _warn
-from riemstat.summaries.cloud import PointCloud
-from riemstat.summaries.nodes import Nodes, row_dots
-from riemstat.summaries.paths import Paths
+from riemstat.summaries.cloud.nodes import Nodes, row_dots
+from riemstat.summaries.cloud.point_cloud import PointCloud
+from riemstat.summaries.cloud.shortest_paths import Paths
 
 _OUTPOSTS = 6
 _RECENT = 6

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from riemstat.errors import ConvergenceWarning, _warn
-from riemstat.summaries.between import mean_step, off_centre
-from riemstat.summaries.cloud import PointCloud
-from riemstat.summaries.flatness import lies_on_surface
-from riemstat.summaries.layout import Layout
-from riemstat.summaries.units import find_span
+from riemstat.summaries.cloud.flatness import lies_on_surface
+from riemstat.summaries.cloud.point_cloud import PointCloud
+from riemstat.summaries.cloud.standardized import find_span
+from riemstat.summaries.scale.offsets import Layout
+from riemstat.summaries.scale.refine_mean import mean_step, off_centre
 
 _FAR = 0.46  # standard deviations, which add a tenth to one
 

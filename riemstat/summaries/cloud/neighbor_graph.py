@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from riemstat.summaries.nodes import Nodes, blocks, row_dots
-from riemstat.summaries.pieces import label_pieces, pieces_error
+from riemstat.summaries.cloud.components import label_pieces, pieces_error
+from riemstat.summaries.cloud.nodes import Nodes, blocks, row_dots
 
 _MAX_TILT = 0.5
 

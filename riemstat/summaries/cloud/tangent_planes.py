@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from riemstat._validation import require_memory
-from riemstat.summaries.flatness import flat_span
-from riemstat.summaries.nodes import Nodes, blocks, row_norms
-from riemstat.summaries.own_geodesics import where_possible
-from riemstat.summaries.units import find_span, manifold_frames
+from riemstat.summaries.cloud.exact_geodesics import where_possible
+from riemstat.summaries.cloud.flatness import flat_span
+from riemstat.summaries.cloud.nodes import Nodes, blocks, row_norms
+from riemstat.summaries.cloud.standardized import find_span, manifold_frames
 
 _PROBES = 200
 _GAP = 0.3

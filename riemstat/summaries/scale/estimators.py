@@ -8,13 +8,13 @@ from riemstat._engine.running.progress import progress_bar
 from riemstat._validation import as_choice, as_count, require_memory
 from riemstat.errors import ConvergenceError, CutLocusError, InputError
 from riemstat.results.names import Names
-from riemstat.summaries.centre import find_centre
-from riemstat.summaries.cloud import PointCloud, warn_if_doubtful
-from riemstat.summaries.flatness import flat_span
-from riemstat.summaries.layout import Layout, exact_layout, flat_layout, graph_layout
-from riemstat.summaries.nodes import Nodes, read_nodes, row_dots
-from riemstat.summaries.scale_result import Scale
-from riemstat.summaries.unresolved import warn_if_unresolved
+from riemstat.summaries.cloud.flatness import flat_span
+from riemstat.summaries.cloud.nodes import Nodes, read_nodes, row_dots
+from riemstat.summaries.cloud.point_cloud import PointCloud, warn_if_doubtful
+from riemstat.summaries.scale.graph_warnings import warn_if_unresolved
+from riemstat.summaries.scale.medoid import find_centre
+from riemstat.summaries.scale.offsets import Layout, exact_layout, flat_layout, graph_layout
+from riemstat.summaries.scale.result import Scale
 
 _MAX_SOLVED_LOGS = 5000
 

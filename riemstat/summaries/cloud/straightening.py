@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from riemstat.summaries.nodes import Nodes, blocks, row_dots, row_norms, unit_rows
+from riemstat.summaries.cloud.nodes import Nodes, blocks, row_dots, row_norms, unit_rows
 
 
 class Unfolding(NamedTuple):

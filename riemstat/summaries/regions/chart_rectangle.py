@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from riemstat._validation import as_count, as_float_array, require_finite, require_memory
+from riemstat._validation import as_count, as_float_array, as_level, require_finite, require_memory
 from riemstat.errors import InputError
-from riemstat.summaries.layout import Layout
-from riemstat.summaries.nodes import row_dots
-from riemstat.summaries.rectangle import as_level, smallest_cover
+from riemstat.summaries.cloud.nodes import row_dots
+from riemstat.summaries.regions.rectangle import smallest_cover
+from riemstat.summaries.scale.offsets import Layout
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -84,7 +84,7 @@ class ChartRectangle:
 
     def plot(self, coordinates: Any = None, *, ax: Any = None) -> "Figure":
         """Plot the sample and the image of the rectangle's slice along its two longest axes."""
-        from riemstat.summaries.figures import plot_chart_rectangle
+        from riemstat.summaries.regions.figures import plot_chart_rectangle
 
         return plot_chart_rectangle(self, coordinates, ax)
 

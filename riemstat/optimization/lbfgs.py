@@ -14,8 +14,8 @@ import numpy as np
 
 from riemstat._engine.compiling.cache import compiled
 from riemstat.geometry.derived import frames
-from riemstat.summaries.objective import Objective, Place, accuracy_at
-from riemstat.summaries.tangent_space import coordinates
+from riemstat.optimization.objective import Objective, Place, accuracy_at
+from riemstat.optimization.tangent_space import coordinates
 
 TOLERANCE = 1e-10
 NEAR = 3e-2  # as a share of the mean distance

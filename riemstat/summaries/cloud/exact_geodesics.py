@@ -6,9 +6,9 @@ import numpy as np
 
 from riemstat.errors import ConvergenceError, InputError
 from riemstat.geometry.derived.jacobi_fields import shoot
-from riemstat.summaries.nodes import Nodes, blocks
-from riemstat.summaries.tangent_space import coordinates
-from riemstat.summaries.units import manifold_frames, needs_fine_frames
+from riemstat.optimization.tangent_space import coordinates
+from riemstat.summaries.cloud.nodes import Nodes, blocks
+from riemstat.summaries.cloud.standardized import manifold_frames, needs_fine_frames
 
 _MAX_FAILED_CALLS = 200
 _MAX_SEGMENTS = 512

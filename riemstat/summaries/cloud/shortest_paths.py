@@ -4,15 +4,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from riemstat.summaries.nodes import Nodes, blocks, row_dots, row_norms
-from riemstat.summaries.own_geodesics import (
+from riemstat.summaries.cloud.exact_geodesics import (
     frame_coordinates,
     points_on_geodesics,
     travel_along_geodesics,
     where_possible,
 )
-from riemstat.summaries.planes import Planes
-from riemstat.summaries.unfolding import Unfolding, count_hops, unfold
+from riemstat.summaries.cloud.nodes import Nodes, blocks, row_dots, row_norms
+from riemstat.summaries.cloud.straightening import Unfolding, count_hops, unfold
+from riemstat.summaries.cloud.tangent_planes import Planes
 
 _MAX_CORNERS = 512
 _FOLDED = 1.5

@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from riemstat._validation import as_choice
+from riemstat._validation import as_choice, as_level
 from riemstat.errors import ConvergenceWarning, InputError, _warn
-from riemstat.summaries.layout import Layout
-from riemstat.summaries.nodes import Nodes, row_dots
-from riemstat.summaries.rectangle import as_level, smallest_cover
+from riemstat.summaries.cloud.nodes import Nodes, row_dots
+from riemstat.summaries.regions.rectangle import smallest_cover
+from riemstat.summaries.scale.offsets import Layout
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -58,7 +58,7 @@ class DensityRegion:
 
     def plot(self, coordinates: Any = None, *, ax: Any = None) -> "Figure":
         """Plot the rows inside and outside the region, in up to three `coordinates`."""
-        from riemstat.summaries.figures import plot_density_region
+        from riemstat.summaries.regions.figures import plot_density_region
 
         return plot_density_region(self, coordinates, ax)
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from riemstat._engine.compiling.cache import compiled
 from riemstat.geometry.derived.logs import compile_searches
-from riemstat.summaries.cut_locus import across_cut_locus
-from riemstat.summaries.descent import NEAR, TOLERANCE, descend, is_near_lower, is_same
-from riemstat.summaries.objective import Objective, Place
+from riemstat.optimization.cut_locus import across_cut_locus
+from riemstat.optimization.lbfgs import NEAR, TOLERANCE, descend, is_near_lower, is_same
+from riemstat.optimization.objective import Objective, Place
 
 _ROUGH = 1e-4
 _ROUGH_ITERATIONS = 80

@@ -7,8 +7,8 @@ import numpy as np
 
 from riemstat._engine.compiling.batching import map_rows
 from riemstat.geometry.level_set import LevelSet
-from riemstat.summaries.nodes import ROUNDING, Nodes, blocks
-from riemstat.summaries.tangent_space import frames_at
+from riemstat.optimization.tangent_space import frames_at
+from riemstat.summaries.cloud.nodes import ROUNDING, Nodes, blocks
 
 _SOLVER_ERROR = 1e-7
 _VERY_UNEQUAL = 1e-5

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from riemstat._validation import as_float_array, require_finite
+from riemstat._validation import as_float_array, as_level, require_finite
 from riemstat.errors import InputError
-from riemstat.summaries.layout import Layout
-from riemstat.summaries.nodes import ROUNDING, Nodes
+from riemstat.summaries.cloud.nodes import ROUNDING, Nodes
+from riemstat.summaries.scale.offsets import Layout
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -74,16 +74,9 @@ class Rectangle:
 
     def plot(self, coordinates: Any = None, *, ax: Any = None) -> "Figure":
         """Plot the rectangle over the sample, in up to three of its `coordinates`."""
-        from riemstat.summaries.figures import plot_scale
+        from riemstat.summaries.regions.figures import plot_scale
 
         return plot_scale(self._layout, self, coordinates, ax)
-
-
-def as_level(level: Any) -> float:
-    value = as_float_array(level, "level")
-    if value.ndim or not 0 < value < 1:
-        raise InputError(f"`level` must be a number between 0 and 1, such as 0.95, not {level!r}.")
-    return float(value)
 
 
 def smallest_cover(nodes: Nodes, scores: np.ndarray, level: float) -> float:

@@ -4,18 +4,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from riemstat.summaries.between import move_centre, off_centre
-from riemstat.summaries.cloud import PointCloud
-from riemstat.summaries.frechet import mean_and_logs
-from riemstat.summaries.nodes import Nodes, row_norms, unit_rows
-from riemstat.summaries.own_geodesics import (
+from riemstat.summaries.cloud.exact_geodesics import (
     frame_coordinates,
     points_on_geodesics,
     travel_along_geodesics,
 )
-from riemstat.summaries.paths import Paths
-from riemstat.summaries.planes import patch_size, principal_directions
-from riemstat.summaries.units import Span, needs_fine_frames
+from riemstat.summaries.cloud.nodes import Nodes, row_norms, unit_rows
+from riemstat.summaries.cloud.point_cloud import PointCloud
+from riemstat.summaries.cloud.shortest_paths import Paths
+from riemstat.summaries.cloud.standardized import Span, needs_fine_frames
+from riemstat.summaries.cloud.tangent_planes import patch_size, principal_directions
+from riemstat.summaries.frechet import mean_and_logs
+from riemstat.summaries.scale.refine_mean import move_centre, off_centre
 
 _SAME_HEADING = 0.04  # standard deviations, in every coordinate
 

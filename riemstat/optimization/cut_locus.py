@@ -6,8 +6,8 @@ points there are many ridges near any minimum, and each can hold a descent back 
 
 import numpy as np
 
-from riemstat.summaries.objective import Objective, Place
-from riemstat.summaries.tangent_space import coordinates
+from riemstat.optimization.objective import Objective, Place
+from riemstat.optimization.tangent_space import coordinates
 
 _MOST_STARTS = 200
 _MOST_ROUNDS = 30

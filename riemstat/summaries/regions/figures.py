@@ -14,16 +14,16 @@ from riemstat.plotting.space import (
     make_axes,
 )
 from riemstat.results.scene import choose_axes, find_coordinates
-from riemstat.summaries.density_region import DensityRegion, mode_of
-from riemstat.summaries.layout import Layout
-from riemstat.summaries.nodes import Nodes
-from riemstat.summaries.paths import Paths
+from riemstat.summaries.cloud.nodes import Nodes
+from riemstat.summaries.cloud.shortest_paths import Paths
+from riemstat.summaries.regions.highest_density import DensityRegion, mode_of
+from riemstat.summaries.scale.offsets import Layout
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from riemstat.summaries.chart_region import ChartRectangle
-    from riemstat.summaries.rectangle import Rectangle
+    from riemstat.summaries.regions.chart_rectangle import ChartRectangle
+    from riemstat.summaries.regions.rectangle import Rectangle
 
 _GEODESICS = 12
 

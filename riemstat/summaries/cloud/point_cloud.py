@@ -8,18 +8,18 @@ import numpy as np
 from riemstat._validation import as_count, as_positive
 from riemstat.errors import ConvergenceWarning, InputError, _warn
 from riemstat.results.names import Names
-from riemstat.summaries.box_graph import ImplicitGraph, box_graph
-from riemstat.summaries.neighbor_graph import (
+from riemstat.summaries.cloud.box_graph import ImplicitGraph, box_graph
+from riemstat.summaries.cloud.components import box_coordinates, grow_boxes
+from riemstat.summaries.cloud.neighbor_graph import (
     StoredGraph,
     default_neighbors,
     level_graph,
     nearest_nodes,
     neighbor_edges,
 )
-from riemstat.summaries.nodes import Nodes, read_nodes
-from riemstat.summaries.paths import Paths
-from riemstat.summaries.pieces import box_coordinates, grow_boxes
-from riemstat.summaries.planes import Planes, patch_size, tangent_planes
+from riemstat.summaries.cloud.nodes import Nodes, read_nodes
+from riemstat.summaries.cloud.shortest_paths import Paths
+from riemstat.summaries.cloud.tangent_planes import Planes, patch_size, tangent_planes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -160,7 +160,7 @@ class PointCloud:
 
         `coordinates` chooses two or three, by name or index, and `ax` gives axes to draw on.
         """
-        from riemstat.summaries.figures import plot_paths
+        from riemstat.summaries.regions.figures import plot_paths
 
         return plot_paths(self._paths(self._node(source, "source")), coordinates, ax)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from riemstat._engine.compiling.cache import compiled
 from riemstat.geometry.derived.logs import FULL_ACCURACY, Logs
-from riemstat.summaries.tangent_space import coordinates, frames_at, inner_products
+from riemstat.optimization.tangent_space import coordinates, frames_at, inner_products
 
 _ROUGHEST = 1e-4  # the relative accuracy of derived logs far from a minimum
 _COINCIDENT = 1e-13  # as a share of the mean distance

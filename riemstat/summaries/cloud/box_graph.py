@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from riemstat.summaries.neighbor_graph import StoredGraph
-from riemstat.summaries.nodes import Nodes, blocks
-from riemstat.summaries.pieces import grow_boxes, pieces_error
+from riemstat.summaries.cloud.components import grow_boxes, pieces_error
+from riemstat.summaries.cloud.neighbor_graph import StoredGraph
+from riemstat.summaries.cloud.nodes import Nodes, blocks
 
 _MAX_STORED_DEGREE = 200
 _GROUP = 96

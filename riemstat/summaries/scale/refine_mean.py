@@ -9,12 +9,12 @@ from dataclasses import replace
 import numpy as np
 
 from riemstat.errors import ConvergenceError, InputError
-from riemstat.summaries.cloud import PointCloud
-from riemstat.summaries.neighbor_graph import StoredGraph
-from riemstat.summaries.nodes import Nodes, row_dots, row_norms
-from riemstat.summaries.paths import Paths
-from riemstat.summaries.planes import planes_at
-from riemstat.summaries.units import quadratic_terms
+from riemstat.summaries.cloud.neighbor_graph import StoredGraph
+from riemstat.summaries.cloud.nodes import Nodes, row_dots, row_norms
+from riemstat.summaries.cloud.point_cloud import PointCloud
+from riemstat.summaries.cloud.shortest_paths import Paths
+from riemstat.summaries.cloud.standardized import quadratic_terms
+from riemstat.summaries.cloud.tangent_planes import planes_at
 
 _STEPS = 4
 _LINKS = 30

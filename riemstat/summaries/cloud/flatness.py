@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from riemstat.summaries.nodes import Nodes, row_dots
-from riemstat.summaries.units import Span, find_span, quadratic_terms
+from riemstat.summaries.cloud.nodes import Nodes, row_dots
+from riemstat.summaries.cloud.standardized import Span, find_span, quadratic_terms
 
 _PROBES = 60
 _MAX_ROWS, _MAX_RANK = 4000, 40

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from riemstat.errors import InputError
-from riemstat.summaries.nodes import Nodes
+from riemstat.summaries.cloud.nodes import Nodes
 
 
 def box_coordinates(nodes: Nodes) -> np.ndarray:

@@ -10,15 +10,15 @@ from riemstat._engine.running.progress import progress_bar
 from riemstat._validation import as_choice, as_float_array
 from riemstat.errors import ConvergenceError, InputError
 from riemstat.results.names import Names
-from riemstat.summaries.box_graph import SLACK
-from riemstat.summaries.cloud import PointCloud
-from riemstat.summaries.estimators import scale
-from riemstat.summaries.neighbor_graph import nearest_nodes
-from riemstat.summaries.nodes import Nodes, read_nodes, row_norms
-from riemstat.summaries.own_geodesics import where_possible
-from riemstat.summaries.pieces import box_coordinates, grow_boxes
-from riemstat.summaries.planes import tangent_planes
-from riemstat.summaries.scale_result import ESTIMATORS
+from riemstat.summaries.cloud.box_graph import SLACK
+from riemstat.summaries.cloud.components import box_coordinates, grow_boxes
+from riemstat.summaries.cloud.exact_geodesics import where_possible
+from riemstat.summaries.cloud.neighbor_graph import nearest_nodes
+from riemstat.summaries.cloud.nodes import Nodes, read_nodes, row_norms
+from riemstat.summaries.cloud.point_cloud import PointCloud
+from riemstat.summaries.cloud.tangent_planes import tangent_planes
+from riemstat.summaries.scale.estimators import scale
+from riemstat.summaries.scale.result import ESTIMATORS
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -1,0 +1,1 @@
+"""Geodesics through a cloud of points, from a graph that joins its neighbours."""

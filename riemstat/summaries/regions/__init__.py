@@ -1,0 +1,1 @@
+"""Credibility regions around the intrinsic mean."""
