@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from riemstat.diffusion.blocks import new_seeds
-from riemstat.diffusion.guided import Leg
-from riemstat.diffusion.scheme import Process
-from riemstat.diffusion.stepper import Stepper, take
+from riemstat.diffusion.schemes.batches import new_seeds
+from riemstat.diffusion.schemes.guided import Leg
+from riemstat.diffusion.schemes.integrator import Stepper, take
+from riemstat.diffusion.schemes.scheme import Process
 from riemstat.diffusion.transition import require_some_weight, warn_of_broken_paths
 from riemstat.errors import ConvergenceWarning, _warn
 

@@ -16,12 +16,12 @@ from riemstat._validation import (
 )
 from riemstat.diffusion import transition
 from riemstat.diffusion.bridges import true_bridges
+from riemstat.diffusion.data.times import as_timeline
 from riemstat.diffusion.paths import Paths
-from riemstat.diffusion.routes import warn_of_other_routes
-from riemstat.diffusion.scheme import Process
+from riemstat.diffusion.schemes.cut_locus import warn_of_other_routes
+from riemstat.diffusion.schemes.integrator import Stepper
+from riemstat.diffusion.schemes.scheme import Process
 from riemstat.diffusion.simulation import flag_outside, free_paths
-from riemstat.diffusion.stepper import Stepper
-from riemstat.diffusion.times import as_timeline
 from riemstat.errors import ConvergenceWarning, InputError, _warn
 from riemstat.geometry.manifold import Manifold
 from riemstat.geometry.points import as_points, require_manifold

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from riemstat.diffusion.blocks import new_seeds
-from riemstat.diffusion.routes import near_cut_locus
-from riemstat.diffusion.scheme import Process
-from riemstat.diffusion.stepper import Stepper, take
+from riemstat.diffusion.schemes.batches import new_seeds
+from riemstat.diffusion.schemes.cut_locus import near_cut_locus
+from riemstat.diffusion.schemes.integrator import Stepper, take
+from riemstat.diffusion.schemes.scheme import Process
 from riemstat.errors import ConvergenceError, ConvergenceWarning, TooLargeError, _warn
 
 # The most that one step may hold of θh, and of σ²h times the Ricci curvature.

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from riemstat.diffusion.blocks import new_seeds
-from riemstat.diffusion.guided import Leg
-from riemstat.diffusion.routes import may_cross
-from riemstat.diffusion.scheme import Process
-from riemstat.diffusion.stepper import Stepper, take
+from riemstat.diffusion.schemes.batches import new_seeds
+from riemstat.diffusion.schemes.cut_locus import may_cross
+from riemstat.diffusion.schemes.guided import Leg
+from riemstat.diffusion.schemes.integrator import Stepper, take
+from riemstat.diffusion.schemes.scheme import Process
 from riemstat.errors import ConvergenceError, ConvergenceWarning, _warn
 
 _BATCH = 2**16

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from riemstat.diffusion.approximation import Density, Student, find_peak, match_moments
-from riemstat.diffusion.posterior import Posterior
-from riemstat.diffusion.routes import may_cross
+from riemstat.diffusion.fitting.posterior import Posterior
+from riemstat.diffusion.fitting.proposal import Density, Student, find_peak, match_moments
+from riemstat.diffusion.fitting.quantile_map import Warp, straighten
+from riemstat.diffusion.schemes.cut_locus import may_cross
 from riemstat.diffusion.transition import require_some_weight
-from riemstat.diffusion.warp import Warp, straighten
 from riemstat.errors import ConvergenceWarning, _warn
 
 _LARGEST_SHIFT = 0.1  # in posterior standard deviations

@@ -9,7 +9,7 @@ import numpy as np
 from riemstat._engine.compiling.batching import map_rows
 from riemstat._numerics import dense
 from riemstat._validation import Seed, as_generator
-from riemstat.diffusion.fit_result import OUFit
+from riemstat.diffusion.fitting.result import OUFit
 from riemstat.errors import InputError
 
 if TYPE_CHECKING:

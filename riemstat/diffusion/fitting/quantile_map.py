@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from riemstat.diffusion.approximation import Density, Student
+from riemstat.diffusion.fitting.proposal import Density, Student
 
 _REACH = 14.0
 _TAIL = 1e-7

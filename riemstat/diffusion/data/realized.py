@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from riemstat._validation import as_count, require_memory
+from riemstat.diffusion.data.prices import Prices, read_prices
 from riemstat.diffusion.paths import Paths
-from riemstat.diffusion.prices import Prices, read_prices
 from riemstat.errors import InputError, InputWarning, _warn
 
 if TYPE_CHECKING:

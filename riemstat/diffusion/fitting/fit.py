@@ -8,18 +8,18 @@ import numpy as np
 from riemstat._engine.running.chains import Run, run_chains
 from riemstat._engine.running.jobs import as_executor
 from riemstat._validation import Seed, as_count, as_generator, require_memory
-from riemstat.diffusion.chain import FitChain
-from riemstat.diffusion.chart import Chart
-from riemstat.diffusion.fit_result import OUFit, parameter_names
-from riemstat.diffusion.guided import LONGEST_STEP
+from riemstat.diffusion.data.series import Series, as_series
+from riemstat.diffusion.fitting.chain import FitChain
+from riemstat.diffusion.fitting.chart import Chart
+from riemstat.diffusion.fitting.posterior import Posterior, usual_gap
+from riemstat.diffusion.fitting.priors import Priors, check_priors
+from riemstat.diffusion.fitting.result import OUFit, parameter_names
+from riemstat.diffusion.fitting.tuning import tune
 from riemstat.diffusion.model import as_steps
-from riemstat.diffusion.posterior import Posterior, usual_gap
-from riemstat.diffusion.priors import Priors, check_priors
-from riemstat.diffusion.routes import warn_of_other_routes
-from riemstat.diffusion.series import Series, as_series
-from riemstat.diffusion.stepper import Stepper
+from riemstat.diffusion.schemes.cut_locus import warn_of_other_routes
+from riemstat.diffusion.schemes.guided import LONGEST_STEP
+from riemstat.diffusion.schemes.integrator import Stepper
 from riemstat.diffusion.transition import warn_of_broken_paths
-from riemstat.diffusion.tuning import tune
 from riemstat.errors import ConvergenceWarning, _warn
 from riemstat.geometry.manifold import Manifold
 from riemstat.results.diagnostics import warn_if_badly_mixed

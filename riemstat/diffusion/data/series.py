@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from riemstat._validation import as_float_array
-from riemstat.diffusion.realized import RealizedCovariance
-from riemstat.diffusion.times import Timeline, as_timeline, kind_of, unit_length
+from riemstat.diffusion.data.realized import RealizedCovariance
+from riemstat.diffusion.data.times import Timeline, as_timeline, kind_of, unit_length
 from riemstat.errors import InputError, InputWarning, _warn
 from riemstat.geometry.manifold import Manifold
 from riemstat.geometry.points import as_points, require_manifold

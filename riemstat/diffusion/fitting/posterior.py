@@ -11,12 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from riemstat.diffusion.blocks import new_seeds
-from riemstat.diffusion.chart import Chart
-from riemstat.diffusion.priors import LogNormal, Priors, log_prior
-from riemstat.diffusion.scheme import Process
-from riemstat.diffusion.stepper import Stepper, take
-from riemstat.diffusion.warp import Warp
+from riemstat.diffusion.fitting.chart import Chart
+from riemstat.diffusion.fitting.priors import LogNormal, Priors, log_prior
+from riemstat.diffusion.fitting.quantile_map import Warp
+from riemstat.diffusion.schemes.batches import new_seeds
+from riemstat.diffusion.schemes.integrator import Stepper, take
+from riemstat.diffusion.schemes.scheme import Process
 from riemstat.errors import InputError
 
 _DEFAULT_SD = 2.0  # of log θ and log σ², and of the mean in units of the data's spread

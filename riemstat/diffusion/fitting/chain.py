@@ -11,13 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from riemstat._engine.running.jobs import Job, Records
-from riemstat.diffusion.approximation import Student
-from riemstat.diffusion.blocks import new_seeds
-from riemstat.diffusion.chart import Chart
-from riemstat.diffusion.posterior import Parameters, Posterior, steps_in
-from riemstat.diffusion.priors import Priors
-from riemstat.diffusion.stepper import Stepper
-from riemstat.diffusion.warp import Warp
+from riemstat.diffusion.fitting.chart import Chart
+from riemstat.diffusion.fitting.posterior import Parameters, Posterior, steps_in
+from riemstat.diffusion.fitting.priors import Priors
+from riemstat.diffusion.fitting.proposal import Student
+from riemstat.diffusion.fitting.quantile_map import Warp
+from riemstat.diffusion.schemes.batches import new_seeds
+from riemstat.diffusion.schemes.integrator import Stepper
 from riemstat.errors import ConvergenceError
 from riemstat.geometry.manifold import Manifold
 

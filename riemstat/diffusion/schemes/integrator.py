@@ -14,10 +14,10 @@ from riemstat._engine.callbacks import callback
 from riemstat._engine.compiling.batching import core_count, map_rows
 from riemstat._engine.compiling.cache import compiled
 from riemstat._validation import as_choice
-from riemstat.diffusion.blocks import Blocks, map_blocks
-from riemstat.diffusion.forward import advance
-from riemstat.diffusion.guided import Leg, guided_bridge
-from riemstat.diffusion.scheme import Process, Scheme
+from riemstat.diffusion.schemes.batches import Blocks, map_blocks
+from riemstat.diffusion.schemes.forward import advance
+from riemstat.diffusion.schemes.guided import Leg, guided_bridge
+from riemstat.diffusion.schemes.scheme import Process, Scheme
 from riemstat.errors import InputError
 from riemstat.geometry.manifold import Manifold
 

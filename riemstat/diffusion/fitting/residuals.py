@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from riemstat._validation import as_count
-from riemstat.diffusion.blocks import new_seeds
-from riemstat.diffusion.scheme import Process
-from riemstat.diffusion.series import Series
+from riemstat.diffusion.data.series import Series
+from riemstat.diffusion.schemes.batches import new_seeds
+from riemstat.diffusion.schemes.integrator import Stepper
+from riemstat.diffusion.schemes.scheme import Process
 from riemstat.diffusion.simulation import require_followed, step_length, steps_for
-from riemstat.diffusion.stepper import Stepper
 from riemstat.errors import InputError
 from riemstat.plotting.covariances import entries
 from riemstat.plotting.uniformity import plot_uniformity

@@ -9,15 +9,15 @@ import numpy as np
 from riemstat._validation import Seed, as_count, as_generator
 from riemstat.diffusion import transition
 from riemstat.diffusion.bridges import true_bridges
+from riemstat.diffusion.data.series import Series
+from riemstat.diffusion.data.times import Timeline, as_horizons
+from riemstat.diffusion.fitting.posterior import steps_in
+from riemstat.diffusion.fitting.residuals import Residuals, generalized_residuals
 from riemstat.diffusion.model import OrnsteinUhlenbeck, require_room
 from riemstat.diffusion.paths import Paths
-from riemstat.diffusion.posterior import steps_in
-from riemstat.diffusion.residuals import Residuals, generalized_residuals
-from riemstat.diffusion.scheme import Process
-from riemstat.diffusion.series import Series
+from riemstat.diffusion.schemes.integrator import Stepper, take
+from riemstat.diffusion.schemes.scheme import Process
 from riemstat.diffusion.simulation import flag_outside, free_paths
-from riemstat.diffusion.stepper import Stepper, take
-from riemstat.diffusion.times import Timeline, as_horizons
 from riemstat.errors import InputError
 from riemstat.geometry.manifold import Manifold
 from riemstat.results import storage

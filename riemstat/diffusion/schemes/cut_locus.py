@@ -11,9 +11,9 @@ import numpy as np
 from jax import lax
 
 from riemstat._engine.compiling.batching import map_rows
-from riemstat.diffusion.guided import Leg
-from riemstat.diffusion.scheme import Process
-from riemstat.diffusion.stepper import Stepper
+from riemstat.diffusion.schemes.guided import Leg
+from riemstat.diffusion.schemes.integrator import Stepper
+from riemstat.diffusion.schemes.scheme import Process
 from riemstat.errors import ConvergenceWarning, _warn
 
 _PROBES = 16

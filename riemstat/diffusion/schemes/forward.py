@@ -5,8 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
-from riemstat.diffusion.blocks import draw_noise
-from riemstat.diffusion.scheme import Process, Scheme
+from riemstat.diffusion.schemes.batches import draw_noise
+from riemstat.diffusion.schemes.scheme import Process, Scheme
 
 
 def advance(

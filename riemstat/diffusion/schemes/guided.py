@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from riemstat._numerics import dense
-from riemstat.diffusion.blocks import draw_noise
-from riemstat.diffusion.scheme import Process, Scheme
+from riemstat.diffusion.schemes.batches import draw_noise
+from riemstat.diffusion.schemes.scheme import Process, Scheme
 
 # The curvature terms are first order in θh. Held at this value beyond it, they cannot give the
 # likelihood a false peak at enormous θ.

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from riemstat._validation import as_float_array
-from riemstat.diffusion.times import as_dates, kind_of, spell_dates
+from riemstat.diffusion.data.times import as_dates, kind_of, spell_dates
 from riemstat.errors import InputError, InputWarning, _warn
 
 _MISSING = ["", ".", "-", "--", "–", "—", "?", "na", "n/a", "#n/a", "nan", "null", "none"]

@@ -1,0 +1,1 @@
+"""Observations as users have them: times, series, prices and realized covariances."""

@@ -1,0 +1,1 @@
+"""The Bayesian fit, and the checks of a fitted model."""

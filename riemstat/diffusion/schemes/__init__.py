@@ -1,0 +1,1 @@
+"""The diffusion cut into steps: the compiled kernels, and running them from NumPy."""
