@@ -12,7 +12,7 @@ import pytest
 os.environ["MPLBACKEND"] = "Agg"
 _TESTS = Path(__file__).resolve().parent
 os.environ["PYTHONPATH"] = os.pathsep.join(
-    filter(None, [str(_TESTS.parent), str(_TESTS), os.environ.get("PYTHONPATH")])
+    filter(None, [str(_TESTS.parent), str(_TESTS / "support"), os.environ.get("PYTHONPATH")])
 )
 
 

@@ -15,7 +15,7 @@ from timing import peak_gigabytes, timed_with_cpu
 
 import riemstat as rs
 
-sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "support"))
 import clouds
 
 

@@ -18,7 +18,7 @@ import pandas as pd
 
 import riemstat as rs
 
-sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "support"))
 import diffusions
 
 

@@ -11,7 +11,7 @@ from timing import best_time, report, timed, timed_with_cpu
 
 import riemstat as rs
 
-sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "support"))
 from shapes import Ellipsoid, random_spd
 
 AXES = np.array([1.0, 2.0, 3.0])

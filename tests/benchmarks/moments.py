@@ -31,7 +31,7 @@ def time_example(name):
 
 
 def check_integrals(seeds=30):
-    integrals = runpy.run_path(ROOT / "tests/integrals.py")
+    integrals = runpy.run_path(ROOT / "tests/support/integrals.py")
     print(f"\n{'':18}{'mean error':>12}{'observed sd':>13}{'reported':>10}{'largest |z|':>13}")
     for name in integrals["KNOWN"]:
         errors, reported = integrals["over_seeds"](name, seeds)

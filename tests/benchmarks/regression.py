@@ -15,7 +15,7 @@ from scipy.optimize import curve_fit
 
 import riemstat as rs
 
-sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "support"))
 import nist_problems
 from regression_models import CONCENTRATION, RATE, michaelis_menten
 
