@@ -42,12 +42,12 @@ from riemstat.manifolds.spd.space import SPD as SPD
 from riemstat.manifolds.spd.space import SPDMetric as SPDMetric
 from riemstat.manifolds.sphere import Sphere as Sphere
 from riemstat.manifolds.torus import Torus as Torus
-from riemstat.moments.density import ConditionalDensity as ConditionalDensity
 from riemstat.moments.evidence import MarginalLikelihood as MarginalLikelihood
 from riemstat.moments.evidence import model_probabilities as model_probabilities
-from riemstat.moments.fit import DensityFit as DensityFit
 from riemstat.moments.model import MomentModel as MomentModel
-from riemstat.moments.snp import SNP as SNP
+from riemstat.moments.snp.density import ConditionalDensity as ConditionalDensity
+from riemstat.moments.snp.fit import DensityFit as DensityFit
+from riemstat.moments.snp.snp import SNP as SNP
 from riemstat.regression.coverage import Coverage as Coverage
 from riemstat.regression.curvature import Curvature as Curvature
 from riemstat.regression.curvature import CurvatureWarning as CurvatureWarning
@@ -59,8 +59,8 @@ from riemstat.regression.regularity import Regularity as Regularity
 from riemstat.regression.regularity import regularity as regularity
 from riemstat.results.draws import Draws as Draws
 from riemstat.results.storage import load as load
-from riemstat.sampling.normalizing import NormalizingConstant as NormalizingConstant
-from riemstat.sampling.normalizing import normalizing_constant as normalizing_constant
+from riemstat.sampling.normalizing.constant import NormalizingConstant as NormalizingConstant
+from riemstat.sampling.normalizing.constant import normalizing_constant as normalizing_constant
 from riemstat.sampling.sample import sample as sample
 from riemstat.summaries.cloud.point_cloud import PointCloud as PointCloud
 from riemstat.summaries.frechet import FrechetResult as FrechetResult

@@ -19,9 +19,9 @@ from riemstat._engine.tracing.trace import trace_function
 from riemstat._numerics import random
 from riemstat._validation import Seed, as_count, as_generator, require_memory
 from riemstat.errors import ConvergenceWarning, InputError, InputWarning, _warn
-from riemstat.exact.leg_length import choose_sweeps, memory
-from riemstat.exact.legs import NullLaw, require_regular
+from riemstat.exact.parallel_runs import NullLaw, require_regular
 from riemstat.exact.result import ExactTestResult
+from riemstat.exact.run_length import choose_sweeps, memory
 from riemstat.exact.statistics import Statistic
 from riemstat.manifolds.fibres.additive import AdditiveFibre
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from riemstat._validation import Seed, as_float_array, as_generator
 from riemstat.errors import ConvergenceWarning, InputError, _warn
-from riemstat.sampling.integration import NormalizingConstant
+from riemstat.sampling.normalizing.integration import NormalizingConstant
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -20,21 +20,21 @@ from riemstat._validation import (
 )
 from riemstat.errors import InputError, InputWarning, _warn
 from riemstat.geometry.level_set import LevelSet
-from riemstat.moments.bulk import Bulk, find_bulk
-from riemstat.moments.data import read_series
-from riemstat.moments.density import ConditionalDensity
-from riemstat.moments.doubts import doubts_of
+from riemstat.moments.diagnostics import doubts_of
 from riemstat.moments.evidence import MarginalLikelihood
-from riemstat.moments.fit import DensityFit
-from riemstat.moments.forms import read_parameters, split
+from riemstat.moments.laplace import Bulk, find_bulk
 from riemstat.moments.level_set import MomentSet
 from riemstat.moments.priors import read_density_prior
 from riemstat.moments.problem import Problem, Specification
 from riemstat.moments.runs import Chains
-from riemstat.moments.snp import SNP
+from riemstat.moments.snp.data import read_series
+from riemstat.moments.snp.density import ConditionalDensity
+from riemstat.moments.snp.fit import DensityFit
+from riemstat.moments.snp.forms import read_parameters, split
+from riemstat.moments.snp.snp import SNP
 from riemstat.results.draws import Draws
 from riemstat.results.names import check_names
-from riemstat.sampling.integration import Integration
+from riemstat.sampling.normalizing.integration import Integration
 
 Path = str | os.PathLike[str] | None
 

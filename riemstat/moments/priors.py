@@ -11,7 +11,7 @@ import numpy as np
 from riemstat._engine.tracing.trace import trace_function
 from riemstat._validation import as_float_array
 from riemstat.errors import InputError
-from riemstat.moments.fit import DensityFit
+from riemstat.moments.snp.fit import DensityFit
 
 _KEYS = ({"standard_errors"}, {"sd"})
 

@@ -14,12 +14,12 @@ from riemstat._engine.tracing.trace import plain_call, trace_function
 from riemstat._engine.tracing.traced_function import TracedFunction
 from riemstat._numerics import dense
 from riemstat.errors import InputError
-from riemstat.moments.data import Series, lagged
-from riemstat.moments.density import ConditionalDensity
-from riemstat.moments.forms import Form, Layout, at_times, with_dict
-from riemstat.moments.hermite import Rule
-from riemstat.moments.maximize import Likelihood
 from riemstat.moments.priors import DensityPrior
+from riemstat.moments.snp.data import Series, lagged
+from riemstat.moments.snp.density import ConditionalDensity
+from riemstat.moments.snp.forms import Form, Layout, at_times, with_dict
+from riemstat.moments.snp.hermite import Rule
+from riemstat.moments.snp.maximize import Likelihood
 
 Function = Callable[..., Any]
 

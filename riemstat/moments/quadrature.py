@@ -12,8 +12,8 @@ import numpy as np
 from riemstat._engine.compiling.cache import compiled
 from riemstat._validation import require_memory
 from riemstat.errors import InputError
-from riemstat.moments.hermite import Rule
 from riemstat.moments.problem import Problem, Times
+from riemstat.moments.snp.hermite import Rule
 
 _BLOCK = 8  # nodes; one executable serves every rule
 _COUNTS = (2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 16, 20, 24, 32, 40, 48, 64)  # nodes an axis

@@ -9,13 +9,14 @@ from riemstat._engine.running.chains import run_chains
 from riemstat._numerics.random import new_rng_states
 from riemstat._validation import Seed, as_choice, as_count, as_generator, require_memory
 from riemstat.manifolds.euclidean import Euclidean
-from riemstat.moments.bulk import Bulk
-from riemstat.moments.doubts import warn_of_runaway
-from riemstat.moments.level_set import MomentChain, MomentSet
+from riemstat.moments.diagnostics import warn_of_runaway
+from riemstat.moments.laplace import Bulk
+from riemstat.moments.level_set import MomentSet
 from riemstat.moments.problem import Specification
+from riemstat.moments.target import MomentChain
 from riemstat.results.draws import Draws
 from riemstat.sampling.collect import collect
-from riemstat.sampling.integration import Integration, NormalizingConstant
+from riemstat.sampling.normalizing.integration import Integration, NormalizingConstant
 
 
 @dataclasses.dataclass

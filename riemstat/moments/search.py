@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from riemstat._engine.compiling.cache import compiled
-from riemstat.moments.maximize import curvature
 from riemstat.moments.problem import Problem
 from riemstat.moments.quadrature import Linearized, Quadrature
+from riemstat.moments.snp.maximize import curvature
 
 _PENALTIES = (0.01, 1.0, 100.0, 1e4, 1e6)
 _MOST_STEPS = 40

@@ -9,8 +9,8 @@ from riemstat.errors import ConvergenceWarning, InputError, _warn
 from riemstat.results.diagnostics import warn_if_badly_mixed, warn_of_failures
 from riemstat.results.draws import Draws
 from riemstat.results.names import Names
+from riemstat.sampling.chain import TunedChain
 from riemstat.sampling.target import Failure
-from riemstat.sampling.tuned_chain import TunedChain
 
 
 def collect(run: Run, job: TunedChain, names: Names) -> Draws:

@@ -7,8 +7,8 @@ from jax import lax
 
 from riemstat._engine.compiling.cache import compiled
 from riemstat._numerics import random
-from riemstat.sampling.moves import Controls, Kernel
-from riemstat.sampling.step_size import StepSize
+from riemstat.sampling.adaptation.step_size import StepSize
+from riemstat.sampling.kernels.kernel import Controls, Kernel
 from riemstat.sampling.target import Failure, Site, Target, choose
 
 _DRIFT_DEPTH = 2

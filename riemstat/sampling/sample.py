@@ -16,9 +16,9 @@ from riemstat.geometry.manifold import Manifold
 from riemstat.geometry.points import require_manifold
 from riemstat.results.draws import Draws
 from riemstat.results.names import Names, check_names
+from riemstat.sampling.chain import KERNELS
 from riemstat.sampling.collect import check_compiled_density, collect
-from riemstat.sampling.launch import launch
-from riemstat.sampling.tuned_chain import KERNELS
+from riemstat.sampling.run import launch
 
 
 def sample(

@@ -9,7 +9,7 @@ from numpy.polynomial import hermite_e
 from scipy import special, stats
 
 import riemstat as rs
-from riemstat.moments.hermite import product_rule
+from riemstat.moments.snp.hermite import product_rule
 
 TRUTH = {"a[1]": 0.1, "a[2]": -0.1, "a[3]": -0.08, "a[4]": 0.15, "B1[0,0]": 0.4, "P1[0]": 0.35}
 TRUTH["Q1"] = 0.85

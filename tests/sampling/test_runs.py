@@ -16,7 +16,7 @@ from monte_carlo import assert_mean
 from shapes import Ellipsoid
 
 import riemstat as rs
-from riemstat.sampling.tuned_chain import TunedChain
+from riemstat.sampling.chain import TunedChain
 
 SPHERE = Ellipsoid([1, 1, 1])
 

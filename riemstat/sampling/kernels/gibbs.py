@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from riemstat._numerics.row_space import log_pseudo_determinant
-from riemstat.sampling.moves import Controls, Kernel, Move
-from riemstat.sampling.sweeps import Sweep, sweep_at_once, sweep_in_turn
+from riemstat.sampling.kernels.kernel import Controls, Kernel, Move
+from riemstat.sampling.kernels.sweeps import Sweep, sweep_at_once, sweep_in_turn
 from riemstat.sampling.target import Site, Target, choose
 
 _SWEEPS = 4  # in one move

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from riemstat._numerics.random import new_rng_states
-from riemstat.exact.legs import NullLaw
+from riemstat.exact.parallel_runs import NullLaw
 
 MOST_SWEEPS = 2000
 _WITHOUT_PILOT = 200

@@ -7,11 +7,11 @@ import numpy as np
 
 from riemstat._validation import as_choice, as_count
 from riemstat.errors import InputError
-from riemstat.moments.data import Series, read_series, require_rows, upper_root
-from riemstat.moments.density import ConditionalDensity
-from riemstat.moments.fit import DensityFit
-from riemstat.moments.maximize import Likelihood, Optimum, climb
-from riemstat.moments.sieve import Sieve
+from riemstat.moments.snp.data import Series, read_series, require_rows, upper_root
+from riemstat.moments.snp.density import ConditionalDensity
+from riemstat.moments.snp.fit import DensityFit
+from riemstat.moments.snp.maximize import Likelihood, Optimum, climb
+from riemstat.moments.snp.sieve import Sieve
 
 _RESTARTS = 8
 # The likelihood is zero wherever P is zero at an observation. Filling those zeros at first lets

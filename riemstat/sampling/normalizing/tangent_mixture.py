@@ -21,7 +21,7 @@ from jax import lax
 from riemstat._engine.compiling.cache import compiled
 from riemstat._numerics import dense
 from riemstat._numerics.row_space import row_space
-from riemstat.sampling.rattle import slide
+from riemstat.sampling.kernels.rattle import slide
 from riemstat.sampling.target import Site, Target, Whitening, apply_to_rows
 
 MOST_CHARTS = 64

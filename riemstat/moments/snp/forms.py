@@ -9,8 +9,8 @@ import numpy as np
 
 from riemstat._validation import as_float_array, require_finite
 from riemstat.errors import InputError
-from riemstat.moments.data import lagged
-from riemstat.moments.hermite import Rule
+from riemstat.moments.snp.data import lagged
+from riemstat.moments.snp.hermite import Rule
 from riemstat.results.names import element_labels
 
 

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from riemstat._engine.running.jobs import Records
-from riemstat.sampling.bridging import RoundsOfChain, RoundState, draw_locally
+from riemstat.sampling.chain import TunedChain
+from riemstat.sampling.normalizing.bridge_sampling import RoundsOfChain, RoundState, draw_locally
 from riemstat.sampling.target import Target, apply_to_rows, times
-from riemstat.sampling.tuned_chain import TunedChain
 
 _DRAWS = 256  # in a round; they are far cheaper than a round with an atlas
 _STRIDE = 1.5  # the standard deviation of the log ratio of neighbouring rungs

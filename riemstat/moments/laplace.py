@@ -8,11 +8,11 @@ import numpy as np
 
 from riemstat.errors import ConvergenceWarning, InputError, _warn
 from riemstat.moments import thinning
-from riemstat.moments.fit import DensityFit
-from riemstat.moments.forms import labels_of, split
 from riemstat.moments.problem import Problem, Specification
 from riemstat.moments.quadrature import Quadrature, too_rough
 from riemstat.moments.search import RANK_TOLERANCE, Search
+from riemstat.moments.snp.fit import DensityFit
+from riemstat.moments.snp.forms import labels_of, split
 
 # The quadrature may move the level set by these shares of a posterior standard deviation.
 _CHOSEN_ERROR = 0.002

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from riemstat.sampling.atlas import MOST_CHARTS, Atlas, Chart
+from riemstat.sampling.chain import TunedChain
+from riemstat.sampling.normalizing.tangent_mixture import MOST_CHARTS, Atlas, Chart
 from riemstat.sampling.target import Site, Whitening, apply_to_rows
-from riemstat.sampling.tuned_chain import TunedChain
 
 _MOST_FITTED = 4000
 _MOST_HELD_OUT = 256

@@ -7,8 +7,8 @@ from jax import lax
 
 from riemstat._numerics import random
 from riemstat._numerics.row_space import remove_span
-from riemstat.sampling.moves import Controls, Kernel, Move
-from riemstat.sampling.rattle import comes_back, slide
+from riemstat.sampling.kernels.kernel import Controls, Kernel, Move
+from riemstat.sampling.kernels.rattle import comes_back, slide
 from riemstat.sampling.target import Failure, Site, Target, choose, first_failure
 
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import riemstat as rs
-from riemstat.exact.legs import NullLaw
+from riemstat.exact.parallel_runs import NullLaw
 
 SAMPLES, N = 100_000, 5
 FIVE = [0.05, 0.2, 0.5, 0.7, 0.9]

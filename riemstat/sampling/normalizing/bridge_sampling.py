@@ -14,9 +14,9 @@ import numpy as np
 from riemstat._engine.running.jobs import Job, Records
 from riemstat.errors import ConvergenceError
 from riemstat.results.mixing import measure_mixing
-from riemstat.sampling.atlas import Atlas
+from riemstat.sampling.chain import ChainState, TunedChain
+from riemstat.sampling.normalizing.tangent_mixture import Atlas
 from riemstat.sampling.target import Site
-from riemstat.sampling.tuned_chain import ChainState, TunedChain
 
 LOCAL_DRAWS = 16
 PROPOSALS = 128

@@ -14,9 +14,9 @@ from riemstat._engine.tracing.traced_function import TracedFunction
 from riemstat._numerics import dense
 from riemstat._validation import as_count
 from riemstat.errors import ConvergenceWarning, InputError, _warn
-from riemstat.moments.data import Series, read_series, require_rows
-from riemstat.moments.fit import DensityFit
-from riemstat.moments.forms import (
+from riemstat.moments.snp.data import Series, read_series, require_rows
+from riemstat.moments.snp.fit import DensityFit
+from riemstat.moments.snp.forms import (
     Condition,
     Form,
     History,
@@ -26,8 +26,8 @@ from riemstat.moments.forms import (
     read_parameters,
     with_dict,
 )
-from riemstat.moments.hermite import Rule, lebesgue_rule
-from riemstat.moments.maximize import Likelihood, Optimum, climb, covariance_at
+from riemstat.moments.snp.hermite import Rule, lebesgue_rule
+from riemstat.moments.snp.maximize import Likelihood, Optimum, climb, covariance_at
 
 _MASS_NODES = {1: 80, 2: 40, 3: 24}  # beyond three columns the check would cost too much
 

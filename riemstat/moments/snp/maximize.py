@@ -9,8 +9,8 @@ import numpy as np
 
 from riemstat._engine.compiling.cache import compiled
 from riemstat.errors import ConvergenceError
-from riemstat.moments.data import Series
-from riemstat.moments.forms import Form, History
+from riemstat.moments.snp.data import Series
+from riemstat.moments.snp.forms import Form, History
 
 _LEAST_CURVATURE = 0.1  # data are whitened, so a standard error above 3 says only "unknown"
 

@@ -10,10 +10,10 @@ from riemstat._engine.compiling.batching import map_rows
 from riemstat._engine.tracing.trace import plain_call
 from riemstat._engine.tracing.traced_function import TracedFunction
 from riemstat.errors import ConvergenceWarning, InputError, _warn
-from riemstat.moments.bulk import Bulk, unidentified
-from riemstat.moments.fit import DensityFit
-from riemstat.moments.forms import labels_of, with_dict
+from riemstat.moments.laplace import Bulk, unidentified
 from riemstat.moments.problem import Specification
+from riemstat.moments.snp.fit import DensityFit
+from riemstat.moments.snp.forms import labels_of, with_dict
 
 _FALSE_ALARMS = 1e-4
 _PINNED = 1e-6  # of a parameter's spread without the conditions

@@ -6,8 +6,8 @@ from riemstat._numerics.random import new_rng_states
 from riemstat._validation import Seed, as_choice, as_count, as_generator
 from riemstat.errors import InputError
 from riemstat.geometry.manifold import Manifold
-from riemstat.sampling.start import Density, check_starts, find_starts
-from riemstat.sampling.tuned_chain import ChainState, TunedChain
+from riemstat.sampling.chain import ChainState, TunedChain
+from riemstat.sampling.initial_points import Density, check_starts, find_starts
 
 
 class Launch(NamedTuple):

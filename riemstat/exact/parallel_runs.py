@@ -10,7 +10,7 @@ from riemstat._engine.compiling.batching import map_rows
 from riemstat._engine.compiling.cache import compiled
 from riemstat._engine.tracing.traced_function import TracedFunction
 from riemstat.errors import InputError
-from riemstat.sampling.sweeps import shuffled_indices, sweep_at_once
+from riemstat.sampling.kernels.sweeps import shuffled_indices, sweep_at_once
 
 _NUMBERS_IN_A_CALL = 2**14
 

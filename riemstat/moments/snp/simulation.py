@@ -3,9 +3,9 @@
 import numpy as np
 
 from riemstat.errors import ConvergenceError
-from riemstat.moments.forms import Condition
-from riemstat.moments.hermite import hermite
-from riemstat.moments.sieve import Sieve
+from riemstat.moments.snp.forms import Condition
+from riemstat.moments.snp.hermite import hermite
+from riemstat.moments.snp.sieve import Sieve
 
 _GRID = 40_001
 _MOST_AT_ONCE = 200_000

@@ -13,13 +13,13 @@ from riemstat._engine.running.jobs import Job, Records
 from riemstat._engine.tracing.trace import trace_function
 from riemstat._engine.tracing.traced_function import digest
 from riemstat.geometry.manifold import Manifold
-from riemstat.sampling import pacing, preconditioner
-from riemstat.sampling.gibbs import GIBBS
-from riemstat.sampling.hamiltonian import HAMILTONIAN, MOST_DEPTH
+from riemstat.sampling.adaptation import preconditioner, trajectory_length
+from riemstat.sampling.adaptation.step_size import StepSize
 from riemstat.sampling.iterate import Plan, Walker, iterate
-from riemstat.sampling.step_size import StepSize
+from riemstat.sampling.kernels.gibbs import GIBBS
+from riemstat.sampling.kernels.hamiltonian import HAMILTONIAN, MOST_DEPTH
+from riemstat.sampling.kernels.walk import WALK
 from riemstat.sampling.target import Failure, Site, Target, Whitening
-from riemstat.sampling.walk import WALK
 
 KERNELS = {kernel.name: kernel for kernel in (WALK, HAMILTONIAN, GIBBS)}
 
@@ -196,14 +196,18 @@ class TunedChain(Job):
             later = later._replace(walker=later.walker._replace(step=floored))
         # Trajectories that mostly end at an edge are no longer than a walk's steps.
         is_boxed_in = kernel.needs_force and at_edge > 0.5 * walker.outcomes.sum()
-        wanted = kernel.warmup_moves(dim) * state.warmup_repeats * pacing.rows_to_forget(window)
+        wanted = (
+            kernel.warmup_moves(dim)
+            * state.warmup_repeats
+            * trajectory_length.rows_to_forget(window)
+        )
         most = max(kernel.most_moves(dim), WALK.most_moves(dim) * is_boxed_in)
         moves = int(np.clip(np.ceil(wanted), 1, most))
         # For a chain that already mixes, the last window tries one duration for all trajectories.
         is_calm = kernel.needs_force and not has_edge and not walker.outcomes[Failure.DIVERGENCE]
         is_due = windows_left == 1 or state.duration
-        is_timed = is_calm and is_due and pacing.forgets_quickly(window)
-        duration = pacing.duration(window, later.whitening, dim) if is_timed else 0.0
+        is_timed = is_calm and is_due and trajectory_length.forgets_quickly(window)
+        duration = trajectory_length.duration(window, later.whitening, dim) if is_timed else 0.0
         if state.duration and not is_timed:
             moves = state.moves
         return later._replace(

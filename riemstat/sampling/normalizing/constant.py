@@ -7,8 +7,8 @@ from typing import Any
 from riemstat._validation import Seed, as_choice
 from riemstat.geometry.manifold import Manifold
 from riemstat.geometry.points import require_manifold
-from riemstat.sampling.integration import Integration, NormalizingConstant
-from riemstat.sampling.launch import launch
+from riemstat.sampling.normalizing.integration import Integration, NormalizingConstant
+from riemstat.sampling.run import launch
 
 __all__ = ["NormalizingConstant", "normalizing_constant"]
 

@@ -15,13 +15,18 @@ from riemstat._validation import as_count, as_positive, require_memory
 from riemstat.errors import ConvergenceWarning, _warn
 from riemstat.results.diagnostics import warn_of_failures
 from riemstat.results.mixing import MAX_R_HAT, measure_mixing
-from riemstat.sampling import bridging
-from riemstat.sampling.atlas_fit import fit_atlas
-from riemstat.sampling.bridging import Rounds, RoundState, no_overlap, solve_bridge
+from riemstat.sampling.chain import ChainState, TunedChain
 from riemstat.sampling.collect import check_compiled_density
-from riemstat.sampling.ladder import Narrowed, PlainRounds, Well
+from riemstat.sampling.normalizing import bridge_sampling
+from riemstat.sampling.normalizing.annealing import Narrowed, PlainRounds, Well
+from riemstat.sampling.normalizing.bridge_sampling import (
+    Rounds,
+    RoundState,
+    no_overlap,
+    solve_bridge,
+)
+from riemstat.sampling.normalizing.mixture_fit import fit_atlas
 from riemstat.sampling.target import Failure
-from riemstat.sampling.tuned_chain import ChainState, TunedChain
 
 _LEAST_DRAWS = 50
 _LEAST_ROUNDS = 10  # for each chain, so that its memory can be measured
@@ -112,7 +117,7 @@ class Integration:
             "Lower `draws`.",
         )
         rungs = self._explore(chain, states, identity)
-        rounds = first = max(_LEAST_ROUNDS, math.ceil(self.draws / bridging.LOCAL_DRAWS))
+        rounds = first = max(_LEAST_ROUNDS, math.ceil(self.draws / bridge_sampling.LOCAL_DRAWS))
         done = 0
         while True:
             for rung in rungs:
@@ -214,7 +219,7 @@ def _with_new_streams(state: RoundState, rng: np.random.Generator) -> RoundState
 def _estimate(rungs: Sequence[_Rung]) -> tuple[float, float]:
     """Return the log integral of the widest rung, and its standard error."""
     *plain, last = rungs
-    bridge = solve_bridge(last.rows("local"), last.rows("proposed"), bridging.LOCAL_WORTH)
+    bridge = solve_bridge(last.rows("local"), last.rows("proposed"), bridge_sampling.LOCAL_WORTH)
     total = bridge.log_ratio
     # Effects are added within a round, since jumps link its two kinds of draw, and a rung's draws
     # serve both of its neighbours.
@@ -226,4 +231,4 @@ def _estimate(rungs: Sequence[_Rung]) -> tuple[float, float]:
         total += bridge.log_ratio
         effects[at] += bridge.upper_effects
         effects[at + 1] += bridge.lower_effects
-    return total, math.sqrt(sum(map(bridging.variance_of_mean, effects)))
+    return total, math.sqrt(sum(map(bridge_sampling.variance_of_mean, effects)))

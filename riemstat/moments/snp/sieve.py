@@ -12,8 +12,8 @@ import numpy as np
 from jax import lax
 
 from riemstat._numerics import dense
-from riemstat.moments.forms import Condition, History, labels_of, split
-from riemstat.moments.hermite import Rule, hermite, product_rule
+from riemstat.moments.snp.forms import Condition, History, labels_of, split
+from riemstat.moments.snp.hermite import Rule, hermite, product_rule
 
 _SQUARINGS = 32
 

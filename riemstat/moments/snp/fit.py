@@ -18,12 +18,12 @@ from riemstat._validation import (
     require_memory,
 )
 from riemstat.errors import InputError
-from riemstat.moments.data import Series, read_rows
-from riemstat.moments.forms import Condition, Form, History, at_times
-from riemstat.moments.hermite import Rule, lebesgue_rule
-from riemstat.moments.maximize import Likelihood
-from riemstat.moments.sieve import Sieve
-from riemstat.moments.simulation import continue_paths, draw_innovations
+from riemstat.moments.snp.data import Series, read_rows
+from riemstat.moments.snp.forms import Condition, Form, History, at_times
+from riemstat.moments.snp.hermite import Rule, lebesgue_rule
+from riemstat.moments.snp.maximize import Likelihood
+from riemstat.moments.snp.sieve import Sieve
+from riemstat.moments.snp.simulation import continue_paths, draw_innovations
 
 if TYPE_CHECKING:
     import pandas as pd

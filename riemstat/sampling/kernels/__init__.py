@@ -1,0 +1,1 @@
+"""Markov kernels: moves that leave a target invariant."""

@@ -1,0 +1,1 @@
+"""The integral of a density, by bridge sampling."""
