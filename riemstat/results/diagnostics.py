@@ -1,14 +1,10 @@
 """The warnings that follow a run which should not be trusted."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from riemstat.errors import ConvergenceWarning, _warn
+from riemstat.results.draws import Draws, describe_failures, mixing_of
 from riemstat.results.mixing import MAX_R_HAT, MIN_ESS, is_bad
-
-if TYPE_CHECKING:
-    from riemstat.results.draws import Draws
 
 _SOLVER_ADVICE = "check that the constraint is smooth and of full rank where the chains go"
 _ADVICE = {
@@ -21,13 +17,13 @@ _ADVICE = {
 }
 
 
-def warn_if_badly_mixed(draws: "Draws") -> bool:
+def warn_if_badly_mixed(draws: Draws) -> bool:
     """Give one `ConvergenceWarning` if the draws should not be trusted, and tell if so.
 
     That is when a chain never moved, or some coordinate has an R-hat above 1.05 or a bulk
     effective sample size below 100. Chains of fewer than four draws are not judged.
     """
-    r_hat, ess, frozen = draws._mixing()
+    r_hat, ess, frozen = mixing_of(draws)
     if not frozen.size and not is_bad(r_hat, ess).any():
         return False
     labels = draws.labels
@@ -67,13 +63,7 @@ def warn_of_failures(failures: dict[str, int], moves: int) -> None:
         )
 
 
-def describe_failures(failures: dict[str, int]) -> str:
-    """The causes that occurred, commonest first."""
-    ranked = sorted(failures.items(), key=lambda item: -item[1])
-    return ", ".join(f"{cause} {count:,}" for cause, count in ranked if count) or "none"
-
-
-def _advice(draws: "Draws", frozen: bool, r_hat: float) -> str:
+def _advice(draws: Draws, frozen: bool, r_hat: float) -> str:
     if frozen:
         advice = "Try another start, and leave step=None or make it smaller."
     else:

@@ -8,7 +8,6 @@ import numpy as np
 
 from riemstat.errors import InputError
 from riemstat.results import storage
-from riemstat.results.diagnostics import describe_failures
 from riemstat.results.mixing import Mixing, measure_mixing
 from riemstat.results.names import Names, check_names, coordinate_labels, element_labels
 from riemstat.results.tables import arviz_data, arviz_groups, summary_table
@@ -100,10 +99,10 @@ class Draws:
         return coordinate_labels(self.names, self.points.shape[2:])
 
     def __getitem__(self, name: str) -> np.ndarray:
-        return np.take(self._flat(), self._find(name), axis=2)
+        return np.take(_flat(self), self._find(name), axis=2)
 
     def __contains__(self, name: object) -> bool:
-        variables = self._variables()
+        variables = _variables(self)
         return name in variables or name in dict(element_labels(variables))
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
@@ -143,8 +142,8 @@ class Draws:
             moved, ``r_hat`` is infinite.
         """
         self._require_draws()
-        rows = element_labels(self._variables())
-        return summary_table(self._flat(), self._mixing(), rows, quantiles)
+        rows = element_labels(_variables(self))
+        return summary_table(_flat(self), mixing_of(self), rows, quantiles)
 
     def to_arviz(self) -> Any:
         """Convert for ArviZ, with the variables in ``posterior`` and ``lp`` in ``sample_stats``.
@@ -154,7 +153,7 @@ class Draws:
         xarray.DataTree or arviz.InferenceData
             The second only where an ArviZ older than 1.0, which cannot read trees, is installed.
         """
-        return arviz_data(self._groups())
+        return arviz_data(groups_of(self))
 
     def save(self, path: storage.FilePath) -> None:
         """Write a netCDF file, which `rs.load` and ArviZ open. An old file is replaced atomically.
@@ -163,7 +162,7 @@ class Draws:
         ----------
         path : str or path
         """
-        storage.write(path, "draws", self._contents(), self._groups())
+        storage.write(path, "draws", contents_of(self), groups_of(self))
 
     def plot_trace(self, names: str | Iterable[str] | None = None) -> "Figure":
         """Plot each chain's path and histogram.
@@ -186,12 +185,12 @@ class Draws:
             rows = element_labels({name: self._find(name) for name in chosen})
             if not rows:
                 raise InputError("names is empty. Name at least one variable, or pass None.")
-        elif len(rows := element_labels(self._variables())) > _MAX_TRACES:
+        elif len(rows := element_labels(_variables(self))) > _MAX_TRACES:
             title = f"The {_MAX_TRACES} of {len(rows)} coordinates with the smallest ESS"
-            ess = self._mixing().ess[[position for _, position in rows]]
+            ess = mixing_of(self).ess[[position for _, position in rows]]
             rows = [rows[row] for row in np.sort(np.argsort(ess, kind="stable")[:_MAX_TRACES])]
         labels, positions = zip(*rows)
-        return plot_traces(self._flat()[:, :, list(positions)], labels, title)
+        return plot_traces(_flat(self)[:, :, list(positions)], labels, title)
 
     def plot_surface(
         self, coordinates: Sequence[int | str] | None = None, *, ax: Any = None
@@ -229,26 +228,10 @@ class Draws:
 
     def plot(self) -> "Figure":
         """Plot the draws in space if a point has two or three coordinates, and else the traces."""
-        return self.plot_surface() if self._flat().shape[2] in (2, 3) else self.plot_trace()
-
-    def _groups(self) -> dict[str, Any]:
-        return arviz_groups({name: self[name] for name in self._variables()}, self.log_density)
-
-    def _contents(self) -> storage.Contents:
-        names = self.names and {name: at.tolist() for name, at in self._variables().items()}
-        fields = {"names": names, **{name: getattr(self, name) for name in _PLAIN_FIELDS}}
-        arrays = {name: getattr(self, name) for name in _ARRAY_FIELDS}
-        present = {name: array for name, array in arrays.items() if array is not None}
-        return storage.Contents(fields, present, self.manifold)
-
-    def _flat(self) -> np.ndarray:
-        return self.points.reshape(*self.points.shape[:2], int(np.prod(self.points.shape[2:])))
-
-    def _variables(self) -> dict[str, np.ndarray]:
-        return check_names(self.names, self.points.shape[2:])
+        return self.plot_surface() if _flat(self).shape[2] in (2, 3) else self.plot_trace()
 
     def _find(self, name: str) -> np.ndarray:
-        variables = self._variables()
+        variables = _variables(self)
         if not isinstance(name, str) or name not in self:
             raise InputError(
                 f"The draws have no variable {name!r}; they have "
@@ -258,14 +241,36 @@ class Draws:
             return variables[name]
         return np.array(dict(element_labels(variables))[name])
 
-    def _mixing(self) -> Mixing:
-        flat = self._flat()
-        all_free = self.manifold is not None and self.manifold.dim == flat.shape[2]
-        return measure_mixing(flat, all_free=all_free)
-
     def _require_draws(self) -> None:
         if self.log_density.size == 0:
             raise InputError("There are no draws: the run ended before the first. Run it again.")
+
+
+def mixing_of(draws: Draws) -> Mixing:
+    """Return the R-hat and ESS of each coordinate, and the chains that never moved."""
+    flat = _flat(draws)
+    all_free = draws.manifold is not None and draws.manifold.dim == flat.shape[2]
+    return measure_mixing(flat, all_free=all_free)
+
+
+def describe_failures(failures: dict[str, int]) -> str:
+    """List the causes that occurred, commonest first."""
+    ranked = sorted(failures.items(), key=lambda item: -item[1])
+    return ", ".join(f"{cause} {count:,}" for cause, count in ranked if count) or "none"
+
+
+def groups_of(draws: Draws) -> dict[str, Any]:
+    """Return the datasets that ArviZ reads."""
+    return arviz_groups({name: draws[name] for name in _variables(draws)}, draws.log_density)
+
+
+def contents_of(draws: Draws) -> storage.Contents:
+    """Take draws apart for a file; `draws_from` is the inverse."""
+    names = draws.names and {name: at.tolist() for name, at in _variables(draws).items()}
+    fields = {"names": names, **{name: getattr(draws, name) for name in _PLAIN_FIELDS}}
+    arrays = {name: getattr(draws, name) for name in _ARRAY_FIELDS}
+    present = {name: array for name, array in arrays.items() if array is not None}
+    return storage.Contents(fields, present, draws.manifold)
 
 
 @storage.reads("draws")
@@ -275,6 +280,14 @@ def draws_from(contents: storage.Contents) -> Draws:
     fields = {name: contents.fields[name] for name in ("names", *_PLAIN_FIELDS)}
     arrays: Any = {name: contents.arrays.get(name) for name in _ARRAY_FIELDS}
     return Draws(**arrays, **fields, manifold=contents.manifold)
+
+
+def _flat(draws: Draws) -> np.ndarray:
+    return draws.points.reshape(*draws.points.shape[:2], int(np.prod(draws.points.shape[2:])))
+
+
+def _variables(draws: Draws) -> dict[str, np.ndarray]:
+    return check_names(draws.names, draws.points.shape[2:])
 
 
 def _shaped(value: Any, name: str, shape: tuple[int, ...] | None = None) -> np.ndarray:

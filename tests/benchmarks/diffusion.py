@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 
 import riemstat as rs
+from riemstat.results.draws import mixing_of
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "support"))
 import diffusions
@@ -60,7 +61,7 @@ def bridges(mean, steps=50):
 def fit(label, space, points, times, priors=None):
     result, wall, cpu = timed(lambda: rs.fit_ou(space, points, times, priors=priors, rng=0))
     memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-    r_hat, ess, _ = result.draws._mixing()
+    r_hat, ess, _ = mixing_of(result.draws)
     print(
         f"{label}: {cpu:.1f} s of CPU, {wall:.1f} s of wall, {memory:.2f} GB; "
         f"{result.steps} steps, ESS {ess.min():.0f}, R-hat {r_hat.max():.3f}, "

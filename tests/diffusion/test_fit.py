@@ -12,6 +12,7 @@ from diffusions import IDENTITY, MEAN, MEAN_OF_THREE, flat_log, matrix, study
 from scipy import linalg, stats
 
 import riemstat as rs
+from riemstat.results.draws import mixing_of
 
 SPACE, FLAT = rs.SPD(2), rs.SPD(2, "log-euclidean")
 DATES = pd.bdate_range("2023-01-02", periods=60)
@@ -39,7 +40,7 @@ def assert_recovers(fit, mean):
     truth = np.array([0.5, 1, *mean.ravel()])
     draws = np.asarray(fit.draws)
     assert np.all(np.abs(draws.mean(axis=0) - truth) < 3.5 * draws.std(axis=0))
-    assert fit.draws._mixing().r_hat.max() < 1.01
+    assert mixing_of(fit.draws).r_hat.max() < 1.01
 
 
 def test_the_study_of_two_by_two_matrices(paper):
@@ -82,7 +83,7 @@ def test_posterior_agrees_with_quadrature_where_the_data_say_little():
     first = flat_log(fit.draws["mean"])[..., 0] - 0.5
     sampled = [np.log(fit.draws["theta"]), np.log(fit.draws["sigma2"]), first]
     exact = [(log_theta, 0), (log_sigma2, 0), (centre[..., 0], 1 / precision)]
-    size = fit.draws._mixing().ess.min()
+    size = mixing_of(fit.draws).ess.min()
     for values, (grid, extra) in zip(sampled, exact):
         mean = np.sum(weights * grid)
         squares = (values - mean) ** 2

@@ -9,7 +9,7 @@ from scipy.signal import lfilter
 
 from riemstat.errors import ConvergenceWarning
 from riemstat.results.diagnostics import warn_if_badly_mixed
-from riemstat.results.draws import Draws
+from riemstat.results.draws import Draws, mixing_of
 
 
 def autoregression(rho, shape, seed=0):
@@ -89,7 +89,7 @@ def test_short_and_single_chains_summarize_quietly(shape):
 
 def test_good_runs_are_quiet_over_many_coordinates():
     draws = as_draws(autoregression(0.78, (4, 1000, 500)))
-    assert draws._mixing().r_hat.max() > 1.01
+    assert mixing_of(draws).r_hat.max() > 1.01
     warn_if_badly_mixed(draws)
 
 

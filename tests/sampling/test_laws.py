@@ -138,7 +138,9 @@ def test_rotations_written_as_nine_equations():
 
 def test_trajectories_of_one_duration_keep_the_law(monkeypatch):
     ends = []
-    monkeypatch.setattr(trajectory_length, "forgets_quickly", lambda window: not ends.append(window))
+    monkeypatch.setattr(
+        trajectory_length, "forgets_quickly", lambda window: not ends.append(window)
+    )
     draws = rs.sample(rs.Torus(1, 0.5), lambda x: 3 * x[2], draws=30_000, rng=20)
     assert len(ends) == 8  # each chain began the trial, and passed it
     weight = lambda t: (1 + 0.5 * np.cos(t)) * np.exp(1.5 * np.sin(t))

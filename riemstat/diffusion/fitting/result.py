@@ -21,7 +21,7 @@ from riemstat.diffusion.simulation import flag_outside, free_paths
 from riemstat.errors import InputError
 from riemstat.geometry.manifold import Manifold
 from riemstat.results import storage
-from riemstat.results.draws import Draws, draws_from
+from riemstat.results.draws import Draws, contents_of, draws_from, groups_of, mixing_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -87,7 +87,7 @@ class OUFit:
         return self._series.timeline.unit
 
     def __repr__(self) -> str:
-        r_hat, ess, _ = self.draws._mixing()
+        r_hat, ess, _ = mixing_of(self.draws)
         unit = f" per {self.time_unit}" if self.time_unit else ""
         lines = [f"OUFit on {self.manifold!r}, from {len(self._series.points):,} observations"]
         for name in ("theta", "sigma2"):
@@ -199,14 +199,14 @@ class OUFit:
 
     def save(self, path: storage.FilePath) -> None:
         """Write the fit as netCDF, which `rs.load` and ArviZ open. The write is atomic."""
-        (observed, timeline, names), draws = self._series, self.draws._contents()
+        (observed, timeline, names), draws = self._series, contents_of(self.draws)
         fields = {name: getattr(self, name) for name in _PLAIN_FIELDS}
         fields |= {"variables": names, "timeline": timeline.as_fields()}
         arrays = {"observations": observed, "times": timeline.values, "posterior_mean": self._mean}
         contents = storage.Contents(
             {**draws.fields, "fit": fields}, draws.arrays | arrays, self.manifold
         )
-        storage.write(path, "ou fit", contents, self.draws._groups())
+        storage.write(path, "ou fit", contents, groups_of(self.draws))
 
     def _log_densities(self, rng: np.random.Generator) -> transition.Estimate:
         """Return each transition's log density at the posterior mean, against volume."""
