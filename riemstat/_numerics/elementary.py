@@ -1,4 +1,4 @@
-"""Elementary functions made of arithmetic alone, for loops over lanes.
+"""Elementary functions made of arithmetic alone, for loops over a batch.
 
 XLA calls the C library once for each float64, which costs several times more than a polynomial
 that the processor's vectors evaluate. These are accurate to a few units in the last place, and
@@ -6,14 +6,13 @@ are not meant to be differentiated.
 """
 
 import math
-from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from riemstat._numerics import random
+from riemstat._numerics.series import polynomial
 
 _ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 _LOG_2_HIGH, _LOG_2_LOW = 0.6931471803691238, 1.9082149292705877e-10
@@ -22,14 +21,7 @@ _SINE = [(-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in
 _PADE = [math.comb(6, k) / math.perm(12, k) for k in range(7)]
 
 
-def _polynomial(x: Any, coefficients: Sequence[float]) -> Any:
-    total = coefficients[-1]
-    for coefficient in coefficients[-2::-1]:
-        total = total * x + coefficient
-    return total
-
-
-def log(x: Any) -> Any:
+def log(x: Array) -> Array:
     """Return the logarithm; NaN unless x is positive and finite."""
     bits = lax.bitcast_convert_type(x, jnp.int64)
     power = (bits - _ROOT_HALF_BITS) >> 52
@@ -38,30 +30,30 @@ def log(x: Any) -> Any:
     return jnp.where((x > 0) & (x < jnp.inf), value, jnp.nan)
 
 
-def log1p(x: Any) -> Any:
+def log1p(x: Array) -> Array:
     """Return log(1 + x), accurate for small x too."""
     return jnp.where(jnp.abs(x) < 0.25, _twice_artanh(x / (2 + x)), log(1 + x))
 
 
-def _twice_artanh(ratio: Any) -> Any:
-    return ratio * _polynomial(ratio * ratio, _ARTANH)
+def _twice_artanh(ratio: Array) -> Array:
+    return ratio * polynomial(ratio * ratio, _ARTANH)
 
 
-def exp(x: Any) -> Any:
+def exp(x: Array) -> Array:
     """Return the exponential; NaN beyond ±700."""
     power = jnp.floor(x * (1 / math.log(2)) + 0.5)
     rest = x - power * _LOG_2_HIGH - power * _LOG_2_LOW
-    even, odd = _polynomial(rest**2, _PADE[::2]), rest * _polynomial(rest**2, _PADE[1::2])
+    even, odd = polynomial(rest**2, _PADE[::2]), rest * polynomial(rest**2, _PADE[1::2])
     # In this sum the integer lands in the lowest bits, from which a shift makes it an exponent.
     bits = lax.bitcast_convert_type(power + (2.0**52 + 1023), jnp.int64) << 52
     scale = jnp.where(jnp.abs(x) <= 700, lax.bitcast_convert_type(bits, jnp.float64), jnp.nan)
     return scale * (even + odd) / (even - odd)
 
 
-def normal(rng_state: Any, count: int) -> tuple[Any, Any]:
-    """Return `count` standard normals for each stream, by Box and Muller's method."""
+def normal(rng_state: Array, count: int) -> tuple[Array, Array]:
+    """Return `count` standard normals for each generator state, by Box and Muller's method."""
     shape = (count, *[1] * rng_state.ndim)
     height, rng_state = random.uniform(rng_state, shape)
     turn, rng_state = random.uniform(rng_state, shape)
     turn -= 0.5
-    return jnp.sqrt(-2 * log(height)) * turn * _polynomial(turn * turn, _SINE), rng_state
+    return jnp.sqrt(-2 * log(height)) * turn * polynomial(turn * turn, _SINE), rng_state

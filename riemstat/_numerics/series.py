@@ -1,53 +1,74 @@
-"""Functions of a squared distance that the sphere and hyperbolic space share.
+"""Functions of a squared distance that have a removable singularity at zero.
 
-`sign` is the curvature, 1 or -1. Near zero each is a power series, so that it has derivatives of
-every order there.
+`sign` is the curvature: 1 for the sphere, -1 for hyperbolic space. Near zero each function is a
+power series, so that it has derivatives of every order there.
 """
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax.numpy as jnp
+from jax import Array
 
 _TERMS = range(7)
 _SERIES_BELOW = 2e-3
+_COSINE = [(-1) ** k / math.factorial(2 * k) for k in _TERMS]
+_SINE_RATIO = [(-1) ** k / math.factorial(2 * k + 1) for k in _TERMS]
+_ARCSINE_RATIO = [math.comb(2 * k, k) / 4**k / (2 * k + 1) for k in _TERMS]
+_COTH = [1 / 3, -1 / 45, 2 / 945, -1 / 4725, 2 / 93555]
+
+_Function = Callable[[Array], Array]
 
 
-def _smooth(x: Any, closed: Callable[[Any], Any], series: Sequence[float], sign: int) -> Any:
-    is_small = x < _SERIES_BELOW
-    argument = sign * jnp.where(is_small, x, 0.0)
-    total: Any = 0.0
-    for coefficient in reversed(series):
-        total = total * argument + coefficient
-    return jnp.where(is_small, total, closed(jnp.sqrt(jnp.where(is_small, 0.25, x))))
+def polynomial(x: Array, coefficients: Sequence[float]) -> Array:
+    """Return Σ cₖ xᵏ by Horner's rule, for two or more coefficients."""
+    total = coefficients[-1] * x + coefficients[-2]
+    for coefficient in coefficients[-3::-1]:
+        total = total * x + coefficient
+    return total
 
 
-def cosine(squared: Any, sign: int) -> Any:
+def coth_series(squared: Array) -> Array:
+    """Return (u coth u − 1) / u² = 1/3 − u²/45 + 2u⁴/945 − ..., given u². It is for |u| ≤ 0.1.
+
+    Times u it is Langevin's function coth u − 1/u. At −r² it is (1 − r cot r) / r².
+    """
+    return polynomial(squared, _COTH)
+
+
+def _smooth(squared: Array, closed: _Function, series: _Function) -> Array:
+    """Return closed(r), or series(r²) near zero. Neither sees an argument that would give NaN."""
+    is_small = squared < _SERIES_BELOW
+    near = series(jnp.where(is_small, squared, 0.0))
+    return jnp.where(is_small, near, closed(jnp.sqrt(jnp.where(is_small, 0.25, squared))))
+
+
+def cosine(squared: Array, sign: int) -> Array:
     """Return cos r, or cosh r."""
-    series = [(-1) ** k / math.factorial(2 * k) for k in _TERMS]
-    return _smooth(squared, jnp.cos if sign > 0 else jnp.cosh, series, sign)
+    closed = jnp.cos if sign > 0 else jnp.cosh
+    return _smooth(squared, closed, lambda x: polynomial(sign * x, _COSINE))
 
 
-def sine_ratio(squared: Any, sign: int) -> Any:
+def sine_ratio(squared: Array, sign: int) -> Array:
     """Return sin(r) / r, or sinh(r) / r."""
     sine = jnp.sin if sign > 0 else jnp.sinh
-    series = [(-1) ** k / math.factorial(2 * k + 1) for k in _TERMS]
-    return _smooth(squared, lambda r: sine(r) / r, series, sign)
+    return _smooth(squared, lambda r: sine(r) / r, lambda x: polynomial(sign * x, _SINE_RATIO))
 
 
-def arcsine_ratio(squared: Any, sign: int) -> Any:
+def arcsine_ratio(squared: Array, sign: int) -> Array:
     """Return arcsin(s) / s, or arsinh(s) / s."""
     arcsine = jnp.arcsin if sign > 0 else jnp.arcsinh
-    series = [math.comb(2 * k, k) / 4**k / (2 * k + 1) for k in _TERMS]
-    return _smooth(squared, lambda s: arcsine(s) / s, series, sign)
+    return _smooth(
+        squared, lambda s: arcsine(s) / s, lambda x: polynomial(sign * x, _ARCSINE_RATIO)
+    )
 
 
-def dist_hessian(coordinates: Any, sign: int) -> Any:
+def dist_hessian(coordinates: Array, sign: int) -> Array:
     """Return the Hessian of dist² / 2, given the log's coordinates: 1 along it, r cot r across."""
     squared = jnp.sum(coordinates**2)
     tangent = jnp.tan if sign > 0 else jnp.tanh
-    series = [1 / 3, 1 / 45, 2 / 945, 1 / 4725, 2 / 93555]
-    shortfall = sign * _smooth(squared, lambda r: sign * (1 - r / tangent(r)) / r**2, series, sign)
+    shortfall = _smooth(
+        squared, lambda r: (1 - r / tangent(r)) / r**2, lambda x: sign * coth_series(-sign * x)
+    )
     across = 1 - shortfall * squared
     return across * jnp.eye(len(coordinates)) + shortfall * jnp.outer(coordinates, coordinates)

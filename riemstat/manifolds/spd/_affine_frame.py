@@ -20,6 +20,7 @@ from riemstat._numerics.batch_last import (
     transposed,
 )
 from riemstat._numerics.dense import cholesky, solve_lower
+from riemstat._numerics.series import coth_series
 from riemstat.geometry.moving_frame import BATCH_SIZE, MovingFrame
 from riemstat.manifolds.spd._symmetric import dimension, from_coordinates
 
@@ -64,7 +65,7 @@ class _Spectrum(NamedTuple):
         """Return coth u - 1/u."""
         u, ratio, is_small = self._pairs()
         closed = (u * (ratio**2 + 1) - (ratio**2 - 1)) / (u * (ratio**2 - 1))
-        return jnp.where(is_small, u * (1 / 3 - u**2 / 45), closed)
+        return jnp.where(is_small, u * coth_series(u**2), closed)
 
 
 class AffineFrame(MovingFrame):

@@ -10,6 +10,7 @@ from jax import Array
 from riemstat._numerics.dense import log_abs_det, matmul, symmetrize
 from riemstat._numerics.divided_differences import EXP
 from riemstat._numerics.eigen import diagonalize
+from riemstat._numerics.series import coth_series
 from riemstat._numerics.spectral import Spectrum, congruence, derivative, with_value
 
 
@@ -69,8 +70,7 @@ def _log_sinh_ratios_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple
 def _gradient(a: Array) -> Array:
     values, vectors = diagonalize(a)
     u = (values[:, None] - values) / 2
-    series = u * jnp.polyval(np.array([2 / 93555, -1 / 4725, 2 / 945, -1 / 45, 1 / 3]), u * u)
-    langevin = jnp.where(jnp.abs(u) < 0.1, series, 1 / jnp.tanh(u) - 1 / u)
+    langevin = jnp.where(jnp.abs(u) < 0.1, u * coth_series(u * u), 1 / jnp.tanh(u) - 1 / u)
     return symmetrize(matmul(vectors * jnp.sum(langevin, axis=1) / 2, vectors.T))
 
 
