@@ -1,15 +1,15 @@
-"""Linear algebra on matrices of shape (n, n, lanes), so that the processor's vectors span paths."""
-
-from typing import Any
+"""Linear algebra on matrices of shape (n, n, batch), which the processor takes several at once."""
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from riemstat._numerics import elementary
+from riemstat._numerics import elementary, jacobi
 
 _UNROLLED = 6
 _MOST_SWEEPS = 30
 _LAST_SWEEP = 1e-7  # convergence is quadratic, so a sweep that starts here ends at rounding
+
+_Sweeps = tuple[list[Array], Array | bool, Array | int]  # rows, whether any overlap, count
 
 
 def total(a: Array) -> Array:
@@ -47,7 +47,7 @@ def right_singular(a: Array) -> tuple[Array, Array]:
     n, rows = len(a), list(a)
     rounds = n - 1 + n % 2
 
-    def sweep(state: Any) -> Any:
+    def sweep(state: _Sweeps) -> _Sweeps:
         rows, _, count = state
         start = rows, jnp.zeros(a.shape[2:])
         rows, overlap = lax.fori_loop(0, rounds, lambda _, state: _round(*state), start)
@@ -56,7 +56,8 @@ def right_singular(a: Array) -> tuple[Array, Array]:
     if n == 2:
         rows = list(_rotate(*rows)[:2])
     elif n > 2:
-        rows, _, _ = lax.while_loop(lambda s: s[1] & (s[2] < _MOST_SWEEPS), sweep, (rows, True, 0))
+        first: _Sweeps = rows, True, 0
+        rows, _, _ = lax.while_loop(lambda s: s[1] & (s[2] < _MOST_SWEEPS), sweep, first)
     orthogonal = jnp.stack(rows)
     lengths = jnp.sqrt(jnp.sum(orthogonal**2, axis=1))
     return lengths, orthogonal * (1 / lengths)[:, None]
@@ -74,8 +75,4 @@ def _round(rows: list[Array], overlap: Array) -> tuple[list[Array], Array]:
 
 def _rotate(x: Array, y: Array) -> tuple[Array, Array, Array]:
     first, second, off = jnp.sum(x * x, axis=0), jnp.sum(y * y, axis=0), jnp.sum(x * y, axis=0)
-    gap = (second - first) / 2
-    divisor = gap + jnp.copysign(jnp.sqrt(gap**2 + off**2), gap)
-    tangent = off / jnp.where(divisor == 0, 1.0, divisor)
-    cosine = 1 / jnp.sqrt(1 + tangent**2)
-    return cosine * (x - tangent * y), cosine * (y + tangent * x), off**2 / (first * second)
+    return *jacobi.rotate(x, y, *jacobi.rotation(first, second, off)), off**2 / (first * second)

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from riemstat._numerics import jacobi
 from riemstat._numerics.dense import argsort, cholesky, matmul, symmetrize
 
 _JACOBI = 3
@@ -121,7 +122,7 @@ def _reduce(
 def _rotate_both_sides(state: _State) -> _State:
     rows, rotations = state
     first, second, off = rows[0][0], rows[1][1], rows[0][1]
-    tangent, cosine = _angle(first, second, off)
+    tangent, cosine = jacobi.rotation(first, second, off)
     rows = _turn(rows, tangent, cosine)
     zero = jnp.zeros_like(off)
     rows[0][:2], rows[1][:2] = (first - tangent * off, zero), (zero, second + tangent * off)
@@ -131,7 +132,9 @@ def _rotate_both_sides(state: _State) -> _State:
 
 def _rotate_rows(state: _State) -> _State:
     rows, rotations = state
-    angle = _angle(_row_product(rows, 0, 0), _row_product(rows, 1, 1), _row_product(rows, 0, 1))
+    angle = jacobi.rotation(
+        _row_product(rows, 0, 0), _row_product(rows, 1, 1), _row_product(rows, 0, 1)
+    )
     return _cycle(_turn(rows, *angle)), _cycle(_turn(rotations, *angle))
 
 
@@ -144,14 +147,6 @@ def _row_product(rows: _Entries, i: int, j: int) -> Array:
     return sum(terms[1:], terms[0])
 
 
-def _angle(first: Array, second: Array, off: Array) -> tuple[Array, Array]:
-    """Tangent and cosine of the smaller rotation that diagonalizes a symmetric 2 x 2 matrix."""
-    ratio = jnp.where(off == 0, jnp.inf, (second - first) / (2 * off))
-    tangent = 1 / (ratio + jnp.copysign(jnp.sqrt(1 + ratio * ratio), ratio))
-    return tangent, 1 / jnp.sqrt(1 + tangent * tangent)
-
-
 def _turn(rows: _Entries, tangent: Array, cosine: Array) -> _Entries:
-    first = [cosine * (x - tangent * y) for x, y in zip(rows[0], rows[1])]
-    second = [cosine * (y + tangent * x) for x, y in zip(rows[0], rows[1])]
-    return [first, second, *rows[2:]]
+    first, second = zip(*[jacobi.rotate(x, y, tangent, cosine) for x, y in zip(rows[0], rows[1])])
+    return [list(first), list(second), *rows[2:]]
