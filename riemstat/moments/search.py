@@ -1,16 +1,17 @@
-"""Finding the bulk of the posterior, by following the λ-prior's mode as λ grows. In NumPy.
+"""Finding where the posterior lies, by following the λ-prior's mode as λ grows. In NumPy.
 
-Each condition is measured in its own sampling error, so that one ladder of λ suits any units.
+Each condition is measured in its own sampling error, so that one schedule of λ suits any units.
 """
 
 import dataclasses
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from riemstat._engine.compiling.cache import compiled
+from riemstat._numerics.newton import Damping, damped_newton
 from riemstat.moments.problem import Problem
 from riemstat.moments.quadrature import Linearized, Quadrature
 from riemstat.moments.snp.maximize import curvature
@@ -18,21 +19,33 @@ from riemstat.moments.snp.maximize import curvature
 _PENALTIES = (0.01, 1.0, 100.0, 1e4, 1e6)
 _MOST_STEPS = 40
 _MOST_HALVINGS = 40
+_HALVING = Damping(growth=np.inf, shrinkage=0.5, smallest=0.5**_MOST_HALVINGS)
+_LEAST_DECREMENT = 1e-4  # Newton's step times the gradient: twice the gain that it promises
+_STEPS_PER_HESSIAN = 4
 _MOST_CORRECTIONS = 8  # enough only if convergence is quadratic, as it is at a regular zero
 RANK_TOLERANCE = 1e-8
 
 
+class _Iterate(NamedTuple):
+    point: np.ndarray
+    merit: float  # minus the penalized score
+    step: np.ndarray
+    information: np.ndarray
+    steps: int  # taken so far
+    is_last: bool
+
+
 @compiled
-def _score(problem: Problem, point: Any) -> Any:
+def _score(problem: Problem, point: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The log density with a barrier, which keeps the mode off the support's edge."""
 
-    def with_barrier(x: Any) -> Any:
+    def with_barrier(x: jax.Array) -> tuple[jax.Array, jax.Array]:
         margins = problem.support(x)
         logs = jnp.log(jnp.abs(jnp.where(jnp.isfinite(margins), margins, 1.0)))
         return problem.log_density(x) + jnp.sum(logs), jnp.all(margins > 0)
 
-    (value, inside), slope = jax.value_and_grad(with_barrier, has_aux=True)(point)
-    return jnp.where(inside & jnp.isfinite(value), value, -jnp.inf), slope
+    (value, inside), gradient = jax.value_and_grad(with_barrier, has_aux=True)(point)
+    return jnp.where(inside & jnp.isfinite(value), value, -jnp.inf), gradient
 
 
 @dataclasses.dataclass
@@ -90,7 +103,10 @@ class Search:
         return point
 
     def project(self, point: np.ndarray, scale: np.ndarray) -> np.ndarray | None:
-        """Return a zero of the conditions close by, inside the support; or None."""
+        """Return a zero of the conditions close by, inside the support; or None.
+
+        The steps are full ones and none is rejected, since their number is the test of regularity.
+        """
         for _ in range(_MOST_CORRECTIONS):
             local = self.linearize(point)
             if not np.isfinite(local.values.sum() + local.jacobian.sum()):
@@ -107,41 +123,48 @@ class Search:
         return np.maximum(np.abs(point[len(self.errors) :]), 1.0)
 
     def _climb(self, point: np.ndarray, penalty: float) -> np.ndarray:
-        """Run Gauss-Newton with a line search."""
+        """Maximize score(x) − λ |m(x) / units|² / 2 by damped Gauss-Newton; λ is `penalty`."""
         weights = np.sqrt(penalty) / self.units(point, self.linearize(point))
 
         def merit(x: np.ndarray) -> float:
             if (value := self.score(x)[0]) == -np.inf:
-                return value
-            return value - np.sum((weights * self.quadrature.values(x, self.count)) ** 2) / 2
+                return np.inf
+            return np.sum((weights * self.quadrature.values(x, self.count)) ** 2) / 2 - value
 
-        height = merit(point)
-        for turn in range(_MOST_STEPS):
-            if turn % 4 == 0:
-                information = self.information(point)
-            local = self.linearize(point)
+        def with_step(at: _Iterate) -> _Iterate:
+            if at.steps == _MOST_STEPS:
+                return at._replace(is_last=True)
+            if at.steps % _STEPS_PER_HESSIAN == 0:
+                at = at._replace(information=self.information(at.point))
+            local = self.linearize(at.point)
             rows = weights[:, None] * local.jacobian
-            slope = self.score(point)[1] - rows.T @ (weights * local.values)
-            if not np.isfinite(slope).all():
-                break
-            scale = self.whitening(point, information, rows)
-            step = self._step(point, scale, slope)
-            if step @ slope < 1e-4:
-                break
-            for _ in range(_MOST_HALVINGS):
-                if (trial := merit(point + step)) > height:
-                    break
-                step /= 2
-            else:
-                break
-            point, height = point + step, trial
-        return point
+            gradient = self.score(at.point)[1] - rows.T @ (weights * local.values)
+            if not np.isfinite(gradient).all():
+                return at._replace(is_last=True)
+            step = self._step(at.point, self.whitening(at.point, at.information, rows), gradient)
+            return at._replace(step=step, is_last=step @ gradient < _LEAST_DECREMENT)
 
-    def _step(self, point: np.ndarray, scale: np.ndarray, slope: np.ndarray) -> np.ndarray:
+        def try_step(last: _Iterate, step_size: float) -> _Iterate:
+            x = last.point + step_size * last.step
+            trial = last._replace(point=x, merit=merit(x), steps=last.steps + 1)
+            return with_step(trial) if trial.merit < last.merit else trial  # a step is costly
+
+        size = len(point)
+        start = _Iterate(point, merit(point), np.zeros(size), np.zeros((size, size)), 0, False)
+        return damped_newton(
+            try_step,
+            with_step(start),
+            is_done=lambda now: now.iterate.is_last,
+            damping=_HALVING,
+            most_trials=_MOST_STEPS * _MOST_HALVINGS,
+            xp=np,
+        ).iterate.point
+
+    def _step(self, point: np.ndarray, scale: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         """Return Newton's step, holding any coordinate that is against an edge with no barrier."""
-        step = scale @ (scale.T @ slope)
+        step = scale @ (scale.T @ gradient)
         if np.isfinite(self.score(point + step / 1000)[0]):
             return step
         held = scale[[self.score(point + move / 1000)[0] == -np.inf for move in np.diag(step)]]
-        whitened = scale.T @ slope
+        whitened = scale.T @ gradient
         return scale @ (whitened - np.linalg.pinv(held) @ held @ whitened)

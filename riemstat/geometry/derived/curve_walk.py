@@ -6,13 +6,14 @@ curve: length / sqrt(det G G'), with G the equations' derivative by the block.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
 from riemstat._numerics import dense, random
+from riemstat._numerics.newton import UNDAMPED, damped_newton
 from riemstat._numerics.row_space import remove_span, row_space
 
 _MOST_ITERATIONS = 12
@@ -24,15 +25,15 @@ _MOST_ROUNDING = 1e-5  # as a share of the step; a block with more is singular, 
 class BlockMove(NamedTuple):
     """A proposal for one block. It is lost unless it is solved, inside and reversible."""
 
-    values: Any
-    log_ratio: Any
-    is_solved: Any
-    is_inside: Any
-    is_reversible: Any
-    needs_step: Any  # whether a shorter step would have made acceptance likelier
+    values: Array
+    log_ratio: Array | float
+    is_solved: Array
+    is_inside: Array
+    is_reversible: Array
+    needs_step: Array  # whether a shorter step would have made acceptance likelier
 
     @property
-    def is_valid(self) -> Any:
+    def is_valid(self) -> Array:
         """Whether the proposal may be put to the Metropolis test."""
         return self.is_solved & self.is_inside & self.is_reversible
 
@@ -40,25 +41,30 @@ class BlockMove(NamedTuple):
 class Curve(NamedTuple):
     """What is known of a block. Each function takes its flat values."""
 
-    equations: Callable[[Any], Any]
+    equations: Callable[[Array], Array]
     rank: int
-    row_scale: Any
-    contains: Callable[[Any], Any]
-    step: Callable[[Any], Any]  # for each coordinate
+    row_scale: Array | float
+    contains: Callable[[Array], Array]
+    step: Callable[[Array], Array]  # for each coordinate
 
 
-class _Place(NamedTuple):
+class _CurvePoint(NamedTuple):
     """A point of the curve. Normals and moves are in units of its `step`."""
 
-    values: Any
-    step: Any
-    jacobian: Any
-    normals: Any
-    mixing: Any
-    rounding: Any
+    values: Array
+    step: Array
+    jacobian: Array
+    normals: Array
+    mixing: Array
+    rounding: Array
 
 
-def walk_curve(curve: Curve, values: Any, rng_state: Any) -> BlockMove:
+class _Correction(NamedTuple):
+    values: Array
+    merit: Array | float  # the length of the Newton step that led here
+
+
+def walk_curve(curve: Curve, values: Array, rng_state: Array) -> BlockMove:
     """Step along the tangent, return to the curve along the normals, and check the way back.
 
     With D the diagonal matrix of steps at x and N the orthonormal rows of G(x) D, the density of
@@ -69,24 +75,24 @@ def walk_curve(curve: Curve, values: Any, rng_state: Any) -> BlockMove:
     noise, _ = random.normal(rng_state, values.shape)
     shrinking = jnp.exp(-3 * level**3)  # curves come in many sizes
 
-    def place(at: Any) -> _Place:
+    def evaluate(at: Array) -> _CurvePoint:
         step, jacobian = shrinking * curve.step(at), jax.jacfwd(curve.equations)(at)
         space = row_space(jacobian * step, curve.rank, curve.row_scale)
         terms = dense.matmul(jnp.abs(jacobian), jnp.abs(at))
         rounding = 1e-15 * jnp.sum(jnp.abs(space.mixing) * terms)
-        return _Place(at, step, jacobian, space.basis, space.mixing, rounding)
+        return _CurvePoint(at, step, jacobian, space.basis, space.mixing, rounding)
 
-    start = place(values)
+    start = evaluate(values)
     tangent = remove_span(noise, start.normals)
-    reached = _slide(curve, start, tangent)
+    reached = _project_along_normals(curve, start, tangent)
     is_solved = jnp.isfinite(reached).all()
     is_inside = curve.contains(reached)
 
-    def way_back() -> tuple[Any, Any]:
-        end = place(reached)
+    def way_back() -> tuple[Array, Array]:
+        end = evaluate(reached)
         move = (values - reached) / end.step
         back = remove_span(move, end.normals)
-        missed = dense.length((_slide(curve, end, back) - values) / end.step)
+        missed = dense.length((_project_along_normals(curve, end, back) - values) / end.step)
         log_ratio = _log_proposal(end, back, start) - _log_proposal(start, tangent, end)
         return log_ratio, missed <= _SAME_POINT * dense.length(move) + 100 * end.rounding
 
@@ -96,32 +102,35 @@ def walk_curve(curve: Curve, values: Any, rng_state: Any) -> BlockMove:
     return BlockMove(reached, log_ratio, is_solved, is_inside, returns, needs_step)
 
 
-def _log_proposal(start: _Place, tangent: Any, end: _Place) -> Any:
+def _log_proposal(start: _CurvePoint, tangent: Array, end: _CurvePoint) -> Array:
     crossing = dense.matmul(start.normals, (end.jacobian * start.step).T)
     log_volume = row_space(crossing, len(crossing)).log_volume
     return log_volume - jnp.sum(tangent**2) / 2 - jnp.sum(jnp.log(start.step))
 
 
-def _slide(curve: Curve, start: _Place, tangent: Any) -> Any:
-    """Return the point of the curve that Newton's method finds along the normals, or NaN."""
+def _project_along_normals(curve: Curve, start: _CurvePoint, tangent: Array) -> Array:
+    """Return the point of the curve that Newton's method finds along the normals, or NaN.
+
+    Its steps are full ones, and it fails as soon as one is longer than the last.
+    """
     normals = start.normals * start.step
     tolerance = _SOLVED * dense.length(tangent) + 10 * start.rounding
 
-    def chosen(at: Any) -> Any:
+    def chosen(at: Array) -> Array:
         return dense.matmul(start.mixing, curve.equations(at))
 
-    def iterate(carry: Any) -> Any:
-        at, size, _, count = carry
-        residual, slope = jax.linearize(chosen, at)
+    def try_step(last: _Correction, _step_size: Array) -> _Correction:
+        residual, slope = jax.linearize(chosen, last.values)
         change = dense.solve(jax.vmap(slope, out_axes=1)(normals), residual)
-        return at - dense.matmul(change, normals), dense.length(change), size, count + 1
+        return _Correction(last.values - dense.matmul(change, normals), dense.length(change))
 
-    def unfinished(carry: Any) -> Any:
-        _, size, before, count = carry
-        return (size > tolerance) & (size <= before) & (count < _MOST_ITERATIONS)
-
-    first = (start.values + start.step * tangent, jnp.inf, jnp.inf, 0)
-    reached, size, _, _ = lax.while_loop(unfinished, iterate, first)
+    reached, size = damped_newton(
+        try_step,
+        _Correction(start.values + start.step * tangent, jnp.inf),
+        is_done=lambda now: now.iterate.merit <= tolerance,
+        damping=UNDAMPED,
+        most_trials=_MOST_ITERATIONS,
+    ).iterate
     solved = (size <= tolerance) & (start.rounding < _MOST_ROUNDING)
     if len(start.jacobian) > curve.rank:  # the chosen equations may have zeros of their own
         allowed = 1e-7 * curve.row_scale * (jnp.abs(reached).max() + start.step.max())

@@ -1,21 +1,26 @@
-"""Finding points of a level set, and the rank of its constraint. In NumPy, on batches of seeds."""
+"""Finding points of a level set, and the rank of its constraint. In NumPy, from many guesses."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from riemstat._engine.compiling.batching import map_rows
+from riemstat._numerics.newton import Damping, damped_newton
 from riemstat.errors import InputError
 from riemstat.geometry.derived.example_points import jitter
 
 _RANK_TOLERANCE = 1e-9
 _MOST_STEPS = 250
+_DAMPING = Damping(smallest=1e-6)
+# Residuals, relative to the terms of their equations:
+_SOLVED = 1e-15
+_ACCEPTABLE = 1e-11
 
 
 class Equations(NamedTuple):
-    """A snapshot that has only its constraint and its support."""
+    """A compiled geometry that has only its constraint and its support."""
 
     geometry: Any
 
@@ -36,7 +41,7 @@ class RegularPoint(NamedTuple):
     row_scale: np.ndarray
 
 
-def jacobian_of(function: Any, position: Any) -> Any:
+def jacobian_of(function: Callable[[jax.Array], jax.Array], position: jax.Array) -> jax.Array:
     """Differentiate a map of flat vectors, in the mode that needs fewer passes."""
     values, pull_back = jax.vjp(function, position)
     if values.size >= position.size:
@@ -44,11 +49,11 @@ def jacobian_of(function: Any, position: Any) -> Any:
     return jax.vmap(pull_back)(np.eye(values.size))[0]
 
 
-def _linearize(geometry: Any, position: Any) -> Any:
+def _linearize(geometry: Any, position: jax.Array) -> tuple[jax.Array, jax.Array]:
     return geometry._residual(position), geometry._residual_jacobian(position)
 
 
-def _inside(geometry: Any, position: Any) -> Any:
+def _inside(geometry: Any, position: jax.Array) -> jax.Array:
     return geometry._inside(position.reshape(geometry.shape))
 
 
@@ -63,40 +68,66 @@ def _row_norms(array: np.ndarray) -> np.ndarray:
     return np.where(norms > 0, norms, 1.0)
 
 
-def _rank(matrices: np.ndarray, tolerance: float) -> Any:
+def _rank(matrices: np.ndarray, tolerance: float) -> np.ndarray:
     return np.sum(np.linalg.svd(matrices, compute_uv=False) > tolerance, axis=-1)
 
 
-def project(equations: Equations, seeds: np.ndarray) -> np.ndarray:
-    """Run damped Gauss-Newton from each seed, and return the zeros that it reaches."""
-    points = seeds.copy()
-    residuals, jacobians = equations.linearize(points)
-    # Every other seed moves each coordinate in proportion to its size, which keeps signs and
+class _Iterates(NamedTuple):
+    """A row for each initial guess."""
+
+    points: np.ndarray
+    residuals: np.ndarray
+    jacobians: np.ndarray
+    merit: np.ndarray  # |residual|², with the equations scaled as at the point before
+    merit_before: np.ndarray  # of that point, in the same scales
+    has_ended: np.ndarray
+
+
+def _is_zero(
+    points: np.ndarray, residuals: np.ndarray, jacobians: np.ndarray, tolerance: float
+) -> np.ndarray:
+    return np.all(np.abs(residuals) <= tolerance * magnitude(jacobians, points), axis=1)
+
+
+def project(equations: Equations, guesses: np.ndarray) -> np.ndarray:
+    """Run damped Gauss-Newton, x ← x − t J⁺q, from each guess; return the zeros that it reaches."""
+    # Every other guess moves each coordinate in proportion to its size, which keeps signs and
     # copes with coordinates of very unequal scales.
-    proportional = (np.arange(len(seeds)) % 2 == 0)[:, None] & (len(seeds) > 1)
-    rates = np.ones(len(seeds))
-    active = np.isfinite(residuals).all(axis=1) & np.isfinite(jacobians).all(axis=(1, 2))
-    for _ in range(_MOST_STEPS):
-        solved = np.all(np.abs(residuals) <= 1e-15 * magnitude(jacobians, points), axis=1)
-        active &= ~solved & (rates > 1e-6)
-        at = np.flatnonzero(active)
-        if not at.size:
-            break
-        x, residual, jacobian = points[at], residuals[at], jacobians[at]
+    proportional = (np.arange(len(guesses)) % 2 == 0)[:, None] & (len(guesses) > 1)
+
+    def try_step(last: _Iterates, step_size: np.ndarray) -> _Iterates:
+        step_size = np.broadcast_to(step_size, len(guesses))
+        at = np.flatnonzero(~last.has_ended & (step_size > _DAMPING.smallest))
+        x, residual, jacobian = last.points[at], last.residuals[at], last.jacobians[at]
         sizes = np.abs(x) + 1e-9 * np.abs(x).max(axis=1, keepdims=True)
         columns = np.where(proportional[at], sizes, 1.0)[:, None, :]
         rows = _row_norms(jacobian * columns)
         inverse = np.linalg.pinv(jacobian * columns / rows, rcond=1e-12) * columns.mT / rows.mT
-        trial = x - rates[at, None] * (inverse @ residual[..., None])[..., 0]
-        new_residual, new_jacobian = equations.linearize(trial)
-        before, after = (np.sum((r / rows[..., 0]) ** 2, axis=1) for r in (residual, new_residual))
-        better = (after < before) & np.isfinite(new_jacobian).all(axis=(1, 2))
-        kept = at[better]
-        points[kept], residuals[kept] = trial[better], new_residual[better]
-        jacobians[kept] = new_jacobian[better]
-        rates[at] = np.where(better, np.minimum(2 * rates[at], 1.0), rates[at] / 4)
-    close = np.all(np.abs(residuals) <= 1e-11 * magnitude(jacobians, points), axis=1)
-    return points[close & np.isfinite(jacobians).all(axis=(1, 2))]
+        points = x - step_size[at, None] * (inverse @ residual[..., None])[..., 0]
+        residuals, jacobians = equations.linearize(points)
+        before, after = (np.sum((r / rows[..., 0]) ** 2, axis=1) for r in (residual, residuals))
+        after[~np.isfinite(jacobians).all(axis=(1, 2))] = np.nan
+        is_solved = _is_zero(points, residuals, jacobians, _SOLVED)
+        trial = _Iterates(*map(np.zeros_like, last))  # the other rows tie, and so are rejected
+        for whole, part in zip(trial, (points, residuals, jacobians, after, before, is_solved)):
+            whole[at] = part
+        return trial
+
+    residuals, jacobians = equations.linearize(guesses)
+    is_finite = np.isfinite(residuals).all(axis=1) & np.isfinite(jacobians).all(axis=(1, 2))
+    has_ended = ~is_finite | _is_zero(guesses, residuals, jacobians, _SOLVED)
+    unknown = np.full(len(guesses), np.inf)
+    points, residuals, jacobians, *_ = damped_newton(
+        try_step,
+        _Iterates(guesses, residuals, jacobians, unknown, unknown, has_ended),
+        is_done=lambda now: now.iterate.has_ended,
+        damping=_DAMPING,
+        most_trials=_MOST_STEPS,
+        accepts=lambda trial, _: trial.merit < trial.merit_before,
+        xp=np,
+    ).iterate
+    is_close = _is_zero(points, residuals, jacobians, _ACCEPTABLE)
+    return points[is_close & np.isfinite(jacobians).all(axis=(1, 2))]
 
 
 class Zeros(NamedTuple):
@@ -109,10 +140,10 @@ class Zeros(NamedTuple):
     outside: int  # zeros found outside the support
 
 
-def find_zeros(equations: Equations, seeds: np.ndarray) -> Zeros:
-    """Project the seeds and classify what is reached."""
+def find_zeros(equations: Equations, guesses: np.ndarray) -> Zeros:
+    """Project the guesses and classify what is reached."""
     with np.errstate(all="ignore"):
-        reached = project(equations, seeds)
+        reached = project(equations, guesses)
         points = reached[equations.inside(reached)]
         residuals, jacobians = equations.linearize(points)
         # A redundant equation's gradient may be zero but for rounding, here and not close by.
@@ -131,7 +162,13 @@ def find_zeros(equations: Equations, seeds: np.ndarray) -> Zeros:
     return Zeros(points, ranks * smooth, balanced, rows[..., 0], len(reached) - len(points))
 
 
-def _is_linear(equations: Equations, points: Any, residuals: Any, jacobians: Any, rows: Any) -> Any:
+def _is_linear(
+    equations: Equations,
+    points: np.ndarray,
+    residuals: np.ndarray,
+    jacobians: np.ndarray,
+    rows: np.ndarray,
+) -> np.ndarray:
     """Tell where a tiny normal step changes the constraint as its Jacobian says: not so for q²."""
     shares = np.sin(np.arange(1.0, residuals.shape[1] + 1) ** 2)  # unequal, so that none cancel
     wanted = shares * magnitude(jacobians, points + 1e-100 * (points == 0)) / rows[..., 0]
@@ -150,8 +187,8 @@ def find_regular_point(
     """Search batch after batch until regular points are found, or say why there are none."""
     outside = singular = 0
     other_rank = None
-    for seeds in batches:
-        zeros = find_zeros(equations, seeds)
+    for guesses in batches:
+        zeros = find_zeros(equations, guesses)
         outside, singular = outside + zeros.outside, singular + np.sum(zeros.ranks == 0)
         ranks, counts = np.unique(zeros.ranks[zeros.ranks > 0], return_counts=True)
         if not ranks.size:
@@ -163,7 +200,7 @@ def find_regular_point(
         if codim is None and len(common) > 1:
             raise _varying_rank(zeros, common, name)
         rank = int(codim or ranks[counts.argmax()])
-        if rank == seeds.shape[1]:
+        if rank == guesses.shape[1]:
             raise InputError(
                 f"The constraint of {name} has rank {rank} in {rank} coordinates, so its zeros are "
                 "isolated points and not a manifold. Drop an equation."
@@ -172,12 +209,12 @@ def find_regular_point(
         return RegularPoint(
             zeros.points[chosen][0], rank, np.median(zeros.row_scales[chosen], axis=0)
         )
-    raise _nothing_found(name, other_rank, seeds.shape[1], outside, singular)
+    raise _nothing_found(name, other_rank, guesses.shape[1], outside, singular)
 
 
 def dependent_rows(jacobian: np.ndarray) -> list[int]:
     """Return the equations whose gradients are combinations of the earlier ones."""
-    ranks = [_rank(jacobian[: i + 1], _RANK_TOLERANCE) for i in range(len(jacobian))]
+    ranks = [int(_rank(jacobian[: i + 1], _RANK_TOLERANCE)) for i in range(len(jacobian))]
     return [int(row) for row in np.flatnonzero(np.diff([0, *ranks]) == 0)]
 
 
@@ -191,7 +228,9 @@ def _varying_rank(zeros: Zeros, ranks: np.ndarray, name: str) -> InputError:
     )
 
 
-def _nothing_found(name: str, rank: Any, size: int, outside: int, singular: int) -> InputError:
+def _nothing_found(
+    name: str, rank: int | None, size: int, outside: int, singular: int
+) -> InputError:
     if rank is not None:
         return InputError(
             f"The constraint of {name} has rank {rank} in {size} coordinates, so its zeros have "

@@ -1,25 +1,36 @@
-"""Short polygonal paths between two points, which tell the shooting method where to aim."""
+"""Short polygonal paths between two points, which give the shooting method its initial guesses."""
 
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from riemstat._numerics import dense
+from riemstat._numerics.newton import Damping, damped_newton
 from riemstat._numerics.row_space import row_space
 
 SEGMENTS = 16
-_MOST_ROUNDS = 150
+_MOST_TRIALS = 150
+_DAMPING = Damping(smallest=2.5e-5)
+_LEAST_GAIN = 2e-6  # the share of the energy that a full step must remove, for another to follow
 _DETOURS = 3  # directions in which the chord is bent, each both ways
 
 
 class Paths(NamedTuple):
     """Paths of shape (count, SEGMENTS + 1, *shape), the shortest first; failures are infinite."""
 
-    nodes: Any
-    lengths: Any
+    nodes: Array
+    lengths: Array
+
+
+class _Polygon(NamedTuple):
+    inner: Array  # the nodes between the two ends
+    step: Array
+    merit: Array | float  # the energy
+    length: Array | float
+    has_converged: Array | bool
 
 
 def path_count(geometry: Any) -> int:
@@ -27,12 +38,12 @@ def path_count(geometry: Any) -> int:
     return 1 + 2 * min(geometry._dim, _DETOURS)
 
 
-def short_paths(geometry: Any, start: Any, end: Any, frame: Any) -> Paths:
+def short_paths(geometry: Any, start: Array, end: Array, frame: Array) -> Paths:
     """Shorten the chord and several detours, so that both ways round an obstacle are tried."""
     chord = end - start
     length = dense.length(chord)
 
-    def detour(axis: Any) -> Any:
+    def detour(axis: Array) -> Array:
         across = axis - chord * jnp.sum(axis * chord) / length**2
         return 0.5 * length * across / dense.length(across)
 
@@ -49,65 +60,71 @@ def short_paths(geometry: Any, start: Any, end: Any, frame: Any) -> Paths:
     return Paths(nodes[order], lengths[order])
 
 
-def _squared_lengths(geometry: Any, nodes: Any) -> Any:
+def _squared_lengths(geometry: Any, nodes: Array) -> Array:
+    """Return each segment's squared length, averaged over the metrics at its two ends."""
     chords = nodes[1:] - nodes[:-1]
     ends = jnp.concatenate([nodes[:-1], nodes[1:]])
     both = jax.vmap(geometry._chord_squared)(jnp.concatenate([chords, chords]), ends)
     return (both[:SEGMENTS] + both[SEGMENTS:]) / 2
 
 
-def _shorten(geometry: Any, start: Any, end: Any, inner: Any) -> tuple[Any, Any]:
-    """Descend the path's energy, preconditioned by its Hessian with the metric held still."""
+def _shorten(geometry: Any, start: Array, end: Array, inner: Array) -> tuple[Array, Array]:
+    """Minimize the energy E = Σ |xᵢ₊₁ − xᵢ|² over the inner nodes; return all, and the length."""
 
-    def energy(nodes: Any) -> tuple[Any, Any]:
+    def with_ends(inner: Array) -> Array:
+        return jnp.concatenate([start[None], inner, end[None]])
+
+    def energy_and_length(nodes: Array) -> tuple[Array, Array]:
         squared = _squared_lengths(geometry, nodes)
         return jnp.sum(squared), jnp.sum(jnp.sqrt(squared))
 
-    def try_step(carry: Any) -> Any:
-        inner, move, rate, value, length, _, count = carry
-        trial = lax.map(geometry._settle, inner + rate * move)
-        nodes = jnp.concatenate([start[None], trial, end[None]])
-        (new_value, new_length), gradient = jax.value_and_grad(energy, has_aux=True)(nodes)
-        new_move = _descent(geometry, nodes, gradient)
-        better = (new_value < value) & jax.vmap(geometry._contains)(trial).all()
-        better &= jnp.isfinite(new_move).all()
-        settled = jnp.where(better, value - new_value < 2e-6 * rate * new_value, rate < 1e-4)
-        return (
-            jnp.where(better, trial, inner),
-            jnp.where(better, new_move, move),
-            jnp.where(better, jnp.minimum(2 * rate, 1.0), rate / 4),
-            jnp.where(better, new_value, value),
-            jnp.where(better, new_length, length),
-            settled | (~better & (count == 0)),
-            count + 1,
-        )
+    def try_step(last: _Polygon, step_size: Array) -> _Polygon:
+        inner = lax.map(geometry._settle, last.inner + step_size * last.step)
+        nodes = with_ends(inner)
+        (energy, length), gradient = jax.value_and_grad(energy_and_length, has_aux=True)(nodes)
+        step = _newton_step(geometry, nodes, gradient)
+        is_usable = jax.vmap(geometry._contains)(inner).all() & jnp.isfinite(step).all()
+        has_converged = last.merit - energy < _LEAST_GAIN * step_size * energy
+        return _Polygon(inner, step, jnp.where(is_usable, energy, jnp.nan), length, has_converged)
 
-    first = (inner, jnp.zeros_like(inner), 1.0, jnp.inf, jnp.inf, False, 0)
-    inner, _, _, _, length, _, _ = lax.while_loop(
-        lambda carry: ~carry[5] & (carry[6] < _MOST_ROUNDS), try_step, first
-    )
-    return jnp.concatenate([start[None], inner, end[None]]), length
+    shortest = damped_newton(
+        try_step,
+        _Polygon(inner, jnp.zeros_like(inner), jnp.inf, jnp.inf, False),
+        is_done=lambda now: now.iterate.has_converged | now.failed_at_start,
+        damping=_DAMPING,
+        most_trials=_MOST_TRIALS,
+    ).iterate
+    return with_ends(shortest.inner), jnp.asarray(shortest.length)
 
 
-def _descent(geometry: Any, nodes: Any, gradient: Any) -> Any:
-    """Solve the block tridiagonal system of the energy, by summing along the path twice."""
+def _newton_step(geometry: Any, nodes: Array, gradient: Array) -> Array:
+    """Return −H⁻¹∇E, where H is the energy's Hessian with the metric G held still.
+
+    H is block tridiagonal, and two sums along the path solve it. Segment i changes by
+    dᵢ = Gᵢ⁻¹ (sᵢ − c), where sᵢ is half the sum of ∇E over the nodes before it, and the constant c
+    makes Σ dᵢ = 0, since the ends stay. Each node moves by the sum of the d before it.
+    """
     inner = nodes[1:-1]
 
-    def tangent_force(node: Any, force: Any) -> Any:
-        return jax.vjp(lambda vector: geometry.to_tangent(vector, node), force)[1](force)[0]
+    def tangent_part(node: Array, covector: Array) -> Array:
+        return jax.vjp(lambda vector: geometry.to_tangent(vector, node), covector)[1](covector)[0]
 
-    forces = jax.vmap(tangent_force)(inner, gradient[1:-1]).reshape(SEGMENTS - 1, -1)
-    tensions = dense.matmul(jnp.tri(SEGMENTS, SEGMENTS - 1, -1), forces) / 2
+    gradients = jax.vmap(tangent_part)(inner, gradient[1:-1]).reshape(SEGMENTS - 1, -1)
+    sums = dense.matmul(jnp.tri(SEGMENTS, SEGMENTS - 1, -1), gradients) / 2
     cometrics = jax.vmap(geometry._cometric)(nodes)
     if cometrics.ndim == 1:  # a multiple of the identity
-        changes = tensions - tensions.mean(axis=0)
+        changes = sums - sums.mean(axis=0)
     else:
-        compliance = (cometrics[1:] + cometrics[:-1]) / 2
-        stretches = jnp.sum(compliance * tensions[:, None, :], axis=2)
-        total = compliance.sum(axis=0)
-        scale = lax.rsqrt(jnp.diagonal(total))
-        space = row_space(total * scale * scale[:, None], len(total))
-        pull = dense.matmul(dense.matmul(space.mixing, scale * stretches.sum(axis=0)), space.basis)
-        changes = stretches - jnp.sum(compliance * (scale * pull), axis=2)
+        inverses = (cometrics[1:] + cometrics[:-1]) / 2
+        unconstrained = jnp.sum(inverses * sums[:, None, :], axis=2)
+        constant = _solve_scaled(inverses.sum(axis=0), unconstrained.sum(axis=0))
+        changes = unconstrained - jnp.sum(inverses * constant, axis=2)
     moves = dense.matmul(jnp.tri(SEGMENTS - 1, SEGMENTS), changes).reshape(inner.shape)
     return jax.vmap(geometry.to_tangent)(moves, inner)
+
+
+def _solve_scaled(matrix: Array, right: Array) -> Array:
+    """Solve a positive definite system, scaled to a unit diagonal, without a call of LAPACK."""
+    scale = lax.rsqrt(jnp.diagonal(matrix))
+    space = row_space(matrix * scale * scale[:, None], len(matrix))
+    return scale * dense.matmul(dense.matmul(space.mixing, scale * right), space.basis)

@@ -5,78 +5,105 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
 from riemstat._numerics import dense
+from riemstat._numerics.newton import Damping, damped_newton
 from riemstat.geometry.derived import frames
 
 _LEAST_DESCENTS, _MOST_DESCENTS = 6, 48
 _CONFIRMATIONS = 4  # descents that must end equally near before the search stops
 _MOST_STEPS = 300
+# Gradients, with each parameter in its own scale and relative to the residual's length:
+_STATIONARY = 1e-13
+_NEARLY_STATIONARY = 1e-8
+# The step size is 1 / λ. Once a step is rejected, a λ below 1e-6 would make no difference.
+_MARQUARDT = Damping(
+    growth=10.0,
+    shrinkage=1 / 8,
+    smallest=1e-12,
+    first=100.0,
+    largest=jnp.inf,
+    largest_after_rejection=1e6,
+)
 
 
 class Descent(NamedTuple):
     """Where a descent stopped, and half the sum of squares there."""
 
-    point: Any
-    cost: Any
-    converged: Any
+    point: Array
+    cost: Array
+    converged: Array
 
 
-def _free(bounds: Any, point: Any, gradient: Any) -> Any:
+class _Iterate(NamedTuple):
+    point: Array
+    residual: Array
+    merit: Array  # half the sum of squares
+    gradient_norm: Array | float  # where the last trial set out from
+
+
+def _free(bounds: Array, point: Array, gradient: Array) -> Array:
     """Tell which parameters are not pressed against a bound."""
     low, high = bounds.T
     return ~(((point <= low) & (gradient >= 0)) | ((point >= high) & (gradient <= 0)))
 
 
 def descend(
-    gap: Callable[[Any], Any],
-    start: Any,
-    bounds: Any,
-    contains: Callable[[Any], Any],
-    size: Any,
+    gap: Callable[[Array], Array],
+    start: Array,
+    bounds: Array,
+    contains: Callable[[Array], Array | bool],
+    size: Array,
     *,
     newton: bool = True,
 ) -> Descent:
-    """Minimize |gap|² within the bounds, damping each step as Levenberg and Marquardt do.
+    """Minimize f = |gap|² / 2 within the bounds, by steps p that solve (H + λ D²) p = −∇f.
 
-    `size` is the length of the vectors whose difference `gap` is, which sets its rounding error.
-    Equal bounds hold a parameter fixed. Without `newton`, no second derivative is taken.
+    H is the Hessian of f, or J'J without `newton`, and D² is the diagonal of J'J (Marquardt, "An
+    algorithm for least-squares estimation of nonlinear parameters"). `size` is the length of the
+    vectors whose difference `gap` is, which sets its rounding error. Equal bounds hold a parameter
+    fixed.
     """
     axes = jnp.eye(len(start))
 
-    def slopes(x: Any) -> Any:
+    def derivatives(x: Array) -> Array:
         return frames.pushed(gap, x, axes)
 
-    def iterate(carry: Any) -> Any:
-        x, residual, _, damping, count = carry
-        cost, rows = jnp.sum(residual**2) / 2, slopes(x)
-        gradient = jnp.sum(rows * residual, axis=1)
+    def try_step(last: _Iterate, step_size: Array) -> _Iterate:
+        x, rows = last.point, derivatives(last.point)
+        gradient = jnp.sum(rows * last.residual, axis=1)
         hessian = rows @ rows.T
         if newton:
-            hessian += jnp.sum(frames.pushed(slopes, x, axes) * residual, axis=2)
+            hessian += jnp.sum(frames.pushed(derivatives, x, axes) * last.residual, axis=2)
         free = _free(bounds, x, gradient)
         scale = free / (jnp.sqrt(jnp.sum(rows**2, axis=1)) + 1e-150)
-        factor = dense.cholesky(hessian * scale * scale[:, None] + jnp.diag(damping + ~free))
+        factor = dense.cholesky(hessian * scale * scale[:, None] + jnp.diag(1 / step_size + ~free))
         step = -scale * dense.solve_upper(factor.T, dense.solve_lower(factor, scale * gradient))
-        trial = jnp.clip(x + step, *bounds.T)
-        moved = gap(trial)
-        allowed = cost + 1e-15 * (cost + size * jnp.sqrt(cost))
-        better = (jnp.sum(moved**2) / 2 <= allowed) & contains(trial)
-        slope = jnp.abs(scale * gradient).max() / (jnp.sqrt(2 * cost) + 1e-2 * size + 1e-300)
-        damping = jnp.where(better, damping / 10, jnp.maximum(8 * damping, 1e-6))
-        x, residual = jnp.where(better, trial, x), jnp.where(better, moved, residual)
-        return x, residual, slope, damping, count + 1
+        point = jnp.clip(x + step, *bounds.T)
+        residual = gap(point)
+        norm = jnp.abs(scale * gradient).max() / (jnp.sqrt(2 * last.merit) + 1e-2 * size + 1e-300)
+        return _Iterate(point, residual, jnp.sum(residual**2) / 2, norm)
 
-    x, residual, slope, _, _ = lax.while_loop(
-        lambda carry: (carry[2] > 1e-13) & (carry[3] < 1e12) & (carry[4] < _MOST_STEPS),
-        iterate,
-        (start, gap(start), jnp.inf, 1e-2, 0),
-    )
-    return Descent(x, jnp.sum(residual**2) / 2, (slope < 1e-8) & contains(x))
+    def accepts(trial: _Iterate, last: _Iterate) -> Array:
+        rounding = 1e-15 * (last.merit + size * jnp.sqrt(last.merit))
+        return (trial.merit <= last.merit + rounding) & contains(trial.point)
+
+    residual = gap(start)
+    end = damped_newton(
+        try_step,
+        _Iterate(start, residual, jnp.sum(residual**2) / 2, jnp.inf),
+        is_done=lambda now: jnp.logical_not(now.iterate.gradient_norm > _STATIONARY),
+        damping=_MARQUARDT,
+        most_trials=_MOST_STEPS,
+        accepts=accepts,
+        after_rejection=lambda trial, last: last._replace(gradient_norm=trial.gradient_norm),
+    ).iterate
+    converged = jnp.logical_and(end.gradient_norm < _NEARLY_STATIONARY, contains(end.point))
+    return Descent(end.point, end.merit, converged)
 
 
-def approach(geometry: Any, start: Any, target: Any) -> Descent:
+def approach(geometry: Any, start: Array, target: Array) -> Descent:
     """Descend from `start` to the parameters whose image is locally nearest to `target`."""
     size = dense.length(target)
     return descend(
@@ -84,25 +111,25 @@ def approach(geometry: Any, start: Any, target: Any) -> Descent:
     )
 
 
-def _cost(geometry: Any, point: Any, target: Any) -> Any:
+def _cost(geometry: Any, point: Array, target: Array) -> Array:
     return jnp.sum((geometry._image(point) - target) ** 2) / 2
 
 
 @jax.custom_jvp
-def nearest(geometry: Any, target: Any) -> Any:
+def nearest(geometry: Any, target: Array) -> Array:
     """Return the best end of descents from the most promising trials; NaN if it is no minimum."""
     costs = lax.map(lambda x: _cost(geometry, x, target), geometry._trials)
     rounding = 1e-26 * jnp.sum(target**2)
 
-    def is_as_low(cost: Any, other: Any) -> Any:
+    def is_as_low(cost: Array | float, other: Array | float) -> Array:
         return cost <= other * (1 + 1e-8) + 1e6 * rounding
 
-    def is_unsure(carry: Any) -> Any:
+    def is_unsure(carry: tuple) -> Array:
         count, _, _, best_cost, hits, lowest = carry
         is_sure = (hits >= _CONFIRMATIONS) & is_as_low(best_cost, lowest)
         return (count < _LEAST_DESCENTS) | (~is_sure & (count < _MOST_DESCENTS))
 
-    def attempt(carry: Any) -> Any:
+    def attempt(carry: tuple) -> tuple:
         count, costs, best, best_cost, hits, lowest = carry
         index = jnp.argmin(costs)
         x, cost, converged = approach(geometry, geometry._trials[index], target)
@@ -128,7 +155,7 @@ def nearest(geometry: Any, target: Any) -> Any:
 
 
 @nearest.defjvp
-def _nearest_jvp(primals: Any, tangents: Any) -> Any:
+def _nearest_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     geometry, target = primals
     x = nearest(geometry, target)
     free = _free(geometry.bounds, x, jax.grad(_cost, 1)(geometry, x, target))

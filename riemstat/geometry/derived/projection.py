@@ -1,21 +1,46 @@
 """Moving a point onto a level set: anywhere close by, or to the nearest point. In JAX."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from riemstat._numerics import dense
-from riemstat._numerics.row_space import remove_span, row_space
+from riemstat._numerics.newton import Damping, Progress, damped_newton
+from riemstat._numerics.row_space import RowSpace, remove_span, row_space
 from riemstat.geometry.derived.find_points import magnitude
 
 _EXTRA_STARTS = 8
+# Residuals, relative to the terms of their equations:
+_SOLVED = 3e-16
+_NOISE = 1e-11  # below it, a rejected step is put down to rounding
+_ACCEPTABLE = 1e-10
+# Gradients of the distance, relative to the distance:
+_STATIONARY = 1e-14
+_NEARLY_STATIONARY = 1e-8
+
+_Operator = Callable[[Array], Array]
 
 
-def newton_step(geometry: Any, position: Any) -> tuple[Any, Any, Any]:
-    """Return the shortest step to the linearized zeros, the residual, and its relative size."""
+class _Settling(NamedTuple):
+    point: Array
+    step: Array
+    merit: Array | float  # the residual's length
+    error: Array | float
+
+
+class _Descending(NamedTuple):
+    point: Array
+    step: Array
+    merit: Array | float  # the distance to the target
+    gradient_norm: Array | float
+
+
+def newton_step(geometry: Any, position: Array) -> tuple[Array, Array, Array]:
+    """Return the step −J⁺q to the linearized zeros of q, the length of q, and its relative size."""
     residual, jacobian = geometry._residual(position), geometry._residual_jacobian(position)
     space = row_space(jacobian, geometry._codim, geometry._gradient_scale)
     step = -dense.matmul(dense.matmul(space.mixing, residual), space.basis)
@@ -26,44 +51,41 @@ def newton_step(geometry: Any, position: Any) -> tuple[Any, Any, Any]:
     return step, dense.length(residual / geometry._gradient_scale), error
 
 
-def settle(geometry: Any, position: Any) -> Any:
-    """Run damped Gauss-Newton on the constraint; NaN if it fails."""
+def settle(geometry: Any, position: Array) -> Array:
+    """Return a zero of the constraint q close by, or NaN: damped Gauss-Newton, x ← x − t J⁺q."""
 
-    def iterate(carry: Any) -> Any:
-        x, step, rate, merit, error, count = carry
-        trial = x + rate * step
-        new_step, new_merit, new_error = newton_step(geometry, trial)
-        better = (new_merit < merit) & jnp.isfinite(new_step).all()
-        hopeless = (count == 0) | (error < 1e-11)
-        return (
-            jnp.where(better, trial, x),
-            jnp.where(better, new_step, step),
-            jnp.where(better, jnp.minimum(2 * rate, 1.0), jnp.where(hopeless, 0.0, rate / 4)),
-            jnp.where(better, new_merit, merit),
-            jnp.where(better, new_error, error),
-            count + 1,
-        )
+    def try_step(last: _Settling, step_size: Array) -> _Settling:
+        point = last.point + step_size * last.step
+        step, residual, error = newton_step(geometry, point)
+        return _Settling(point, step, jnp.where(jnp.isfinite(step).all(), residual, jnp.nan), error)
 
-    def unfinished(carry: Any) -> Any:
-        return (carry[4] > 3e-16) & (carry[2] > 1e-8) & (carry[5] < 120)
+    def is_done(now: Progress[_Settling]) -> Array:
+        error = now.iterate.error
+        is_at_noise = now.was_rejected & (error < _NOISE)
+        return jnp.logical_not(error > _SOLVED) | is_at_noise | now.failed_at_start
 
-    first = (position, jnp.zeros_like(position), 1.0, jnp.inf, jnp.inf, 0)
-    x, _, _, _, error, _ = lax.while_loop(unfinished, iterate, first)
-    return jnp.where(error < 1e-10, x, jnp.nan)
+    start = _Settling(position, jnp.zeros_like(position), jnp.inf, jnp.inf)
+    end = damped_newton(
+        try_step, start, is_done=is_done, damping=Damping(smallest=1e-8), most_trials=120
+    ).iterate
+    return jnp.where(end.error < _ACCEPTABLE, end.point, jnp.nan)
 
 
-def _hessian_product(geometry: Any, x: Any, target: Any, space: Any) -> Any:
-    """Return the Riemannian Hessian of |x - target|² / 2, as a function on tangent vectors."""
+def _hessian_product(geometry: Any, x: Array, target: Array, space: RowSpace) -> _Operator:
+    """Return the Riemannian Hessian of |x − target|² / 2, as a function on tangent vectors.
+
+    It is the tangent part of I + Σ λᵢ ∇²qᵢ, where the Lagrange multipliers solve J'λ = target − x.
+    """
     multipliers = dense.matmul(dense.matmul(space.basis, target - x), space.mixing)
     pull = jax.grad(lambda y: jnp.sum(multipliers * geometry._residual(y)))
     _, curve = jax.linearize(pull, x)
     return lambda vector: remove_span(vector + curve(vector), space.basis)
 
 
-def _conjugate_gradients(product: Any, right: Any, most_steps: int) -> Any:
+def _conjugate_gradients(product: _Operator, right: Array, most_steps: int) -> Array:
     """Solve product(x) = right, or stop at a direction of negative curvature."""
 
-    def iterate(carry: Any) -> Any:
+    def iterate(carry: tuple) -> tuple:
         x, residual, direction, _, count = carry
         image = product(direction)
         bend, before = jnp.sum(direction * image), jnp.sum(residual**2)
@@ -83,48 +105,53 @@ def _conjugate_gradients(product: Any, right: Any, most_steps: int) -> Any:
     return lax.while_loop(lambda carry: carry[3] & (carry[4] < most_steps), iterate, first)[0]
 
 
-def _descend(geometry: Any, start: Any, target: Any) -> Any:
-    """Return the local minimum of the distance that Newton's method reaches from `start`."""
+def _descend(geometry: Any, start: Array, target: Array) -> Array:
+    """Return the local minimum of the distance that Newton's method reaches from `start`.
 
-    def iterate(carry: Any) -> Any:
-        x, step, rate, distance, slope, count = carry
-        trial = settle(geometry, x + rate * step)
-        space = geometry._normal_space(trial)
-        descent = remove_span(remove_span(target - trial, space.basis), space.basis)
-        product = _hessian_product(geometry, trial, target, space)
-        new_step = _conjugate_gradients(product, descent, geometry._dim + 2)
-        new_distance, new_slope = dense.length(target - trial), dense.length(descent)
-        level = new_distance < distance + 1e-14 * (distance + dense.length(trial))
-        better = (new_distance < distance) | (level & (new_slope < 0.9 * slope))
-        return (
-            jnp.where(better, trial, x),
-            jnp.where(better, new_step, step),
-            jnp.where(better, jnp.minimum(4 * rate, 1.0), jnp.where(count == 0, 0.0, rate / 4)),
-            jnp.where(better, new_distance, distance),
-            jnp.where(better, new_slope, slope),
-            count + 1,
-        )
+    The step solves Hess f(x) p = −grad f(x) in the tangent space, and `settle` is the retraction
+    (Absil, Mahony and Sepulchre, "Optimization Algorithms on Matrix Manifolds").
+    """
 
-    def is_flat(carry: Any, tolerance: float) -> Any:
-        x, _, _, distance, slope, _ = carry
-        return jnp.isfinite(slope) & (slope <= tolerance * (distance + 1e-2 * dense.length(x)))
+    def try_step(last: _Descending, step_size: Array) -> _Descending:
+        point = settle(geometry, last.point + step_size * last.step)
+        space = geometry._normal_space(point)
+        descent = remove_span(remove_span(target - point, space.basis), space.basis)
+        product = _hessian_product(geometry, point, target, space)
+        step = _conjugate_gradients(product, descent, geometry._dim + 2)
+        return _Descending(point, step, dense.length(target - point), dense.length(descent))
 
-    first = (start, jnp.zeros_like(start), 1.0, jnp.inf, jnp.inf, 0)
-    last = lax.while_loop(
-        lambda carry: ~is_flat(carry, 1e-14) & (carry[2] > 1e-7) & (carry[5] < 300), iterate, first
-    )
-    found = is_flat(last, 1e-8) & geometry._contains(last[0].reshape(geometry.shape))
-    return jnp.where(found, last[0], jnp.nan)
+    end = damped_newton(
+        try_step,
+        _Descending(start, jnp.zeros_like(start), jnp.inf, jnp.inf),
+        is_done=lambda now: _is_stationary(now.iterate, _STATIONARY) | now.failed_at_start,
+        damping=Damping(growth=4.0, smallest=1e-7),
+        most_trials=300,
+        accepts=_is_nearer,
+    ).iterate
+    is_inside = geometry._contains(end.point.reshape(geometry.shape))
+    return jnp.where(_is_stationary(end, _NEARLY_STATIONARY) & is_inside, end.point, jnp.nan)
+
+
+def _is_nearer(trial: _Descending, last: _Descending) -> Array:
+    """Compare the distances; where rounding hides their difference, compare the gradients."""
+    is_level = trial.merit < last.merit + 1e-14 * (last.merit + dense.length(trial.point))
+    is_flatter = trial.gradient_norm < 0.9 * last.gradient_norm
+    return (is_level & is_flatter) | (trial.merit < last.merit)
+
+
+def _is_stationary(at: _Descending, tolerance: float) -> Array:
+    allowed = tolerance * (at.merit + 1e-2 * dense.length(at.point))
+    return jnp.isfinite(at.gradient_norm) & (at.gradient_norm <= allowed)
 
 
 @jax.custom_jvp
-def nearest(geometry: Any, target: Any) -> Any:
+def nearest(geometry: Any, target: Array) -> Array:
     """Return the nearest point of the level set to a flat vector, from several starts."""
     ways = np.random.default_rng(0).standard_normal((_EXTRA_STARTS // 2, len(target)))
     ways /= np.linalg.norm(ways, axis=1, keepdims=True)
     offsets = jnp.concatenate([jnp.zeros((2, len(target))), ways, -ways])
 
-    def attempt(carry: Any) -> Any:
+    def attempt(carry: tuple) -> tuple:
         best, distance, index = carry
         reach = jnp.minimum(distance, dense.length(geometry._anchor - target))
         start = jnp.where(index == 1, geometry._anchor, target + reach * offsets[index])
@@ -136,14 +163,14 @@ def nearest(geometry: Any, target: Any) -> Any:
             index + 1,
         )
 
-    def unfinished(carry: Any) -> Any:
+    def unfinished(carry: tuple) -> Array:
         return (carry[2] < len(offsets)) & (carry[1] > 1e-9 * dense.length(target))
 
     return lax.while_loop(unfinished, attempt, (jnp.full_like(target, jnp.nan), jnp.inf, 0))[0]
 
 
 @nearest.defjvp
-def _nearest_jvp(primals: Any, tangents: Any) -> Any:
+def _nearest_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     geometry, target = primals
     x = nearest(geometry, target)
     space = geometry._normal_space(x)
