@@ -1,120 +1,182 @@
-"""Newton's method for the velocity with which a geodesic hits a target."""
+"""Newton's method for the initial velocity v of a geodesic: solve exp(v, start) = target.
+
+This is simple shooting (Stoer and Bulirsch, "Introduction to Numerical Analysis"). The velocity
+and the residual are coordinates in orthonormal frames, at the start and at the target.
+"""
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
 from riemstat._numerics import dense
+from riemstat._numerics.newton import Damping, Progress, damped_newton
 from riemstat._numerics.row_space import row_space
 from riemstat.geometry.derived import frames
 
-_DAMPING = 1e-7  # the Jacobian has no units, and is singular at a conjugate point
-_MOST_SHOTS = 30
+_MOST_TRIALS = 30
+_MOST_REJECTIONS = 7
+_DAMPING = Damping(growth=jnp.inf, shrinkage=0.3)
+_RIDGE = 1e-7  # the Jacobian has no units, and is singular at a conjugate point
+_SLOW_PROGRESS = 0.2  # the share of the miss that is left, above which Broyden's update is dropped
+_EPSILON = 2.3e-16
+# As shares of the speed:
+_DIFFERENCE_STEP = 1e-6
+_LONGEST_STEP = 0.5
+_UNTRIED_STEP = 1e-8  # a last step this short is taken on trust
+_SMALL_MISS = 1e-6  # below it, the step's length measures the error as well as the miss does
 
 
-class Aim(NamedTuple):
+class _Tolerance(NamedTuple):
+    relative: float  # to the speed
+    roundings: float
+
+
+_SOLVED = _Tolerance(1e-12, 2)
+_ACCEPTABLE = _Tolerance(1e-9, 100)
+
+
+class Solution(NamedTuple):
     """The outcome, with the velocity in the frame at the start."""
 
-    velocity: Any
-    converged: Any
-    distortion: Any  # how far the Jacobian is from that of flat space
-    sensitivity: Any  # the norm of its inverse
-    rounding: Any  # the distance that the target's last digits are worth
+    velocity: Array
+    converged: Array
+    distortion: Array  # how far the Jacobian is from that of flat space
+    sensitivity: Array  # the norm of its inverse
+    rounding: Array  # the distance that the target's last digits are worth
 
 
-class _Newton(NamedTuple):
-    velocity: Any
-    residual: Any
-    miss: Any
-    jacobian: Any
-    step: Any
-    sensitivity: Any
-    refresh: Any
-    is_fresh: Any
-    setbacks: Any
-    shots: Any
+class _Target(NamedTuple):
+    point: Array
+    frame: Array
+    to_coordinates: Array  # the matrix that takes a flat vector to its coordinates in the frame
+
+    def rounding(self, point: Array) -> Array:
+        """Return the distance, measured here, that the last digits of `point` are worth."""
+        sizes = dense.matmul(jnp.abs(self.to_coordinates), jnp.abs(point).ravel())
+        return _EPSILON * dense.length(sizes)
+
+    def miss(self, gap: Array, residual: Array) -> Array:
+        """Return the length of a flat gap whose tangent part has the coordinates `residual`."""
+        if len(residual) == len(gap):
+            return dense.length(residual)
+        # The far side of a closed surface has no tangent residual either.
+        normal = dense.length(gap - frames.combine(residual, self.frame).ravel())
+        normal = jnp.maximum(normal - 1e-13 * dense.length(self.point), 0)
+        unit = jnp.sqrt(len(residual) / jnp.sum(self.frame**2))
+        return jnp.hypot(dense.length(residual), unit * normal)
 
 
-def aim(geometry: Any, start: Any, frame: Any, target: Any, guess: Any, careful: Any) -> Aim:
-    """Correct `guess`. Unless `careful`, the Jacobian is updated by Broyden's rule while it works.
+class _Iterate(NamedTuple):
+    velocity: Array
+    residual: Array
+    merit: Array | float  # the miss: how far from the target the geodesic ends
+    jacobian: Array
+    step: Array
+    sensitivity: Array | float
+    is_differenced: Array | bool  # this Jacobian, as against updated
+    needs_differences: Array | bool  # the next one
+
+
+def solve_initial_velocity(
+    geometry: Any, start: Array, frame: Array, end: Array, guess: Array, use_broyden: Array
+) -> Solution:
+    """Correct `guess`. With `use_broyden`, the Jacobian is updated for as long as that works.
 
     Jacobians are forward differences: they only steer, and so the program holds `exp` just once.
     """
     dim = geometry._dim
-    target_frame = geometry.frame(target)
-    axes = frames.tangent_parts(geometry, target)
-    measure = frames.gram(geometry, target_frame, axes, target)  # flat vector -> coordinates
-    normal_unit = jnp.sqrt(dim / jnp.sum(target_frame**2))
-    rounding = 2.3e-16 * dense.length(dense.matmul(jnp.abs(measure), jnp.abs(target).ravel()))
-    rounding += 2.3e-16 * dense.length(dense.matmul(jnp.abs(measure), jnp.abs(start).ravel()))
+    end_frame = geometry.frame(end)
+    axes = frames.tangent_parts(geometry, end)
+    target = _Target(end, end_frame, frames.gram(geometry, end_frame, axes, end))
+    rounding = target.rounding(end) + target.rounding(start)
 
-    def shoot(velocity: Any, with_jacobian: Any) -> tuple[Any, Any, Any]:
-        h = jnp.maximum(1e-6 * dense.length(velocity), 1e5 * rounding)
+    def shoot(velocity: Array, with_jacobian: Array | bool) -> tuple[Array, Array, Array]:
+        """Return the residual, the miss, and the Jacobian if it is asked for."""
+        h = jnp.maximum(_DIFFERENCE_STEP * dense.length(velocity), 1e5 * rounding)
 
-        def one(index: Any, gaps: Any) -> Any:
+        def one(index: Array, gaps: Array) -> Array:
             nudged = velocity + h * (jnp.arange(dim) == index - 1)
-            gap = geometry.exp(frames.combine(nudged, frame), start) - target
+            gap = geometry.exp(frames.combine(nudged, frame), start) - end
             return lax.dynamic_update_index_in_dim(gaps, gap.ravel(), index, 0)
 
-        gaps = lax.fori_loop(0, 1 + dim * with_jacobian, one, jnp.zeros((dim + 1, target.size)))
-        residuals = dense.matmul(gaps, measure.T)
-        off_plane = gaps[0] - frames.combine(residuals[0], target_frame).ravel()
-        miss = dense.length(residuals[0])
-        if dim < target.size:  # the far side of a closed surface has no tangent residual either
-            far = jnp.maximum(dense.length(off_plane) - 1e-13 * dense.length(target), 0)
-            miss = jnp.hypot(miss, normal_unit * far)
-        return residuals[0], miss, (residuals[1:] - residuals[0]).T / h
+        gaps = lax.fori_loop(0, 1 + dim * with_jacobian, one, jnp.zeros((dim + 1, end.size)))
+        residuals = dense.matmul(gaps, target.to_coordinates.T)
+        jacobian = (residuals[1:] - residuals[0]).T / h
+        return residuals[0], target.miss(gaps[0], residuals[0]), jacobian
 
-    def iterate(now: _Newton) -> _Newton:
-        velocity = now.velocity + now.step
-        residual, miss, jacobian = shoot(velocity, now.refresh)
-        surprise = residual - now.residual - dense.matmul(now.jacobian, now.step)
-        broyden = now.jacobian + surprise[:, None] * now.step / jnp.sum(now.step**2)
-        jacobian = jnp.where(now.refresh, jacobian, broyden)
-        space = row_space(jnp.concatenate([jacobian, _DAMPING * jnp.eye(dim)], axis=1), dim)
-        step = -dense.matmul(dense.matmul(space.mixing, residual), space.basis)[:dim]
-        step *= jnp.minimum(
-            1.0, (0.5 * dense.length(velocity) + rounding) / (dense.length(step) + 1e-300)
+    def try_step(last: _Iterate, step_size: Array) -> _Iterate:
+        taken = step_size * last.step
+        velocity, is_differenced = last.velocity + taken, last.needs_differences
+        residual, miss, differenced = shoot(velocity, is_differenced)
+        updated = _broyden_update(last.jacobian, taken, residual - last.residual)
+        jacobian = jnp.where(is_differenced, differenced, updated)
+        longest = _LONGEST_STEP * dense.length(velocity) + rounding
+        step, sensitivity = _newton_step(jacobian, residual, longest)
+        needs_differences = ~use_broyden | (miss > _SLOW_PROGRESS * last.merit)
+        return _Iterate(
+            velocity, residual, miss, jacobian, step, sensitivity, is_differenced, needs_differences
         )
-        refresh = careful | (miss > 0.2 * now.miss)
-        moved = _Newton(
-            velocity, residual, miss, jacobian, step, dense.length(space.mixing),
-            refresh, now.refresh, now.setbacks, now.shots + 1,
-        )  # fmt: skip
-        # After a worse shot: a shorter step if the Jacobian was fresh, and else a fresh Jacobian.
-        stayed = now._replace(
-            step=jnp.where(now.is_fresh, 0.3 * now.step, 0.0),
-            refresh=True,
-            setbacks=now.setbacks + jnp.where(jnp.isfinite(now.miss), 1, _MOST_SHOTS),
-            shots=now.shots + 1,
-        )
-        better = (miss < now.miss) | ((miss == now.miss) & ~now.is_fresh)
-        return jax.tree_util.tree_map(lambda a, b: jnp.where(better, a, b), moved, stayed)
 
-    def is_within(now: _Newton, tolerance: float, roundings: float) -> Any:
-        speed = dense.length(now.velocity)
-        allowed = tolerance * speed + roundings * rounding
-        steady = (
-            (dense.length(now.step) <= allowed) & (now.miss <= 1e-6 * speed) & (now.setbacks == 0)
-        )
-        return (now.miss <= allowed) | steady
-
-    def unfinished(now: _Newton) -> Any:
-        at_noise = (now.setbacks > 1) & is_within(now, 1e-9, 100)
-        done = is_within(now, 1e-12, 2) | at_noise
-        return ~done & (now.setbacks < 7) & (now.shots < _MOST_SHOTS)
+    def is_done(now: Progress[_Iterate]) -> Array:
+        is_at_noise = (now.rejections > 1) & _is_within(now, _ACCEPTABLE, rounding)
+        has_failed = now.failed_at_start | (now.rejections >= _MOST_REJECTIONS)
+        return _is_within(now, _SOLVED, rounding) | is_at_noise | has_failed
 
     zeros = jnp.zeros(dim)
-    first = _Newton(guess, zeros, jnp.inf, jnp.eye(dim), zeros, 0.0, True, False, 0, 0)
-    last = lax.while_loop(unfinished, iterate, first)
-    is_small = dense.length(last.step) < 1e-8 * dense.length(last.velocity)
-    flat_jacobian = dense.matmul(measure, frame.reshape(dim, -1).T)
-    return Aim(
-        last.velocity + jnp.where(is_small, last.step, 0.0),
-        is_within(last, 1e-9, 100) & jnp.isfinite(last.miss),
-        jnp.sqrt(jnp.sum((last.jacobian - flat_jacobian) ** 2, axis=0).max()),
-        last.sensitivity,
-        rounding,
+    progress = damped_newton(
+        try_step,
+        _Iterate(guess, zeros, jnp.inf, jnp.eye(dim), zeros, 0.0, False, True),
+        is_done=is_done,
+        damping=_DAMPING,
+        most_trials=_MOST_TRIALS,
+        accepts=_accepts,
+        after_rejection=_after_rejection,
     )
+    last, step = progress.iterate, progress.step_size * progress.iterate.step
+    is_small = dense.length(step) < _UNTRIED_STEP * dense.length(last.velocity)
+    flat_jacobian = dense.matmul(target.to_coordinates, frame.reshape(dim, -1).T)
+    return Solution(
+        velocity=last.velocity + jnp.where(is_small, step, 0.0),
+        converged=_is_within(progress, _ACCEPTABLE, rounding) & jnp.isfinite(last.merit),
+        distortion=jnp.sqrt(jnp.sum((last.jacobian - flat_jacobian) ** 2, axis=0).max()),
+        sensitivity=jnp.asarray(last.sensitivity),
+        rounding=rounding,
+    )
+
+
+def _broyden_update(jacobian: Array, step: Array, change: Array) -> Array:
+    """Return J + (y − J s) s' / s's, the least change of J that takes the step s to the change y.
+
+    See Broyden, "A class of methods for solving nonlinear simultaneous equations".
+    """
+    return jacobian + (change - dense.matmul(jacobian, step))[:, None] * step / jnp.sum(step**2)
+
+
+def _newton_step(jacobian: Array, residual: Array, longest: Array) -> tuple[Array, Array]:
+    """Return −J'(J J' + ε² I)⁻¹ r, cut to the length `longest`, and about the norm of J⁻¹."""
+    dim = len(residual)
+    space = row_space(jnp.concatenate([jacobian, _RIDGE * jnp.eye(dim)], axis=1), dim)
+    step = -dense.matmul(dense.matmul(space.mixing, residual), space.basis)[:dim]
+    step *= jnp.minimum(1.0, longest / (dense.length(step) + 1e-300))
+    return step, dense.length(space.mixing)
+
+
+def _accepts(trial: _Iterate, last: _Iterate) -> Array:
+    """Accept a smaller miss, or the same one where the trial only renewed the Jacobian."""
+    is_renewal = jnp.logical_not(last.is_differenced) & (trial.merit == last.merit)
+    return is_renewal | (trial.merit < last.merit)
+
+
+def _after_rejection(_trial: _Iterate, last: _Iterate) -> _Iterate:
+    """Blame an updated Jacobian before the step size: stay, and take differences there."""
+    step = jnp.where(last.is_differenced, last.step, 0.0)
+    return last._replace(step=step, needs_differences=True)
+
+
+def _is_within(now: Progress[_Iterate], tolerance: _Tolerance, rounding: Array) -> Array:
+    """Tell whether the miss is within the tolerance, or the step if none was rejected."""
+    speed, miss = dense.length(now.iterate.velocity), now.iterate.merit
+    allowed = tolerance.relative * speed + tolerance.roundings * rounding
+    is_steady = (miss <= _SMALL_MISS * speed) & (now.rejections == 0)
+    return (miss <= allowed) | (is_steady & (dense.length(now.iterate.step) <= allowed))
