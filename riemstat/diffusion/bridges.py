@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from riemstat.diffusion.schemes.batches import new_seeds
-from riemstat.diffusion.schemes.guided import Leg
-from riemstat.diffusion.schemes.integrator import Stepper, take
+from riemstat.diffusion.schemes.guided import Interval
+from riemstat.diffusion.schemes.integrator import Integrator, take
 from riemstat.diffusion.schemes.scheme import Process
 from riemstat.diffusion.transition import require_some_weight, warn_of_broken_paths
 from riemstat.errors import ConvergenceWarning, _warn
@@ -17,7 +17,7 @@ _MOST_ROUNDS = 200
 
 
 class Bridges(NamedTuple):
-    """Points after the first, of shape (legs, paths, steps, *shape), and the proposals' tally."""
+    """Points after the first, of shape (intervals, paths, steps, *shape), and a tally."""
 
     points: np.ndarray
     acceptance_sum: float
@@ -25,23 +25,27 @@ class Bridges(NamedTuple):
 
 
 def true_bridges(
-    stepper: Stepper, processes: Process, legs: Leg, steps: int, rng: np.random.Generator
+    integrator: Integrator,
+    processes: Process,
+    intervals: Interval,
+    steps: int,
+    rng: np.random.Generator,
 ) -> Bridges:
-    """Draw one bridge over each leg for each of the processes.
+    """Draw one bridge over each interval for each of the processes.
 
     A chain's law differs from the bridge's by the excess weight of the first proposals that it
-    has not yet left. The chains of a leg run until the estimate of that is small.
+    has not yet left. The chains of an interval run until the estimate of that is small.
     """
-    count, wanted = len(legs.duration), len(processes.theta)
-    paths = max(wanted, (16 if stepper.is_costly else 256) // count, 4)
+    count, wanted = len(intervals.duration), len(processes.theta)
+    paths = max(wanted, (16 if integrator.is_costly else 256) // count, 4)
     processes = take(processes, np.arange(paths) % wanted)
     failed = 0
 
     def propose(active: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         nonlocal failed
-        log_weights, points = stepper.propose(
+        log_weights, points = integrator.propose(
             take(processes, np.tile(np.arange(paths), len(active))),
-            take(legs, np.repeat(active, paths)),
+            take(intervals, np.repeat(active, paths)),
             new_seeds(rng, len(active) * paths),
             steps,
         )
@@ -52,7 +56,7 @@ def true_bridges(
 
     active = np.arange(count)
     current, points = propose(active)
-    if stepper.is_exact:
+    if integrator.is_exact:
         return Bridges(points[:, :wanted], count * paths, count * paths)
     first, seen, stuck = current.copy(), current.copy(), np.ones_like(current)
     acceptance_sum, proposals = 0.0, 0

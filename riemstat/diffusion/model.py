@@ -18,8 +18,8 @@ from riemstat.diffusion import transition
 from riemstat.diffusion.bridges import true_bridges
 from riemstat.diffusion.data.times import as_timeline
 from riemstat.diffusion.paths import Paths
-from riemstat.diffusion.schemes.cut_locus import warn_of_other_routes
-from riemstat.diffusion.schemes.integrator import Stepper
+from riemstat.diffusion.schemes.cut_locus import warn_of_second_geodesic
+from riemstat.diffusion.schemes.integrator import Integrator
 from riemstat.diffusion.schemes.scheme import Process
 from riemstat.diffusion.simulation import flag_outside, free_paths
 from riemstat.errors import ConvergenceWarning, InputError, _warn
@@ -126,10 +126,10 @@ class OrnsteinUhlenbeck:
         start, paths = as_point(self.manifold, start, "start"), as_count(paths, "paths")
         gaps = np.diff(as_timeline(times, "times", time_unit).values)
         require_room(paths, len(gaps) + 1, start.size)
-        stepper = Stepper(self.manifold, start, scheme, False)
-        processes = self._processes(stepper, start, paths)
-        points = free_paths(stepper, processes, start, gaps, as_steps(steps), as_generator(rng))
-        flag_outside(stepper, points)
+        integrator = Integrator(self.manifold, start, scheme, False)
+        processes = self._processes(integrator, start, paths)
+        points = free_paths(integrator, processes, start, gaps, as_steps(steps), as_generator(rng))
+        flag_outside(integrator, points)
         return points
 
     def bridge(
@@ -167,18 +167,20 @@ class OrnsteinUhlenbeck:
         ends, duration = self._ends(start, end), as_positive(duration, "duration")
         steps, paths = as_count(steps, "steps"), as_count(paths, "paths")
         require_room(max(paths, 256), steps + 1, ends[0].size)
-        stepper = Stepper(self.manifold, ends[0], scheme, time_change)
-        warn_of_other_routes(stepper, ends, np.array([self.sigma2 * duration]), _TOLERANCE / 2)
-        legs = stepper.legs(ends, np.array([duration]))
-        processes = self._processes(stepper, ends[0], paths)
-        drawn = true_bridges(stepper, processes, legs, steps, as_generator(rng))
+        integrator = Integrator(self.manifold, ends[0], scheme, time_change)
+        warn_of_second_geodesic(
+            integrator, ends, np.array([self.sigma2 * duration]), _TOLERANCE / 2
+        )
+        intervals = integrator.intervals(ends, np.array([duration]))
+        processes = self._processes(integrator, ends[0], paths)
+        drawn = true_bridges(integrator, processes, intervals, steps, as_generator(rng))
         points = np.empty((paths, steps + 1, *self.manifold.shape))
         points[:, 1:] = drawn.points[0]
         points[:, 0], points[:, -1] = ends
         return Paths(
-            duration * (1 - stepper.scheme.time_left(np.linspace(1, 0, steps + 1))),
+            duration * (1 - integrator.scheme.time_left(np.linspace(1, 0, steps + 1))),
             points,
-            outside=flag_outside(stepper, points),
+            outside=flag_outside(integrator, points),
             acceptance_rate=drawn.acceptance_sum / drawn.proposals,
         )
 
@@ -222,14 +224,19 @@ class OrnsteinUhlenbeck:
         if paths is not None and count is None:
             raise InputError("`paths` needs a number of `steps`: with 'auto' both are chosen.")
         paths = None if paths is None else as_count(paths, "paths", 2)
-        stepper = Stepper(self.manifold, ends[0], scheme, time_change)
-        warn_of_other_routes(stepper, ends, np.array([self.sigma2 * duration]), _TOLERANCE / 2)
-        legs, process = stepper.legs(ends, np.array([duration])), self._process(stepper, ends[0])
+        integrator = Integrator(self.manifold, ends[0], scheme, time_change)
+        warn_of_second_geodesic(
+            integrator, ends, np.array([self.sigma2 * duration]), _TOLERANCE / 2
+        )
+        intervals, process = (
+            integrator.intervals(ends, np.array([duration])),
+            self._process(integrator, ends[0]),
+        )
         if count is None:
-            found = transition.log_densities(stepper, process, legs, _TOLERANCE, generator)
+            found = transition.log_densities(integrator, process, intervals, _TOLERANCE, generator)
         else:
             found = transition.at_steps(
-                stepper, process, legs, np.array([count]), _TOLERANCE / 5, generator, paths
+                integrator, process, intervals, np.array([count]), _TOLERANCE / 5, generator, paths
             )
         value, error = float(found.value[0]), float(found.error[0])
         if error > _TOLERANCE and not return_error:
@@ -245,12 +252,12 @@ class OrnsteinUhlenbeck:
             [as_point(self.manifold, start, "start"), as_point(self.manifold, end, "end")]
         )
 
-    def _process(self, stepper: Stepper, any_point: np.ndarray) -> Process:
+    def _process(self, integrator: Integrator, any_point: np.ndarray) -> Process:
         mean = any_point if self.mean is None else self.mean
-        return Process(self.theta, self.sigma2, stepper.lift(mean[None])[1][0])
+        return Process(self.theta, self.sigma2, integrator.lift(mean[None])[1][0])
 
-    def _processes(self, stepper: Stepper, any_point: np.ndarray, count: int) -> Process:
-        one = self._process(stepper, any_point)
+    def _processes(self, integrator: Integrator, any_point: np.ndarray, count: int) -> Process:
+        one = self._process(integrator, any_point)
         return Process(*[np.broadcast_to(part, (count, *np.shape(part))) for part in one])
 
 

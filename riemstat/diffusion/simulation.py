@@ -4,7 +4,7 @@ import numpy as np
 
 from riemstat.diffusion.schemes.batches import new_seeds
 from riemstat.diffusion.schemes.cut_locus import near_cut_locus
-from riemstat.diffusion.schemes.integrator import Stepper, take
+from riemstat.diffusion.schemes.integrator import Integrator, take
 from riemstat.diffusion.schemes.scheme import Process
 from riemstat.errors import ConvergenceError, ConvergenceWarning, TooLargeError, _warn
 
@@ -18,30 +18,40 @@ _MOST_STEPS = 1e12
 
 
 def step_length(
-    stepper: Stepper, processes: Process, starts: np.ndarray, span: float, rng: np.random.Generator
+    integrator: Integrator,
+    processes: Process,
+    starts: np.ndarray,
+    span: float,
+    rng: np.random.Generator,
 ) -> float:
     """Return the longest accurate step, from the curvature that some trial paths meet."""
-    most_rate, most_bend = _LIMITS[stepper.scheme.name]
+    most_rate, most_curvature = _LIMITS[integrator.scheme.name]
     theta = processes.theta.max()
-    if stepper.is_exact:
+    if integrator.is_exact:
         return _FLAT_LIMIT / theta if theta else np.inf
     length = min(span, most_rate / theta if theta else np.inf)
-    rows = np.linspace(0, len(starts) - 1, 8 if stepper.is_costly else 32).round().astype(int)
+    rows = np.linspace(0, len(starts) - 1, 8 if integrator.is_costly else 32).round().astype(int)
     for _ in range(24):
         steps = int(min(np.ceil(span / length), _PILOT_STEPS))
         plan = np.array([steps * length]), np.array([steps])
         seeds = new_seeds(rng, len(rows))
-        ends, bends = stepper.wander(take(processes, rows), starts[rows], seeds, *plan)
-        finite = np.isfinite(bends)
+        ends, distortions = integrator.simulate(take(processes, rows), starts[rows], seeds, *plan)
+        finite = np.isfinite(distortions)
         # For a step v, log J is about -Ric(v, v) / 6.
-        bend = 6 * bends[finite].mean() / (steps * stepper.frame.dim) if finite.any() else np.inf
-        if bend <= most_bend and finite.all():
-            if stepper.scheme.has_cut_locus and theta * length > _KINK_LIMIT:
+        curvature = (
+            6 * distortions[finite].mean() / (steps * integrator.frame.dim)
+            if finite.any()
+            else np.inf
+        )
+        if curvature <= most_curvature and finite.all():
+            if integrator.scheme.has_cut_locus and theta * length > _KINK_LIMIT:
                 met, means = np.concatenate([starts[rows], ends[:, 0]]), np.tile(rows, 2)
-                if near_cut_locus(stepper, processes.mean[means], met, np.inf).any():
+                if near_cut_locus(integrator, processes.mean[means], met, np.inf).any():
                     return _KINK_LIMIT / theta
             return float(length)
-        length *= np.clip(0.8 * most_bend / (bend + 1e-300), 1 / 64, 0.8 if finite.all() else 0.25)
+        length *= np.clip(
+            0.8 * most_curvature / (curvature + 1e-300), 1 / 64, 0.8 if finite.all() else 0.25
+        )
     raise ConvergenceError(
         "No step is short enough to follow the paths: `exp` or `log` keeps failing. Check the "
         "geometry with `rs.check_manifold`."
@@ -61,7 +71,7 @@ def steps_for(gaps: np.ndarray, length: float, theta: float) -> tuple[np.ndarray
 
 
 def free_paths(
-    stepper: Stepper,
+    integrator: Integrator,
     processes: Process,
     start: np.ndarray,
     gaps: np.ndarray,
@@ -74,16 +84,16 @@ def free_paths(
     points[:, 0] = start
     if not len(gaps):
         return points
-    framed_points = stepper.lift(start[None])[0][np.zeros(paths, int)]
+    framed_points = integrator.lift(start[None])[0][np.zeros(paths, int)]
     # A few fast processes among many must not set the step for all.
     octaves = np.frexp(processes.theta / (np.median(processes.theta) or 1.0) / np.sqrt(2))[1]
     for octave in np.unique(octaves):
         rows = np.flatnonzero(octaves == octave)
         some, plan = take(processes, rows), (gaps, np.full(len(gaps), steps))
         if steps is None:
-            length = step_length(stepper, some, framed_points[rows], gaps.sum(), rng)
+            length = step_length(integrator, some, framed_points[rows], gaps.sum(), rng)
             plan = steps_for(gaps, length, some.theta.min())
-        points[rows, 1:], _ = stepper.wander(
+        points[rows, 1:], _ = integrator.simulate(
             some, framed_points[rows], new_seeds(rng, len(rows)), *plan
         )
     require_followed(points)
@@ -101,16 +111,16 @@ def require_followed(points: np.ndarray) -> None:
         )
 
 
-def flag_outside(stepper: Stepper, points: np.ndarray) -> np.ndarray:
+def flag_outside(integrator: Integrator, points: np.ndarray) -> np.ndarray:
     """Tell which points of (paths, times, *shape) are off the manifold, with a warning if any."""
-    outside = stepper.outside(points)
+    outside = integrator.outside(points)
     if outside.any():
         path, time = np.argwhere(outside)[0]
-        reason = stepper.manifold._why_not_on(points[path, time]).split(". ")[0].rstrip(".")
+        reason = integrator.manifold._why_not_on(points[path, time]).split(". ")[0].rstrip(".")
         _warn(
-            f"{outside.any(axis=1).sum():,} of {len(points):,} paths leave {stepper.manifold!r}. "
-            f"The first is path {path}, at its point {time}: {reason}. They are returned as they "
-            "are; `manifold.belongs` tells which points are outside.",
+            f"{outside.any(axis=1).sum():,} of {len(points):,} paths leave "
+            f"{integrator.manifold!r}. The first is path {path}, at its point {time}: {reason}. "
+            "They are returned as they are; `manifold.belongs` tells which points are outside.",
             ConvergenceWarning,
         )
     return outside

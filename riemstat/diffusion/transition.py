@@ -6,45 +6,52 @@ import numpy as np
 
 from riemstat.diffusion.schemes.batches import new_seeds
 from riemstat.diffusion.schemes.cut_locus import may_cross
-from riemstat.diffusion.schemes.guided import Leg
-from riemstat.diffusion.schemes.integrator import Stepper, take
+from riemstat.diffusion.schemes.guided import Interval
+from riemstat.diffusion.schemes.integrator import Integrator, take
 from riemstat.diffusion.schemes.scheme import Process
 from riemstat.errors import ConvergenceError, ConvergenceWarning, _warn
 
 _BATCH = 2**16
 _MOST_DOUBLINGS = 8
-_WILD, _STEPS_IF_WILD = 0.6, 24  # a coefficient of variation, and the steps that tame it
+_HEAVY_TAILED, _STEPS_IF_HEAVY_TAILED = (
+    0.6,
+    24,
+)  # a coefficient of variation, and the steps that tame it
 
 
 class Estimate(NamedTuple):
-    """Log densities against Riemannian volume, and their errors, one for each leg."""
+    """Log densities against Riemannian volume, and their errors, one for each interval."""
 
     value: np.ndarray
     error: np.ndarray
 
 
 def log_densities(
-    stepper: Stepper, process: Process, legs: Leg, tolerance: float, rng: np.random.Generator
+    integrator: Integrator,
+    process: Process,
+    intervals: Interval,
+    tolerance: float,
+    rng: np.random.Generator,
 ) -> Estimate:
-    """Double the steps of each leg until its extrapolated log density stops moving."""
-    count = len(legs.duration)
-    if stepper.is_exact:
-        return at_steps(stepper, process, legs, np.ones(count, int), tolerance, rng)
-    steps = np.maximum(np.ceil(process.theta * legs.duration), 1 + (count == 1)).astype(int)
-    crosses = may_cross(stepper, process, legs)
-    gains = 1 / (stepper.scheme.refinement(crosses) - 1)
+    """Double the steps of each interval until its extrapolated log density stops moving."""
+    count = len(intervals.duration)
+    if integrator.is_exact:
+        return at_steps(integrator, process, intervals, np.ones(count, int), tolerance, rng)
+    steps = np.maximum(np.ceil(process.theta * intervals.duration), 1 + (count == 1)).astype(int)
+    crosses = may_cross(integrator, process, intervals)
+    gains = 1 / (integrator.scheme.refinement(crosses) - 1)
     wanted = tolerance / (4 + 6 * gains.max())
     # Near a conjugate point, weights with few steps have tails that a sample hides.
-    trials = max((128 if stepper.is_costly else 2048) // count, 16)
-    trial = at_steps(stepper, process, legs, np.maximum(steps, 4), wanted, rng, trials)
-    is_wild = crosses | (trial.error * trials**0.5 > _WILD)
-    steps = np.where(is_wild, np.maximum(steps, _STEPS_IF_WILD), steps)
-    latest = at_steps(stepper, process, legs, steps, wanted, rng)
+    trials = max((128 if integrator.is_costly else 2048) // count, 16)
+    trial = at_steps(integrator, process, intervals, np.maximum(steps, 4), wanted, rng, trials)
+    is_heavy_tailed = crosses | (trial.error * trials**0.5 > _HEAVY_TAILED)
+    steps = np.where(is_heavy_tailed, np.maximum(steps, _STEPS_IF_HEAVY_TAILED), steps)
+    latest = at_steps(integrator, process, intervals, steps, wanted, rng)
     value, error = np.full(count, np.inf), np.full(count, np.inf)
     active = np.arange(count)
     for doubling in range(1, _MOST_DOUBLINGS + 1):
         finer = at_steps(
-            stepper, process, take(legs, active), steps[active] << doubling, wanted, rng
+            integrator, process, take(intervals, active), steps[active] << doubling, wanted, rng
         )
         gain = gains[active]
         correction = gain * (finer.value - latest.value)
@@ -59,9 +66,9 @@ def log_densities(
 
 
 def at_steps(
-    stepper: Stepper,
+    integrator: Integrator,
     process: Process,
-    legs: Leg,
+    intervals: Interval,
     steps: np.ndarray,
     wanted: float,
     rng: np.random.Generator,
@@ -70,18 +77,18 @@ def at_steps(
     """Estimate the scheme's densities with `paths` bridges each, or else to a standard error."""
     count = len(steps)
     # Each call may take a few seconds, but the work is counted so that a seed fixes the answer.
-    budget = 3e4 if stepper.is_costly else 4e7 if stepper.frame.batch_shape else 1e7
-    least = 16 if stepper.is_costly else 32
+    budget = 3e4 if integrator.is_costly else 4e7 if integrator.frame.batch_shape else 1e7
+    least = 16 if integrator.is_costly else 32
     most = paths or max(least, int(budget / steps.sum()))
-    first = paths or int(np.clip((64 if stepper.is_costly else 4096) // count, least, most))
-    missing = np.where((steps == 1) | stepper.is_exact, 1, first)
+    first = paths or int(np.clip((64 if integrator.is_costly else 4096) // count, least, most))
+    missing = np.where((steps == 1) | integrator.is_exact, 1, first)
     drawn, failed = np.zeros(count, int), 0
     sums = np.full((2, count), -np.inf)  # of the weights and their squares, as logarithms
     while missing.any():
         batch = np.minimum(missing, max(1, _BATCH // int(np.count_nonzero(missing))))
         rows = np.repeat(np.arange(count), batch)
-        weigh = stepper.weigher(take(legs, rows), steps[rows])
-        log_weights = weigh(process, new_seeds(rng, len(rows)))
+        log_weights_at = integrator.log_weight_function(take(intervals, rows), steps[rows])
+        log_weights = log_weights_at(process, new_seeds(rng, len(rows)))
         broken = ~(log_weights < np.inf)
         log_weights[broken] = -np.inf
         for power in (1, 2):
@@ -100,7 +107,7 @@ def at_steps(
 
 
 def require_some_weight(log_weights: np.ndarray) -> None:
-    """Refuse a leg of which no bridge could be computed."""
+    """Refuse an interval of which no bridge could be computed."""
     if not np.isfinite(log_weights).all():
         row = np.argmin(np.isfinite(log_weights))
         where = f" from row {row} to row {row + 1}" if len(log_weights) > 1 else ""

@@ -1,7 +1,8 @@
 """One chain of the fit, by data augmentation.
 
-The state is the parameters and, for each leg, the seed of the noise that drives its guided bridge:
-the non-centred scheme. An iteration proposes new noise for every leg, and then new parameters.
+The state is the parameters and, for each interval, the seed of the noise that drives its guided
+bridge: the non-centred scheme. An iteration proposes new noise for every interval, and then new
+parameters.
 """
 
 import dataclasses
@@ -14,10 +15,10 @@ from riemstat._engine.running.jobs import Job, Records
 from riemstat.diffusion.fitting.chart import Chart
 from riemstat.diffusion.fitting.posterior import Parameters, Posterior, steps_in
 from riemstat.diffusion.fitting.priors import Priors
-from riemstat.diffusion.fitting.proposal import Student
-from riemstat.diffusion.fitting.quantile_map import Warp
+from riemstat.diffusion.fitting.proposal import StudentT
+from riemstat.diffusion.fitting.quantile_map import QuantileMap
 from riemstat.diffusion.schemes.batches import new_seeds
-from riemstat.diffusion.schemes.integrator import Stepper
+from riemstat.diffusion.schemes.integrator import Integrator
 from riemstat.errors import ConvergenceError
 from riemstat.geometry.manifold import Manifold
 
@@ -30,8 +31,8 @@ class ChainState(NamedTuple):
     position: np.ndarray
     seeds: np.ndarray
     key: np.ndarray
-    law: Student
-    bridges_accepted: np.ndarray  # for each leg
+    law: StudentT
+    bridges_accepted: np.ndarray  # for each interval
     bridges_broken: Any = 0
     accepted: Any = 0
     moves: Any = 0
@@ -59,26 +60,28 @@ class FitChain(Job):
     scheme: str
     time_change: bool
     steps: int
-    warp: Warp
+    quantile_map: QuantileMap
     warmup: int
 
     def prepare(self) -> tuple[Posterior, Any]:
-        stepper = Stepper(self.manifold, self.points[0], self.scheme, self.time_change)
-        posterior = Posterior(stepper, self.points, self.gaps, self.chart, self.priors)
-        posterior.warp = self.warp
-        return posterior, stepper.weigher(posterior.legs, steps_in(self.gaps, self.steps), 1)
+        integrator = Integrator(self.manifold, self.points[0], self.scheme, self.time_change)
+        posterior = Posterior(integrator, self.points, self.gaps, self.chart, self.priors)
+        posterior.quantile_map = self.quantile_map
+        return posterior, integrator.log_weight_function(
+            posterior.intervals, steps_in(self.gaps, self.steps), 1
+        )
 
     @property
     def runs_on_host(self) -> bool:
-        return bool(self.prepared[0].stepper.runs_on_host)
+        return bool(self.prepared[0].integrator.runs_on_host)
 
     @property
     def imputes(self) -> bool:
         """Whether the likelihood depends on any imputed point."""
-        is_exact = self.prepared[0].stepper.is_exact
+        is_exact = self.prepared[0].integrator.is_exact
         return not is_exact and bool(steps_in(self.gaps, self.steps).max() > 1)
 
-    def begin(self, law: Student, rng: np.random.Generator) -> ChainState:
+    def begin(self, law: StudentT, rng: np.random.Generator) -> ChainState:
         """Return a state that is drawn from a law wider than the posterior."""
         key, count = new_seeds(rng, 2), len(self.gaps)
         for attempt in range(200):
@@ -117,11 +120,11 @@ class FitChain(Job):
         return np.append(np.exp(np.arcsinh(logs)), self.points.sum(axis=0) ** 2)
 
     def _evaluate(self, position: np.ndarray, seeds: np.ndarray) -> _Current | None:
-        posterior, weigh = self.prepared
+        posterior, log_weights_at = self.prepared
         parameters = posterior.decode(position)
         if parameters is None:
             return None
-        log_weights = weigh(parameters.process, seeds)
+        log_weights = log_weights_at(parameters.process, seeds)
         return (
             _Current(position, parameters, log_weights) if np.isfinite(log_weights).all() else None
         )

@@ -13,7 +13,7 @@ from riemstat.geometry.derived import frames
 _MOST_MOVES = 12
 
 
-class Place(NamedTuple):
+class ChartPoint(NamedTuple):
     """A point, its form as a target, and log J there: NaN if the chart does not reach it."""
 
     point: np.ndarray
@@ -35,7 +35,7 @@ class Chart(NamedTuple):
                 "All of `observations` are the same point, so there is nothing to fit."
             )
         centre = points[len(points) // 2]
-        chart, stride = cls(centre, locate(geometry, centre, points)), 1.0
+        chart, step_size = cls(centre, normal_coordinates(geometry, centre, points)), 1.0
         if not np.isfinite(chart.spread):
             row = np.argmin(np.isfinite(chart.coordinates).all(axis=1))
             raise ConvergenceError(
@@ -46,12 +46,12 @@ class Chart(NamedTuple):
             move = chart.coordinates.mean(axis=0)
             if np.linalg.norm(move) < 1e-3 * chart.spread:
                 break
-            centre, _, log_jacobian = _place(geometry, chart.centre, stride * move)
-            moved = cls(centre, locate(geometry, centre, points))
+            centre, _, log_jacobian = _point_at(geometry, chart.centre, step_size * move)
+            moved = cls(centre, normal_coordinates(geometry, centre, points))
             if np.isfinite(log_jacobian) and moved.spread < chart.spread:
                 chart = moved
             else:
-                stride /= 2
+                step_size /= 2
         return chart
 
     @property
@@ -59,29 +59,29 @@ class Chart(NamedTuple):
         """The root mean square distance of the observations from the centre."""
         return float(np.sqrt(np.mean(np.sum(self.coordinates**2, axis=1))))
 
-    def place(self, geometry: Any, coordinates: np.ndarray, has_cut_locus: bool) -> Place:
+    def point_at(self, geometry: Any, coordinates: np.ndarray, has_cut_locus: bool) -> ChartPoint:
         """Return the point with these coordinates. Past the cut locus it would count twice."""
-        point, target, log_jacobian = _place(geometry, self.centre, coordinates)
+        point, target, log_jacobian = _point_at(geometry, self.centre, coordinates)
         if has_cut_locus and np.isfinite(log_jacobian):
-            shortest = np.linalg.norm(locate(geometry, self.centre, point[None]))
+            shortest = np.linalg.norm(normal_coordinates(geometry, self.centre, point[None]))
             if not shortest >= 0.9999 * np.linalg.norm(coordinates) - 1e-6 * self.spread:
                 log_jacobian = np.nan
-        return Place(point, target, float(log_jacobian))
+        return ChartPoint(point, target, float(log_jacobian))
 
 
-def locate(geometry: Any, centre: np.ndarray, points: np.ndarray) -> np.ndarray:
+def normal_coordinates(geometry: Any, centre: np.ndarray, points: np.ndarray) -> np.ndarray:
     """Return the normal coordinates of points."""
-    return map_rows(_locate, (geometry, centre), [points])
+    return map_rows(_normal_coordinates, (geometry, centre), [points])
 
 
-def _locate(shared: Any, point: Any) -> Any:
+def _normal_coordinates(shared: Any, point: Any) -> Any:
     geometry, centre = shared
     velocity, _ = geometry._shortest(point, centre)
     return frames.coordinates(geometry, velocity, geometry.frame(centre), centre)
 
 
 @compiled
-def _place(geometry: Any, centre: Any, coordinates: Any) -> Any:
+def _point_at(geometry: Any, centre: Any, coordinates: Any) -> Any:
     velocity = frames.combine(coordinates, geometry.frame(centre))
     point = geometry._settle(geometry.exp(velocity, centre))
     log_jacobian = jnp.log(geometry.exp_jacobian(velocity, centre))

@@ -16,17 +16,17 @@ from riemstat.diffusion.fitting.priors import Priors, check_priors
 from riemstat.diffusion.fitting.result import OUFit, parameter_names
 from riemstat.diffusion.fitting.tuning import tune
 from riemstat.diffusion.model import as_steps
-from riemstat.diffusion.schemes.cut_locus import warn_of_other_routes
+from riemstat.diffusion.schemes.cut_locus import warn_of_second_geodesic
 from riemstat.diffusion.schemes.guided import LONGEST_STEP
-from riemstat.diffusion.schemes.integrator import Stepper
+from riemstat.diffusion.schemes.integrator import Integrator
 from riemstat.diffusion.transition import warn_of_broken_paths
 from riemstat.errors import ConvergenceWarning, _warn
 from riemstat.geometry.manifold import Manifold
 from riemstat.results.diagnostics import warn_if_badly_mixed
 from riemstat.results.draws import Draws
 
-_RIVAL_SHARE = 0.1
-_STUCK = 0.02  # a leg whose bridge is renewed less often than this
+_SECOND_GEODESIC_SHARE = 0.1
+_STUCK = 0.02  # an interval whose bridge is renewed less often than this
 
 
 def fit_ou(
@@ -106,10 +106,10 @@ def fit_ou(
         "Lower `draws`.",
     )
     points, gaps = series.points, series.gaps
-    stepper = Stepper(manifold, points[0], scheme, time_change)
-    chart = Chart.around(stepper.geometry, points)
-    tuning = tune(Posterior(stepper, points, gaps, chart, priors), asked)
-    scheme = stepper.scheme.name
+    integrator = Integrator(manifold, points[0], scheme, time_change)
+    chart = Chart.around(integrator.geometry, points)
+    tuning = tune(Posterior(integrator, points, gaps, chart, priors), asked)
+    scheme = integrator.scheme.name
     job = FitChain(
         manifold,
         points,
@@ -119,7 +119,7 @@ def fit_ou(
         scheme,
         time_change,
         tuning.steps,
-        tuning.warp,
+        tuning.quantile_map,
         warmup,
     )
     states = [job.begin(tuning.law, own) for own in _own_generators(generator, chains)]
@@ -176,9 +176,11 @@ def _collect(run: Run, job: FitChain, series: Series, reason: str) -> OUFit:
         broken = sum(state.bridges_broken for state in run.states)
         warn_of_broken_paths(int(broken), sum(lengths) * len(renewed))
     _warn_of_steps(job, draws["theta"], renewed)
-    stepper = job.prepared[0].stepper
-    warn_of_other_routes(stepper, job.points, draws["sigma2"].mean() * job.gaps, _RIVAL_SHARE)
-    mean = job.chart.place(stepper.geometry, coordinates.mean(axis=(0, 1)), False).point
+    integrator = job.prepared[0].integrator
+    warn_of_second_geodesic(
+        integrator, job.points, draws["sigma2"].mean() * job.gaps, _SECOND_GEODESIC_SHARE
+    )
+    mean = job.chart.point_at(integrator.geometry, coordinates.mean(axis=(0, 1)), False).point
     return OUFit(
         job.manifold, draws, job.steps, reason, job.scheme, bool(job.time_change),
         float(renewed.mean()), series, mean,
@@ -194,7 +196,7 @@ def _warn_of_steps(job: FitChain, theta: np.ndarray, renewed: np.ndarray) -> Non
             ConvergenceWarning,
         )
     too_fast = np.mean(theta * usual_gap(job.gaps) / job.steps > LONGEST_STEP)
-    if too_fast > 0.05 and not job.prepared[0].stepper.is_exact:
+    if too_fast > 0.05 and not job.prepared[0].integrator.is_exact:
         _warn(
             f"In {too_fast:.0%} of the draws the path forgets its start within one step, so they "
             "are inaccurate. The observations look nearly independent, which fixes only sigma2 / "

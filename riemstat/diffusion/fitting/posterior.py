@@ -13,9 +13,9 @@ import numpy as np
 
 from riemstat.diffusion.fitting.chart import Chart
 from riemstat.diffusion.fitting.priors import LogNormal, Priors, log_prior
-from riemstat.diffusion.fitting.quantile_map import Warp
+from riemstat.diffusion.fitting.quantile_map import QuantileMap
 from riemstat.diffusion.schemes.batches import new_seeds
-from riemstat.diffusion.schemes.integrator import Stepper, take
+from riemstat.diffusion.schemes.integrator import Integrator, take
 from riemstat.diffusion.schemes.scheme import Process
 from riemstat.errors import InputError
 
@@ -43,15 +43,20 @@ def steps_in(gaps: np.ndarray, steps: int) -> np.ndarray:
 
 
 class Posterior:
-    """The prior, the change of coordinates, and the legs between the observations."""
+    """The prior, the change of coordinates, and the intervals between the observations."""
 
     def __init__(
-        self, stepper: Stepper, points: np.ndarray, gaps: np.ndarray, chart: Chart, priors: Priors
+        self,
+        integrator: Integrator,
+        points: np.ndarray,
+        gaps: np.ndarray,
+        chart: Chart,
+        priors: Priors,
     ) -> None:
-        self.stepper, self.gaps, self.chart = stepper, gaps, chart
-        self.legs, self.gap = stepper.legs(points, gaps), usual_gap(gaps)
+        self.integrator, self.gaps, self.chart = integrator, gaps, chart
+        self.intervals, self.gap = integrator.intervals(points, gaps), usual_gap(gaps)
         self.dim = chart.coordinates.shape[1]
-        self.warp = Warp()
+        self.quantile_map = QuantileMap()
         changes = np.diff(chart.coordinates, axis=0)
         self._change = float(np.mean(changes**2))
         self.priors: Priors = {
@@ -69,11 +74,11 @@ class Posterior:
 
     def decode(self, position: np.ndarray) -> Parameters | None:
         """Return the parameters at a position, or None if the prior rules them out."""
-        log_theta, slope = self.warp(position[0])
+        log_theta, slope = self.quantile_map(position[0])
         if not abs(log_theta) + abs(position[1]) < _FARTHEST:
             return None
         theta = math.exp(log_theta)
-        sigma2, coordinates, total = self._unfold(theta, position)
+        sigma2, coordinates, total = self._unstandardize(theta, position)
         total += math.log(slope * theta * sigma2) + log_prior(self.priors["theta"], "theta", theta)
         total += log_prior(self.priors["sigma2"], "sigma2", sigma2)
         if total == -math.inf:
@@ -83,7 +88,7 @@ class Posterior:
             return None
         return Parameters(Process(theta, sigma2, target), point, coordinates, total + density)
 
-    def _unfold(self, theta: float, position: np.ndarray) -> tuple[float, np.ndarray, float]:
+    def _unstandardize(self, theta: float, position: np.ndarray) -> tuple[float, np.ndarray, float]:
         """Return σ², the mean's coordinates, and the log Jacobian of those."""
         sigma2 = math.exp(position[1]) * 2 * theta / -math.expm1(-2 * theta * self.gap)
         pull = -np.expm1(-theta * self._lengths)
@@ -119,26 +124,26 @@ class Posterior:
     def replicated(
         self, steps: int, copies: int, rng: np.random.Generator
     ) -> Callable[[Process], np.ndarray]:
-        """Return a function giving log weights of shape (copies, legs), with the noise fixed."""
+        """Return a function giving log weights of shape (copies, intervals), from fixed noise."""
         counts = steps_in(self.gaps, steps)
-        if self.stepper.is_exact or counts.max() == 1:
+        if self.integrator.is_exact or counts.max() == 1:
             copies = 1
         rows = np.tile(np.arange(len(counts)), copies)
-        weigh, seeds = (
-            self.stepper.weigher(take(self.legs, rows), counts[rows]),
+        log_weights_at, seeds = (
+            self.integrator.log_weight_function(take(self.intervals, rows), counts[rows]),
             new_seeds(rng, len(rows)),
         )
 
         def log_weights(process: Process) -> np.ndarray:
-            found = weigh(process, seeds).reshape(copies, -1)
+            found = log_weights_at(process, seeds).reshape(copies, -1)
             return np.where(found < np.inf, found, -np.inf)
 
         return log_weights
 
     def _mean_at(self, coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
         """Return the point, its form as a target, and the prior's log density in the chart."""
-        point, target, log_jacobian = self.chart.place(
-            self.stepper.geometry, coordinates, self.stepper.scheme.has_cut_locus
+        point, target, log_jacobian = self.chart.point_at(
+            self.integrator.geometry, coordinates, self.integrator.scheme.has_cut_locus
         )
         if not math.isfinite(log_jacobian):
             return point, target, -math.inf

@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from riemstat.diffusion.fitting.proposal import Density, Student
+from riemstat.diffusion.fitting.proposal import Density, StudentT
 
 _REACH = 14.0
 _TAIL = 1e-7
 
 
-class Warp(NamedTuple):
+class QuantileMap(NamedTuple):
     """The increasing broken line through these knots, continued straight beyond them."""
 
     scores: np.ndarray = np.array([0.0, 1.0])
@@ -28,7 +28,7 @@ class Warp(NamedTuple):
         return float(self.values[at] + slope * (score - self.scores[at])), float(slope)
 
 
-def straighten(density: Density, law: Student) -> tuple[Warp, Student]:
+def match_quantiles(density: Density, law: StudentT) -> tuple[QuantileMap, StudentT]:
     """Match quantiles along the first axis through the peak; also return `law` under the warp."""
     from scipy.special import ndtri
 
@@ -41,12 +41,12 @@ def straighten(density: Density, law: Student) -> tuple[Warp, Student]:
     levels = masses / masses[-1]
     kept = (levels > _TAIL) & (levels < 1 - _TAIL) & (np.diff(levels, prepend=0.0) > _TAIL)
     if kept.sum() < 4:
-        return Warp(), law
-    warp = Warp(ndtri(levels[kept]), grid[kept])
+        return QuantileMap(), law
+    quantile_map = QuantileMap(ndtri(levels[kept]), grid[kept])
     centre, scale = law.centre.copy(), law.scale.copy()
-    peak = np.interp(centre[0], warp.values, warp.scores)
+    peak = np.interp(centre[0], quantile_map.values, quantile_map.scores)
     # With the other coordinates held, the score is now standard normal.
     scale[0] *= np.linalg.norm(np.linalg.inv(scale)[:, 0])
     centre -= scale @ scale[0] * peak / (scale[0] @ scale[0])
     centre[0] = 0.0
-    return warp, law._replace(centre=centre, scale=scale)
+    return quantile_map, law._replace(centre=centre, scale=scale)

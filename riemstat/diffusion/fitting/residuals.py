@@ -8,7 +8,7 @@ import numpy as np
 from riemstat._validation import as_count
 from riemstat.diffusion.data.series import Series
 from riemstat.diffusion.schemes.batches import new_seeds
-from riemstat.diffusion.schemes.integrator import Stepper
+from riemstat.diffusion.schemes.integrator import Integrator
 from riemstat.diffusion.schemes.scheme import Process
 from riemstat.diffusion.simulation import require_followed, step_length, steps_for
 from riemstat.errors import InputError
@@ -89,7 +89,7 @@ class Residuals:
 
 
 def generalized_residuals(
-    stepper: Stepper, process: Process, series: Series, paths: int, rng: np.random.Generator
+    integrator: Integrator, process: Process, series: Series, paths: int, rng: np.random.Generator
 ) -> Residuals:
     """Rank each observed entry among simulated ones.
 
@@ -97,23 +97,25 @@ def generalized_residuals(
     """
     from scipy.stats import kstest
 
-    starts, observed = stepper.lift(series.points[:-1])[0], series.points[1:]
+    starts, observed = integrator.lift(series.points[:-1])[0], series.points[1:]
 
     def processes(durations: np.ndarray) -> Process:
         """The process in the time that makes each duration 1."""
         means = np.broadcast_to(process.mean, (len(durations), *process.mean.shape))
         return Process(process.theta * durations, process.sigma2 * durations, means)
 
-    length = step_length(stepper, processes(np.ones(len(starts))), starts, series.gaps.max(), rng)
+    length = step_length(
+        integrator, processes(np.ones(len(starts))), starts, series.gaps.max(), rng
+    )
     gaps, steps = steps_for(series.gaps, length, process.theta)
     below, tied = np.zeros((2, *observed.shape))
     for count in np.unique(steps):
-        legs = np.flatnonzero(steps == count)
-        batches = min(len(legs), 1 + len(legs) * paths * observed[0].size // _BATCH)
-        for batch in np.array_split(legs, batches):
+        intervals = np.flatnonzero(steps == count)
+        batches = min(len(intervals), 1 + len(intervals) * paths * observed[0].size // _BATCH)
+        for batch in np.array_split(intervals, batches):
             rows, plan = np.repeat(batch, paths), (np.ones(1), np.array([count]))
             seeds = new_seeds(rng, len(rows))
-            ends, _ = stepper.wander(processes(gaps[rows]), starts[rows], seeds, *plan)
+            ends, _ = integrator.simulate(processes(gaps[rows]), starts[rows], seeds, *plan)
             require_followed(ends)
             ends = ends.reshape(len(batch), paths, *observed.shape[1:])
             below[batch] = np.sum(ends < observed[batch, None], axis=1)

@@ -15,7 +15,7 @@ from riemstat.diffusion.fitting.posterior import steps_in
 from riemstat.diffusion.fitting.residuals import Residuals, generalized_residuals
 from riemstat.diffusion.model import OrnsteinUhlenbeck, require_room
 from riemstat.diffusion.paths import Paths
-from riemstat.diffusion.schemes.integrator import Stepper, take
+from riemstat.diffusion.schemes.integrator import Integrator, take
 from riemstat.diffusion.schemes.scheme import Process
 from riemstat.diffusion.simulation import flag_outside, free_paths
 from riemstat.errors import InputError
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-_LEG_TOLERANCE = 0.05  # on each log density; their errors mostly cancel in the sum
+_INTERVAL_TOLERANCE = 0.05  # on each log density; their errors mostly cancel in the sum
 _PLAIN_FIELDS = ("steps", "steps_reason", "scheme", "time_change", "bridge_acceptance_rate")
 
 
@@ -113,10 +113,10 @@ class OUFit:
 
         Each is found from `paths` simulated transitions. The tests hold for any number of them.
         """
-        paths, stepper = as_count(paths, "paths"), self._stepper()
+        paths, integrator = as_count(paths, "paths"), self._integrator()
         require_room(paths, 2, self._mean.size)
-        process = self.model._process(stepper, self._mean)
-        return generalized_residuals(stepper, process, self._series, paths, as_generator(rng))
+        process = self.model._process(integrator, self._mean)
+        return generalized_residuals(integrator, process, self._series, paths, as_generator(rng))
 
     def forecast(self, horizons: Any, *, paths: int = 2000, rng: Seed = None) -> Paths:
         """Draw paths onward from the last observation, each with parameters from the posterior.
@@ -137,12 +137,12 @@ class OUFit:
         (observed, timeline, _), generator = self._series, as_generator(rng)
         ahead, paths = as_horizons(horizons, timeline), as_count(paths, "paths")
         require_room(paths, len(ahead), self._mean.size)
-        stepper, now = self._stepper(), timeline.values[-1]
-        processes = self._processes(stepper, paths, generator)
+        integrator, now = self._integrator(), timeline.values[-1]
+        processes = self._processes(integrator, paths, generator)
         gaps = np.diff(ahead, prepend=0.0)
-        points = free_paths(stepper, processes, observed[-1], gaps, None, generator)[:, 1:]
+        points = free_paths(integrator, processes, observed[-1], gaps, None, generator)[:, 1:]
         recent = timeline.values >= min(now - 2 * ahead[-1], timeline.values[-3])
-        return self._paths(stepper, now + ahead, points, recent)
+        return self._paths(integrator, now + ahead, points, recent)
 
     def path(
         self, *, steps: int | None = None, paths: int = 100, rows: Any = None, rng: Seed = None
@@ -174,24 +174,26 @@ class OUFit:
             )
         counts = steps_in(gaps, steps)[chosen[:-1]]
         require_room(max(paths, 4), counts.sum(), self._mean.size)
-        stepper = self._stepper()
-        processes = self._processes(stepper, paths, generator)
-        legs = stepper.legs(observed[chosen], gaps[chosen[:-1]])
+        integrator = self._integrator()
+        processes = self._processes(integrator, paths, generator)
+        intervals = integrator.intervals(observed[chosen], gaps[chosen[:-1]])
         ends = np.append(0, np.cumsum(counts))  # where the observations fall
         points, times = np.empty((paths, ends[-1] + 1, *self._mean.shape)), np.empty(ends[-1] + 1)
         accepted, proposals = 0.0, 0
         for count in np.unique(counts):
             some = np.flatnonzero(counts == count)
-            drawn = true_bridges(stepper, processes, take(legs, some), int(count), generator)
+            drawn = true_bridges(
+                integrator, processes, take(intervals, some), int(count), generator
+            )
             places = ends[some, None] + np.arange(1, count + 1)
             points[:, places] = np.swapaxes(drawn.points, 0, 1)
-            left = stepper.scheme.time_left(np.linspace(1, 0, count + 1)[1:])
+            left = integrator.scheme.time_left(np.linspace(1, 0, count + 1)[1:])
             times[places] = (
-                timeline.values[chosen[some + 1], None] - legs.duration[some, None] * left
+                timeline.values[chosen[some + 1], None] - intervals.duration[some, None] * left
             )
             accepted, proposals = accepted + drawn.acceptance_sum, proposals + drawn.proposals
         points[:, ends], times[ends] = observed[chosen], timeline.values[chosen]
-        return self._paths(stepper, times, points, chosen, accepted / proposals)
+        return self._paths(integrator, times, points, chosen, accepted / proposals)
 
     def plot(self, *, rng: Seed = 0) -> "Figure":
         """Plot the observations, with the posterior band of the path between them."""
@@ -210,10 +212,10 @@ class OUFit:
 
     def _log_densities(self, rng: np.random.Generator) -> transition.Estimate:
         """Return each transition's log density at the posterior mean, against volume."""
-        stepper = self._stepper()
-        legs = stepper.legs(self._series.points, self._series.gaps)
-        process = self.model._process(stepper, self._mean)
-        return transition.log_densities(stepper, process, legs, _LEG_TOLERANCE, rng)
+        integrator = self._integrator()
+        intervals = integrator.intervals(self._series.points, self._series.gaps)
+        process = self.model._process(integrator, self._mean)
+        return transition.log_densities(integrator, process, intervals, _INTERVAL_TOLERANCE, rng)
 
     @property
     def _geometry(self) -> Manifold:
@@ -224,23 +226,23 @@ class OUFit:
             )
         return self.manifold
 
-    def _stepper(self) -> Stepper:
-        return Stepper(self._geometry, self._series.points[0], self.scheme, self.time_change)
+    def _integrator(self) -> Integrator:
+        return Integrator(self._geometry, self._series.points[0], self.scheme, self.time_change)
 
-    def _processes(self, stepper: Stepper, count: int, rng: np.random.Generator) -> Process:
+    def _processes(self, integrator: Integrator, count: int, rng: np.random.Generator) -> Process:
         draws = np.asarray(self.draws)
         rows = draws[np.resize(rng.permutation(len(draws)), count)]
-        means = stepper.lift(rows[:, 2:].reshape(count, *self._mean.shape))[1]
+        means = integrator.lift(rows[:, 2:].reshape(count, *self._mean.shape))[1]
         return Process(rows[:, 0], rows[:, 1], means)
 
     def _paths(
-        self, stepper: Stepper, times: Any, points: Any, shown: Any, rate: float | None = None
+        self, integrator: Integrator, times: Any, points: Any, shown: Any, rate: float | None = None
     ) -> Paths:
         observed, timeline, names = self._series
         return Paths(
             timeline.labels(times),
             points,
-            outside=flag_outside(stepper, points),
+            outside=flag_outside(integrator, points),
             acceptance_rate=rate,
             names=names,
             _observed=(timeline.labels(timeline.values[shown]), observed[shown]),

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from riemstat.diffusion.fitting.posterior import Posterior
-from riemstat.diffusion.fitting.proposal import Density, Student, find_peak, match_moments
-from riemstat.diffusion.fitting.quantile_map import Warp, straighten
+from riemstat.diffusion.fitting.proposal import Density, StudentT, find_peak, match_moments
+from riemstat.diffusion.fitting.quantile_map import QuantileMap, match_quantiles
 from riemstat.diffusion.schemes.cut_locus import may_cross
 from riemstat.diffusion.transition import require_some_weight
 from riemstat.errors import ConvergenceWarning, _warn
@@ -23,8 +23,8 @@ class Tuning(NamedTuple):
 
     steps: int
     reason: str
-    warp: Warp
-    law: Student
+    quantile_map: QuantileMap
+    law: StudentT
 
 
 def tune(posterior: Posterior, steps: int | None) -> Tuning:
@@ -33,8 +33,8 @@ def tune(posterior: Posterior, steps: int | None) -> Tuning:
     rng = np.random.default_rng(0)
     guess, count = posterior.guess(rng), len(posterior.gaps)
     widths = [0.3, (count * posterior.dim / 2) ** -0.5, *[1.0] * posterior.dim]
-    law, reason = Student(guess, np.diag(widths)), "as asked"
-    if steps is None and posterior.stepper.is_exact:
+    law, reason = StudentT(guess, np.diag(widths)), "as asked"
+    if steps is None and posterior.integrator.is_exact:
         steps, reason = 1, "the metric is flat, so one step is exact"
     if steps is None:
         steps, reason, law = _choose_steps(posterior, law, rng)
@@ -42,12 +42,12 @@ def tune(posterior: Posterior, steps: int | None) -> Tuning:
     if (size := len(guess)) > 8:
         law = find_peak(density, law, 1)  # every pair of axes is too dear until the peak is near
     law = find_peak(density, law, size if size <= _MOST_COUPLED else 2)
-    posterior.warp, law = straighten(density, law)
-    return Tuning(steps, reason, posterior.warp, match_moments(density, law, rng))
+    posterior.quantile_map, law = match_quantiles(density, law)
+    return Tuning(steps, reason, posterior.quantile_map, match_moments(density, law, rng))
 
 
 def _density(
-    posterior: Posterior, steps: int, copies: int, law: Student, rng: np.random.Generator
+    posterior: Posterior, steps: int, copies: int, law: StudentT, rng: np.random.Generator
 ) -> Density:
     """Return the log posterior, with each transition density estimated from fixed noises."""
     log_weights = posterior.replicated(steps, copies, rng)
@@ -70,8 +70,8 @@ def _log_mean(log_weights: np.ndarray) -> np.ndarray:
 
 
 def _choose_steps(
-    posterior: Posterior, law: Student, rng: np.random.Generator
-) -> tuple[int, str, Student]:
+    posterior: Posterior, law: StudentT, rng: np.random.Generator
+) -> tuple[int, str, StudentT]:
     """Double the steps until more of them would not move the posterior."""
     rate = math.exp(law.centre[0]) * posterior.gap
     steps, shift, history = 2 ** int(np.clip(math.ceil(math.log2(rate)), 0, 3)), math.inf, []
@@ -80,7 +80,7 @@ def _choose_steps(
             law = find_peak(_density(posterior, steps, 1, law, rng), law, 1)
             peak = posterior.decode(law.centre)
             assert peak is not None
-            crosses = may_cross(posterior.stepper, peak.process, posterior.legs)
+            crosses = may_cross(posterior.integrator, peak.process, posterior.intervals)
             if crosses.any() and steps < _STEPS_IF_CROSSING:
                 steps = _STEPS_IF_CROSSING
                 continue
@@ -104,7 +104,7 @@ def _choose_steps(
 
 def _shift(
     posterior: Posterior,
-    law: Student,
+    law: StudentT,
     steps: int,
     copies: int,
     crosses: np.ndarray,
@@ -124,7 +124,7 @@ def _shift(
     directions = values[1:] - values[0]
     directions /= np.linalg.norm(directions, axis=0) + 1e-300
 
-    gradients = []  # for each count of steps: (two halves of the copies, legs, parameters)
+    gradients = []  # for each count of steps: (two halves of the copies, intervals, parameters)
     for count in (steps, 2 * steps):
         log_weights = posterior.replicated(count, copies, rng)
         halves = np.array(
@@ -136,7 +136,7 @@ def _shift(
         with np.errstate(invalid="ignore"):
             rises = np.nan_to_num(halves[1:] - halves[0], posinf=0.0, neginf=0.0)
         gradients.append(2 * np.moveaxis(rises, 0, -1) @ directions)
-    refinement = posterior.stepper.scheme.refinement(crosses)[:, None]
+    refinement = posterior.integrator.scheme.refinement(crosses)[:, None]
     first, second = (gradients[1] - gradients[0]) * refinement / (refinement - 1)
     shifts = np.abs((first + second).sum(axis=0)) / 2
     errors = np.sqrt(np.sum((first - second) ** 2, axis=0)) / 2

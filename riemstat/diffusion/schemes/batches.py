@@ -13,7 +13,7 @@ from jax import lax
 from riemstat._numerics import elementary
 
 
-class Blocks:
+class BatchLayout:
     """The places of rows in a series of calls, each of `capacity` blocks at most.
 
     Shapes do not depend on the number of rows or of steps, so neither causes a compilation.
@@ -24,25 +24,25 @@ class Blocks:
         order = np.argsort(steps, kind="stable")
         groups = np.split(order, np.flatnonzero(np.diff(steps[order])) + 1)
         rows = np.concatenate([np.append(g, np.full(-len(g) % width, g[-1])) for g in groups])
-        blocks = len(rows) // width
-        self._lanes, self._place = batch_shape, np.empty(len(steps), int)
-        self._place[rows] = np.arange(len(rows))
-        rows = np.append(rows, np.zeros(-blocks % capacity * width, int))
+        batches = len(rows) // width
+        self._batch_shape, self._positions = batch_shape, np.empty(len(steps), int)
+        self._positions[rows] = np.arange(len(rows))
+        rows = np.append(rows, np.zeros(-batches % capacity * width, int))
         self._rows = rows.reshape(-1, capacity, *batch_shape)
         self.steps = steps[rows[::width]].reshape(-1, capacity).astype(np.int64)
-        self.used = [min(capacity, blocks - first) for first in range(0, blocks, capacity)]
+        self.used = [min(capacity, batches - first) for first in range(0, batches, capacity)]
 
     def pack(self, array: np.ndarray) -> np.ndarray:
         """Turn shape (rows, ...) into (calls, capacity, ..., *lanes)."""
         packed = array[self._rows]
-        return np.ascontiguousarray(np.moveaxis(packed, 2, -1)) if self._lanes else packed
+        return np.ascontiguousarray(np.moveaxis(packed, 2, -1)) if self._batch_shape else packed
 
     def unpack(self, results: Sequence[np.ndarray]) -> np.ndarray:
         """Undo `pack`, given one array from each call."""
         joined = np.concatenate([result[:used] for result, used in zip(results, self.used)])
-        if self._lanes:
-            return np.moveaxis(joined, -1, 1)[np.divmod(self._place, self._lanes[0])]
-        return joined[self._place]
+        if self._batch_shape:
+            return np.moveaxis(joined, -1, 1)[np.divmod(self._positions, self._batch_shape[0])]
+        return joined[self._positions]
 
     def run(self, call: Callable[[int], Any], threads: int) -> list[Any]:
         """Return `call(index)` for each call."""
@@ -56,18 +56,18 @@ class Blocks:
             pool.shutdown(cancel_futures=True)
 
 
-def map_blocks(function: Callable[[Any], Any], blocks: Any, used: Any) -> Any:
+def map_batches(function: Callable[[Any], Any], batches: Any, used: Any) -> Any:
     """In JAX, apply a function to the first `used` of a pytree of blocks."""
     one = jax.jit(function)
 
     def take(index: Any) -> Any:
-        return jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, index, keepdims=False), blocks)
+        return jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, index, keepdims=False), batches)
 
     def fill(index: Any, results: Any) -> Any:
         put = lambda stack, result: lax.dynamic_update_index_in_dim(stack, result, index, 0)
         return jax.tree.map(put, results, one(take(index)))
 
-    capacity = len(jax.tree.leaves(blocks)[0])
+    capacity = len(jax.tree.leaves(batches)[0])
     shapes = one.eval_shape(take(0))
     empty = jax.tree.map(lambda s: jnp.zeros((capacity, *s.shape), s.dtype), shapes)
     return lax.fori_loop(0, used, fill, empty)

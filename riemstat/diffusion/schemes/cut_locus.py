@@ -11,8 +11,8 @@ import numpy as np
 from jax import lax
 
 from riemstat._engine.compiling.batching import map_rows
-from riemstat.diffusion.schemes.guided import Leg
-from riemstat.diffusion.schemes.integrator import Stepper
+from riemstat.diffusion.schemes.guided import Interval
+from riemstat.diffusion.schemes.integrator import Integrator
 from riemstat.diffusion.schemes.scheme import Process
 from riemstat.errors import ConvergenceWarning, _warn
 
@@ -21,14 +21,14 @@ _STRAY = 1.5  # standard deviations beyond its ends, which one bridge in a hundr
 _FOCUSED = 0.04  # below this J, geodesics meet in a family, which bridges do explore
 
 
-def warn_of_other_routes(
-    stepper: Stepper, points: np.ndarray, variances: np.ndarray, share: float
+def warn_of_second_geodesic(
+    integrator: Integrator, points: np.ndarray, variances: np.ndarray, share: float
 ) -> None:
     """Warn if, between successive points, another route may hold this share of the density."""
-    if not stepper.scheme.has_cut_locus:
+    if not integrator.scheme.has_cut_locus:
         return
     slack = -2 * math.log(share) * variances  # the other route's squared length may be this longer
-    found = _find_rivals(stepper, points[:-1], points[1:], slack, np.zeros(len(slack)))
+    found = _find_second_geodesics(integrator, points[:-1], points[1:], slack, np.zeros(len(slack)))
     if found.any():
         row, where = int(np.argmax(found)), "the two ends"
         if len(found) > 1:
@@ -41,30 +41,36 @@ def warn_of_other_routes(
         )
 
 
-def near_cut_locus(stepper: Stepper, means: Any, points: np.ndarray, margins: Any) -> np.ndarray:
+def near_cut_locus(
+    integrator: Integrator, means: Any, points: np.ndarray, margins: Any
+) -> np.ndarray:
     """Tell which points are near a place where the shortest route to the mean changes sides.
 
     Near is within the margin, and at least halfway there from the mean.
     """
     means, margins = np.broadcast_to(means, points.shape), np.broadcast_to(margins, len(points))
-    return _find_rivals(stepper, means, points, np.zeros(len(points)), margins)
+    return _find_second_geodesics(integrator, means, points, np.zeros(len(points)), margins)
 
 
-def may_cross(stepper: Stepper, process: Process, legs: Leg) -> np.ndarray:
-    """Tell on which legs a bridge may meet the jump of the drift, at the mean's cut locus."""
-    count = len(legs.duration)
-    if not (stepper.scheme.has_cut_locus and process.theta > 0):
+def may_cross(integrator: Integrator, process: Process, intervals: Interval) -> np.ndarray:
+    """Tell on which intervals a bridge may meet the jump of the drift, at the mean's cut locus."""
+    count = len(intervals.duration)
+    if not (integrator.scheme.has_cut_locus and process.theta > 0):
         return np.zeros(count, bool)
-    margins = np.tile(_STRAY * np.sqrt(process.sigma2 * legs.duration), 2)
-    near = near_cut_locus(stepper, process.mean, np.concatenate([legs.start, legs.end]), margins)
+    margins = np.tile(_STRAY * np.sqrt(process.sigma2 * intervals.duration), 2)
+    near = near_cut_locus(
+        integrator, process.mean, np.concatenate([intervals.start, intervals.end]), margins
+    )
     return near[:count] | near[count:]
 
 
-def _find_rivals(stepper: Stepper, *rows: np.ndarray) -> np.ndarray:
-    return map_rows(_has_rival, stepper.geometry, list(rows), costly=stepper.frame.is_costly)
+def _find_second_geodesics(integrator: Integrator, *rows: np.ndarray) -> np.ndarray:
+    return map_rows(
+        _has_second_geodesic, integrator.geometry, list(rows), costly=integrator.frame.is_costly
+    )
 
 
-def _has_rival(geometry: Any, start: Any, end: Any, slack: Any, margin: Any) -> Any:
+def _has_second_geodesic(geometry: Any, start: Any, end: Any, slack: Any, margin: Any) -> Any:
     """Go on past the end. If a short cut appears within δ, a route is at most 2δ longer."""
     velocity, _ = geometry._shortest(end, start)
     length = geometry.norm(velocity, start)

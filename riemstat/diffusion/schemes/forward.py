@@ -24,12 +24,12 @@ def advance(
         return frame.log_data(framed_point, process.mean, False).log()
 
     def euler(_: Any, state: Any) -> Any:
-        framed_point, rng_state, bend = state
+        framed_point, rng_state, distortion = state
         noise, rng_state = draw_noise(frame, rng_state)
         drift = lax.cond(has_drift, to_mean, lambda _: jnp.zeros_like(noise), framed_point)
         vector = rate * drift + jnp.sqrt(process.sigma2 * h) * noise
         framed_point, log_jacobian = frame.move(framed_point, vector)
-        return framed_point, rng_state, bend + jnp.abs(log_jacobian)
+        return framed_point, rng_state, distortion + jnp.abs(log_jacobian)
 
     if not scheme.is_symmetric:
         return lax.fori_loop(0, steps, euler, state)
@@ -39,10 +39,10 @@ def advance(
     half_pull, pull = -jnp.expm1(-rate / 2), -jnp.expm1(-rate)
 
     def symmetric(index: Any, state: Any) -> Any:
-        framed_point, rng_state, bend = state
+        framed_point, rng_state, distortion = state
         is_noise = ~has_drift | (index % 2 == 1)
 
-        def kick() -> Any:
+        def diffuse() -> Any:
             noise, later = draw_noise(frame, rng_state)
             # To second order the heat kernel's covariance is t (I - t Ric / 6).
             return jnp.sqrt(variance) * (
@@ -53,8 +53,8 @@ def advance(
             at_an_end = (index == 0) | (index == 2 * steps)
             return jnp.where(at_an_end, half_pull, pull) * to_mean(framed_point), rng_state
 
-        vector, later = lax.cond(is_noise, kick, drift)
+        vector, later = lax.cond(is_noise, diffuse, drift)
         moved, log_jacobian = frame.move(framed_point, vector)
-        return moved, later, bend + jnp.where(is_noise, jnp.abs(log_jacobian), 0.0)
+        return moved, later, distortion + jnp.where(is_noise, jnp.abs(log_jacobian), 0.0)
 
     return lax.fori_loop(0, jnp.where(has_drift, 2 * steps + 1, steps), symmetric, state)

@@ -19,7 +19,7 @@ from riemstat.diffusion.schemes.scheme import Process, Scheme
 LONGEST_STEP = 2.0
 
 
-class Leg(NamedTuple):
+class Interval(NamedTuple):
     """The two ends of a bridge, as the moving frame lifts them, and the time between."""
 
     start: Any
@@ -54,7 +54,13 @@ class _Walk(NamedTuple):
 
 
 def guided_bridge(
-    frame: Any, scheme: Scheme, process: Process, leg: Leg, rng_state: Any, steps: Any, slots: int
+    frame: Any,
+    scheme: Scheme,
+    process: Process,
+    interval: Interval,
+    rng_state: Any,
+    steps: Any,
+    slots: int,
 ) -> tuple[Any, Any]:
     """Return the log weight of one proposal, and its inner points in the first of `slots` rows.
 
@@ -65,7 +71,7 @@ def guided_bridge(
     looks_ahead = scheme.is_symmetric and scheme.has_cut_locus
 
     def time_left(steps_left: Any) -> Any:
-        return leg.duration * scheme.time_left(steps_left / steps)
+        return interval.duration * scheme.time_left(steps_left / steps)
 
     def step_with(steps_left: Any) -> _Step:
         h = time_left(steps_left) - time_left(steps_left - 1)
@@ -95,23 +101,23 @@ def guided_bridge(
         def arrive() -> Any:
             log_jacobian = seen.log_jacobian() + zero
             constant = -frame.dim / 2 * jnp.log(2 * math.pi * step.variance)
-            return seen.log(), leg.end, log_jacobian, constant - log_jacobian, walk.rng_state
+            return seen.log(), interval.end, log_jacobian, constant - log_jacobian, walk.rng_state
 
-        def wander() -> Any:
+        def simulate() -> Any:
             noise, rng_state = draw_noise(frame, walk.rng_state)
             rest = scheme.moments(process, time_left(left - 1), left - 1)
             vector, log_ratio = _guide(frame, seen, walk.to_mean, noise, step, *rest)
             return vector, *frame.move(walk.framed_point, vector), log_ratio, rng_state
 
         vector, framed_point, log_jacobian, log_weight, rng_state = lax.cond(
-            left == 1, arrive, wander
+            left == 1, arrive, simulate
         )
         if scheme.is_symmetric:
             log_weight += log_jacobian / 2
             log_weight -= (1 - step.pull) * frame.dot(vector, vector) / (2 * step.variance)
             # Each end of a step gives half of its curvature term.
             lengths = jnp.stack([walk.before.length + step.length, step.length])
-            ends = jnp.stack([walk.framed_point, leg.end])
+            ends = jnp.stack([walk.framed_point, interval.end])
             add = lambda i, total: total + lengths[i] * frame.scalar_curvature(ends[i])
             log_weight += process.sigma2 / 24 * lax.fori_loop(0, 1 + (left == 1), add, zero)
         else:
@@ -133,7 +139,7 @@ def guided_bridge(
 
     def take_turn(walk: _Walk) -> _Walk:
         at_mean, left = walk.turn % 2 == 0, steps - walk.turn // 2
-        target = jnp.where(at_mean, process.mean, leg.target)
+        target = jnp.where(at_mean, process.mean, interval.target)
         seen = frame.log_data(walk.framed_point, target, scheme.uses_hessian)
         walk = lax.cond(at_mean, face_mean, face_end, walk, seen, left)
         return walk._replace(turn=walk.turn + 2 - has_drift)
@@ -141,12 +147,12 @@ def guided_bridge(
     zero, even = jnp.zeros(frame.batch_shape), step_with(1)
     first = _Walk(
         turn=1 - has_drift.astype(int),
-        framed_point=leg.start,
+        framed_point=interval.start,
         to_mean=frame.vector(jnp.zeros((frame.dim, *frame.batch_shape))),
         before=_Step(zero, zero + 1, zero),
         log_weight=zero,
         rng_state=rng_state,
-        points=jnp.zeros((slots, *frame.point(leg.start).shape)) if slots else None,
+        points=jnp.zeros((slots, *frame.point(interval.start).shape)) if slots else None,
         outlook=_Outlook(jnp.zeros((frame.dim, frame.dim)), zero, zero) if looks_ahead else None,
     )
     last = lax.while_loop(lambda w: w.turn < 2 * steps + scheme.is_symmetric, take_turn, first)

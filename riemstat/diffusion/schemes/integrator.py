@@ -14,9 +14,9 @@ from riemstat._engine.callbacks import callback
 from riemstat._engine.compiling.batching import core_count, map_rows
 from riemstat._engine.compiling.cache import compiled
 from riemstat._validation import as_choice
-from riemstat.diffusion.schemes.batches import Blocks, map_blocks
+from riemstat.diffusion.schemes.batches import BatchLayout, map_batches
 from riemstat.diffusion.schemes.forward import advance
-from riemstat.diffusion.schemes.guided import Leg, guided_bridge
+from riemstat.diffusion.schemes.guided import Interval, guided_bridge
 from riemstat.diffusion.schemes.scheme import Process, Scheme
 from riemstat.errors import InputError
 from riemstat.geometry.manifold import Manifold
@@ -30,36 +30,38 @@ def take(rows: Any, index: Any) -> Any:
     return jax.tree.map(lambda array: array[index], rows)
 
 
-class Stepper:
+class Integrator:
     """A manifold as it is now, with a scheme. `hint` is a point of it."""
 
-    def __init__(self, manifold: Manifold, hint: np.ndarray, scheme: str, time_change: bool):
+    def __init__(
+        self, manifold: Manifold, example_point: np.ndarray, scheme: str, time_change: bool
+    ):
         scheme = as_choice(scheme, "scheme", ("auto", "symmetric", "euler"))
         if time_change not in (True, False):
             raise InputError(f"`time_change` must be True or False, not {time_change!r}.")
-        self.manifold, self.geometry = manifold, manifold._snapshot(hint)
+        self.manifold, self.geometry = manifold, manifold._snapshot(example_point)
         self.frame = self.geometry._moving_frame()
         leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(self.geometry)]
-        on_host: list[Any] = callback.functions_among(leaves)
-        is_smooth = all(function.has_autograd for function in on_host)
+        callbacks: list[Any] = callback.functions_among(leaves)
+        is_smooth = all(function.has_autograd for function in callbacks)
         if scheme == "auto":
             scheme = "symmetric" if is_smooth else "euler"
         uses_hessian = is_smooth or scheme == "symmetric"
         has_cut_locus = not manifold._hook("_traits")().has_unique_means
         self.scheme = Scheme(scheme, bool(time_change), uses_hessian, has_cut_locus)
-        self.runs_on_host = bool(on_host)
+        self.runs_on_host = bool(callbacks)
         self.is_costly = self.runs_on_host or self.frame.is_costly
         self.is_exact = self.frame.is_flat and self.scheme.is_symmetric
-        self.threads = 1 if on_host else core_count()
+        self.threads = 1 if callbacks else core_count()
 
     def lift(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return points as carriers, and as targets."""
         return map_rows(_lift, self.geometry, [points])
 
-    def legs(self, points: np.ndarray, durations: np.ndarray) -> Leg:
-        """Return the legs between successive points."""
+    def intervals(self, points: np.ndarray, durations: np.ndarray) -> Interval:
+        """Return the intervals between successive points."""
         framed_points, targets = self.lift(points)
-        return Leg(framed_points[:-1], framed_points[1:], targets[1:], durations)
+        return Interval(framed_points[:-1], framed_points[1:], targets[1:], durations)
 
     def outside(self, points: np.ndarray) -> np.ndarray:
         """Tell which points, of shape (..., *shape), have left the manifold's domain."""
@@ -67,44 +69,46 @@ class Stepper:
         inside = map_rows(_contains, self.geometry, [points.reshape(-1, *shape)])
         return ~inside.reshape(points.shape[: -len(shape)])
 
-    def weigher(
-        self, legs: Leg, steps: np.ndarray, threads: int | None = None
+    def log_weight_function(
+        self, intervals: Interval, steps: np.ndarray, threads: int | None = None
     ) -> Callable[[Process, np.ndarray], np.ndarray]:
-        """Return the function from one process, and a seed for each leg, to the log weights."""
-        blocks = self._blocks(steps, 16)
-        packed = jax.tree.map(blocks.pack, legs)
-        calls = [take(packed, at) for at in range(len(blocks.used))]
+        """Return the function from a process, and a seed for each interval, to the log weights."""
+        layout = self._layout(steps, 16)
+        packed = jax.tree.map(layout.pack, intervals)
+        calls = [take(packed, at) for at in range(len(layout.used))]
 
-        def weigh(process: Process, seeds: np.ndarray) -> np.ndarray:
-            rng_states = blocks.pack(seeds)
+        def log_weights_at(process: Process, seeds: np.ndarray) -> np.ndarray:
+            rng_states = layout.pack(seeds)
 
             def call(at: int) -> Any:
-                rows = calls[at], rng_states[at], blocks.steps[at]
-                return _weigh(self.geometry, process, rows, blocks.used[at], scheme=self.scheme)
+                rows = calls[at], rng_states[at], layout.steps[at]
+                return _log_weights(
+                    self.geometry, process, rows, layout.used[at], scheme=self.scheme
+                )
 
-            return blocks.unpack(blocks.run(call, threads or self.threads))
+            return layout.unpack(layout.run(call, threads or self.threads))
 
-        return weigh
+        return log_weights_at
 
     def propose(
-        self, processes: Process, legs: Leg, seeds: np.ndarray, steps: int
+        self, processes: Process, intervals: Interval, seeds: np.ndarray, steps: int
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return each row's log weight, and the points of its guided bridge after the first."""
         slots = 4 ** max(3, math.ceil(math.log(steps, 4)))
-        blocks = self._blocks(np.full(len(seeds), steps), slots // 4)
-        packed = jax.tree.map(blocks.pack, (processes, legs, seeds))
+        layout = self._layout(np.full(len(seeds), steps), slots // 4)
+        packed = jax.tree.map(layout.pack, (processes, intervals, seeds))
 
         def call(at: int) -> Any:
-            rows = *take(packed, at), blocks.steps[at]
+            rows = *take(packed, at), layout.steps[at]
             log_weights, points = _propose(
-                self.geometry, rows, blocks.used[at], scheme=self.scheme, slots=slots
+                self.geometry, rows, layout.used[at], scheme=self.scheme, slots=slots
             )
             return log_weights, points[:, :steps]
 
-        log_weights, points = zip(*blocks.run(call, self.threads))
-        return blocks.unpack(log_weights), blocks.unpack(points)
+        log_weights, points = zip(*layout.run(call, self.threads))
+        return layout.unpack(log_weights), layout.unpack(points)
 
-    def wander(
+    def simulate(
         self,
         processes: Process,
         starts: np.ndarray,
@@ -114,28 +118,30 @@ class Stepper:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return each row's free path after each gap, and the sum of |log J| over its steps."""
         slots = _GAPS_IN_A_CALL if len(gaps) > 16 else 1
-        blocks = self._blocks(np.ones(len(seeds), int), max(slots, 16))
-        packed = jax.tree.map(blocks.pack, (processes, (starts, seeds, np.zeros(len(seeds)))))
+        layout = self._layout(np.ones(len(seeds), int), max(slots, 16))
+        packed = jax.tree.map(layout.pack, (processes, (starts, seeds, np.zeros(len(seeds)))))
         scheme = self.scheme._replace(time_change=False)
         padded = [np.append(a, np.ones(-len(a) % slots, a.dtype)) for a in (gaps, steps)]
 
         def call(at: int) -> Any:
-            (process, state), pieces, used = take(packed, at), [], blocks.used[at]
+            (process, state), chunks, used = take(packed, at), [], layout.used[at]
             for first in range(0, len(gaps), slots):
                 count = min(slots, len(gaps) - first)
                 plan = *[a[first : first + slots] for a in padded], count
-                state, points = _wander(self.geometry, (process, state), plan, used, scheme=scheme)
-                pieces.append(points[:used, :count].copy())
-            return np.concatenate(pieces, axis=1), state[2]
+                state, points = _simulate(
+                    self.geometry, (process, state), plan, used, scheme=scheme
+                )
+                chunks.append(points[:used, :count].copy())
+            return np.concatenate(chunks, axis=1), state[2]
 
-        points, bends = zip(*blocks.run(call, self.threads))
-        return blocks.unpack(points), blocks.unpack(bends)
+        points, distortions = zip(*layout.run(call, self.threads))
+        return layout.unpack(points), layout.unpack(distortions)
 
-    def _blocks(self, steps: np.ndarray, cost: int) -> Blocks:
+    def _layout(self, steps: np.ndarray, cost: int) -> BatchLayout:
         """Lay rows out; each takes up about `cost` points of a call."""
         size = self.manifold._size * math.prod(self.frame.batch_shape) * cost
         capacity = 8 if self.is_costly else int(np.clip(_CALL_SIZE // size, 4, 512))
-        return Blocks(steps, self.frame.batch_shape, capacity)
+        return BatchLayout(steps, self.frame.batch_shape, capacity)
 
 
 def _lift(geometry: Any, point: Any) -> Any:
@@ -147,22 +153,22 @@ def _contains(geometry: Any, point: Any) -> Any:
 
 
 @compiled
-def _weigh(geometry: Any, process: Process, rows: Any, used: Any, *, scheme: Scheme) -> Any:
+def _log_weights(geometry: Any, process: Process, rows: Any, used: Any, *, scheme: Scheme) -> Any:
     frame = geometry._moving_frame()
     process = process._replace(mean=process.mean[(..., *[None] * len(frame.batch_shape))])
     bridge = partial(guided_bridge, frame, scheme, process, slots=0)
-    return map_blocks(lambda row: bridge(*row)[0], rows, used)
+    return map_batches(lambda row: bridge(*row)[0], rows, used)
 
 
 @compiled
 def _propose(geometry: Any, rows: Any, used: Any, *, scheme: Scheme, slots: int) -> Any:
     frame = geometry._moving_frame()
     bridge = partial(guided_bridge, frame, scheme, slots=slots)
-    return map_blocks(lambda row: bridge(*row), rows, used)
+    return map_batches(lambda row: bridge(*row), rows, used)
 
 
 @compiled
-def _wander(geometry: Any, rows: Any, plan: Any, used: Any, *, scheme: Scheme) -> Any:
+def _simulate(geometry: Any, rows: Any, plan: Any, used: Any, *, scheme: Scheme) -> Any:
     frame = geometry._moving_frame()
     gaps, steps, count = plan
 
@@ -177,4 +183,4 @@ def _wander(geometry: Any, rows: Any, plan: Any, used: Any, *, scheme: Scheme) -
         empty = jnp.zeros((len(gaps), *geometry.shape, *frame.batch_shape))
         return lax.fori_loop(0, count, cross, (state, empty))
 
-    return map_blocks(follow, rows, used)
+    return map_batches(follow, rows, used)

@@ -32,7 +32,7 @@ class Scheme(NamedTuple):
         return self.name == "symmetric"
 
     def refinement(self, crosses: np.ndarray) -> np.ndarray:
-        """Return the factor by which each leg's error falls when the steps are doubled.
+        """Return the factor by which each interval's error falls when the steps are doubled.
 
         Where the drift jumps, either scheme is of first order.
         """
