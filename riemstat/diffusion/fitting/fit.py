@@ -17,8 +17,8 @@ from riemstat.diffusion.fitting.result import OUFit, parameter_names
 from riemstat.diffusion.fitting.tuning import tune
 from riemstat.diffusion.model import as_steps
 from riemstat.diffusion.schemes.cut_locus import warn_of_second_geodesic
-from riemstat.diffusion.schemes.guided import LONGEST_STEP
 from riemstat.diffusion.schemes.integrator import Integrator
+from riemstat.diffusion.schemes.step_density import LONGEST_STEP
 from riemstat.diffusion.transition import warn_of_broken_paths
 from riemstat.errors import ConvergenceWarning, _warn
 from riemstat.geometry.manifold import Manifold

@@ -1,20 +1,22 @@
-"""Laying rows out for a kernel: in blocks of lanes, each of which takes one number of steps."""
+"""Laying rows out for a kernel: in batches of paths that move together, by equally many steps."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array
+from jax.typing import ArrayLike
 
+from riemstat._engine.compiling.batching import loop_over_block
 from riemstat._numerics import elementary
+from riemstat.geometry.moving_frame import MovingFrame
 
 
 class BatchLayout:
-    """The places of rows in a series of calls, each of `capacity` blocks at most.
+    """The places of rows in a series of calls, each of `capacity` batches at most.
 
     Shapes do not depend on the number of rows or of steps, so neither causes a compilation.
     """
@@ -33,7 +35,7 @@ class BatchLayout:
         self.used = [min(capacity, batches - first) for first in range(0, batches, capacity)]
 
     def pack(self, array: np.ndarray) -> np.ndarray:
-        """Turn shape (rows, ...) into (calls, capacity, ..., *lanes)."""
+        """Turn shape (rows, ...) into (calls, capacity, ..., *batch_shape)."""
         packed = array[self._rows]
         return np.ascontiguousarray(np.moveaxis(packed, 2, -1)) if self._batch_shape else packed
 
@@ -56,29 +58,27 @@ class BatchLayout:
             pool.shutdown(cancel_futures=True)
 
 
-def map_batches(function: Callable[[Any], Any], batches: Any, used: Any) -> Any:
-    """In JAX, apply a function to the first `used` of a pytree of blocks."""
-    one = jax.jit(function)
-
-    def take(index: Any) -> Any:
-        return jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, index, keepdims=False), batches)
-
-    def fill(index: Any, results: Any) -> Any:
-        put = lambda stack, result: lax.dynamic_update_index_in_dim(stack, result, index, 0)
-        return jax.tree.map(put, results, one(take(index)))
-
-    capacity = len(jax.tree.leaves(batches)[0])
-    shapes = one.eval_shape(take(0))
-    empty = jax.tree.map(lambda s: jnp.zeros((capacity, *s.shape), s.dtype), shapes)
-    return lax.fori_loop(0, used, fill, empty)
+def map_batches(
+    kernel: Callable[..., Any], shared: Any, batches: tuple, used: int, **constants: Hashable
+) -> Any:
+    """Return `kernel(shared, *batch, **constants)` for the first `used` batches of one call."""
+    leaves, structure = jax.tree.flatten(batches)
+    settings = ("kernel", kernel), ("structure", structure), *constants.items()
+    return loop_over_block(shared, leaves, used, function=_on_leaves, settings=settings)
 
 
-def draw_noise(frame: Any, rng_state: Any) -> tuple[Any, Any]:
-    """In JAX, return a standard normal vector for each lane, and the streams after them."""
+def _on_leaves(
+    shared: Any, *leaves: Array, kernel: Callable[..., Any], structure: Any, **constants: Hashable
+) -> Any:
+    return kernel(shared, *structure.unflatten(leaves), **constants)
+
+
+def draw_noise(frame: MovingFrame, rng_state: ArrayLike) -> tuple[Array, Array]:
+    """In JAX, return a standard normal vector for each path, and the next random states."""
     coordinates, rng_state = elementary.normal(rng_state, frame.dim)
     return frame.vector(coordinates), rng_state
 
 
 def new_seeds(rng: np.random.Generator, count: int) -> np.ndarray:
-    """Return one stream for each path. A path is a function of its seed and the parameters."""
+    """Return one seed for each path. A path is a function of its seed and the parameters."""
     return rng.integers(2**64, size=count, dtype=np.uint64)

@@ -1,26 +1,33 @@
-"""The guided bridge and its weight. In JAX, for one block of lanes.
+"""The guided bridge and its weight. In JAX, for one batch of paths.
 
-The weight is the scheme's density of the path over the guide's, so its mean is the scheme's
-transition density whatever the guide.
+The weight is the scheme's density of the path (`step_density`) over the guide's (`guide`):
+
+    w = Π_{k=1..m} p(x_k | x_{k−1}) / Π_{k=1..m−1} g(x_k | x_{k−1}).
+
+Whatever the guide, its mean is the scheme's density of going from x_0 to x_m in m steps.
 """
 
-import math
+from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
-from riemstat._numerics import dense
+from riemstat.diffusion.schemes import step_density
 from riemstat.diffusion.schemes.batches import draw_noise
+from riemstat.diffusion.schemes.guide import guided_step
 from riemstat.diffusion.schemes.scheme import Process, Scheme
-
-# The curvature terms are first order in θh. Held at this value beyond it, they cannot give the
-# likelihood a false peak at enormous θ.
-LONGEST_STEP = 2.0
+from riemstat.diffusion.schemes.step_density import Prediction, Step
+from riemstat.geometry.moving_frame import LogData, MovingFrame
 
 
 class Interval(NamedTuple):
-    """The two ends of a bridge, as the moving frame lifts them, and the time between."""
+    """The two ends of a bridge as framed points, the last also as a target, and the time between.
+
+    Outside JAX, each has a row for each interval.
+    """
 
     start: Any
     end: Any
@@ -28,156 +35,158 @@ class Interval(NamedTuple):
     duration: Any
 
 
-class _Step(NamedTuple):
-    pull: Any  # 1 - a
-    variance: Any  # q
-    length: Any  # h, for the curvature terms
-
-
-class _Outlook(NamedTuple):
-    """What the start of a step expects of the squared distance from its end to the mean."""
-
-    bending: Any  # H - I at the start
-    squared: Any  # by Taylor's formula
-    margin: Any  # more than curvature alone can take off it
-
-
-class _Walk(NamedTuple):
-    turn: Any
-    framed_point: Any
-    to_mean: Any
-    before: _Step
-    log_weight: Any
-    rng_state: Any
-    points: Any
-    outlook: _Outlook | None
+class _State(NamedTuple):
+    framed_point: Array
+    to_mean: Array  # Log_x M
+    before: Step  # the step that led here
+    log_weight: Array
+    rng_state: Array
+    points: Array | None
+    # Only for `cut_locus_term`:
+    hessian_excess: Array | None = None
+    predicted: Prediction | None = None
 
 
 def guided_bridge(
-    frame: Any,
+    frame: MovingFrame,
     scheme: Scheme,
     process: Process,
     interval: Interval,
-    rng_state: Any,
-    steps: Any,
+    rng_state: Array,
+    steps: Array,
     slots: int,
-) -> tuple[Any, Any]:
+) -> tuple[Array, Array | None]:
     """Return the log weight of one proposal, and its inner points in the first of `slots` rows.
 
-    At each point the path looks at the mean, and then at its end and steps. These are alternate
-    turns of one loop, so that the program holds the geometry's logarithm only once.
+    At each point the path takes the logarithm of the mean, and then that of its end, to step on.
+    These are alternate turns of one loop, so that the program holds the geometry's logarithm, which
+    may be a solver, only once. Brownian motion skips the turns for the mean.
     """
+    even_step = _step(scheme, process, interval.duration, steps, 1)
+    bridge = _Bridge(frame, scheme, process, interval, steps, even_step)
     has_drift = jnp.any(process.theta > 0)
-    looks_ahead = scheme.is_symmetric and scheme.has_cut_locus
+    turns = 2 * steps + scheme.is_symmetric  # that scheme has drift terms at the end too
 
-    def time_left(steps_left: Any) -> Any:
-        return interval.duration * scheme.time_left(steps_left / steps)
+    def take_turn(carried: tuple[Array, _State]) -> tuple[Array, _State]:
+        turn, state = carried
+        is_for_mean, left = turn % 2 == 0, steps - turn // 2
+        target = jnp.where(is_for_mean, process.mean, interval.target)
+        log_data = frame.log_data(state.framed_point, target, scheme.uses_hessian)
+        state = lax.cond(is_for_mean, bridge.add_drift, bridge.take_step, state, log_data, left)
+        return turn + 2 - has_drift, state
 
-    def step_with(steps_left: Any) -> _Step:
-        h = time_left(steps_left) - time_left(steps_left - 1)
-        return _Step(*scheme.moments(process, h), jnp.minimum(h, LONGEST_STEP / process.theta))
-
-    def face_mean(walk: _Walk, seen: Any, left: Any) -> _Walk:
-        walk = walk._replace(to_mean=seen.log())
-        if not scheme.is_symmetric:
-            return walk
-        before, after = walk.before, step_with(jnp.maximum(left, 1)) if scheme.time_change else even
-        squared, is_left = frame.dot(walk.to_mean, walk.to_mean), left > 0
-        rate = is_left * (1 - after.pull) * after.pull / after.variance
-        rate -= before.pull / before.variance
-        curved = process.theta * (before.length + is_left * after.length) * seen.excess() / 4
-        if walk.outlook is not None:
-            # On crossing the mean's cut locus the distance has a kink, which K does not see. Such
-            # a step is drawn towards the mean along the geodesic that it started on.
-            kink = walk.outlook.squared - squared
-            curved -= (kink > walk.outlook.margin) * before.pull / before.variance * kink / 2
-            bending = seen.hessian - jnp.eye(frame.dim)
-            walk = walk._replace(outlook=walk.outlook._replace(bending=bending))
-        return walk._replace(log_weight=walk.log_weight + rate * squared / 2 + curved)
-
-    def face_end(walk: _Walk, seen: Any, left: Any) -> _Walk:
-        step = step_with(left) if scheme.time_change else even
-
-        def arrive() -> Any:
-            log_jacobian = seen.log_jacobian() + zero
-            constant = -frame.dim / 2 * jnp.log(2 * math.pi * step.variance)
-            return seen.log(), interval.end, log_jacobian, constant - log_jacobian, walk.rng_state
-
-        def simulate() -> Any:
-            noise, rng_state = draw_noise(frame, walk.rng_state)
-            rest = scheme.moments(process, time_left(left - 1), left - 1)
-            vector, log_ratio = _guide(frame, seen, walk.to_mean, noise, step, *rest)
-            return vector, *frame.move(walk.framed_point, vector), log_ratio, rng_state
-
-        vector, framed_point, log_jacobian, log_weight, rng_state = lax.cond(
-            left == 1, arrive, simulate
-        )
-        if scheme.is_symmetric:
-            log_weight += log_jacobian / 2
-            log_weight -= (1 - step.pull) * frame.dot(vector, vector) / (2 * step.variance)
-            # Each end of a step gives half of its curvature term.
-            lengths = jnp.stack([walk.before.length + step.length, step.length])
-            ends = jnp.stack([walk.framed_point, interval.end])
-            add = lambda i, total: total + lengths[i] * frame.scalar_curvature(ends[i])
-            log_weight += process.sigma2 / 24 * lax.fori_loop(0, 1 + (left == 1), add, zero)
-        else:
-            surprise = vector - step.pull * walk.to_mean
-            log_weight -= frame.dot(surprise, surprise) / (2 * step.variance)
-        points = walk.points
-        if slots:
-            points = lax.dynamic_update_index_in_dim(
-                points, frame.point(framed_point), steps - left, 0
-            )
-        return walk._replace(
-            framed_point=framed_point,
-            before=step,
-            log_weight=walk.log_weight + log_weight,
-            rng_state=rng_state,
-            points=points,
-            outlook=walk.outlook and _look_ahead(walk.outlook.bending, walk.to_mean, vector),
-        )
-
-    def take_turn(walk: _Walk) -> _Walk:
-        at_mean, left = walk.turn % 2 == 0, steps - walk.turn // 2
-        target = jnp.where(at_mean, process.mean, interval.target)
-        seen = frame.log_data(walk.framed_point, target, scheme.uses_hessian)
-        walk = lax.cond(at_mean, face_mean, face_end, walk, seen, left)
-        return walk._replace(turn=walk.turn + 2 - has_drift)
-
-    zero, even = jnp.zeros(frame.batch_shape), step_with(1)
-    first = _Walk(
-        turn=1 - has_drift.astype(int),
-        framed_point=interval.start,
-        to_mean=frame.vector(jnp.zeros((frame.dim, *frame.batch_shape))),
-        before=_Step(zero, zero + 1, zero),
-        log_weight=zero,
-        rng_state=rng_state,
-        points=jnp.zeros((slots, *frame.point(interval.start).shape)) if slots else None,
-        outlook=_Outlook(jnp.zeros((frame.dim, frame.dim)), zero, zero) if looks_ahead else None,
-    )
-    last = lax.while_loop(lambda w: w.turn < 2 * steps + scheme.is_symmetric, take_turn, first)
+    first = 1 - has_drift.astype(int), bridge.first_state(rng_state, slots)
+    _, last = lax.while_loop(lambda carried: carried[0] < turns, take_turn, first)
     return last.log_weight, last.points
 
 
-def _look_ahead(bending: Any, to_mean: Any, vector: Any) -> _Outlook:
-    squared = jnp.sum((to_mean - vector) ** 2) + jnp.sum(bending * jnp.outer(vector, vector))
-    margin = (1 + 2 * dense.length(bending)) * jnp.sum(vector**2)
-    return _Outlook(bending, squared, margin)
+def _time_left(scheme: Scheme, duration: Array, steps: Array, left: Array | int) -> Array:
+    return duration * scheme.time_left(left / steps)
 
 
-def _guide(
-    frame: Any, seen: Any, to_mean: Any, noise: Any, step: _Step, pull: Any, variance: Any
-) -> tuple[Any, Any]:
-    """Return the step, and the log of N(0; 0, q) over the guide's density of it.
+def _step(
+    scheme: Scheme, process: Process, duration: Array, steps: Array, left: Array | int
+) -> Step:
+    """Return the first of the `left` steps that remain."""
+    time_left = partial(_time_left, scheme, duration, steps)
+    return Step.of(scheme, process, time_left(left) - time_left(left - 1))
 
-    `pull` and `variance` are those of the steps that remain after this one.
-    """
-    decay = 1 - pull
-    whole = variance + decay**2 * step.variance
-    miss = seen.log() - (1 - decay * (1 - step.pull)) * to_mean
-    shrunk, log_determinant = seen.shrink(noise, decay**2 * step.variance / variance)
-    # Near a conjugate point the slope has no bound, so the shift is capped.
-    spread, slope = step.variance * variance / whole, seen.slope()
-    shift = jnp.minimum(spread / 2, 0.5 * jnp.sqrt(spread / frame.dot(slope, slope)))
-    centre = step.pull * to_mean + step.variance * decay / whole * miss - shift * slope
-    return centre + jnp.sqrt(step.variance) * shrunk, frame.dot(noise, noise) / 2 + log_determinant
+
+@dataclass(frozen=True, eq=False)
+class _Bridge:
+    """What stays fixed along a bridge, and the two turns of its loop. `left` counts steps."""
+
+    frame: MovingFrame
+    scheme: Scheme
+    process: Process
+    interval: Interval
+    steps: Array
+    even_step: Step  # without a time change all steps are this one, found outside the loop
+
+    def first_state(self, rng_state: Array, slots: int) -> _State:
+        frame, start = self.frame, self.interval.start
+        zero = jnp.zeros(frame.batch_shape)
+        state = _State(
+            framed_point=start,
+            to_mean=frame.vector(jnp.zeros((frame.dim, *frame.batch_shape))),
+            before=Step.absent(frame.batch_shape),
+            log_weight=zero,
+            rng_state=rng_state,
+            points=jnp.zeros((slots, *frame.point(start).shape)) if slots else None,
+        )
+        if self.scheme.is_symmetric and self.scheme.has_cut_locus:
+            flat = jnp.zeros((frame.dim, frame.dim))
+            return state._replace(hessian_excess=flat, predicted=Prediction(zero, zero))
+        return state
+
+    def add_drift(self, state: _State, to_mean: LogData, left: Array) -> _State:
+        """Note Log_x M, and add the terms that depend on the distance to the mean."""
+        state = state._replace(to_mean=to_mean.log())
+        if not self.scheme.is_symmetric:
+            return state
+        absent = Step.absent(self.frame.batch_shape)
+        after = jax.tree.map(partial(jnp.where, left > 0), self._next_step(left), absent)
+        squared = self.frame.dot(state.to_mean, state.to_mean)
+        terms = step_density.drift_terms(
+            self.process, state.before, after, squared, to_mean.excess()
+        )
+        if state.predicted is not None:
+            terms += step_density.cut_locus_term(state.before, state.predicted, squared)
+            state = state._replace(hessian_excess=to_mean.hessian - jnp.eye(self.frame.dim))
+        return state._replace(log_weight=state.log_weight + terms)
+
+    def take_step(self, state: _State, to_end: LogData, left: Array) -> _State:
+        """Move on by one step, and add the rest of its log p − log g."""
+        frame, step = self.frame, self._next_step(left)
+
+        def drawn() -> tuple[Array, ...]:
+            noise, rng_state = draw_noise(frame, state.rng_state)
+            time = _time_left(self.scheme, self.interval.duration, self.steps, left - 1)
+            rest = self.scheme.moments(self.process, time, left - 1)
+            vector, log_guide = guided_step(frame, step, rest, state.to_mean, to_end, noise)
+            return vector, *frame.move(state.framed_point, vector), -log_guide, rng_state
+
+        def last() -> tuple[Array, ...]:
+            # It goes straight to the end, so no guide cancels its normalizer.
+            log_jacobian = to_end.log_jacobian() + jnp.zeros(frame.batch_shape)
+            normalizer = step_density.log_normalizer(frame.dim, step, log_jacobian)
+            return to_end.log(), self.interval.end, log_jacobian, normalizer, state.rng_state
+
+        vector, moved, log_jacobian, terms, rng_state = lax.cond(left == 1, last, drawn)
+        if self.scheme.is_symmetric:
+            terms += step_density.symmetric_terms(frame, step, vector, log_jacobian)
+            terms += self._curvature_terms(state, step, left == 1)
+        else:
+            terms += step_density.euler_terms(frame, step, vector, state.to_mean)
+
+        if state.points is not None:
+            point, row = frame.point(moved), self.steps - left
+            state = state._replace(
+                points=lax.dynamic_update_index_in_dim(state.points, point, row, 0)
+            )
+        if state.hessian_excess is not None:
+            predicted = step_density.predict(state.hessian_excess, state.to_mean, vector)
+            state = state._replace(predicted=predicted)
+        return state._replace(
+            framed_point=moved,
+            before=step,
+            log_weight=state.log_weight + terms,
+            rng_state=rng_state,
+        )
+
+    def _next_step(self, left: Array) -> Step:
+        if self.scheme.time_change:
+            return _step(self.scheme, self.process, self.interval.duration, self.steps, left)
+        return self.even_step
+
+    def _curvature_terms(self, state: _State, step: Step, is_last: Array) -> Array:
+        """Sum over the step's start and the bridge's end, in a loop that holds Scal only once."""
+        lengths = jnp.stack([state.before.length + step.length, step.length])
+        points = jnp.stack([state.framed_point, self.interval.end])
+
+        def add(at: Array, total: Array) -> Array:
+            return total + step_density.curvature_terms(
+                self.frame, self.process, lengths[at], points[at]
+            )
+
+        return lax.fori_loop(0, 1 + is_last, add, jnp.zeros(self.frame.batch_shape))

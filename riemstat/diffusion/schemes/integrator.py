@@ -2,20 +2,18 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from riemstat._engine.callbacks import callback
 from riemstat._engine.compiling.batching import core_count, map_rows
-from riemstat._engine.compiling.cache import compiled
 from riemstat._validation import as_choice
 from riemstat.diffusion.schemes.batches import BatchLayout, map_batches
-from riemstat.diffusion.schemes.forward import advance
+from riemstat.diffusion.schemes.forward import PathState, advance
 from riemstat.diffusion.schemes.guided import Interval, guided_bridge
 from riemstat.diffusion.schemes.scheme import Process, Scheme
 from riemstat.errors import InputError
@@ -31,7 +29,7 @@ def take(rows: Any, index: Any) -> Any:
 
 
 class Integrator:
-    """A manifold as it is now, with a scheme. `hint` is a point of it."""
+    """A manifold as it is now, with a scheme. `example_point` is a point of it."""
 
     def __init__(
         self, manifold: Manifold, example_point: np.ndarray, scheme: str, time_change: bool
@@ -55,7 +53,7 @@ class Integrator:
         self.threads = 1 if callbacks else core_count()
 
     def lift(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return points as carriers, and as targets."""
+        """Return points as framed points, and as targets."""
         return map_rows(_lift, self.geometry, [points])
 
     def intervals(self, points: np.ndarray, durations: np.ndarray) -> Interval:
@@ -80,11 +78,12 @@ class Integrator:
         def log_weights_at(process: Process, seeds: np.ndarray) -> np.ndarray:
             rng_states = layout.pack(seeds)
 
-            def call(at: int) -> Any:
-                rows = calls[at], rng_states[at], layout.steps[at]
-                return _log_weights(
-                    self.geometry, process, rows, layout.used[at], scheme=self.scheme
+            def call(at: int) -> np.ndarray:
+                shared, rows = (
+                    (self.geometry, process),
+                    (calls[at], rng_states[at], layout.steps[at]),
                 )
+                return map_batches(_log_weights, shared, rows, layout.used[at], scheme=self.scheme)
 
             return layout.unpack(layout.run(call, threads or self.threads))
 
@@ -98,10 +97,10 @@ class Integrator:
         layout = self._layout(np.full(len(seeds), steps), slots // 4)
         packed = jax.tree.map(layout.pack, (processes, intervals, seeds))
 
-        def call(at: int) -> Any:
+        def call(at: int) -> tuple[np.ndarray, np.ndarray]:
             rows = *take(packed, at), layout.steps[at]
-            log_weights, points = _propose(
-                self.geometry, rows, layout.used[at], scheme=self.scheme, slots=slots
+            log_weights, points = map_batches(
+                _propose, self.geometry, rows, layout.used[at], scheme=self.scheme, slots=slots
             )
             return log_weights, points[:, :steps]
 
@@ -119,20 +118,21 @@ class Integrator:
         """Return each row's free path after each gap, and the sum of |log J| over its steps."""
         slots = _GAPS_IN_A_CALL if len(gaps) > 16 else 1
         layout = self._layout(np.ones(len(seeds), int), max(slots, 16))
-        packed = jax.tree.map(layout.pack, (processes, (starts, seeds, np.zeros(len(seeds)))))
+        states = PathState(starts, seeds, np.zeros(len(seeds)))
+        packed = jax.tree.map(layout.pack, (processes, states))
         scheme = self.scheme._replace(time_change=False)
         padded = [np.append(a, np.ones(-len(a) % slots, a.dtype)) for a in (gaps, steps)]
 
-        def call(at: int) -> Any:
+        def call(at: int) -> tuple[np.ndarray, np.ndarray]:
             (process, state), chunks, used = take(packed, at), [], layout.used[at]
             for first in range(0, len(gaps), slots):
                 count = min(slots, len(gaps) - first)
-                plan = *[a[first : first + slots] for a in padded], count
-                state, points = _simulate(
-                    self.geometry, (process, state), plan, used, scheme=scheme
+                shared = self.geometry, *[a[first : first + slots] for a in padded], count
+                state, points = map_batches(
+                    _simulate, shared, (process, state), used, scheme=scheme
                 )
                 chunks.append(points[:used, :count].copy())
-            return np.concatenate(chunks, axis=1), state[2]
+            return np.concatenate(chunks, axis=1), state.distortion
 
         points, distortions = zip(*layout.run(call, self.threads))
         return layout.unpack(points), layout.unpack(distortions)
@@ -144,43 +144,53 @@ class Integrator:
         return BatchLayout(steps, self.frame.batch_shape, capacity)
 
 
-def _lift(geometry: Any, point: Any) -> Any:
+def _lift(geometry: Any, point: Array) -> tuple[Array, Array]:
     return geometry._moving_frame().lift(point)
 
 
-def _contains(geometry: Any, point: Any) -> Any:
+def _contains(geometry: Any, point: Array) -> Array:
     return geometry._contains(point)
 
 
-@compiled
-def _log_weights(geometry: Any, process: Process, rows: Any, used: Any, *, scheme: Scheme) -> Any:
+def _log_weights(
+    shared: tuple[Any, Process],
+    interval: Interval,
+    rng_state: Array,
+    steps: Array,
+    *,
+    scheme: Scheme,
+) -> Array:
+    geometry, process = shared
     frame = geometry._moving_frame()
     process = process._replace(mean=process.mean[(..., *[None] * len(frame.batch_shape))])
-    bridge = partial(guided_bridge, frame, scheme, process, slots=0)
-    return map_batches(lambda row: bridge(*row)[0], rows, used)
+    return guided_bridge(frame, scheme, process, interval, rng_state, steps, slots=0)[0]
 
 
-@compiled
-def _propose(geometry: Any, rows: Any, used: Any, *, scheme: Scheme, slots: int) -> Any:
+def _propose(
+    geometry: Any,
+    process: Process,
+    interval: Interval,
+    rng_state: Array,
+    steps: Array,
+    *,
+    scheme: Scheme,
+    slots: int,
+) -> tuple[Array, Array | None]:
     frame = geometry._moving_frame()
-    bridge = partial(guided_bridge, frame, scheme, slots=slots)
-    return map_batches(lambda row: bridge(*row), rows, used)
+    return guided_bridge(frame, scheme, process, interval, rng_state, steps, slots)
 
 
-@compiled
-def _simulate(geometry: Any, rows: Any, plan: Any, used: Any, *, scheme: Scheme) -> Any:
+def _simulate(
+    shared: tuple[Any, Array, Array, Array], process: Process, state: PathState, *, scheme: Scheme
+) -> tuple[PathState, Array]:
+    """Cross the first `count` gaps, and keep the point after each."""
+    geometry, gaps, steps, count = shared
     frame = geometry._moving_frame()
-    gaps, steps, count = plan
 
-    def follow(row: Any) -> Any:
-        process, state = row
+    def cross(index: Array, carried: tuple[PathState, Array]) -> tuple[PathState, Array]:
+        state = advance(frame, scheme, process, carried[0], gaps[index], steps[index])
+        point = frame.point(state.framed_point)
+        return state, lax.dynamic_update_index_in_dim(carried[1], point, index, 0)
 
-        def cross(index: Any, carried: Any) -> Any:
-            state = advance(frame, scheme, process, carried[0], gaps[index], steps[index])
-            point = frame.point(state[0])
-            return state, lax.dynamic_update_index_in_dim(carried[1], point, index, 0)
-
-        empty = jnp.zeros((len(gaps), *geometry.shape, *frame.batch_shape))
-        return lax.fori_loop(0, count, cross, (state, empty))
-
-    return map_batches(follow, rows, used)
+    empty = jnp.zeros((len(gaps), *geometry.shape, *frame.batch_shape))
+    return lax.fori_loop(0, count, cross, (state, empty))

@@ -1,13 +1,30 @@
-"""The two ways of cutting dX = θ Log_X(M) dt + σ dB into steps."""
+"""The two ways of cutting dX = θ Log_X(M) dt + σ dB into steps.
+
+In flat space a step of length h from x is normal, with mean M + a (x − M) and variance q in each
+direction. The schemes differ in a and q, and in how they allow for curvature:
+
+    "euler"       a = 1 − θh      q = σ²h                  first order
+    "symmetric"   a = exp(−θh)    q = σ² (1 − a²) / 2θ     second order; exact in flat space
+
+Euler's is equation (14) of Bui, Pokern and Dellaportas, "Inference for partially observed
+Riemannian Ornstein-Uhlenbeck diffusions of covariance matrices".
+"""
 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+_ALMOST_ONE = 1 - 1e-9
 
 
 class Process(NamedTuple):
-    """The parameters, with the mean as a target of the moving frame."""
+    """The parameters, with the mean as a target of the moving frame.
+
+    Each may be one value, or an array with a row for each path.
+    """
 
     theta: Any
     sigma2: Any
@@ -32,7 +49,7 @@ class Scheme(NamedTuple):
         return self.name == "symmetric"
 
     def refinement(self, crosses: np.ndarray) -> np.ndarray:
-        """Return the factor by which each interval's error falls when the steps are doubled.
+        """Return 2^order, the factor by which each interval's error falls with twice the steps.
 
         Where the drift jumps, either scheme is of first order.
         """
@@ -42,14 +59,17 @@ class Scheme(NamedTuple):
         """Return the share of the time that is left when this share of the steps is."""
         return share**2 if self.time_change else share
 
-    def moments(self, process: Process, time: Any, steps: Any = 1) -> tuple[Any, Any]:
-        """In flat space, return 1 - a and q: the pull to the mean, and the variance gained."""
+    def moments(
+        self, process: Process, time: ArrayLike, steps: ArrayLike = 1
+    ) -> tuple[Array, Array]:
+        """Return the pull 1 − aᵐ and the variance q Σ_{i<m} a²ⁱ of m steps that fill `time`."""
         rate = process.theta * time
         if self.is_symmetric:
             pull = -jnp.expm1(-rate)
             average = jnp.where(rate > 0, pull * (1 - pull / 2) / rate, 1.0)
             return pull, process.sigma2 * time * average
-        each = jnp.minimum(rate / steps, 1 - 1e-9)  # only the guide takes several steps at once
+        # Only the guide takes several steps at once, so this bound changes no density.
+        each = jnp.minimum(rate / steps, _ALMOST_ONE)
         pull = -jnp.expm1(steps * jnp.log1p(-each))
         average = jnp.where(rate > 0, pull * (2 - pull) / (steps * each * (2 - each)), 1.0)
         return jnp.where(steps == 1, rate, pull), process.sigma2 * time * average
