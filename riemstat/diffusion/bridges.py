@@ -14,6 +14,7 @@ from riemstat.errors import ConvergenceWarning, _warn
 _DISTANCE = 1e-3  # in total variation, from the law of the scheme's bridge
 _WORRYING_DISTANCE = 0.02
 _MOST_ROUNDS = 200
+_NO_WEIGHT = -1e300  # a logarithm; finite, so that differences are not NaN
 
 
 class Bridges(NamedTuple):
@@ -51,7 +52,7 @@ def true_bridges(
         )
         broken = ~np.isfinite(log_weights)
         failed += broken.sum()
-        log_weights[broken] = -1e300
+        log_weights[broken] = _NO_WEIGHT
         return log_weights.reshape(-1, paths), points.reshape(-1, paths, *points.shape[1:])
 
     active = np.arange(count)
@@ -72,11 +73,11 @@ def true_bridges(
         stuck[active] *= -np.expm1(np.minimum(log_weights - first[active], 0.0))
         excess = np.maximum((rounds + 1) * np.exp(first[active] - seen[active]) - 1, 0.0)
         distance = np.mean(excess * stuck[active], axis=1)
-        lacking = (current[active] == -1e300).any(axis=1)
+        lacking = (current[active] == _NO_WEIGHT).any(axis=1)
         active = active[(distance > _DISTANCE) | lacking]
         if not len(active):
             break
-    require_some_weight(np.where(current.min(axis=1) == -1e300, np.nan, 0.0))
+    require_some_weight(np.where(current.min(axis=1) == _NO_WEIGHT, np.nan, 0.0))
     warn_of_broken_paths(failed, proposals + current.size)
     if distance.max() > _WORRYING_DISTANCE:
         _warn(

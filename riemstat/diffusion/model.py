@@ -26,7 +26,7 @@ from riemstat.errors import ConvergenceWarning, InputError, _warn
 from riemstat.geometry.manifold import Manifold
 from riemstat.geometry.points import as_points, require_manifold
 
-_TOLERANCE = 0.01
+_TOLERANCE = 0.01  # of a log density
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,6 +36,10 @@ class OrnsteinUhlenbeck:
     Every method takes `scheme`: "symmetric", which is of second order and exact in flat space;
     "euler", the first-order scheme of Bui, Pokern and Dellaportas; or "auto", which is
     "symmetric" unless the geometry can be differentiated only by finite differences.
+
+    For θ > 0 the stationary density against volume is proportional to exp(−θ dist²(x, M) / σ²).
+    The model is that of Bui, Pokern and Dellaportas, "Inference for partially observed Riemannian
+    Ornstein-Uhlenbeck diffusions of covariance matrices".
 
     Parameters
     ----------
@@ -106,6 +110,10 @@ class OrnsteinUhlenbeck:
     ) -> np.ndarray:
         """Draw paths that are at `start` at `times[0]`.
 
+        With ξ standard normal, a step h of Euler's scheme is x ← Exp_x(θh Log_x M + σ √h ξ). The
+        symmetric scheme follows the drift exactly for h/2, adds noise that is corrected for Ricci
+        curvature, and follows the drift for h/2 again.
+
         Parameters
         ----------
         start : array_like, shape `manifold.shape`
@@ -146,7 +154,10 @@ class OrnsteinUhlenbeck:
     ) -> Paths:
         """Draw independent paths from `start` that are at `end` after `duration`.
 
-        These are true bridges: guided proposals are accepted or refused by their weights.
+        These are true bridges. A guided proposal has the weight w, the scheme's density of it over
+        the guide's, and a new one replaces it with probability min(1, w' / w). See Schauer, van der
+        Meulen and van Zanten, "Guided proposals for simulating multi-dimensional diffusion
+        bridges".
 
         Parameters
         ----------
@@ -199,6 +210,11 @@ class OrnsteinUhlenbeck:
     ) -> Any:
         """Estimate the log density of reaching `end` from `start`, against Riemannian volume.
 
+        The density in m steps is the mean of Π p(x_k | x_{k−1}) / Π g(x_k | x_{k−1}) over guided
+        bridges, where p is the scheme's density of a step and g the guide's. This is the importance
+        sampler of Durham and Gallant, "Numerical techniques for maximum likelihood estimation of
+        continuous-time diffusion processes", on a manifold.
+
         Parameters
         ----------
         start, end : array_like, shape `manifold.shape`
@@ -228,10 +244,8 @@ class OrnsteinUhlenbeck:
         warn_of_second_geodesic(
             integrator, ends, np.array([self.sigma2 * duration]), _TOLERANCE / 2
         )
-        intervals, process = (
-            integrator.intervals(ends, np.array([duration])),
-            self._process(integrator, ends[0]),
-        )
+        intervals = integrator.intervals(ends, np.array([duration]))
+        process = process_of(self, integrator, ends[0])
         if count is None:
             found = transition.log_densities(integrator, process, intervals, _TOLERANCE, generator)
         else:
@@ -252,13 +266,15 @@ class OrnsteinUhlenbeck:
             [as_point(self.manifold, start, "start"), as_point(self.manifold, end, "end")]
         )
 
-    def _process(self, integrator: Integrator, any_point: np.ndarray) -> Process:
-        mean = any_point if self.mean is None else self.mean
-        return Process(self.theta, self.sigma2, integrator.lift(mean[None])[1][0])
-
     def _processes(self, integrator: Integrator, any_point: np.ndarray, count: int) -> Process:
-        one = self._process(integrator, any_point)
+        one = process_of(self, integrator, any_point)
         return Process(*[np.broadcast_to(part, (count, *np.shape(part))) for part in one])
+
+
+def process_of(model: OrnsteinUhlenbeck, integrator: Integrator, any_point: np.ndarray) -> Process:
+    """Return the model's parameters. For Brownian motion any point stands for the mean."""
+    mean = any_point if model.mean is None else model.mean
+    return Process(model.theta, model.sigma2, integrator.lift(mean[None])[1][0])
 
 
 def as_point(manifold: Manifold, point: Any, name: str) -> np.ndarray:

@@ -13,10 +13,9 @@ from riemstat.errors import ConvergenceError, ConvergenceWarning, _warn
 
 _BATCH = 2**16
 _MOST_DOUBLINGS = 8
-_HEAVY_TAILED, _STEPS_IF_HEAVY_TAILED = (
-    0.6,
-    24,
-)  # a coefficient of variation, and the steps that tame it
+_BROKEN_SHARE = 0.005  # of the proposals, which may fail without a warning
+_HEAVY_TAILED = 0.6  # the weights' coefficient of variation
+_STEPS_IF_HEAVY_TAILED = 24
 
 
 class Estimate(NamedTuple):
@@ -33,7 +32,11 @@ def log_densities(
     tolerance: float,
     rng: np.random.Generator,
 ) -> Estimate:
-    """Double the steps of each interval until its extrapolated log density stops moving."""
+    """Double the steps of each interval until its extrapolated log density stops moving.
+
+    With l(m) the log density in m steps, and r the factor by which its error falls when they are
+    doubled, Richardson's extrapolation is l(2m) + (l(2m) − l(m)) / (r − 1).
+    """
     count = len(intervals.duration)
     if integrator.is_exact:
         return at_steps(integrator, process, intervals, np.ones(count, int), tolerance, rng)
@@ -74,7 +77,11 @@ def at_steps(
     rng: np.random.Generator,
     paths: int | None = None,
 ) -> Estimate:
-    """Estimate the scheme's densities with `paths` bridges each, or else to a standard error."""
+    """Estimate the scheme's densities with `paths` bridges each, or else to a standard error.
+
+    From n weights the estimate is log mean(w) + s²/2, where s² = var(w) / (n mean(w)²) is its
+    variance: the logarithm of a mean is low by half of that.
+    """
     count = len(steps)
     # Each call may take a few seconds, but the work is counted so that a seed fixes the answer.
     budget = 3e4 if integrator.is_costly else 4e7 if integrator.frame.batch_shape else 1e7
@@ -102,7 +109,6 @@ def at_steps(
             missing = np.where(needed > drawn, aim - drawn, 0).astype(int)
     warn_of_broken_paths(failed, drawn.sum())
     variance = spread / np.maximum(drawn - 1, 1)
-    # The logarithm of a mean is low by half its variance.
     return Estimate(sums[0] - np.log(drawn) + variance / 2, np.sqrt(variance))
 
 
@@ -119,7 +125,7 @@ def require_some_weight(log_weights: np.ndarray) -> None:
 
 def warn_of_broken_paths(failed: int, total: int) -> None:
     """Warn if more than a few proposals could not be computed."""
-    if failed > 0.005 * total:
+    if failed > _BROKEN_SHARE * total:
         _warn(
             f"{failed:,} of {total:,} guided bridges could not be computed, and were given no "
             "weight. Either paths reach an edge of the manifold, or its `exp` or `log` fails; "

@@ -1,4 +1,4 @@
-"""The arithmetic on lanes, against NumPy and against the geometry's own methods."""
+"""The arithmetic along the batch axis, against NumPy and against the geometry's own methods."""
 
 import jax
 import numpy as np

@@ -71,9 +71,11 @@ def realized_covariance(
 ) -> RealizedCovariance:
     """Sum the products of log returns over each period.
 
-    Assets that tick at different times are sampled whenever all have ticked anew: the refresh
-    times of Barndorff-Nielsen, Hansen, Lunde and Shephard. Rows are sorted, and prices with one
-    timestamp are replaced by their median.
+    A period's matrix is Σ r_t r_t', with r_t = log P_t − log P_{t−1} (Barndorff-Nielsen and
+    Shephard, "Econometric analysis of realized covariation"). Assets that tick at different times
+    are sampled whenever all have ticked anew: the refresh times of Barndorff-Nielsen, Hansen, Lunde
+    and Shephard, "Multivariate realised kernels". Rows are sorted, and prices with one timestamp
+    are replaced by their median.
 
     Parameters
     ----------

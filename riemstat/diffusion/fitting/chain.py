@@ -23,6 +23,7 @@ from riemstat.errors import ConvergenceError
 from riemstat.geometry.manifold import Manifold
 
 _MOST_ROUNDS = 6
+_ALL_MOVES = ("independence", "random walk", "random walk in theta")
 
 
 class ChainState(NamedTuple):
@@ -151,13 +152,13 @@ class FitChain(Job):
         """Propose from the tuned law; and walk too, the more the worse that law is."""
         law, size = state.law, len(current.position)
         rounds = int(np.clip(math.ceil(0.5 / max(law.efficiency, 0.01)), 1, _MOST_ROUNDS))
-        accepted, kinds = 0, (("jump",) if rounds <= 2 else ("jump", "walk", "slide")) * rounds
+        accepted, kinds = 0, (_ALL_MOVES[:1] if rounds <= 2 else _ALL_MOVES) * rounds
         for kind in kinds:
             correction, reach = 0.0, math.exp(rng.uniform(-1, 0.7))
-            if kind == "jump":
+            if kind == "independence":
                 position = law.draw(rng)
                 correction = law.log_density(current.position) - law.log_density(position)
-            elif kind == "walk":
+            elif kind == "random walk":
                 position = current.position + law.scale @ rng.normal(0, 2 * reach / size**0.5, size)
             else:  # along log θ, whose tails are the longest
                 along = law.scale @ law.scale[0] / np.linalg.norm(law.scale[0])

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from riemstat._engine.compiling.batching import map_rows
 from riemstat._engine.compiling.cache import compiled
@@ -74,14 +75,14 @@ def normal_coordinates(geometry: Any, centre: np.ndarray, points: np.ndarray) ->
     return map_rows(_normal_coordinates, (geometry, centre), [points])
 
 
-def _normal_coordinates(shared: Any, point: Any) -> Any:
+def _normal_coordinates(shared: tuple[Any, Array], point: Array) -> Array:
     geometry, centre = shared
     velocity, _ = geometry._shortest(point, centre)
     return frames.coordinates(geometry, velocity, geometry.frame(centre), centre)
 
 
 @compiled
-def _point_at(geometry: Any, centre: Any, coordinates: Any) -> Any:
+def _point_at(geometry: Any, centre: Array, coordinates: Array) -> tuple[Array, Array, Array]:
     velocity = frames.combine(coordinates, geometry.frame(centre))
     point = geometry._settle(geometry.exp(velocity, centre))
     log_jacobian = jnp.log(geometry.exp_jacobian(velocity, centre))

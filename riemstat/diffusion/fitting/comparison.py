@@ -9,7 +9,7 @@ import numpy as np
 from riemstat._engine.compiling.batching import map_rows
 from riemstat._numerics import dense
 from riemstat._validation import Seed, as_generator
-from riemstat.diffusion.fitting.result import OUFit
+from riemstat.diffusion.fitting.result import OUFit, log_likelihood_terms, manifold_of
 from riemstat.errors import InputError
 
 if TYPE_CHECKING:
@@ -20,7 +20,10 @@ def compare(fits: Mapping[Any, OUFit] | Sequence[OUFit], *, rng: Seed = None) ->
     """Rank fits of the same observations by their log likelihood at the posterior mean.
 
     Each metric has its own volume, so the densities are first moved to one measure: that of the
-    chart `to_coords`, or if the fits share none, the Euclidean area of the points' entries.
+    chart `to_coords`, or if the fits share none, the Euclidean area of the points' entries. The
+    log likelihood is Σ (log p(x_i | x_{i−1}) + log v(x_i)), with v the volume per unit of that
+    measure. Its standard error is that of Newey and West, "A simple, positive semi-definite,
+    heteroskedasticity and autocorrelation consistent covariance matrix".
 
     Parameters
     ----------
@@ -47,7 +50,7 @@ def compare(fits: Mapping[Any, OUFit] | Sequence[OUFit], *, rng: Seed = None) ->
     import pandas as pd
 
     labelled, generator = _labelled(fits), as_generator(rng)
-    estimates = [fit._log_densities(generator) for fit in labelled.values()]
+    estimates = [log_likelihood_terms(fit, generator) for fit in labelled.values()]
     terms = np.array([each.value for each in estimates]) + _log_volumes(list(labelled.values()))
     behind = terms - terms[np.argmax(terms.sum(axis=1))]
     columns = {
@@ -67,10 +70,10 @@ def _labelled(fits: Any) -> dict[Any, OUFit]:
     labels = list(fits) if isinstance(fits, Mapping) else [repr(fit.manifold) for fit in items]
     if len(set(labels)) < len(labels):
         labels = [f"{at}: {label}" for at, label in enumerate(labels)]
-    first = items[0]._series.points
+    first = items[0].observations
     for label, fit in zip(labels, items):
-        points = fit._series.points
-        same = points.shape == first.shape and fit._geometry.dim == items[0]._geometry.dim
+        points = fit.observations
+        same = points.shape == first.shape and manifold_of(fit).dim == manifold_of(items[0]).dim
         if not same or np.any(np.abs(points - first) > 1e-6 * np.abs(first).max(axis=0) + 1e-300):
             raise InputError(
                 f"The fits {labels[0]!r} and {label!r} differ in their observations or their "
@@ -81,7 +84,7 @@ def _labelled(fits: Any) -> dict[Any, OUFit]:
 
 def _log_volumes(fits: list[OUFit]) -> np.ndarray:
     """Return each fit's log volume at each observation but the first, per unit of one measure."""
-    points = fits[0]._series.points[1:]
+    points = fits[0].observations[1:]
     geometries = [fit.manifold._snapshot(points[0]) for fit in fits]
     coordinates, logs = map(np.array, zip(*[map_rows(_chart, g, [points]) for g in geometries]))
     if np.isfinite(logs).all() and np.allclose(coordinates, coordinates[0], rtol=1e-9, atol=0):
@@ -99,6 +102,6 @@ def _per_euclidean_area(geometry: Any, point: Any) -> Any:
 
 
 def _error_of_sum(terms: np.ndarray) -> float:
-    """Newey and West's standard error, with Bartlett's weights."""
+    """Return the root of Σ_{|k|<w} (1 − |k|/w) Σ_t e_t e_{t+k}, with e the centred terms."""
     centred, window = terms - terms.mean(), int(1.3 * len(terms) ** (1 / 3)) + 1
     return float(np.linalg.norm(np.convolve(centred, np.ones(window))) / np.sqrt(window))

@@ -27,6 +27,8 @@ from riemstat.results.draws import Draws
 
 _SECOND_GEODESIC_SHARE = 0.1
 _STUCK = 0.02  # an interval whose bridge is renewed less often than this
+_DRAWS_TO_TELL = 200  # that a bridge is stuck
+_TOO_FAST_SHARE = 0.05  # of the draws, whose θh may be over LONGEST_STEP without a warning
 
 
 def fit_ou(
@@ -48,6 +50,14 @@ def fit_ou(
     checkpoint: str | os.PathLike[str] | None = None,
 ) -> OUFit:
     """Fit dX = θ Log_X(M) dt + σ dB to points seen at some times, given the first.
+
+    The posterior is proportional to prior(θ, σ², M) Π p(x_i | x_{i−1}), with p the transition
+    density. Each p is the mean weight of a guided bridge, so the chains sample the parameters
+    together with the noise that drives a bridge across each gap. This is the data augmentation of
+    Roberts and Stramer, "On inference for partially observed nonlinear diffusion models using the
+    Metropolis-Hastings algorithm", in the non-centred form of Bui, Pokern and Dellaportas,
+    "Inference for partially observed Riemannian Ornstein-Uhlenbeck diffusions of covariance
+    matrices".
 
     Parameters
     ----------
@@ -188,7 +198,7 @@ def _collect(run: Run, job: FitChain, series: Series, reason: str) -> OUFit:
 
 
 def _warn_of_steps(job: FitChain, theta: np.ndarray, renewed: np.ndarray) -> None:
-    if renewed.min() < _STUCK and theta.size >= 200:
+    if renewed.min() < _STUCK and theta.size >= _DRAWS_TO_TELL:
         row = int(np.argmin(renewed))
         _warn(
             f"Only {renewed[row]:.1%} of the bridges from row {row} to row {row + 1} were "
@@ -196,7 +206,7 @@ def _warn_of_steps(job: FitChain, theta: np.ndarray, renewed: np.ndarray) -> Non
             ConvergenceWarning,
         )
     too_fast = np.mean(theta * usual_gap(job.gaps) / job.steps > LONGEST_STEP)
-    if too_fast > 0.05 and not job.prepared[0].integrator.is_exact:
+    if too_fast > _TOO_FAST_SHARE and not job.prepared[0].integrator.is_exact:
         _warn(
             f"In {too_fast:.0%} of the draws the path forgets its start within one step, so they "
             "are inaccurate. The observations look nearly independent, which fixes only sigma2 / "

@@ -1,8 +1,8 @@
 """The posterior of (θ, σ², M), in coordinates where it is nearly normal.
 
-A position is (w, log q, z), where a warp takes w to log θ. Here q is the variance gained over
-a usual gap, which the data fix whatever θ is. And z is the mean's place in the chart, standardized
-by its law given θ and σ² in flat space: without that, small θ would open a funnel.
+A position is (w, log q, z), where a quantile map takes w to log θ. Here q is the variance gained
+over a usual gap, which the data fix whatever θ is. And z is the mean's coordinates in the chart,
+standardized by their law given θ and σ² in flat space: without that, small θ would open a funnel.
 """
 
 import math

@@ -68,7 +68,10 @@ def ou_priors(
     """Return the priors of Bui, Pokern and Dellaportas, for `fit_ou`.
 
     Log θ, log σ² and the logarithm of the mean at `origin` are independent and normal. With the
-    identity matrix as `origin`, the last is the matrix logarithm, and the defaults are the paper's.
+    identity matrix as `origin`, the last is the matrix logarithm, and the defaults are the paper's
+    ("Inference for partially observed Riemannian Ornstein-Uhlenbeck diffusions of covariance
+    matrices"). Against volume, the mean has the density N(v; location, sd² I) / J(v), where v is
+    its logarithm and J the `exp_jacobian`.
 
     Parameters
     ----------

@@ -11,8 +11,9 @@ import numpy as np
 
 from riemstat.diffusion.fitting.proposal import Density, StudentT
 
-_REACH = 14.0
-_TAIL = 1e-7
+_REACH = 14.0  # of the grid, in log θ from the peak
+_SPACING = 0.2  # of the grid near the peak, in standard deviations
+_TAIL = 1e-7  # the least probability beyond a knot, or between two
 
 
 class QuantileMap(NamedTuple):
@@ -29,12 +30,12 @@ class QuantileMap(NamedTuple):
 
 
 def match_quantiles(density: Density, law: StudentT) -> tuple[QuantileMap, StudentT]:
-    """Match quantiles along the first axis through the peak; also return `law` under the warp."""
+    """Match quantiles along the first axis through the peak; also return `law` under the map."""
     from scipy.special import ndtri
 
     width = min(float(np.linalg.norm(law.scale[0])), 1.0)
-    count = math.ceil(math.asinh(_REACH / width) / 0.2)
-    grid = law.centre[0] + width * np.sinh(0.2 * np.arange(-count, count + 1))
+    count = math.ceil(math.asinh(_REACH / width) / _SPACING)
+    grid = law.centre[0] + width * np.sinh(_SPACING * np.arange(-count, count + 1))
     logs = np.array([density(np.append(value, law.centre[1:])) for value in grid])
     heights = np.exp(logs - logs.max())
     masses = np.append(0.0, np.cumsum(np.diff(grid) * (heights[1:] + heights[:-1])))

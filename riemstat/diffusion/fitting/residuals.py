@@ -59,7 +59,11 @@ class Residuals:
         return np.array(products) / np.sum(centred**2, axis=0)
 
     def table(self, lags: int = 10) -> "pd.DataFrame":
-        """Tabulate the tests of uniformity, and Ljung-Box tests of independence up to `lags`."""
+        """Tabulate the tests of uniformity, and Ljung-Box tests of independence up to `lags`.
+
+        With r_k the autocorrelations of n residuals, n (n + 2) Σ r_k² / (n − k) is about χ² (Ljung
+        and Box, "On a measure of lack of fit in time series models").
+        """
         import pandas as pd
         from scipy.stats import chi2
 
@@ -93,7 +97,8 @@ def generalized_residuals(
 ) -> Residuals:
     """Rank each observed entry among simulated ones.
 
-    Spreading each rank over its cell makes the residuals exactly uniform for any number of paths.
+    The residual is (below + (tied + 1) U) / (paths + 1), with U uniform. Spreading each rank over
+    its cell in this way makes it exactly uniform for any number of paths.
     """
     from scipy.stats import kstest
 

@@ -13,7 +13,7 @@ from riemstat.diffusion.data.series import Series
 from riemstat.diffusion.data.times import Timeline, as_horizons
 from riemstat.diffusion.fitting.posterior import steps_in
 from riemstat.diffusion.fitting.residuals import Residuals, generalized_residuals
-from riemstat.diffusion.model import OrnsteinUhlenbeck, require_room
+from riemstat.diffusion.model import OrnsteinUhlenbeck, process_of, require_room
 from riemstat.diffusion.paths import Paths
 from riemstat.diffusion.schemes.integrator import Integrator, take
 from riemstat.diffusion.schemes.scheme import Process
@@ -69,7 +69,7 @@ class OUFit:
     def model(self) -> OrnsteinUhlenbeck:
         """The diffusion at the posterior mean; M is averaged in normal coordinates."""
         theta, sigma2 = self.draws["theta"].mean(), self.draws["sigma2"].mean()
-        return OrnsteinUhlenbeck(self._geometry, theta=theta, mean=self._mean, sigma2=sigma2)
+        return OrnsteinUhlenbeck(manifold_of(self), theta=theta, mean=self._mean, sigma2=sigma2)
 
     @property
     def observations(self) -> np.ndarray:
@@ -111,15 +111,20 @@ class OUFit:
     def residuals(self, *, paths: int = 1000, rng: Seed = None) -> Residuals:
         """Return each entry's generalized residuals at the posterior mean, with their tests.
 
-        Each is found from `paths` simulated transitions. The tests hold for any number of them.
+        The residual of an entry X at the i-th time is P(X ≤ its observed value | x_{i−1}), which is
+        uniform under the model (Hong and Li, "Nonparametric specification testing for
+        continuous-time models with applications to term structure of interest rates"). Each is
+        found from `paths` simulated transitions. The tests hold for any number of them.
         """
-        paths, integrator = as_count(paths, "paths"), self._integrator()
+        paths, integrator = as_count(paths, "paths"), _integrator(self)
         require_room(paths, 2, self._mean.size)
-        process = self.model._process(integrator, self._mean)
+        process = process_of(self.model, integrator, self._mean)
         return generalized_residuals(integrator, process, self._series, paths, as_generator(rng))
 
     def forecast(self, horizons: Any, *, paths: int = 2000, rng: Seed = None) -> Paths:
         """Draw paths onward from the last observation, each with parameters from the posterior.
+
+        They follow the posterior predictive law, ∫ p(path | x_N, θ, σ², M) d posterior(θ, σ², M).
 
         Parameters
         ----------
@@ -137,7 +142,7 @@ class OUFit:
         (observed, timeline, _), generator = self._series, as_generator(rng)
         ahead, paths = as_horizons(horizons, timeline), as_count(paths, "paths")
         require_room(paths, len(ahead), self._mean.size)
-        integrator, now = self._integrator(), timeline.values[-1]
+        integrator, now = _integrator(self), timeline.values[-1]
         processes = self._processes(integrator, paths, generator)
         gaps = np.diff(ahead, prepend=0.0)
         points = free_paths(integrator, processes, observed[-1], gaps, None, generator)[:, 1:]
@@ -174,7 +179,7 @@ class OUFit:
             )
         counts = steps_in(gaps, steps)[chosen[:-1]]
         require_room(max(paths, 4), counts.sum(), self._mean.size)
-        integrator = self._integrator()
+        integrator = _integrator(self)
         processes = self._processes(integrator, paths, generator)
         intervals = integrator.intervals(observed[chosen], gaps[chosen[:-1]])
         ends = np.append(0, np.cumsum(counts))  # where the observations fall
@@ -210,25 +215,6 @@ class OUFit:
         )
         storage.write(path, "ou fit", contents, groups_of(self.draws))
 
-    def _log_densities(self, rng: np.random.Generator) -> transition.Estimate:
-        """Return each transition's log density at the posterior mean, against volume."""
-        integrator = self._integrator()
-        intervals = integrator.intervals(self._series.points, self._series.gaps)
-        process = self.model._process(integrator, self._mean)
-        return transition.log_densities(integrator, process, intervals, _INTERVAL_TOLERANCE, rng)
-
-    @property
-    def _geometry(self) -> Manifold:
-        if self.manifold is None:
-            raise InputError(
-                "This fit was made on your own geometry, which a file cannot hold. Load it with "
-                "`rs.load(path, manifold=...)`."
-            )
-        return self.manifold
-
-    def _integrator(self) -> Integrator:
-        return Integrator(self._geometry, self._series.points[0], self.scheme, self.time_change)
-
     def _processes(self, integrator: Integrator, count: int, rng: np.random.Generator) -> Process:
         draws = np.asarray(self.draws)
         rows = draws[np.resize(rng.permutation(len(draws)), count)]
@@ -248,6 +234,32 @@ class OUFit:
             _observed=(timeline.labels(timeline.values[shown]), observed[shown]),
             _time_label=timeline.axis_label,
         )
+
+
+def manifold_of(fit: OUFit) -> Manifold:
+    """Return the fit's manifold, which one that was read from a file may lack."""
+    if fit.manifold is None:
+        raise InputError(
+            "This fit was made on your own geometry, which a file cannot hold. Load it with "
+            "`rs.load(path, manifold=...)`."
+        )
+    return fit.manifold
+
+
+def log_likelihood_terms(fit: OUFit, rng: np.random.Generator) -> transition.Estimate:
+    """Return each transition's log density at the posterior mean, against volume."""
+    integrator, series = _integrator(fit), _series_of(fit)
+    intervals = integrator.intervals(series.points, series.gaps)
+    process = process_of(fit.model, integrator, series.points[0])
+    return transition.log_densities(integrator, process, intervals, _INTERVAL_TOLERANCE, rng)
+
+
+def _integrator(fit: OUFit) -> Integrator:
+    return Integrator(manifold_of(fit), _series_of(fit).points[0], fit.scheme, fit.time_change)
+
+
+def _series_of(fit: OUFit) -> Series:
+    return fit._series  # noqa: SLF001, RUF100
 
 
 @storage.reads("ou fit")

@@ -28,7 +28,7 @@ class Tuning(NamedTuple):
 
 
 def tune(posterior: Posterior, steps: int | None) -> Tuning:
-    """Choose the steps if need be, and then the proposal. The posterior is left warped."""
+    """Choose the steps if need be, and then the proposal. This sets `posterior.quantile_map`."""
     # A seed of its own makes this a function of the model and data, so that runs can be resumed.
     rng = np.random.default_rng(0)
     guess, count = posterior.guess(rng), len(posterior.gaps)

@@ -8,7 +8,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from riemstat._engine.compiling.batching import map_rows
 from riemstat.diffusion.schemes.guided import Interval
@@ -17,6 +17,7 @@ from riemstat.diffusion.schemes.scheme import Process
 from riemstat.errors import ConvergenceWarning, _warn
 
 _PROBES = 16
+_CLEARLY_SHORTER = 0.999  # than a geodesic, by more than a solver's error
 _STRAY = 1.5  # standard deviations beyond its ends, which one bridge in a hundred exceeds
 _FOCUSED = 0.04  # below this J, geodesics meet in a family, which bridges do explore
 
@@ -42,7 +43,7 @@ def warn_of_second_geodesic(
 
 
 def near_cut_locus(
-    integrator: Integrator, means: Any, points: np.ndarray, margins: Any
+    integrator: Integrator, means: np.ndarray, points: np.ndarray, margins: np.ndarray | float
 ) -> np.ndarray:
     """Tell which points are near a place where the shortest route to the mean changes sides.
 
@@ -70,14 +71,16 @@ def _find_second_geodesics(integrator: Integrator, *rows: np.ndarray) -> np.ndar
     )
 
 
-def _has_second_geodesic(geometry: Any, start: Any, end: Any, slack: Any, margin: Any) -> Any:
+def _has_second_geodesic(
+    geometry: Any, start: Array, end: Array, slack: Array, margin: Array
+) -> Array:
     """Go on past the end. If a short cut appears within δ, a route is at most 2δ longer."""
     velocity, _ = geometry._shortest(end, start)
     length = geometry.norm(velocity, start)
     heading = jnp.where(length > 0, velocity / length, geometry.frame(start)[0])
     reach = (length + jnp.sqrt(length**2 + slack)) / 2 + jnp.minimum(length, margin)
     beyond = geometry._settle(geometry.exp(reach * heading, start))
-    is_cut = geometry.norm(geometry._shortest(beyond, start)[0], start) < 0.999 * reach
+    is_cut = geometry.norm(geometry._shortest(beyond, start)[0], start) < _CLEARLY_SHORTER * reach
     probes = jnp.linspace(length, reach, _PROBES)
     jacobians = lax.map(lambda along: geometry.exp_jacobian(along * heading, start), probes)
     return is_cut & (jacobians.min() > _FOCUSED)
