@@ -82,6 +82,11 @@ class OUFit:
         return self._series.timeline.labels(self._series.timeline.values.copy())
 
     @property
+    def gaps(self) -> np.ndarray:
+        """The N − 1 times between them, as numbers in the unit of θ and σ²."""
+        return self._series.gaps.copy()
+
+    @property
     def time_unit(self) -> str | None:
         """The unit of time of θ and σ², or None if the times were bare numbers."""
         return self._series.timeline.unit
@@ -248,18 +253,14 @@ def manifold_of(fit: OUFit) -> Manifold:
 
 def log_likelihood_terms(fit: OUFit, rng: np.random.Generator) -> transition.Estimate:
     """Return each transition's log density at the posterior mean, against volume."""
-    integrator, series = _integrator(fit), _series_of(fit)
-    intervals = integrator.intervals(series.points, series.gaps)
-    process = process_of(fit.model, integrator, series.points[0])
+    integrator, points = _integrator(fit), fit.observations
+    intervals = integrator.intervals(points, fit.gaps)
+    process = process_of(fit.model, integrator, points[0])
     return transition.log_densities(integrator, process, intervals, _INTERVAL_TOLERANCE, rng)
 
 
 def _integrator(fit: OUFit) -> Integrator:
-    return Integrator(manifold_of(fit), _series_of(fit).points[0], fit.scheme, fit.time_change)
-
-
-def _series_of(fit: OUFit) -> Series:
-    return fit._series  # noqa: SLF001, RUF100
+    return Integrator(manifold_of(fit), fit.observations[0], fit.scheme, fit.time_change)
 
 
 @storage.reads("ou fit")
