@@ -6,9 +6,9 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from riemstat._engine.compiling.batching import loop_over_block
 from riemstat._numerics import elementary
@@ -73,9 +73,9 @@ def _on_leaves(
     return kernel(shared, *structure.unflatten(leaves), **constants)
 
 
-def draw_noise(frame: MovingFrame, rng_state: ArrayLike) -> tuple[Array, Array]:
+def draw_noise(frame: MovingFrame, rng_state: Array | np.ndarray) -> tuple[Array, Array]:
     """In JAX, return a standard normal vector for each path, and the next random states."""
-    coordinates, rng_state = elementary.normal(rng_state, frame.dim)
+    coordinates, rng_state = elementary.normal(jnp.asarray(rng_state), frame.dim)
     return frame.vector(coordinates), rng_state
 
 
