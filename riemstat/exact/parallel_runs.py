@@ -43,13 +43,13 @@ def _run(law: NullLaw, points: Any, rng_states: Any, used: Any, sweeps: Any) -> 
     def sweep(_: Any, carry: Any) -> Any:
         return sweep_at_once(law.geometry, carry[0], carry[1], None, log_base=law.log_base)[:2]
 
-    def leg(at: Any, points: Any) -> Any:
+    def run(at: Any, points: Any) -> Any:
         position, rng_state = lax.fori_loop(0, sweeps, sweep, (points[at].ravel(), rng_states[at]))
         # A shuffle commutes with the sweeps, so the leg is still its own reverse.
         order, _ = shuffled_indices(rng_state, law.geometry.n)
         return points.at[at].set(jnp.reshape(position, law.geometry.shape)[order])
 
-    return lax.fori_loop(0, used, leg, points)
+    return lax.fori_loop(0, used, run, points)
 
 
 def require_regular(geometry: Any, sample: np.ndarray) -> None:

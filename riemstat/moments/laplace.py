@@ -22,7 +22,7 @@ _CHECKED_DRAWS = 12
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Bulk:
+class LaplaceApproximation:
     """The posterior, or the prior, near its mode."""
 
     search: Search
@@ -47,7 +47,7 @@ class Bulk:
         return np.linalg.norm(self._tangents, axis=1)
 
     @property
-    def yardsticks(self) -> np.ndarray:
+    def reference_scales(self) -> np.ndarray:
         """`spread`; for a parameter that the conditions fix, a share of its spread without them."""
         return np.maximum(self.spread, 0.02 * np.linalg.norm(self.scale, axis=1))
 
@@ -77,7 +77,7 @@ class Bulk:
     def displacement(self, change: np.ndarray) -> float:
         """Return how far a change in q moves any parameter, in its standard deviations."""
         move = self.scale @ np.linalg.pinv(self._rows) @ (change / self.units)[list(self.kept)]
-        return float(np.max(np.abs(move) / self.yardsticks))
+        return float(np.max(np.abs(move) / self.reference_scales))
 
     def redundancies(self) -> list[str]:
         """Describe each condition that was dropped."""
@@ -117,13 +117,13 @@ class Bulk:
                 )
 
 
-def find_bulk(
+def find_laplace(
     spec: Specification,
     problem: Problem,
     fit: DensityFit,
     nodes: int | None,
-    like: Bulk | None = None,
-) -> Bulk:
+    like: LaplaceApproximation | None = None,
+) -> LaplaceApproximation:
     """Search from the density's fit and the user's guess, or say why nothing is found.
 
     The prior's bulk must be `like` the posterior's: of the same conditions, so of one measure.
@@ -149,26 +149,28 @@ def find_bulk(
         if count > search.count:
             search.count = count
             point = search.follow(point)
-    bulk = _bulk_at(spec, search, point)
+    laplace = _laplace_at(spec, search, point)
     if nodes is None:
-        trials = bulk.scatter(_TRIAL_POINTS, np.random.default_rng(0), 2.0)
-        count, error = quadrature.choose([bulk.centre, *trials], bulk.displacement, _CHOSEN_ERROR)
+        trials = laplace.scatter(_TRIAL_POINTS, np.random.default_rng(0), 2.0)
+        count, error = quadrature.choose(
+            [laplace.centre, *trials], laplace.displacement, _CHOSEN_ERROR
+        )
         if error > _ALLOWED_ERROR:
             raise too_rough(count, error)
         search.count = count if like is None else max(count, like.search.count)
         if thinning.is_worthwhile(quadrature, search.count):
-            _thin(bulk)
-        bulk = _bulk_at(spec, search, bulk.centre)
-    return bulk if like is None else dataclasses.replace(bulk, kept=like.kept)
+            _thin(laplace)
+        laplace = _laplace_at(spec, search, laplace.centre)
+    return laplace if like is None else dataclasses.replace(laplace, kept=like.kept)
 
 
-def _thin(bulk: Bulk) -> None:
+def _thin(laplace: LaplaceApproximation) -> None:
     def passes(change: np.ndarray) -> bool:
-        return bulk.displacement(change) <= _CHOSEN_ERROR
+        return laplace.displacement(change) <= _CHOSEN_ERROR
 
-    quadrature = bulk.search.quadrature
-    points = bulk.surround(thinning.FITTED + thinning.HELD_OUT, np.random.default_rng(0))
-    weights = thinning.thin_times(quadrature, bulk.search.count, points, bulk.units, passes)
+    quadrature = laplace.search.quadrature
+    points = laplace.surround(thinning.FITTED + thinning.HELD_OUT, np.random.default_rng(0))
+    weights = thinning.thin_times(quadrature, laplace.search.count, points, laplace.units, passes)
     if weights is not None:
         quadrature.weights = weights
 
@@ -189,7 +191,7 @@ def _first_point(spec: Specification, search: Search, fit: DensityFit) -> np.nda
     )
 
 
-def _bulk_at(spec: Specification, search: Search, point: np.ndarray) -> Bulk:
+def _laplace_at(spec: Specification, search: Search, point: np.ndarray) -> LaplaceApproximation:
     local = search.linearize(point)
     units, information = search.units(point, local), search.information(point)
     scale = search.whitening(point, information, local.jacobian / units[:, None])
@@ -217,7 +219,7 @@ def _bulk_at(spec: Specification, search: Search, point: np.ndarray) -> Bulk:
             f"The moments do not identify {', '.join(loose)} apart from the other parameters, so "
             "under a flat prior there is no posterior. Add a moment, or pass `log_prior`."
         )
-    return Bulk(search, centre, information, scale, jacobian, units, kept)
+    return LaplaceApproximation(search, centre, information, scale, jacobian, units, kept)
 
 
 def _independent(rows: np.ndarray) -> tuple[int, ...]:

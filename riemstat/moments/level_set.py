@@ -12,7 +12,7 @@ from riemstat.geometry.derived.find_points import RegularPoint
 from riemstat.geometry.hooks import Traits
 from riemstat.geometry.level_set import LevelSet
 from riemstat.geometry.manifold import Array
-from riemstat.moments.laplace import Bulk
+from riemstat.moments.laplace import LaplaceApproximation
 from riemstat.moments.problem import Problem, Specification, Times
 from riemstat.moments.snp.hermite import Rule
 
@@ -26,12 +26,18 @@ class MomentSet(LevelSet):
     _rule: Rule
     _kept: Any
 
-    def __init__(self, spec: Specification, bulk: Bulk, *, is_thinned: bool = True) -> None:
-        self._spec, self._count = spec, bulk.search.count
-        self._rows, self._centre, self._scale = np.array(bulk.kept), bulk.centre, bulk.scale
-        self._lengths = np.linalg.norm(bulk.jacobian[self._rows], axis=1)
-        self._weights = bulk.search.quadrature.weights if is_thinned else None
-        super().__init__(shape=len(bulk.centre), dim=len(bulk.centre) - len(bulk.kept))
+    def __init__(
+        self, spec: Specification, laplace: LaplaceApproximation, *, is_thinned: bool = True
+    ) -> None:
+        self._spec, self._count = spec, laplace.search.count
+        self._rows, self._centre, self._scale = (
+            np.array(laplace.kept),
+            laplace.centre,
+            laplace.scale,
+        )
+        self._lengths = np.linalg.norm(laplace.jacobian[self._rows], axis=1)
+        self._weights = laplace.search.quadrature.weights if is_thinned else None
+        super().__init__(shape=len(laplace.centre), dim=len(laplace.centre) - len(laplace.kept))
 
     def __repr__(self) -> str:
         return f"MomentSet(dim={self._dim}, shape={self.shape})"

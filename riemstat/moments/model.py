@@ -20,9 +20,9 @@ from riemstat._validation import (
 )
 from riemstat.errors import InputError, InputWarning, _warn
 from riemstat.geometry.level_set import LevelSet
-from riemstat.moments.diagnostics import doubts_of
+from riemstat.moments.diagnostics import model_warnings
 from riemstat.moments.evidence import MarginalLikelihood
-from riemstat.moments.laplace import Bulk, find_bulk
+from riemstat.moments.laplace import LaplaceApproximation, find_laplace
 from riemstat.moments.level_set import MomentSet
 from riemstat.moments.priors import read_density_prior
 from riemstat.moments.problem import Problem, Specification
@@ -43,7 +43,7 @@ class _Setup(NamedTuple):
     spec: Specification
     fit: DensityFit
     problem: Problem
-    bulk: Bulk
+    laplace: LaplaceApproximation
     manifold: MomentSet
 
 
@@ -148,18 +148,18 @@ class MomentModel:
     @property
     def start(self) -> np.ndarray:
         """A point of the level set near the posterior's mode."""
-        return self._setup().bulk.centre.copy()
+        return self._setup().laplace.centre.copy()
 
     @property
     def nodes(self) -> int:
         """The number of quadrature nodes on each axis."""
-        return self._setup().bulk.search.count
+        return self._setup().laplace.search.count
 
     @property
     def redundant(self) -> list[int]:
         """The moments, counted from 0, that were dropped because they follow from the others."""
-        bulk = self._setup().bulk
-        return [at for at in range(len(bulk.units)) if at not in bulk.kept]
+        laplace = self._setup().laplace
+        return [at for at in range(len(laplace.units)) if at not in laplace.kept]
 
     @property
     def names(self) -> dict[str, Any]:
@@ -225,7 +225,7 @@ class MomentModel:
         setup = self._setup()
         penalty = None if penalty is None else as_positive(penalty, "penalty")
         ready = Chains(
-            setup.spec, setup.bulk, self._measure, chains, warmup, method, rng, thin, penalty
+            setup.spec, setup.laplace, self._measure, chains, warmup, method, rng, thin, penalty
         )
         options = {"executor": executor, "progress": progress, "checkpoint": checkpoint}
         return ready.sample(draws, self.names, setup.manifold, **options)
@@ -254,7 +254,7 @@ class MomentModel:
         MarginalLikelihood
             With `log_value` and `standard_error`.
         """
-        spec, fit, _, bulk, _ = self._setup()
+        spec, fit, _, laplace, _ = self._setup()
         if spec.log_prior is None or spec.rho_prior.is_flat:
             flat = (
                 "`log_prior` is left out" if spec.log_prior is None else "`density_prior` is flat"
@@ -263,12 +263,14 @@ class MomentModel:
         tolerance, generator = as_positive(tolerance, "tolerance") / np.sqrt(2), as_generator(rng)
         seed = None if rng is None else generator
         paths = checkpoint, None if checkpoint is None else f"{os.fspath(checkpoint)}.prior"
-        prior_bulk = find_bulk(spec, spec.problem(heat=0.0), fit, self._nodes, like=bulk)
+        prior_laplace = find_laplace(
+            spec, spec.problem(inverse_temperature=0.0), fit, self._nodes, like=laplace
+        )
         joint, prior = [
             Chains(spec, law, self._measure, chains, warmup, method, seed).integrate(
                 Integration(draws, tolerance, executor, progress, path)
             )
-            for law, path in zip((bulk, prior_bulk), paths)
+            for law, path in zip((laplace, prior_laplace), paths)
         ]
         return MarginalLikelihood(joint, prior, self._observations)
 
@@ -276,8 +278,8 @@ class MomentModel:
         setup = self._setup()
         return (
             f"MomentModel(theta={[name for name, _ in self._layout]}, density={self._density!r}, "
-            f"observations={setup.problem.count:,}, conditions={len(setup.bulk.kept)}, "
-            f"nodes={setup.bulk.search.count}, measure={self._measure!r})"
+            f"observations={setup.problem.count:,}, conditions={len(setup.laplace.kept)}, "
+            f"nodes={setup.laplace.search.count}, measure={self._measure!r})"
         )
 
     def __getstate__(self) -> dict[str, Any]:
@@ -296,12 +298,12 @@ class MomentModel:
         given = self._moments, self._layout, self._guess, self._lags, self._log_prior, self._support
         spec = Specification(self._series, self._density, *given, prior, self._warned)
         problem = spec.problem()
-        bulk = find_bulk(spec, problem, fit, self._nodes)
-        for doubt in doubts_of(spec, fit, bulk):
-            if doubt not in self._warned:
-                self._warned.add(doubt)
-                _warn(doubt, InputWarning)
-        self._last = _Setup(spec, fit, problem, bulk, MomentSet(spec, bulk))
+        laplace = find_laplace(spec, problem, fit, self._nodes)
+        for message in model_warnings(spec, fit, laplace):
+            if message not in self._warned:
+                self._warned.add(message)
+                _warn(message, InputWarning)
+        self._last = _Setup(spec, fit, problem, laplace, MomentSet(spec, laplace))
         return self._last
 
 

@@ -45,7 +45,7 @@ class Problem:
     prior: TracedFunction | None
     conditions: TracedFunction | None
     rho_prior: Any
-    heat: Any
+    inverse_temperature: Any
     split: int = dataclasses.field(metadata={"static": True})  # the size of rho
 
     @property
@@ -63,7 +63,9 @@ class Problem:
         rho, theta = point[: self.split], point[self.split :]
         stretch = sum(jnp.log(row[at]) for at, row in enumerate(self.root))
         total = self.likelihood.total(rho, **blur) - self.count * stretch
-        total = jnp.where(self.heat > 0, self.heat * total, 0.0) + self.rho_prior(rho)
+        total = jnp.where(
+            self.inverse_temperature > 0, self.inverse_temperature * total, 0.0
+        ) + self.rho_prior(rho)
         return total if self.prior is None else total + self.prior(theta)
 
     def support(self, point: Any) -> Any:
@@ -125,13 +127,13 @@ class Specification:
         """The number of rows that serve only as lags."""
         return max(self.lags, self.density._lost_rows)
 
-    def problem(self, heat: float = 1.0) -> Problem:
+    def problem(self, inverse_temperature: float = 1.0) -> Problem:
         """Pass the user's functions, as they are now, through the door."""
         series, first = self.series, self.first
         shape = (self.lags, len(series.columns), len(series.values) - first)
         past = np.reshape(lagged(series.values.T, self.lags, first), shape)
 
-        def program(name: str, example: list[np.ndarray], shape: Any) -> Any:
+        def traced(name: str, example: list[np.ndarray], shape: Any) -> Any:
             if (function := getattr(self, name)) is None:
                 return None
             function, example = with_dict(function, self.layout), [*example, self.theta]
@@ -145,11 +147,11 @@ class Specification:
             series.root,
             past,
             Times(None, np.full(shape[2], 1 / shape[2])),
-            program("moments", example, None),
-            program("log_prior", [], ()),
-            program("support", [], None),
+            traced("moments", example, None),
+            traced("log_prior", [], ()),
+            traced("support", [], None),
             self.rho_prior.for_compiled_code(self.warned),
-            np.float64(heat),
+            np.float64(inverse_temperature),
             len(self.rho_prior.mean),
         )
 

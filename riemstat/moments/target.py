@@ -12,7 +12,7 @@ from riemstat.moments.level_set import MomentSet
 from riemstat.moments.problem import Problem
 from riemstat.sampling.adaptation import preconditioner
 from riemstat.sampling.chain import ChainState, TunedChain
-from riemstat.sampling.target import Target, Whitening
+from riemstat.sampling.target import CompiledTarget, Whitening
 
 _BLUR = 0.25  # over n, the variance by which a guide blurs coefficients; more costs acceptance
 _WINDOW_ENDS = (0.15, 0.4, 0.85)  # few, since the chain starts with Laplace's scales
@@ -24,12 +24,14 @@ class MomentChain(TunedChain):
 
     level_set: MomentSet
     scale: np.ndarray
-    heat: float
+    inverse_temperature: float
     penalty: float | None
 
-    def prepare(self) -> Target:
+    def prepare(self) -> CompiledTarget:
         geometry = self.level_set._snapshot()
-        problem = dataclasses.replace(geometry._problem, heat=np.float64(self.heat))
+        problem = dataclasses.replace(
+            geometry._problem, inverse_temperature=np.float64(self.inverse_temperature)
+        )
         parts: Any = Problem.log_density, problem
         if self.penalty is not None:
             parts = _relaxed, geometry, np.float64(self.penalty)
@@ -37,9 +39,9 @@ class MomentChain(TunedChain):
         density: Any = jax.tree_util.Partial(*parts)
         # A guide omits the area element's force, which is small and costs more than the rest.
         blur = {"blur": np.float64(_BLUR / problem.count)} if problem.form.has_zeros else {}
-        guide = jax.tree_util.Partial(*parts, **blur)
+        surrogate = jax.tree_util.Partial(*parts, **blur)
         whitening = preconditioner.identity(len(self.scale))
-        return Target(geometry, density, whitening, self.is_coarea, guide)
+        return CompiledTarget(geometry, density, whitening, self.is_coarea, surrogate)
 
     def begin(self, position: np.ndarray, rng_state: np.uint64) -> ChainState:
         whitening = Whitening(self.scale, np.linalg.inv(self.scale))
@@ -53,10 +55,12 @@ class MomentChain(TunedChain):
         later = super()._retune(state, windows_left)
         if self.method == "walk":
             return later
-        return later._replace(moves=min(later.moves, 2), drifts=min(later.drifts, 1))
+        return later._replace(
+            moves=min(later.moves, 2), gradient_free_moves=min(later.gradient_free_moves, 1)
+        )
 
     def _window_ends(self) -> list[int]:
-        if not self.heat:  # a prior may be far from normal
+        if not self.inverse_temperature:  # a prior may be far from normal
             return super()._window_ends()
         return [int(share * self.warmup) for share in _WINDOW_ENDS if self.warmup >= 150]
 

@@ -19,7 +19,7 @@ from riemstat.sampling.iterate import Plan, Walker, iterate
 from riemstat.sampling.kernels.gibbs import GIBBS
 from riemstat.sampling.kernels.hamiltonian import HAMILTONIAN, MOST_DEPTH
 from riemstat.sampling.kernels.walk import WALK
-from riemstat.sampling.target import Failure, Site, Target, Whitening
+from riemstat.sampling.target import CompiledTarget, Failure, KernelState, Whitening
 
 KERNELS = {kernel.name: kernel for kernel in (WALK, HAMILTONIAN, GIBBS)}
 
@@ -39,7 +39,7 @@ class ChainState(NamedTuple):
     walker: Walker
     whitening: Whitening
     window: np.ndarray  # positions since the last retuning
-    drifts: Any = 0
+    gradient_free_moves: Any = 0
     moves: Any = 1  # for each iteration after warm-up
     warmup_repeats: Any = 1
     duration: Any = 0.0  # as in `Plan`
@@ -58,13 +58,13 @@ class TunedChain(Job):
     thin: int
     step: float | None
 
-    def prepare(self) -> Target:
+    def prepare(self) -> CompiledTarget:
         geometry = self.manifold._snapshot(self.example)
         density = self.log_density and trace_function(
             self.log_density, [self.example], name="log_density", shape=()
         )
         whitening = preconditioner.identity(geometry._working_size)
-        return Target(geometry, density, whitening, self.is_coarea)
+        return CompiledTarget(geometry, density, whitening, self.is_coarea)
 
     @property
     def host_functions(self) -> list[Any]:
@@ -79,8 +79,8 @@ class TunedChain(Job):
     def inspect(self, positions: np.ndarray, whitening: Whitening | None = None) -> tuple[Any, Any]:
         """Return the stacked sites at these positions, and the constraint's Jacobians."""
         target = self._target(whitening or self.prepared.whitening)
-        with_force = KERNELS[self.method].needs_force
-        return map_rows(_inspect, target, [positions], with_force=with_force)
+        with_gradient = KERNELS[self.method].needs_gradient
+        return map_rows(_inspect, target, [positions], with_gradient=with_gradient)
 
     def positions(self, points: np.ndarray) -> np.ndarray:
         """Return a stack of points in the coordinates in which chains move."""
@@ -89,19 +89,21 @@ class TunedChain(Job):
     def begin_all(self, positions: np.ndarray, rng_states: Sequence[np.uint64]) -> list[ChainState]:
         """Settle the method, if it is "auto", and return the states of chains that start here."""
         if self.method == "auto":
-            self.method = "hamiltonian" if self._has_force(positions) else "walk"
+            self.method = "hamiltonian" if self._has_gradient(positions) else "walk"
         return [
             self.begin(position, rng_state) for position, rng_state in zip(positions, rng_states)
         ]
 
-    def _has_force(self, positions: np.ndarray) -> bool:
+    def _has_gradient(self, positions: np.ndarray) -> bool:
         if not all(function.has_autograd for function in self.host_functions):
             return False
         try:
-            forces = map_rows(_inspect, self.prepared, [positions], with_force=True)[0].force
+            gradients = map_rows(_inspect, self.prepared, [positions], with_gradient=True)[
+                0
+            ].gradient
         except (ValueError, NotImplementedError):  # JAX has no reverse rule for some operation
             return False
-        return bool(np.isfinite(forces).all(axis=1).any())
+        return bool(np.isfinite(gradients).all(axis=1).any())
 
     def begin(self, position: np.ndarray, rng_state: np.uint64) -> ChainState:
         """Return the state of a chain that starts here."""
@@ -140,9 +142,9 @@ class TunedChain(Job):
         with user_code.running():
             offset = map_rows(_residual, self.prepared.geometry, [1.01 * position[None]])
         values = [sites.log_density, sites.log_weight, *jacobians[0], offset[0]]
-        return np.concatenate([*values, digest(dataclasses.replace(self.prepared, guide=None))])
+        return np.concatenate([*values, digest(dataclasses.replace(self.prepared, surrogate=None))])
 
-    def _target(self, whitening: Whitening) -> Target:
+    def _target(self, whitening: Whitening) -> CompiledTarget:
         return dataclasses.replace(self.prepared, whitening=whitening)
 
     def _window_ends(self) -> list[int]:
@@ -163,7 +165,7 @@ class TunedChain(Job):
             moves *= kernel.early_repeats
         return Plan(
             moves=moves if done < self.warmup else self.thin * int(state.moves),
-            drifts=int(state.drifts),
+            gradient_free_moves=int(state.gradient_free_moves),
             depth=_EARLY_DEPTH if is_tuning and done < self._end_by(_EARLY) else MOST_DEPTH,
             duration=float(state.duration),
             jitter=_JITTER * is_tuned,
@@ -184,18 +186,18 @@ class TunedChain(Job):
             learned = preconditioner.learn(window, jacobians, dim, state.whitening, step)
         at_edge = walker.outcomes[[Failure.SUPPORT, Failure.DENSITY_NOT_FINITE]].sum()
         has_edge = at_edge > 0.02 * walker.outcomes.sum()
-        drifts = 1 + 3 * has_edge
+        gradient_free_moves = 1 + 3 * has_edge
         kernel, position = KERNELS[self.method], walker.site.position
         later = learned and self._restart(position, walker.rng_state, 0.5 * dim**-0.25, learned)
         if not later or later.walker.site.failure:
             later = self._restart(position, walker.rng_state, step, state.whitening)
         elif has_edge:
             # A density that is infinite at an edge draws the chain in, and the step down with it.
-            floor = min((0.2 if kernel.needs_force else 1.0) / dim, step / 2)
+            floor = min((0.2 if kernel.needs_gradient else 1.0) / dim, step / 2)
             floored = StepSize.starting_at(0.5 * dim**-0.25, floor)
             later = later._replace(walker=later.walker._replace(step=floored))
         # Trajectories that mostly end at an edge are no longer than a walk's steps.
-        is_boxed_in = kernel.needs_force and at_edge > 0.5 * walker.outcomes.sum()
+        is_boxed_in = kernel.needs_gradient and at_edge > 0.5 * walker.outcomes.sum()
         wanted = (
             kernel.warmup_moves(dim)
             * state.warmup_repeats
@@ -204,7 +206,7 @@ class TunedChain(Job):
         most = max(kernel.most_moves(dim), WALK.most_moves(dim) * is_boxed_in)
         moves = int(np.clip(np.ceil(wanted), 1, most))
         # For a chain that already mixes, the last window tries one duration for all trajectories.
-        is_calm = kernel.needs_force and not has_edge and not walker.outcomes[Failure.DIVERGENCE]
+        is_calm = kernel.needs_gradient and not has_edge and not walker.outcomes[Failure.DIVERGENCE]
         is_due = windows_left == 1 or state.duration
         is_timed = is_calm and is_due and trajectory_length.forgets_quickly(window)
         duration = trajectory_length.duration(window, later.whitening, dim) if is_timed else 0.0
@@ -212,7 +214,7 @@ class TunedChain(Job):
             moves = state.moves
         return later._replace(
             duration=duration,
-            drifts=int(drifts * kernel.needs_force),
+            gradient_free_moves=int(gradient_free_moves * kernel.needs_gradient),
             moves=moves,
             warmup_repeats=moves if is_boxed_in else 1,
         )
@@ -220,7 +222,7 @@ class TunedChain(Job):
     def _restart(
         self, position: np.ndarray, rng_state: Any, step: float, whitening: Whitening
     ) -> ChainState:
-        site = Site(*[part[0] for part in self.inspect(position[None], whitening)[0]])
+        site = KernelState(*[part[0] for part in self.inspect(position[None], whitening)[0]])
         walker = _without_tallies(Walker(site, rng_state, StepSize.starting_at(step), None, None))
         return ChainState(walker, whitening, np.empty((0, len(position))))
 
@@ -229,8 +231,10 @@ def _without_tallies(walker: Walker) -> Walker:
     return walker._replace(acceptance_sum=np.float64(0), outcomes=np.zeros(len(Failure), np.int64))
 
 
-def _inspect(target: Target, position: Any, *, with_force: bool) -> tuple[Site, Any]:
-    return target.locate(position, with_force), target.geometry._residual_jacobian(position)
+def _inspect(
+    target: CompiledTarget, position: Any, *, with_gradient: bool
+) -> tuple[KernelState, Any]:
+    return target.evaluate(position, with_gradient), target.geometry._residual_jacobian(position)
 
 
 def _to_working(geometry: Any, point: Any) -> Any:

@@ -9,16 +9,16 @@ from riemstat._engine.compiling.cache import compiled
 from riemstat._numerics import random
 from riemstat.sampling.adaptation.step_size import StepSize
 from riemstat.sampling.kernels.kernel import Controls, Kernel
-from riemstat.sampling.target import Failure, Site, Target, choose
+from riemstat.sampling.target import CompiledTarget, Failure, KernelState, choose
 
-_DRIFT_DEPTH = 2
-_MOST_STRIDE = 48
+_GRADIENT_FREE_DEPTH = 2
+_MOST_LEAPFROG_STEPS = 48
 
 
 class Walker(NamedTuple):
     """The part of a chain's state that the loop changes."""
 
-    site: Site
+    site: KernelState
     rng_state: Any
     step: StepSize
     acceptance_sum: Any
@@ -33,7 +33,7 @@ class Plan(NamedTuple):
     """
 
     moves: int
-    drifts: int  # after each move
+    gradient_free_moves: int  # after each move
     depth: int
     duration: float  # of every trajectory; or 0, to let each run until it turns
     jitter: float  # each step is the tuned one times exp(±jitter) at most
@@ -50,20 +50,24 @@ class Rows(NamedTuple):
 
 @compiled
 def iterate(
-    target: Target, walker: Walker, plan: Plan, count: Any, *, kernel: Kernel, capacity: int
+    target: CompiledTarget, walker: Walker, plan: Plan, count: Any, *, kernel: Kernel, capacity: int
 ) -> tuple[Walker, Rows]:
     """Run `count` iterations; only that many of the `capacity` rows are filled."""
     geometry = target.geometry
     best_acceptance = kernel.best_acceptance(geometry.dim)
 
     def move(index: Any, now: Walker) -> Walker:
-        is_main = index % (1 + plan.drifts) == 0
+        is_main = index % (1 + plan.gradient_free_moves) == 0
         level, rng_state = random.uniform(now.rng_state)
         log_factor = jnp.where(is_main, plan.jitter * (2 * level - 1), -3 * level**2)
         log_step = jnp.where(plan.is_tuning, now.step.log_step, now.step.log_average)
-        stride = jnp.clip(jnp.round(is_main * plan.duration * jnp.exp(-log_step)), 1, _MOST_STRIDE)
-        depth = jnp.where(plan.duration > 0, 1, jnp.where(is_main, plan.depth, _DRIFT_DEPTH))
-        controls = Controls(jnp.exp(log_step + log_factor), stride, depth, is_main)
+        leapfrog_steps = jnp.clip(
+            jnp.round(is_main * plan.duration * jnp.exp(-log_step)), 1, _MOST_LEAPFROG_STEPS
+        )
+        depth = jnp.where(
+            plan.duration > 0, 1, jnp.where(is_main, plan.depth, _GRADIENT_FREE_DEPTH)
+        )
+        controls = Controls(jnp.exp(log_step + log_factor), leapfrog_steps, depth, is_main)
         made = kernel.move(target, now.site, rng_state, controls)
         step = lax.cond(
             plan.is_tuning & is_main,
@@ -77,11 +81,11 @@ def iterate(
         tallies = choose(is_main, tallies, (now.acceptance_sum, now.outcomes))
         return Walker(made.site, made.rng_state, step, *tallies)
 
-    def row_of(site: Site) -> Rows:
+    def row_of(site: KernelState) -> Rows:
         return Rows(site.position, geometry._from_working(site.position), site.log_density)
 
     def iteration(index: Any, carry: tuple[Walker, Rows]) -> tuple[Walker, Rows]:
-        now = lax.fori_loop(0, plan.moves * (1 + plan.drifts), move, carry[0])
+        now = lax.fori_loop(0, plan.moves * (1 + plan.gradient_free_moves), move, carry[0])
         pairs = zip(carry[1], row_of(now.site))
         return now, Rows(*[lax.dynamic_update_index_in_dim(a, b, index, 0) for a, b in pairs])
 

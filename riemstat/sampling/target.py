@@ -73,7 +73,7 @@ def apply_to_rows(matrix: Any, rows: Any) -> Any:
     return rows * matrix if matrix.ndim == 1 else rows @ matrix.T
 
 
-class Site(NamedTuple):
+class KernelState(NamedTuple):
     """A position, with all that a kernel needs to leave it."""
 
     position: Any
@@ -82,13 +82,13 @@ class Site(NamedTuple):
     rounding: Any  # how far from the manifold, in u, rounding alone may put a point
     log_weight: Any  # against area in u
     log_density: Any  # against the manifold's own area
-    force: Any  # the gradient of `log_weight` in u; empty if it was not asked for
+    gradient: Any  # the gradient of `log_weight` in u; empty if it was not asked for
     failure: Any
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Target:
+class CompiledTarget:
     """A geometry's snapshot, a log density (None for a flat one) and the measure it refers to.
 
     If there is a `guide`, the force is its gradient alone. It is a stand-in for the log density
@@ -100,15 +100,15 @@ class Target:
     density: TracedFunction | None
     whitening: Whitening
     is_coarea: bool = dataclasses.field(metadata={"static": True})
-    guide: Any = None
+    surrogate: Any = None
 
-    def beyond_guide(self, site: Site) -> Any:
+    def beyond_surrogate(self, state: KernelState) -> Any:
         """Return the part of the site's log weight that the force leaves out."""
-        if self.guide is None:
+        if self.surrogate is None:
             return 0.0
-        return site.log_weight - self.guide(self.geometry._from_working(site.position))
+        return state.log_weight - self.surrogate(self.geometry._from_working(state.position))
 
-    def locate(self, position: Any, with_force: bool) -> Site:
+    def evaluate(self, position: Any, with_gradient: bool) -> KernelState:
         """Evaluate everything at a position, which is on the manifold or NaN."""
         geometry, scale = self.geometry, self.whitening.scale
         inside = geometry._contains(geometry._from_working(position))
@@ -118,13 +118,13 @@ class Target:
             point = geometry._from_working(x)
             density = 0.0 if self.density is None else self.density(point)
             volume = geometry._log_volume(x)
-            if self.guide is not None:
+            if self.surrogate is not None:
                 jacobian = geometry._residual_jacobian(lax.stop_gradient(x))
-                return (self.guide(point), jacobian), (density, volume)
+                return (self.surrogate(point), jacobian), (density, volume)
             potential = density + (0.0 if self.is_coarea else volume)
             return (potential, geometry._residual_jacobian(x)), (density, volume)
 
-        if with_force:
+        if with_gradient:
             (_, jacobian), pull_back, terms = jax.vjp(parts, position, has_aux=True)
         else:
             (_, jacobian), terms = parts(position)
@@ -139,15 +139,24 @@ class Target:
             log_density = log_weight - log_ratio - log_volume
         else:
             log_weight = log_density + log_volume + log_ratio
-        force = times(pull_back((jnp.ones(()), slope))[0], scale) if with_force else jnp.zeros(0)
+        gradient = (
+            times(pull_back((jnp.ones(()), slope))[0], scale) if with_gradient else jnp.zeros(0)
+        )
         failure = first_failure(
             (~inside | (terms[0] == -jnp.inf), Failure.SUPPORT),
             (~jnp.isfinite(terms[0]), Failure.DENSITY_NOT_FINITE),
             (~jnp.isfinite(log_weight + log_density), Failure.PROJECTION),
         )
         rounding = 1e-15 * jnp.sum(jnp.abs(normals_in_x) * jnp.abs(position))
-        return Site(
-            position, space.basis, space.mixing, rounding, log_weight, log_density, force, failure
+        return KernelState(
+            position,
+            space.basis,
+            space.mixing,
+            rounding,
+            log_weight,
+            log_density,
+            gradient,
+            failure,
         )
 
 

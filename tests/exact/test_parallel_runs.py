@@ -21,7 +21,7 @@ FIVE = [0.05, 0.2, 0.5, 0.7, 0.9]
     ],
     ids=["shape 0.05", "shape 3", "order 4", "generic"],
 )
-def test_a_leg_is_reversible_for_the_family(fibre, law):
+def test_a_run_is_reversible_for_the_family(fibre, law):
     rng = np.random.default_rng(0)
     before = law.rvs((SAMPLES, N), random_state=rng)
     rng_states = rng.integers(2**64, size=SAMPLES, dtype=np.uint64)

@@ -37,12 +37,12 @@ def test_torus_at_a_fixed_step(method, step):
 def test_the_torus_test_fails_if_the_reverse_step_need_only_converge(method, monkeypatch):
     def converges(target, end, move):
         back = -rattle.remove_span(move, end.normals)
-        position = rattle.slide(target, end, back)[0]
+        position = rattle.project_along_normals(target, end, back)[0]
         return position[0] == position[0]
 
     monkeypatch.setattr(cache, "_entries", type(cache._entries)())
     for kernel in (walk, hamiltonian):
-        monkeypatch.setattr(kernel, "comes_back", converges)
+        monkeypatch.setattr(kernel, "passes_reverse_check", converges)
     mean, error = mean_and_error(torus_harmonics(method, 1.0))
     assert np.any(abs(mean - [0.25, 0, 0, 0]) > 4 * error)
 

@@ -138,7 +138,7 @@ class ConditionalDensity:
         z = series.whiten(series.values[: self._lost_rows + 1]).T
         past = z[-2::-1]
 
-        def program(name: str, example: list[np.ndarray], shape: Any) -> TracedFunction:
+        def traced(name: str, example: list[np.ndarray], shape: Any) -> TracedFunction:
             function = with_dict(getattr(self, name), layout)
             name = f"{kind}.{name}"
             return trace_function(
@@ -146,10 +146,10 @@ class ConditionalDensity:
             )
 
         return UsersForm(
-            program("log_density", [z[-1], past], ()),
-            program("location", [past], (k,)),
-            program("scale", [past], (k, k)),
-            program("support", [], None),
+            traced("log_density", [z[-1], past], ()),
+            traced("location", [past], (k,)),
+            traced("scale", [past], (k, k)),
+            traced("support", [], None),
             start,
             layout,
             past.shape,

@@ -28,12 +28,12 @@ def learn(
     centred = positions - positions[0]
     centred -= centred.mean(axis=0)
     is_dense = previous.scale.ndim == 2
-    strides = step * (np.linalg.norm(previous.scale, axis=1) if is_dense else previous.scale)
+    steps = step * (np.linalg.norm(previous.scale, axis=1) if is_dense else previous.scale)
     spread = centred.std(axis=0)
     moves = np.any(np.diff(positions, axis=0) != 0, axis=1).sum()
     if moves < 4 or not np.all(np.isfinite(spread) & (spread < 1e150)):
         return None
-    is_free = spread > _PINNED * strides + 4e-16 * np.abs(positions[0])
+    is_free = spread > _PINNED * steps + 4e-16 * np.abs(positions[0])
     codim = len(spread) - dim
     if is_dense and codim:
         is_free &= _can_move(jacobians @ previous.scale, codim, previous.scale)

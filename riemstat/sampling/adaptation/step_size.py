@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-_SEARCH_STRIDE = np.log(3.0)
+_SEARCH_CHANGE = np.log(3.0)
 _LARGEST_LOG = 300.0
 _UNSETTLED = 5  # sign changes before the average begins
 
@@ -34,7 +34,7 @@ class StepSize(NamedTuple):
         """Take in one move's acceptance less the rate that is aimed at."""
         sign_changes = self.sign_changes + (error * self.last_error < 0)
         change = jnp.where(
-            sign_changes == 0, _SEARCH_STRIDE * jnp.sign(error), 1.5 * error / sign_changes**0.6
+            sign_changes == 0, _SEARCH_CHANGE * jnp.sign(error), 1.5 * error / sign_changes**0.6
         )
         log_step = jnp.clip(self.log_step + change, self.log_floor, _LARGEST_LOG)
         averaged = self.averaged + (sign_changes > _UNSETTLED)

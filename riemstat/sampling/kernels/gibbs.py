@@ -12,13 +12,13 @@ from jax import lax
 from riemstat._numerics.row_space import log_pseudo_determinant
 from riemstat.sampling.kernels.kernel import Controls, Kernel, Move
 from riemstat.sampling.kernels.sweeps import Sweep, sweep_at_once, sweep_in_turn
-from riemstat.sampling.target import Site, Target, choose
+from riemstat.sampling.target import CompiledTarget, KernelState, choose
 
 _SWEEPS = 4  # in one move
 _BEST_ACCEPTANCE = 0.55
 
 
-def _sweep(target: Target, position: Any, rng_state: Any, step: Any) -> Sweep:
+def _sweep(target: CompiledTarget, position: Any, rng_state: Any, step: Any) -> Sweep:
     geometry = target.geometry
     is_additive = geometry._observation_shape() is not None and not geometry._is_restricted()
     is_flat = target.density is None and (target.is_coarea or geometry._embeds_isometrically)
@@ -35,7 +35,7 @@ def _sweep(target: Target, position: Any, rng_state: Any, step: Any) -> Sweep:
     return sweep_in_turn(geometry, position, rng_state, step, log_weight)
 
 
-def _move(target: Target, site: Site, rng_state: Any, controls: Controls) -> Move:
+def _move(target: CompiledTarget, state: KernelState, rng_state: Any, controls: Controls) -> Move:
     def sweep(carry: Any, _: Any) -> Any:
         made = _sweep(target, carry[0], carry[1], controls.step)
         excess = jnp.mean(jnp.where(made.needs_step, made.accepted - _BEST_ACCEPTANCE, 0.0))
@@ -45,20 +45,20 @@ def _move(target: Target, site: Site, rng_state: Any, controls: Controls) -> Mov
             made.failure[0],
         )
 
-    first = (site.position, rng_state)
+    first = (state.position, rng_state)
     (position, rng_state), (rates, excesses, failures) = lax.scan(sweep, first, length=_SWEEPS)
-    end = target.locate(position, with_force=False)
+    end = target.evaluate(position, with_gradient=False)
     is_regular = end.failure == 0
     # One block, which is as random as any, stands for the move in the count of failures.
     failure = jnp.where(is_regular, failures[0], end.failure)
     acceptance, signal = is_regular * rates.mean(), _BEST_ACCEPTANCE + excesses.mean()
-    return Move(choose(is_regular, end, site), rng_state, acceptance, signal, failure)
+    return Move(choose(is_regular, end, state), rng_state, acceptance, signal, failure)
 
 
 GIBBS = Kernel(
     "gibbs",
     _move,
-    needs_force=False,
+    needs_gradient=False,
     best_acceptance=lambda dim: _BEST_ACCEPTANCE,
     warmup_moves=lambda dim: 1,
     most_moves=lambda dim: 1,

@@ -17,44 +17,50 @@ from jax import lax
 from riemstat._numerics import random
 from riemstat._numerics.row_space import remove_span
 from riemstat.sampling.kernels.kernel import Controls, Kernel, Move
-from riemstat.sampling.kernels.rattle import comes_back, slide
-from riemstat.sampling.target import Failure, Site, Target, choose, first_failure
+from riemstat.sampling.kernels.rattle import passes_reverse_check, project_along_normals
+from riemstat.sampling.target import CompiledTarget, Failure, KernelState, choose, first_failure
 
 MOST_DEPTH = 10
 _DIVERGENT_ENERGY = 1000.0
 
 
 class _Phase(NamedTuple):
-    site: Site
+    state: KernelState
     momentum: Any
 
     def log_weight(self) -> Any:
-        return self.site.log_weight - jnp.sum(self.momentum**2) / 2
+        return self.state.log_weight - jnp.sum(self.momentum**2) / 2
 
 
-def _leapfrog(target: Target, phase: _Phase, step: Any, uses_force: Any) -> tuple[_Phase, Any]:
-    def kicked(momentum: Any, site: Site) -> Any:
+def _leapfrog(
+    target: CompiledTarget, phase: _Phase, step: Any, uses_gradient: Any
+) -> tuple[_Phase, Any]:
+    def kicked(momentum: Any, state: KernelState) -> Any:
         # Any force that depends on the position alone is valid, so a missing one can be zero.
-        force = jnp.where(uses_force & jnp.isfinite(jnp.sum(site.force)), site.force, 0.0)
-        return remove_span(momentum + step / 2 * force, site.normals)
+        gradient = jnp.where(
+            uses_gradient & jnp.isfinite(jnp.sum(state.gradient)), state.gradient, 0.0
+        )
+        return remove_span(momentum + step / 2 * gradient, state.normals)
 
-    position, move = slide(target, phase.site, step * kicked(phase.momentum, phase.site))
-    end = target.locate(position, with_force=True)
+    position, move = project_along_normals(
+        target, phase.state, step * kicked(phase.momentum, phase.state)
+    )
+    end = target.evaluate(position, with_gradient=True)
     failure = first_failure(
         (jnp.isnan(position[0]), Failure.PROJECTION),
         (end.failure != 0, end.failure),
-        (~comes_back(target, end, move), Failure.REVERSE_CHECK),
+        (~passes_reverse_check(target, end, move), Failure.REVERSE_CHECK),
     )
     return _Phase(end, kicked(move / step, end)), failure
 
 
-def _stride(target: Target, phase: _Phase, controls: Controls) -> tuple[_Phase, Any]:
+def _leapfrogs(target: CompiledTarget, phase: _Phase, controls: Controls) -> tuple[_Phase, Any]:
     def advance(now: Any) -> Any:
-        return *_leapfrog(target, now[0], controls.step, controls.uses_force), now[2] + 1
+        return *_leapfrog(target, now[0], controls.step, controls.uses_gradient), now[2] + 1
 
     def unfinished(now: Any) -> Any:
         _, failure, steps = now
-        return (failure == 0) & (steps < controls.stride)
+        return (failure == 0) & (steps < controls.leapfrog_steps)
 
     return lax.while_loop(unfinished, advance, (phase, jnp.zeros((), int), 0))[:2]
 
@@ -67,14 +73,14 @@ def _has_turned(first: Any, last: Any, total: Any) -> Any:
 
 class _Origin(NamedTuple):
     log_weight: Any
-    beyond_guide: Any
+    beyond_surrogate: Any
 
 
 class _Half(NamedTuple):
     """The new half of a trajectory, so far."""
 
     tip: _Phase
-    choice: Site
+    choice: KernelState
     log_total: Any
     momentum_sum: Any
     # Row k: the first momentum of the open stretch of 2^(k+1) steps, and the sum before it.
@@ -88,12 +94,17 @@ class _Half(NamedTuple):
 
 
 def _extend(
-    target: Target, tip: _Phase, length: Any, controls: Controls, origin: _Origin, rng_state: Any
+    target: CompiledTarget,
+    tip: _Phase,
+    length: Any,
+    controls: Controls,
+    origin: _Origin,
+    rng_state: Any,
 ) -> _Half:
     masks = 2 ** jnp.arange(1, MOST_DEPTH) - 1
 
     def advance(now: _Half) -> _Half:
-        tip, failure = _stride(target, now.tip, controls)
+        tip, failure = _leapfrogs(target, now.tip, controls)
         log_weight = tip.log_weight() - origin.log_weight
         failure = first_failure(
             (failure != 0, failure), (~(log_weight > -_DIVERGENT_ENERGY), Failure.DIVERGENCE)
@@ -101,8 +112,8 @@ def _extend(
         log_weight = jnp.where(failure == 0, log_weight, -jnp.inf)
         log_total = jnp.logaddexp(now.log_total, log_weight)
         # The step is tuned on the error of integration, which a smaller step can cure.
-        unguided = target.beyond_guide(tip.site) - origin.beyond_guide
-        errors = jnp.stack([log_weight, log_weight - unguided])
+        left_out = target.beyond_surrogate(tip.state) - origin.beyond_surrogate
+        errors = jnp.stack([log_weight, log_weight - left_out])
         acceptances = jnp.where(failure == 0, jnp.exp(jnp.minimum(errors, 0.0)), 0.0)
         level, rng_state = random.uniform(now.rng_state)
         opens, closes = (now.steps & masks == 0)[:, None], now.steps & masks == masks
@@ -111,7 +122,7 @@ def _extend(
         momentum_sum = now.momentum_sum + tip.momentum
         return _Half(
             tip,
-            choose(level < jnp.exp(log_weight - log_total), tip.site, now.choice),
+            choose(level < jnp.exp(log_weight - log_total), tip.state, now.choice),
             log_total,
             momentum_sum,
             openings,
@@ -124,7 +135,7 @@ def _extend(
         )
 
     zero, rows = jnp.zeros_like(tip.momentum), jnp.zeros((len(masks), len(tip.momentum)))
-    first = _Half(tip, tip.site, -jnp.inf, zero, rows, rows, 0, jnp.zeros(2), False, 0, rng_state)
+    first = _Half(tip, tip.state, -jnp.inf, zero, rows, rows, 0, jnp.zeros(2), False, 0, rng_state)
     return lax.while_loop(
         lambda now: (now.steps < length) & ~now.has_turned & (now.failure == 0), advance, first
     )
@@ -133,7 +144,7 @@ def _extend(
 class _Trajectory(NamedTuple):
     back: _Phase
     front: _Phase
-    choice: Site
+    choice: KernelState
     log_total: Any
     momentum_sum: Any
     steps: Any
@@ -143,10 +154,10 @@ class _Trajectory(NamedTuple):
     rng_state: Any
 
 
-def _move(target: Target, site: Site, rng_state: Any, controls: Controls) -> Move:
-    noise, rng_state = random.normal(rng_state, site.position.shape)
-    start = _Phase(site, remove_span(noise, site.normals))
-    origin = _Origin(start.log_weight(), target.beyond_guide(site))
+def _move(target: CompiledTarget, state: KernelState, rng_state: Any, controls: Controls) -> Move:
+    noise, rng_state = random.normal(rng_state, state.position.shape)
+    start = _Phase(state, remove_span(noise, state.normals))
+    origin = _Origin(start.log_weight(), target.beyond_surrogate(state))
 
     def double(now: _Trajectory) -> _Trajectory:
         (coin, level), rng_state = random.uniform(now.rng_state, (2,))
@@ -173,25 +184,25 @@ def _move(target: Target, site: Site, rng_state: Any, controls: Controls) -> Mov
         )
 
     first = _Trajectory(
-        start, start, site, 0.0, start.momentum, 0, jnp.zeros(2), False, 0, rng_state
+        start, start, state, 0.0, start.momentum, 0, jnp.zeros(2), False, 0, rng_state
     )
     most_steps = (1 << controls.depth) - 1
     last = lax.while_loop(lambda now: ~now.is_over & (now.steps < most_steps), double, first)
-    acceptance, guided = last.acceptance_sums / last.steps
+    acceptance, surrogate_acceptance = last.acceptance_sums / last.steps
     # No step is small enough to keep trajectories from an edge, and a solver's failure is cheap.
     # So these count for half, and the tuning settles on a few sound steps before them: for the
     # solver, about the root of the dimension. A trajectory of one stride loses all by a failure.
     is_cut_short = (last.failure != 0) & (last.failure != Failure.DIVERGENCE)
     few = jnp.where(last.failure <= Failure.REVERSE_CHECK, target.geometry.dim**0.5, 1.0)
     lenient = 1 - 0.5 * jnp.minimum(few / last.steps, 1.0)
-    signal = jnp.where(is_cut_short & (controls.depth > 1), lenient, guided)
+    signal = jnp.where(is_cut_short & (controls.depth > 1), lenient, surrogate_acceptance)
     return Move(last.choice, last.rng_state, acceptance, signal, last.failure)
 
 
 HAMILTONIAN = Kernel(
     "hamiltonian",
     _move,
-    needs_force=True,
+    needs_gradient=True,
     best_acceptance=lambda dim: 0.8,
     warmup_moves=lambda dim: 1,
     most_moves=lambda dim: 6,

@@ -12,7 +12,7 @@ from jax import lax
 
 from riemstat._numerics import dense
 from riemstat._numerics.row_space import remove_span
-from riemstat.sampling.target import Site, Target, apply, times
+from riemstat.sampling.target import CompiledTarget, KernelState, apply, times
 
 # Shares of the step's length.
 _SOLVED = 1e-11
@@ -29,31 +29,33 @@ class _Broyden(NamedTuple):
     residual: Any
     inverse: Any
     count: Any
-    setbacks: Any
+    stalls: Any
     mismatch: Any  # the equations that were not chosen, if some are redundant
 
 
-def slide(target: Target, site: Site, tangent: Any) -> tuple[Any, Any]:
+def project_along_normals(
+    target: CompiledTarget, state: KernelState, tangent: Any
+) -> tuple[Any, Any]:
     """Return the position reached (NaN on failure) and the whole move, in whitened coordinates."""
     geometry, scale = target.geometry, target.whitening.scale
-    start = site.position + apply(scale, tangent)
-    codim, equations = site.mixing.shape
+    start = state.position + apply(scale, tangent)
+    codim, equations = state.mixing.shape
     if not codim:
         return start, tangent
     reach = dense.length(tangent)
-    enough = _STALLED * reach + 100 * site.rounding
+    enough = _STALLED * reach + 100 * state.rounding
     # For a few normals, mapping them once is cheaper than mapping each iterate.
-    normals = times(site.normals, scale.T) if codim <= _FEW_NORMALS else None
+    normals = times(state.normals, scale.T) if codim <= _FEW_NORMALS else None
 
     def place(offset: Any) -> Any:
         if normals is None:
-            return start + apply(scale, dense.matmul(offset, site.normals))
+            return start + apply(scale, dense.matmul(offset, state.normals))
         return start + dense.matmul(offset, normals)
 
     def iterate(now: _Broyden) -> _Broyden:
         offset = now.offset + now.change
         values = geometry._residual(place(offset))
-        residual = dense.matmul(site.mixing, values)
+        residual = dense.matmul(state.mixing, values)
         before = jnp.sum(now.residual**2)
         shrank = (now.count == 0) | (jnp.sum(residual**2) < 0.9 * before)
         # Broyden's update. The derivative starts as the identity, by the choice of `mixing`.
@@ -68,7 +70,7 @@ def slide(target: Target, site: Site, tangent: Any) -> tuple[Any, Any]:
             residual,
             inverse,
             now.count + 1,
-            now.setbacks + ~shrank,
+            now.stalls + ~shrank,
             values[: len(now.mismatch)],
         )
 
@@ -76,8 +78,8 @@ def slide(target: Target, site: Site, tangent: Any) -> tuple[Any, Any]:
         return jnp.sqrt(jnp.maximum(jnp.sum(now.change**2), 1e-4 * jnp.sum(now.residual**2)))
 
     def unfinished(now: _Broyden) -> Any:
-        unsolved = (now.count == 0) | (error(now) > _SOLVED * reach + site.rounding)
-        return unsolved & (now.count < _MOST_ITERATIONS) & (now.setbacks < _PATIENCE)
+        unsolved = (now.count == 0) | (error(now) > _SOLVED * reach + state.rounding)
+        return unsolved & (now.count < _MOST_ITERATIONS) & (now.stalls < _PATIENCE)
 
     zero, mismatch = jnp.zeros(codim), jnp.zeros(equations if equations > codim else 0)
     last = lax.while_loop(
@@ -87,15 +89,15 @@ def slide(target: Target, site: Site, tangent: Any) -> tuple[Any, Any]:
     offset = last.offset + last.change
     position = place(offset)
     if equations > codim:  # the chosen equations may have zeros that the others do not share
-        size = jnp.abs(position).max() + jnp.abs(position - site.position).max()
+        size = jnp.abs(position).max() + jnp.abs(position - state.position).max()
         solved &= jnp.all(jnp.abs(last.mismatch) <= 1e-7 * size * geometry._row_scale(position))
-    return jnp.where(solved, position, jnp.nan), tangent + dense.matmul(offset, site.normals)
+    return jnp.where(solved, position, jnp.nan), tangent + dense.matmul(offset, state.normals)
 
 
-def comes_back(target: Target, end: Site, move: Any) -> Any:
+def passes_reverse_check(target: CompiledTarget, end: KernelState, move: Any) -> Any:
     """Tell whether the step back from `end` undoes `move`."""
     if not len(end.normals):
         return jnp.ones((), bool)
-    position, back = slide(target, end, -remove_span(move, end.normals))
+    position, back = project_along_normals(target, end, -remove_span(move, end.normals))
     allowed = _SAME_POINT * dense.length(move) + 1e3 * end.rounding
     return jnp.isfinite(position[0]) & (dense.length(back + move) <= allowed)

@@ -15,8 +15,8 @@ from riemstat._engine.running.jobs import Job, Records
 from riemstat.errors import ConvergenceError
 from riemstat.results.mixing import measure_mixing
 from riemstat.sampling.chain import ChainState, TunedChain
-from riemstat.sampling.normalizing.tangent_mixture import Atlas
-from riemstat.sampling.target import Site
+from riemstat.sampling.normalizing.tangent_mixture import TangentMixture
+from riemstat.sampling.target import KernelState
 
 LOCAL_DRAWS = 16
 PROPOSALS = 128
@@ -48,16 +48,16 @@ class RoundsOfChain(Job):
 
 
 @dataclasses.dataclass(eq=False)
-class Rounds(RoundsOfChain):
+class MixtureRounds(RoundsOfChain):
     """Rounds with an atlas. Their rows are the log ratios of both kinds of draw."""
 
-    atlas: Atlas
+    mixture: TangentMixture
 
     def advance(self, state: RoundState, done: int, count: int) -> tuple[RoundState, Records, int]:
         rng = np.random.default_rng(int(state.seed))
         later, positions = draw_locally(self.chain, state.chain, LOCAL_DRAWS)
-        local = self.atlas.judge(self.prepared, positions, rng)
-        offers, proposed = self.atlas.propose(self.prepared, PROPOSALS, rng)
+        local = self.mixture.judge(self.prepared, positions, rng)
+        offers, proposed = self.mixture.propose(self.prepared, PROPOSALS, rng)
 
         current, taken = local[-1], None
         for at, level in enumerate(-rng.standard_exponential(PROPOSALS)):
@@ -65,7 +65,7 @@ class Rounds(RoundsOfChain):
                 current, taken = proposed[at], at
         if taken is not None:
             sites = self.chain.inspect(offers[taken][None], later.whitening)[0]
-            site = Site(*[part[0] for part in sites])
+            site = KernelState(*[part[0] for part in sites])
             later = later._replace(walker=later.walker._replace(site=site))
         rows = {"local": local[None], "proposed": proposed[None], "position": positions[None, ::4]}
         return RoundState(later, rng.integers(2**63)), rows, 1

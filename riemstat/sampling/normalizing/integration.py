@@ -18,14 +18,14 @@ from riemstat.results.mixing import MAX_R_HAT, measure_mixing
 from riemstat.sampling.chain import ChainState, TunedChain
 from riemstat.sampling.collect import check_compiled_density
 from riemstat.sampling.normalizing import bridge_sampling
-from riemstat.sampling.normalizing.annealing import Narrowed, PlainRounds, Well
+from riemstat.sampling.normalizing.annealing import Narrowed, PenaltyRounds, QuadraticPenalty
 from riemstat.sampling.normalizing.bridge_sampling import (
-    Rounds,
+    MixtureRounds,
     RoundState,
     no_overlap,
     solve_bridge,
 )
-from riemstat.sampling.normalizing.mixture_fit import fit_atlas
+from riemstat.sampling.normalizing.mixture_fit import fit_mixture
 from riemstat.sampling.target import Failure
 
 _LEAST_DRAWS = 50
@@ -33,7 +33,7 @@ _LEAST_ROUNDS = 10  # for each chain, so that its memory can be measured
 _MOST_GROWTH = 32  # of the number of rounds
 _AIM = 0.8  # of the tolerance, so that a run seldom stops on an error that is low by chance
 _LEAST_OVERLAP = 0.2
-_MOST_RUNGS = 40
+_MOST_LEVELS = 40
 _FARTHEST = 1e100
 _HOPELESS_R_HAT = 1.5
 
@@ -73,7 +73,7 @@ class NormalizingConstant:
 
 
 @dataclasses.dataclass
-class _Rung:
+class _Level:
     job: Any
     states: list[RoundState]
     strength: float
@@ -116,59 +116,59 @@ class Integration:
             f"{len(states)} chains of {self.draws:,} draws",
             "Lower `draws`.",
         )
-        rungs = self._explore(chain, states, identity)
+        levels = self._explore(chain, states, identity)
         rounds = first = max(_LEAST_ROUNDS, math.ceil(self.draws / bridge_sampling.LOCAL_DRAWS))
         done = 0
         while True:
-            for rung in rungs:
-                settings = {"rng": int(rung.states[0].seed), "rounds": rounds}
-                rung.runs.append(self._stage(rung.job, rung.states, rounds, settings))
-                rung.states = rung.runs[-1].states
+            for level in levels:
+                settings = {"rng": int(level.states[0].seed), "rounds": rounds}
+                level.runs.append(self._stage(level.job, level.states, rounds, settings))
+                level.states = level.runs[-1].states
             done += rounds
-            r_hat = max(rung.r_hat() for rung in rungs)
+            r_hat = max(level.r_hat() for level in levels)
             if r_hat > _HOPELESS_R_HAT:
                 raise no_overlap()
-            log_value, error = _estimate(rungs)
+            log_value, error = _estimate(levels)
             shortfall = error / (_AIM * self.tolerance)
             most = first * (_MOST_GROWTH if r_hat <= MAX_R_HAT else 4)
             if (shortfall <= 1 and r_hat <= MAX_R_HAT) or done >= most:
                 break
             rounds = min(int(np.clip(1.2 * shortfall**2 - 1, 0.5, 7) * done), most - done)
-        converged = self._warn_of_doubts(error, r_hat, rungs[0].states)
-        return NormalizingConstant(log_value, error, converged, r_hat), rungs[0].visited()
+        converged = self._warn_unless_converged(error, r_hat, levels[0].states)
+        return NormalizingConstant(log_value, error, converged, r_hat), levels[0].visited()
 
-    def _explore(self, base: TunedChain, states: Any, identity: dict[str, Any]) -> list[_Rung]:
+    def _explore(self, base: TunedChain, states: Any, identity: dict[str, Any]) -> list[_Level]:
         """Return rungs whose chains have warmed up. Only the last, the narrowest, has an atlas."""
         settings = {"draws": self.draws, "warmup": base.warmup, "method": base.method}
         settings |= {"coarea": base.is_coarea, **identity}
-        chain, strength, well, rungs = base, 0.0, None, list[_Rung]()
+        chain, strength, penalty, levels = base, 0.0, None, list[_Level]()
         while True:
             pilot = self._stage(chain, states, chain.warmup + self.draws, settings)
             if chain is base:
                 check_compiled_density(base, pilot)
             points = np.concatenate([record["point"] for record in pilot.records])
             positions = base.positions(points).reshape(len(states), self.draws, -1)
-            if not np.abs(positions).max() < _FARTHEST or len(rungs) == _MOST_RUNGS:
+            if not np.abs(positions).max() < _FARTHEST or len(levels) == _MOST_LEVELS:
                 raise no_overlap()
             # All later randomness follows from the pilot's, so a resumed run fits the same charts.
             rng = np.random.default_rng([int(state.walker.rng_state) for state in pilot.states])
             whitening = pilot.states[0].whitening
             with np.errstate(all="ignore"):
-                atlas, overlap = fit_atlas(chain, positions, whitening, rng)
+                mixture, overlap = fit_mixture(chain, positions, whitening, rng)
             later = [RoundState(state, rng.integers(2**63)) for state in pilot.states]
             # Chains that disagree need the atlas's jumps, however poor it is.
             disagree = (measure_mixing(positions).r_hat > _HOPELESS_R_HAT).any()
             if overlap >= _LEAST_OVERLAP or disagree:
-                if well is not None:  # the last link wants as many draws as the others
-                    rungs.append(_Rung(PlainRounds(chain, well), later, strength))
-                    later = [_with_new_streams(state, rng) for state in later]
-                return [*rungs, _Rung(Rounds(chain, atlas), later, strength)]
-            if well is None:
-                largest = max(atlas.charts, key=lambda chart: chart.share)
-                well = Well(largest.site.position, whitening.inverse)
-            rungs.append(_Rung(PlainRounds(chain, well), later, strength))
-            strength += well.stride(positions)
-            chain = Narrowed(base, well, strength)
+                if penalty is not None:  # the last link wants as many draws as the others
+                    levels.append(_Level(PenaltyRounds(chain, penalty), later, strength))
+                    later = [_with_new_rng_state(state, rng) for state in later]
+                return [*levels, _Level(MixtureRounds(chain, mixture), later, strength)]
+            if penalty is None:
+                largest = max(mixture.charts, key=lambda chart: chart.share)
+                penalty = QuadraticPenalty(largest.anchor.position, whitening.inverse)
+            levels.append(_Level(PenaltyRounds(chain, penalty), later, strength))
+            strength += penalty.stride(positions)
+            chain = Narrowed(base, penalty, strength)
             states = [chain.begin(s.walker.site.position, s.walker.rng_state) for s in pilot.states]
             settings = {"rng": int(later[0].seed)}
 
@@ -189,7 +189,9 @@ class Integration:
             raise KeyboardInterrupt
         return run
 
-    def _warn_of_doubts(self, error: float, r_hat: float, states: Sequence[RoundState]) -> bool:
+    def _warn_unless_converged(
+        self, error: float, r_hat: float, states: Sequence[RoundState]
+    ) -> bool:
         if r_hat > MAX_R_HAT:
             _warn(
                 f"The chains mixed badly (R-hat is {r_hat:.3g}), so the integral and its standard "
@@ -211,23 +213,23 @@ class Integration:
         return False
 
 
-def _with_new_streams(state: RoundState, rng: np.random.Generator) -> RoundState:
+def _with_new_rng_state(state: RoundState, rng: np.random.Generator) -> RoundState:
     walker = state.chain.walker._replace(rng_state=new_rng_states(rng, 1)[0])
     return RoundState(state.chain._replace(walker=walker), rng.integers(2**63))
 
 
-def _estimate(rungs: Sequence[_Rung]) -> tuple[float, float]:
+def _estimate(levels: Sequence[_Level]) -> tuple[float, float]:
     """Return the log integral of the widest rung, and its standard error."""
-    *plain, last = rungs
+    *plain, last = levels
     bridge = solve_bridge(last.rows("local"), last.rows("proposed"), bridge_sampling.LOCAL_WORTH)
     total = bridge.log_ratio
     # Effects are added within a round, since jumps link its two kinds of draw, and a rung's draws
     # serve both of its neighbours.
     effects: list[Any] = [*[0.0] * len(plain), bridge.upper_effects + bridge.lower_effects]
-    depths = [rung.rows("depth") for rung in plain]
+    values = [level.rows("depth") for level in plain]
     for at in range(len(plain) - 1):
-        stride = rungs[at + 1].strength - rungs[at].strength
-        bridge = solve_bridge(stride * depths[at], stride * depths[at + 1])
+        stride = levels[at + 1].strength - levels[at].strength
+        bridge = solve_bridge(stride * values[at], stride * values[at + 1])
         total += bridge.log_ratio
         effects[at] += bridge.upper_effects
         effects[at + 1] += bridge.lower_effects

@@ -3,8 +3,8 @@
 import numpy as np
 
 from riemstat.sampling.chain import TunedChain
-from riemstat.sampling.normalizing.tangent_mixture import MOST_CHARTS, Atlas, Chart
-from riemstat.sampling.target import Site, Whitening, apply_to_rows
+from riemstat.sampling.normalizing.tangent_mixture import MOST_CHARTS, Chart, TangentMixture
+from riemstat.sampling.target import KernelState, Whitening, apply_to_rows
 
 _MOST_FITTED = 4000
 _MOST_HELD_OUT = 256
@@ -13,9 +13,9 @@ _WIDENING = 1.4  # of a cluster's covariance, so that neighbouring charts overla
 _GOOD_ENOUGH = 0.85
 
 
-def fit_atlas(
+def fit_mixture(
     chain: TunedChain, positions: np.ndarray, whitening: Whitening, rng: np.random.Generator
-) -> tuple[Atlas, float]:
+) -> tuple[TangentMixture, float]:
     """Return the best of several atlases, and its squared Bhattacharyya overlap with the target.
 
     `positions` has shape (chains, draws, size).
@@ -26,14 +26,14 @@ def fit_atlas(
     dim = chain.prepared.geometry.dim
     most = len(fitted) / (_DRAWS_PER_PARAMETER * (dim + 1) * (dim + 2) / 2)
     most = max(1, most, min(len(positions), len(fitted) / (4 * dim)))  # each may have a mode
-    tried: list[tuple[Atlas, float]] = []
+    tried: list[tuple[TangentMixture, float]] = []
     for count in 2 ** np.arange(int(np.log2(min(most, MOST_CHARTS))) + 1):
-        atlas = _with_charts(chain, fitted, whitening, count, rng)
+        mixture = _with_charts(chain, fitted, whitening, count, rng)
         # The unknown integral cancels between these two means.
-        halves = -atlas.judge(chain.prepared, held_out, rng) / 2
-        others = atlas.propose(chain.prepared, len(held_out), rng)[1] / 2
+        halves = -mixture.judge(chain.prepared, held_out, rng) / 2
+        others = mixture.propose(chain.prepared, len(held_out), rng)[1] / 2
         log_overlap = np.logaddexp.reduce(halves) + np.logaddexp.reduce(others)
-        tried.append((atlas, float(np.exp(log_overlap) / len(held_out) ** 2)))
+        tried.append((mixture, float(np.exp(log_overlap) / len(held_out) ** 2)))
         if tried[-1][1] > _GOOD_ENOUGH:
             break
     return max(tried, key=lambda pair: pair[1])
@@ -49,17 +49,15 @@ def _with_charts(
     whitening: Whitening,
     count: int,
     rng: np.random.Generator,
-) -> Atlas:
-    anchors, nearest = _cluster(
-        apply_to_rows(whitening.inverse, positions - positions[0]), count, rng
-    )
-    sites = [Site(*parts) for parts in zip(*chain.inspect(positions[anchors], whitening)[0])]
+) -> TangentMixture:
+    rows, nearest = _cluster(apply_to_rows(whitening.inverse, positions - positions[0]), count, rng)
+    anchors = [KernelState(*parts) for parts in zip(*chain.inspect(positions[rows], whitening)[0])]
     charts = []
     for at in np.unique(nearest):
-        offsets = apply_to_rows(whitening.inverse, positions[nearest == at] - sites[at].position)
+        offsets = apply_to_rows(whitening.inverse, positions[nearest == at] - anchors[at].position)
         widening = _WIDENING ** (min(1.0, 3 / chain.prepared.geometry.dim) * (count > 1))
-        charts.append(_fit_chart(sites[at], offsets, len(offsets) / len(positions), widening))
-    return Atlas(tuple(charts), whitening)
+        charts.append(_fit_chart(anchors[at], offsets, len(offsets) / len(positions), widening))
+    return TangentMixture(tuple(charts), whitening)
 
 
 def _cluster(
@@ -79,15 +77,15 @@ def _cluster(
     return np.argmin(table, axis=1), np.argmin(table, axis=0)
 
 
-def _fit_chart(site: Site, offsets: np.ndarray, share: float, widening: float) -> Chart:
-    codim, size = site.normals.shape
-    frame = np.linalg.svd(site.normals)[2][codim:] if codim else np.eye(size)
+def _fit_chart(anchor: KernelState, offsets: np.ndarray, share: float, widening: float) -> Chart:
+    codim, size = anchor.normals.shape
+    frame = np.linalg.svd(anchor.normals)[2][codim:] if codim else np.eye(size)
     planar = offsets @ frame.T
     mean = planar.mean(axis=0)
     covariance = widening * (planar - mean).T @ (planar - mean) / len(planar)
     spread = np.trace(covariance) / len(frame) or 1.0
-    doubt = min(1.0, (len(frame) + 1) / len(planar))  # few draws cannot fix a whole matrix
-    covariance += doubt * (np.diag(np.diag(covariance)) - covariance)
-    root = np.linalg.cholesky(covariance + (doubt**4 + 1e-12) * spread * np.eye(len(frame)))
-    thickness = np.sqrt(np.sum((offsets @ site.normals.T) ** 2) / len(planar) + 1e-6 * spread)
-    return Chart(site, frame, mean, root, np.linalg.inv(root), share, thickness)
+    shrinkage = min(1.0, (len(frame) + 1) / len(planar))  # few draws cannot fix a whole matrix
+    covariance += shrinkage * (np.diag(np.diag(covariance)) - covariance)
+    root = np.linalg.cholesky(covariance + (shrinkage**4 + 1e-12) * spread * np.eye(len(frame)))
+    thickness = np.sqrt(np.sum((offsets @ anchor.normals.T) ** 2) / len(planar) + 1e-6 * spread)
+    return Chart(anchor, frame, mean, root, np.linalg.inv(root), share, thickness)

@@ -21,8 +21,8 @@ from jax import lax
 from riemstat._engine.compiling.cache import compiled
 from riemstat._numerics import dense
 from riemstat._numerics.row_space import row_space
-from riemstat.sampling.kernels.rattle import slide
-from riemstat.sampling.target import Site, Target, Whitening, apply_to_rows
+from riemstat.sampling.kernels.rattle import project_along_normals
+from riemstat.sampling.target import CompiledTarget, KernelState, Whitening, apply_to_rows
 
 MOST_CHARTS = 64
 _BLOCK = 128
@@ -32,7 +32,7 @@ _SAME_POINT = 1e-5  # as a share of the distance from the anchor
 class Chart(NamedTuple):
     """A normal law on the tangent plane at `site`."""
 
-    site: Site
+    anchor: KernelState
     frame: np.ndarray  # (dim, size), orthonormal rows
     mean: np.ndarray
     root: np.ndarray  # of the covariance
@@ -42,7 +42,7 @@ class Chart(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Atlas:
+class TangentMixture:
     """Charts, and the whitening in which their planes and normals are taken."""
 
     charts: tuple[Chart, ...]
@@ -50,29 +50,29 @@ class Atlas:
 
     @functools.cached_property
     def _stacked(self) -> Chart:
-        sites, *others = zip(*self.charts)
-        return Chart(Site(*map(np.array, zip(*sites))), *map(np.array, others))  # type: ignore[arg-type]
+        anchors, *others = zip(*self.charts)
+        return Chart(KernelState(*map(np.array, zip(*anchors))), *map(np.array, others))  # type: ignore[arg-type]
 
     @functools.cached_property
-    def _padded_sites(self) -> Site:
+    def _padded_anchors(self) -> KernelState:
         """One executable serves every number of charts."""
         rows = np.arange(MOST_CHARTS) % len(self.charts)
-        return Site(*[part[rows] for part in self._stacked.site])
+        return KernelState(*[part[rows] for part in self._stacked.anchor])
 
     def _log_parts(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return log(share_k g_k) and log r_k, each of shape (positions, charts)."""
         charts = self._stacked
-        offsets = apply_to_rows(self.whitening.inverse, positions - charts.site.position[:, None])
+        offsets = apply_to_rows(self.whitening.inverse, positions - charts.anchor.position[:, None])
         scores = (offsets @ charts.frame.mT - charts.mean[:, None]) @ charts.inverse_root.mT
         widths = np.sqrt(2 * np.pi) * np.diagonal(charts.root, axis1=1, axis2=2)
         planar = np.log(charts.share) - np.log(widths).sum(axis=1) - np.sum(scores**2, axis=2).T / 2
-        heights = np.sum((offsets @ charts.site.normals.mT) ** 2, axis=2).T
+        heights = np.sum((offsets @ charts.anchor.normals.mT) ** 2, axis=2).T
         claims = planar - heights / (2 * charts.thickness**2)
         claims -= claims.max(axis=1, keepdims=True)
         return planar, claims - np.log(np.exp(claims).sum(axis=1, keepdims=True))
 
     def propose(
-        self, target: Target, count: int, rng: np.random.Generator
+        self, target: CompiledTarget, count: int, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return independent positions and their log ratios, which are -inf after a failure."""
         charts = self._stacked
@@ -86,23 +86,25 @@ class Atlas:
         ratios[reached] = log_heights[reached] + _pick(claims - planar, chosen[reached])
         return positions, ratios
 
-    def judge(self, target: Target, positions: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def judge(
+        self, target: CompiledTarget, positions: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
         """Return the log ratios at draws of the target, which are +inf where no chart reaches."""
         charts = self._stacked
         planar, claims = self._log_parts(positions)
         chosen = np.argmax(claims + rng.gumbel(size=claims.shape), axis=1)
-        offsets = apply_to_rows(self.whitening.inverse, positions - charts.site.position[chosen])
-        normals = charts.site.normals[chosen]
+        offsets = apply_to_rows(self.whitening.inverse, positions - charts.anchor.position[chosen])
+        normals = charts.anchor.normals[chosen]
         tangents = offsets - (offsets[:, None] @ normals.mT @ normals)[:, 0]
         reached, log_heights = self._lift(target, chosen, tangents)
         misses = np.linalg.norm(apply_to_rows(self.whitening.inverse, reached - positions), axis=1)
         reach = np.linalg.norm(offsets, axis=1) + np.linalg.norm(charts.root, axis=(1, 2))[chosen]
-        allowed = _SAME_POINT * reach + 1e3 * charts.site.rounding[chosen]
+        allowed = _SAME_POINT * reach + 1e3 * charts.anchor.rounding[chosen]
         lands = np.isfinite(log_heights) & (misses <= allowed)
         return np.where(lands, log_heights + _pick(claims - planar, chosen), np.inf)
 
     def _lift(
-        self, target: Target, chosen: np.ndarray, tangents: np.ndarray
+        self, target: CompiledTarget, chosen: np.ndarray, tangents: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the positions over these tangents, and the log of the target on the plane."""
         target = dataclasses.replace(target, whitening=self.whitening)
@@ -110,7 +112,7 @@ class Atlas:
         for start in range(0, len(chosen), _BLOCK):
             used = min(_BLOCK, len(chosen) - start)
             rows = start + np.arange(_BLOCK) % used
-            lifted = _lift_block(target, self._padded_sites, chosen[rows], tangents[rows], used)
+            lifted = _lift_block(target, self._padded_anchors, chosen[rows], tangents[rows], used)
             blocks.append([part[:used] for part in lifted])
         positions, log_heights = map(np.concatenate, zip(*blocks))
         scale = self.whitening.scale
@@ -123,14 +125,16 @@ def _pick(table: np.ndarray, columns: np.ndarray) -> np.ndarray:
 
 
 @compiled
-def _lift_block(target: Target, sites: Site, chosen: Any, tangents: Any, used: Any) -> Any:
+def _lift_block(
+    target: CompiledTarget, anchors: KernelState, chosen: Any, tangents: Any, used: Any
+) -> Any:
     def row(stack: Any, index: Any) -> Any:
         return lax.dynamic_index_in_dim(stack, index, keepdims=False) if stack.size else stack[0]
 
     def fill(index: Any, results: Any) -> Any:
-        anchor = jax.tree_util.tree_map(lambda stack: row(stack, row(chosen, index)), sites)
-        position, _ = slide(target, anchor, row(tangents, index))
-        end = target.locate(position, with_force=False)
+        anchor = jax.tree_util.tree_map(lambda stack: row(stack, row(chosen, index)), anchors)
+        position, _ = project_along_normals(target, anchor, row(tangents, index))
+        end = target.evaluate(position, with_gradient=False)
         log_height = end.log_weight
         if codim := len(end.normals):
             log_height -= row_space(dense.matmul(anchor.normals, end.normals.T), codim).log_volume
