@@ -1,5 +1,6 @@
 """`MomentModel`: Bayes subject to moment conditions."""
 
+import dataclasses
 import os
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -20,13 +21,13 @@ from riemstat._validation import (
 )
 from riemstat.errors import InputError, InputWarning, _warn
 from riemstat.geometry.level_set import LevelSet
-from riemstat.moments.diagnostics import model_warnings
+from riemstat.moments.chains import start_on_model
+from riemstat.moments.diagnostics import model_warnings, warn_of_runaway
 from riemstat.moments.evidence import MarginalLikelihood
 from riemstat.moments.laplace import LaplaceApproximation, find_laplace
 from riemstat.moments.level_set import MomentSet
 from riemstat.moments.priors import read_density_prior
 from riemstat.moments.problem import Problem, Specification
-from riemstat.moments.runs import Chains
 from riemstat.moments.snp.data import read_series
 from riemstat.moments.snp.density import ConditionalDensity
 from riemstat.moments.snp.fit import DensityFit
@@ -34,7 +35,8 @@ from riemstat.moments.snp.forms import read_parameters, split
 from riemstat.moments.snp.snp import SNP
 from riemstat.results.draws import Draws
 from riemstat.results.names import check_names
-from riemstat.sampling.normalizing.integration import Integration
+from riemstat.sampling.normalizing.integration import Integration, NormalizingConstant
+from riemstat.sampling.run import RunOptions, draw, require_room
 
 Path = str | os.PathLike[str] | None
 
@@ -222,13 +224,27 @@ class MomentModel:
         ConvergenceWarning
             If the chains mixed badly, or the quadrature is too coarse for the outermost draws.
         """
-        setup = self._setup()
+        spec, _, _, laplace, manifold = self._setup()
         penalty = None if penalty is None else as_positive(penalty, "penalty")
-        ready = Chains(
-            setup.spec, setup.laplace, self._measure, chains, warmup, method, rng, thin, penalty
+        started = start_on_model(
+            spec,
+            laplace,
+            measure=self._measure,
+            method=method,
+            chains=chains,
+            warmup=warmup,
+            rng=rng,
+            thin=thin,
+            penalty=penalty,
         )
-        options = {"executor": executor, "progress": progress, "checkpoint": checkpoint}
-        return ready.sample(draws, self.names, setup.manifold, **options)
+        draws = as_count(draws, "draws")
+        require_room(len(started.states), draws, len(laplace.centre))
+        result = draw(started, draws, self.names, RunOptions(executor, progress, checkpoint))
+        if penalty is not None:
+            return result
+        warn_of_runaway(spec, laplace, result.points)
+        laplace.check(result.points)
+        return dataclasses.replace(result, manifold=manifold)
 
     def log_marginal_likelihood(
         self,
@@ -266,12 +282,23 @@ class MomentModel:
         prior_laplace = find_laplace(
             spec, spec.problem(inverse_temperature=0.0), fit, self._nodes, like=laplace
         )
-        joint, prior = [
-            Chains(spec, law, self._measure, chains, warmup, method, seed).integrate(
-                Integration(draws, tolerance, executor, progress, path)
+
+        def integrate(law: LaplaceApproximation, path: Path) -> NormalizingConstant:
+            started = start_on_model(
+                spec,
+                law,
+                measure=self._measure,
+                method=method,
+                chains=chains,
+                warmup=warmup,
+                rng=seed,
             )
-            for law, path in zip((laplace, prior_laplace), paths)
-        ]
+            plan = Integration(draws, tolerance, RunOptions(executor, progress, path))
+            result, visited = plan.run(started)
+            law.check(visited)
+            return result
+
+        joint, prior = map(integrate, (laplace, prior_laplace), paths)
         return MarginalLikelihood(joint, prior, self._observations)
 
     def __repr__(self) -> str:

@@ -6,66 +6,55 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from riemstat.geometry.manifold import Manifold
 from riemstat.manifolds.euclidean import Euclidean
 from riemstat.moments.level_set import MomentSet
 from riemstat.moments.problem import Problem
 from riemstat.sampling.adaptation import preconditioner
-from riemstat.sampling.chain import ChainState, TunedChain
-from riemstat.sampling.target import CompiledTarget, Whitening
+from riemstat.sampling.target import CompiledTarget, Target
 
-_BLUR = 0.25  # over n, the variance by which a guide blurs coefficients; more costs acceptance
-_WINDOW_ENDS = (0.15, 0.4, 0.85)  # few, since the chain starts with Laplace's scales
+_BLUR = (
+    0.25  # over n, the variance by which the surrogate blurs coefficients; more costs acceptance
+)
 
 
 @dataclasses.dataclass(eq=False)
-class MomentChain(TunedChain):
-    """A chain on the level set; or, with a `penalty`, under the λ-prior in the space around it."""
+class MomentTarget(Target):
+    """Prior × likelihood^β on the level set q = 0, where β is the inverse temperature.
+
+    With a `penalty` λ the law is on the space around the level set instead, and has the further
+    factor exp(−λ n |q|² / 2): the λ-prior of Gallant, "Nonparametric Bayes subject to
+    overidentified moment conditions".
+    """
 
     level_set: MomentSet
-    scale: np.ndarray
     inverse_temperature: float
+    is_coarea: bool
     penalty: float | None
+    manifold: Manifold = dataclasses.field(init=False)
 
-    def prepare(self) -> CompiledTarget:
+    def __post_init__(self) -> None:
+        self.manifold = self.level_set if self.penalty is None else Euclidean(*self.level_set.shape)
+
+    def compile(self) -> CompiledTarget:
         geometry = self.level_set._snapshot()
-        problem = dataclasses.replace(
-            geometry._problem, inverse_temperature=np.float64(self.inverse_temperature)
-        )
-        parts: Any = Problem.log_density, problem
+        beta = np.float64(self.inverse_temperature)
+        problem = dataclasses.replace(geometry._problem, inverse_temperature=beta)
+        density = jax.tree_util.Partial(Problem.log_density, problem)
         if self.penalty is not None:
-            parts = _relaxed, geometry, np.float64(self.penalty)
-            geometry = Euclidean(len(self.scale))._snapshot()
-        density: Any = jax.tree_util.Partial(*parts)
-        # A guide omits the area element's force, which is small and costs more than the rest.
+            density = jax.tree_util.Partial(_penalized, geometry, np.float64(self.penalty))
+            geometry = self.manifold._snapshot()
+        # The surrogate omits the area element, whose gradient is small but the most costly.
         blur = {"blur": np.float64(_BLUR / problem.count)} if problem.form.has_zeros else {}
-        surrogate = jax.tree_util.Partial(*parts, **blur)
-        whitening = preconditioner.identity(len(self.scale))
-        return CompiledTarget(geometry, density, whitening, self.is_coarea, surrogate)
-
-    def begin(self, position: np.ndarray, rng_state: np.uint64) -> ChainState:
-        whitening = Whitening(self.scale, np.linalg.inv(self.scale))
-        if self.prepared.whitening.scale.ndim == 1:
-            spread = np.linalg.norm(self.scale, axis=1)
-            whitening = Whitening(spread, 1 / spread)
-        return self._restart(position, rng_state, 0.5 * len(position) ** -0.25, whitening)
-
-    def _retune(self, state: ChainState, windows_left: int) -> ChainState:
-        """Moves are costly here, and a sieve's slowest parameter is seldom one of interest."""
-        later = super()._retune(state, windows_left)
-        if self.method == "walk":
-            return later
-        return later._replace(
-            moves=min(later.moves, 2), gradient_free_moves=min(later.gradient_free_moves, 1)
-        )
-
-    def _window_ends(self) -> list[int]:
-        if not self.inverse_temperature:  # a prior may be far from normal
-            return super()._window_ends()
-        return [int(share * self.warmup) for share in _WINDOW_ENDS if self.warmup >= 150]
+        surrogate = jax.tree_util.Partial(density.func, *density.args, **blur)
+        whitening = preconditioner.identity(*self.level_set.shape)
+        is_coarea = self.is_coarea and self.penalty is None
+        return CompiledTarget(geometry, density, whitening, is_coarea, surrogate)
 
 
-def _relaxed(geometry: Any, penalty: Any, point: Any, **blur: Any) -> Any:
+def _penalized(geometry: Any, penalty: Array, point: Array, **blur: Array) -> Array:
     problem = geometry._problem
     cost = penalty * problem.count * jnp.sum(geometry.constraint(point) ** 2) / 2
     return jnp.where(geometry._inside(point), problem.log_density(point, **blur) - cost, -jnp.inf)

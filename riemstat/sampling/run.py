@@ -1,75 +1,109 @@
-"""From a user's density and settings to chains that are about to warm up."""
+"""The one way to run chains: start them on a target, then draw from them or integrate."""
 
+import os
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from riemstat._numerics.random import new_rng_states
-from riemstat._validation import Seed, as_choice, as_count, as_generator
-from riemstat.errors import InputError
-from riemstat.geometry.manifold import Manifold
+import numpy as np
+
+from riemstat._engine.running.chains import Run, run_chains
+from riemstat._validation import require_memory
+from riemstat.errors import ConvergenceWarning, _warn
+from riemstat.results.diagnostics import warn_if_badly_mixed, warn_of_failures
+from riemstat.results.draws import Draws
+from riemstat.results.names import Names
+from riemstat.sampling.adaptation.settings import Adaptation
 from riemstat.sampling.chain import ChainState, TunedChain
-from riemstat.sampling.initial_points import Density, check_starts, find_starts
+from riemstat.sampling.kernels.gibbs import Gibbs
+from riemstat.sampling.kernels.hamiltonian import Hamiltonian
+from riemstat.sampling.kernels.kernel import Kernel
+from riemstat.sampling.kernels.walk import RandomWalk
+from riemstat.sampling.target import Failure, Target
+
+KERNELS = {kernel.name: kernel for kernel in (RandomWalk(), Hamiltonian(), Gibbs())}
 
 
-class Launch(NamedTuple):
-    """The chains' job and first states. `identity` tells this run's checkpoint from another's."""
+class Chains(NamedTuple):
+    """Chains that are about to warm up. `settings` tell this run's checkpoint from another's."""
 
     job: TunedChain
     states: list[ChainState]
-    identity: dict[str, Any]
+    settings: dict[str, object]
 
 
-def launch(
-    manifold: Manifold,
-    log_density: Density,
+class RunOptions(NamedTuple):
+    """Where a run takes place and what it leaves behind, none of which changes its result."""
+
+    executor: Any  # an Executor, or a Dask client
+    progress: bool | str
+    checkpoint: str | os.PathLike[str] | None
+
+
+def start_chains(
+    target: Target,
+    kernel: Kernel | str,
+    adaptation: Adaptation,
+    points: np.ndarray,
+    rng_states: Sequence[np.uint64],
     *,
-    start: Any,
-    measure: str,
-    method: str,
-    chains: int,
-    warmup: int,
-    rng: Seed,
     thin: int = 1,
-    step: float | None = None,
-) -> Launch:
-    """Check the law, find the starts, and choose the kernel."""
-    chains, warmup = as_count(chains, "chains"), as_count(warmup, "warmup", 0)
-    is_coarea = as_choice(measure, "measure", ("area", "coarea")) == "coarea"
-    _check_law(manifold, log_density, is_coarea, method)
-    generator = as_generator(rng)
-    rng_states = new_rng_states(generator, chains)
-    if start is None:
-        points = find_starts(manifold, log_density, chains, generator)
-    else:
-        points = check_starts(manifold, log_density, chains, start)
-    job = TunedChain(manifold, log_density, points[0], is_coarea, method, warmup, thin, step)
-    states = job.begin_all(job.positions(points), rng_states)
-    if any(state.walker.site.failure for state in states):
-        raise InputError(
-            f"A chain would start at a singular point of {manifold!r}, where the constraint loses "
-            "rank or the metric is not positive definite. Check those, or pass another `start`."
-        )
-    identity = {
-        "rng": None if rng is None else int(rng_states[0]),
-        "start": None if start is None else points.round(12).tolist(),
-    }
-    return Launch(job, states, identity)
+    settings: Mapping[str, object],
+) -> Chains:
+    """Start one chain at each point.
+
+    `kernel` may be a name in `KERNELS`, or "auto". `settings` are the caller's own arguments, as
+    JSON values, that a run must share with the one that it resumes.
+    """
+    positions = target.positions(points)
+    if kernel == "auto":
+        kernel = Hamiltonian() if target.has_gradient(positions) else RandomWalk()
+    job = TunedChain(
+        target, KERNELS[kernel] if isinstance(kernel, str) else kernel, adaptation, thin
+    )
+    states = [job.begin(*start) for start in zip(positions, rng_states)]
+    return Chains(job, states, {"warmup": adaptation.warmup, "method": job.kernel.name, **settings})
 
 
-def _check_law(manifold: Manifold, log_density: Density, is_coarea: bool, method: str) -> None:
-    if log_density is not None and not callable(log_density):
-        raise InputError(f"`log_density` must be a function of one point, not {log_density!r}.")
-    if is_coarea and not manifold._conditions_ambient_law:
-        raise InputError(
-            f"measure='coarea' conditions on a constraint, and {manifold!r} has none. Use a "
-            "LevelSet, or measure='area'."
-        )
-    if log_density is None and manifold._hook("_traits")().has_infinite_volume:
-        raise InputError(
-            f"{manifold!r} has infinite volume, so a flat density has no integral and no uniform "
-            "law. Pass a `log_density`."
-        )
-    if method == "gibbs" and not manifold._conditions_ambient_law:
-        raise InputError(
-            f"method='gibbs' moves blocks of coordinates along a constraint, and {manifold!r} has "
-            "none. Use a LevelSet, or another method."
-        )
+def require_room(chains: int, draws: int, size: int) -> None:
+    """Refuse a run whose draws, of `size` numbers each, would not fit in memory."""
+    require_memory(
+        32.0 * chains * draws * (size + 1),
+        f"{chains} chains of {draws:,} draws",
+        "Lower `draws`, and raise `thin` to run as long.",
+    )
+
+
+def draw(chains: Chains, draws: int, names: Names, options: RunOptions) -> Draws:
+    """Warm the chains up, and return their draws with the warnings that they deserve."""
+    job, states, settings = chains
+    length, settings = job.adaptation.warmup + draws, {**settings, "draws": draws}
+    run = run_chains(job, states, length, settings=settings, **options._asdict())
+    job.target.check([record["point"] for record in run.records if record])
+    result = _collect(run, job, names)
+    if run.interrupted:
+        reached = result.points.shape[1]
+        _warn(f"The run was interrupted; each chain has {reached:,} draws.", ConvergenceWarning)
+    if not warn_if_badly_mixed(result):
+        warn_of_failures(result.failures, result.moves or 0)
+    return result
+
+
+def _collect(run: Run, job: TunedChain, names: Names) -> Draws:
+    """Return the draws that all chains have reached."""
+    length = min(len(record.get("point", ())) for record in run.records)
+    if not length:
+        raise KeyboardInterrupt
+    walkers = [state.walker for state in run.states]
+    outcomes = np.array([walker.outcomes for walker in walkers])
+    return Draws(
+        np.stack([record["point"][:length] for record in run.records]),
+        np.stack([record["log_density"][:length] for record in run.records]),
+        manifold=job.target.manifold,
+        names=names,
+        method=job.kernel.name,
+        acceptance_rate=np.array([w.acceptance_sum for w in walkers]) / outcomes.sum(axis=1),
+        step=np.array([job.adaptation.fixed_step or walker.step.tuned for walker in walkers]),
+        failures={cause.label: outcomes[:, cause].sum() for cause in Failure if cause},
+        moves=int(outcomes.sum()),
+        interrupted=run.interrupted,
+    )

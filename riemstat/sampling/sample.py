@@ -4,21 +4,13 @@ import os
 from collections.abc import Callable
 from typing import Any
 
-from riemstat._engine.running.chains import run_chains
-from riemstat._validation import (
-    Seed,
-    as_choice,
-    as_count,
-    as_positive,
-    require_memory,
-)
+from riemstat._validation import Seed, as_choice, as_count, as_positive
 from riemstat.geometry.manifold import Manifold
 from riemstat.geometry.points import require_manifold
 from riemstat.results.draws import Draws
 from riemstat.results.names import Names, check_names
-from riemstat.sampling.chain import KERNELS
-from riemstat.sampling.collect import check_compiled_density, collect
-from riemstat.sampling.run import launch
+from riemstat.sampling.density import start_on_density
+from riemstat.sampling.run import KERNELS, RunOptions, draw, require_room
 
 
 def sample(
@@ -94,12 +86,8 @@ def sample(
     step = None if step is None else as_positive(step, "step")
     if names is not None:
         check_names(names, manifold.shape)
-    require_memory(
-        32.0 * chains * draws * (manifold._size + 1),
-        f"{chains} chains of {draws:,} draws",
-        "Lower `draws`, and raise `thin` to run as long.",
-    )
-    job, states, identity = launch(
+    require_room(chains, draws, manifold._size)
+    started = start_on_density(
         manifold,
         log_density,
         start=start,
@@ -110,24 +98,6 @@ def sample(
         rng=rng,
         thin=thin,
         step=step,
+        settings={"measure": measure, "step": step, "thin": thin},
     )
-    settings = {
-        "draws": draws,
-        "warmup": job.warmup,
-        "method": job.method,
-        "measure": measure,
-        "step": step,
-        "thin": thin,
-        **identity,
-    }
-    run = run_chains(
-        job,
-        states,
-        job.warmup + draws,
-        executor=executor,
-        progress=progress,
-        checkpoint=checkpoint,
-        settings=settings,
-    )
-    check_compiled_density(job, run)
-    return collect(run, job, names)
+    return draw(started, draws, names, RunOptions(executor, progress, checkpoint))

@@ -1,6 +1,6 @@
-"""The law to be sampled, as the kernels see it. In JAX, for one point.
+"""The law to be sampled: as plain values (`Target`), and as kernels see it (`CompiledTarget`).
 
-A position x is in the geometry's flat working coordinates. Kernels move in whitened coordinates
+A position x is in the geometry's flat sampling coordinates. Kernels move in whitened coordinates
 u, with x = S u, so they need the density against Euclidean area in u. With J the constraint's
 Jacobian, the co-area formula gives
 
@@ -9,17 +9,30 @@ Jacobian, the co-area formula gives
 where pdet is the product of the nonzero singular values.
 """
 
+import abc
 import dataclasses
 import enum
-from typing import Any, NamedTuple
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
 
-from riemstat._engine.tracing.traced_function import TracedFunction
+from riemstat._engine.callbacks import callback, user_code
+from riemstat._engine.compiling.batching import map_rows
+from riemstat._engine.tracing.traced_function import digest
 from riemstat._numerics import dense
 from riemstat._numerics.row_space import RowSpace, quick_row_space
+from riemstat.geometry.manifold import Manifold
+
+# A field of a record that is a JAX array in the compiled loop, and a NumPy array between its calls.
+Leaf = Any
+LogDensity = Callable[[Array], Array]  # of one point; a pytree, whose leaves are its parameters
+Tree = TypeVar("Tree")
 
 
 class Failure(enum.IntEnum):
@@ -38,7 +51,7 @@ class Failure(enum.IntEnum):
         return self.name.lower().replace("_", " ")
 
 
-def first_failure(*checks: tuple[Any, Any]) -> Any:
+def first_failure(*checks: tuple[ArrayLike, ArrayLike]) -> Array:
     """Return the cause of the first (has failed, cause) pair that has failed."""
     cause = jnp.zeros((), int)
     for failed, code in reversed(checks):
@@ -46,7 +59,7 @@ def first_failure(*checks: tuple[Any, Any]) -> Any:
     return cause
 
 
-def choose(condition: Any, first: Any, second: Any) -> Any:
+def choose(condition: Array, first: Tree, second: Tree) -> Tree:
     """Return one of two pytrees."""
     return jax.tree_util.tree_map(lambda a, b: jnp.where(condition, a, b), first, second)
 
@@ -54,66 +67,88 @@ def choose(condition: Any, first: Any, second: Any) -> Any:
 class Whitening(NamedTuple):
     """S and its inverse: square matrices, or their diagonals."""
 
-    scale: Any
-    inverse: Any
+    scale: Leaf
+    inverse: Leaf
 
 
-def times(rows: Any, matrix: Any) -> Any:
+def times(rows: Array, matrix: Leaf) -> Array:
     """Return `rows @ matrix`, where a matrix of one axis is diagonal."""
     return rows * matrix if matrix.ndim == 1 else dense.matmul(rows, matrix)
 
 
-def apply(matrix: Any, vector: Any) -> Any:
+def apply(matrix: Array, vector: Array) -> Array:
     """Return `matrix @ vector`, where a matrix of one axis is diagonal."""
     return vector * matrix if matrix.ndim == 1 else dense.matmul(matrix, vector)
 
 
-def apply_to_rows(matrix: Any, rows: Any) -> Any:
+def apply_to_rows(matrix: Leaf, rows: Leaf) -> Leaf:
     """Return `apply` of each row; in NumPy or JAX."""
     return rows * matrix if matrix.ndim == 1 else rows @ matrix.T
 
 
 class KernelState(NamedTuple):
-    """A position, with all that a kernel needs to leave it."""
+    """A position, with all that a kernel needs to leave it, so that nothing is evaluated twice.
 
-    position: Any
-    normals: Any  # orthonormal rows in u, equal to mixing @ J @ S
-    mixing: Any
-    rounding: Any  # how far from the manifold, in u, rounding alone may put a point
-    log_weight: Any  # against area in u
-    log_density: Any  # against the manifold's own area
-    gradient: Any  # the gradient of `log_weight` in u; empty if it was not asked for
-    failure: Any
+    It is valid for one target and one whitening.
+
+    Attributes
+    ----------
+    position : shape (size,)
+        x, on the manifold.
+    normals : shape (codim, size)
+        Orthonormal rows that span the normal space in u.
+    mixing : shape (codim, equations)
+        The combination of the constraint's equations for which normals = mixing @ J @ S.
+    rounding : scalar
+        How far from the manifold, in u, rounding alone may put a point.
+    log_weight : scalar
+        The log density against area in u, which is what Metropolis ratios compare.
+    log_density : scalar
+        The log density against the manifold's own area, which is what users get.
+    gradient : shape (size,), or (0,) if it was not asked for
+        Of `log_weight`, or of the surrogate, in u.
+    failure : scalar
+        A `Failure`. Unless it is zero, the other fields mean nothing.
+    """
+
+    position: Leaf
+    normals: Leaf
+    mixing: Leaf
+    rounding: Leaf
+    log_weight: Leaf
+    log_density: Leaf
+    gradient: Leaf
+    failure: Leaf
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class CompiledTarget:
-    """A geometry's snapshot, a log density (None for a flat one) and the measure it refers to.
+    """A compiled geometry, a log density (None for a flat one) and the measure it refers to.
 
-    If there is a `guide`, the force is its gradient alone. It is a stand-in for the log density
-    that is cheaper to differentiate, or has no thin walls to stop trajectories. The law stays exact
-    under any force that depends on the position alone.
+    If there is a `surrogate`, trajectories follow its gradient alone. It approximates the log
+    density, and is cheaper to differentiate or has no thin walls to stop them. The law stays exact,
+    since the leapfrog is reversible and keeps volume under any field that depends on x alone.
     """
 
     geometry: Any
-    density: TracedFunction | None
+    density: LogDensity | None
     whitening: Whitening
     is_coarea: bool = dataclasses.field(metadata={"static": True})
-    surrogate: Any = None
+    surrogate: LogDensity | None = None
 
-    def beyond_surrogate(self, state: KernelState) -> Any:
-        """Return the part of the site's log weight that the force leaves out."""
+    def beyond_surrogate(self, state: KernelState) -> Array | float:
+        """Return the part of the state's log weight that the gradient leaves out."""
         if self.surrogate is None:
             return 0.0
         return state.log_weight - self.surrogate(self.geometry._from_working(state.position))
 
-    def evaluate(self, position: Any, with_gradient: bool) -> KernelState:
-        """Evaluate everything at a position, which is on the manifold or NaN."""
+    def evaluate(self, position: Array, with_gradient: bool) -> KernelState:
+        """Evaluate everything at a position, which is on the manifold or NaN. In JAX."""
         geometry, scale = self.geometry, self.whitening.scale
         inside = geometry._contains(geometry._from_working(position))
 
-        def parts(x: Any) -> Any:
+        def parts(x: Array) -> tuple[tuple[ArrayLike, Array], tuple[Array | float, Array]]:
             x = jnp.where(inside, x, jnp.nan)  # users' code is not called outside the support
             point = geometry._from_working(x)
             density = 0.0 if self.density is None else self.density(point)
@@ -125,10 +160,10 @@ class CompiledTarget:
             return (potential, geometry._residual_jacobian(x)), (density, volume)
 
         if with_gradient:
-            (_, jacobian), pull_back, terms = jax.vjp(parts, position, has_aux=True)
+            outputs, pull_back, terms = jax.vjp(parts, position, has_aux=True)
         else:
-            (_, jacobian), terms = parts(position)
-        log_density, log_volume = terms
+            outputs, terms = parts(position)
+        jacobian, (log_density, log_volume) = outputs[1], terms
         whitened = times(jacobian, scale)
         space = quick_row_space(whitened, geometry._codim, geometry._row_scale(position))
         normals_in_x = dense.matmul(space.mixing, jacobian)
@@ -160,10 +195,91 @@ class CompiledTarget:
         )
 
 
-def _log_area_ratio_and_slope(space: RowSpace, normals_in_x: Any, scale: Any) -> tuple[Any, Any]:
+class Target(abc.ABC):
+    """A law on `manifold`, held as the user's own objects and plain values.
+
+    Those can be sent to another process, which compiles them again. A subclass writes `compile`.
+    A tempered or penalized law is another target, which any kernel can sample; if its parameters
+    are leaves of the log density, a new value of them needs no new executable.
+    """
+
+    manifold: Manifold
+
+    @abc.abstractmethod
+    def compile(self) -> CompiledTarget:
+        """Trace the user's functions. The whitening is the identity."""
+
+    def check(self, chains: Sequence[np.ndarray]) -> None:  # noqa: B027
+        """Raise if the points of these chains show that the compiled law is not the user's."""
+
+    @functools.cached_property
+    def compiled(self) -> CompiledTarget:
+        """The result of `compile`, made once in each process."""
+        return self.compile()
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "compiled"}
+
+    def python_functions(self) -> list[Any]:
+        """Return the user's functions that could not be traced, and run as callbacks."""
+        leaves = jax.tree_util.tree_leaves(self.compiled)
+        return callback.functions_among([np.asarray(leaf) for leaf in leaves])
+
+    def positions(self, points: np.ndarray) -> np.ndarray:
+        """Return a stack of points in sampling coordinates."""
+        return map_rows(_to_working, self.compiled.geometry, [points])
+
+    def evaluate(
+        self, positions: np.ndarray, with_gradient: bool, whitening: Whitening | None = None
+    ) -> tuple[KernelState, np.ndarray]:
+        """Return the stacked states at these positions, and the constraint's Jacobians."""
+        target = dataclasses.replace(self.compiled, whitening=whitening or self.compiled.whitening)
+        return map_rows(_evaluate, target, [positions], with_gradient=with_gradient)
+
+    def has_gradient(self, positions: np.ndarray) -> bool:
+        """Tell whether automatic differentiation gives a finite gradient at any of these."""
+        if not all(function.has_autograd for function in self.python_functions()):
+            return False
+        try:
+            states, _ = self.evaluate(positions, with_gradient=True)
+        except (ValueError, NotImplementedError):  # JAX has no reverse rule for some operation
+            return False
+        return bool(np.isfinite(states.gradient).all(axis=1).any())
+
+    def probe(self, position: np.ndarray, with_gradient: bool) -> np.ndarray:
+        """Return numbers that tell this law from another. Checkpoints hold them, so they are fixed.
+
+        `with_gradient` only picks an executable that the chain has compiled already.
+        """
+        states, jacobians = self.evaluate(position[None], with_gradient)
+        with user_code.running():
+            offset = map_rows(_residual, self.compiled.geometry, [1.01 * position[None]])
+        constants = digest(dataclasses.replace(self.compiled, surrogate=None))
+        return np.concatenate(
+            [states.log_density, states.log_weight, *jacobians[0], offset[0], constants]
+        )
+
+
+def _evaluate(
+    target: CompiledTarget, position: Array, *, with_gradient: bool
+) -> tuple[KernelState, Array]:
+    return target.evaluate(position, with_gradient), target.geometry._residual_jacobian(position)
+
+
+def _to_working(geometry: Any, point: Array) -> Array:
+    return geometry._to_working(point)
+
+
+def _residual(geometry: Any, position: Array) -> Array:
+    return geometry._residual(position)
+
+
+def _log_area_ratio_and_slope(
+    space: RowSpace, normals_in_x: Array, scale: Array
+) -> tuple[Array, Array]:
     """Return log(pdet(J) / pdet(J S)), and its derivative by J."""
 
-    def in_general() -> tuple[Any, Any]:
+    def in_general() -> tuple[Array, Array]:
         log_ratio, slope = _log_volume_and_slope(normals_in_x)
         return log_ratio, dense.matmul(space.mixing.T, slope - times(space.basis, scale.T))
 
@@ -174,13 +290,13 @@ def _log_area_ratio_and_slope(space: RowSpace, normals_in_x: Any, scale: Any) ->
     return lax.cond(is_scalar, lambda: (-len(space.basis) * jnp.log(first), zero), in_general)
 
 
-def _log_volume_and_slope(rows: Any) -> tuple[Any, Any]:
+def _log_volume_and_slope(rows: Array) -> tuple[Array, Array]:
     """Return log sqrt det(rows rows'), and its derivative by `rows`."""
     space = quick_row_space(rows, len(rows))
     return space.log_volume, dense.matmul(space.mixing.T, space.basis)
 
 
-def _log_pseudo_determinant_and_slope(matrix: Any, space: RowSpace) -> tuple[Any, Any]:
+def _log_pseudo_determinant_and_slope(matrix: Array, space: RowSpace) -> tuple[Array, Array]:
     if len(matrix) == len(space.basis):
         return space.log_volume, dense.matmul(space.mixing.T, space.basis)
     log_volume, slope = _log_volume_and_slope(dense.matmul(space.basis, matrix.T))

@@ -18,18 +18,24 @@ def tube_cosine(draws):
     return (np.hypot(draws.points[..., 0], draws.points[..., 1]) - 1) / 0.5
 
 
-def torus_harmonics(method, step):
-    """cos kθ for k = 1 to 4, whose means are 1/4, 0, 0 and 0."""
+def fixed_step_torus(method, step):
     settings = {"walk": {"draws": 100_000, "thin": 8}, "hamiltonian": {"draws": 100_000}}[method]
     draws = rs.sample(rs.Torus(1, 0.5), method=method, step=step, rng=0, **settings)
     assert np.all(draws.step == step)
+    return draws
+
+
+def torus_harmonics(draws):
+    """cos kθ for k = 1 to 4, whose means are 1/4, 0, 0 and 0."""
     return np.cos(np.arccos(tube_cosine(draws).clip(-1, 1))[..., None] * np.arange(1, 5))
 
 
 @both_methods
 @pytest.mark.parametrize("step", [0.5, 1.0])
 def test_torus_at_a_fixed_step(method, step):
-    assert_mean(torus_harmonics(method, step), [0.25, 0, 0, 0], error_under=0.004)
+    draws = fixed_step_torus(method, step)
+    assert_mean(torus_harmonics(draws), [0.25, 0, 0, 0], error_under=0.004)
+    assert draws.failures["reverse check"] > 0
 
 
 @pytest.mark.slow
@@ -43,7 +49,7 @@ def test_the_torus_test_fails_if_the_reverse_step_need_only_converge(method, mon
     monkeypatch.setattr(cache, "_entries", type(cache._entries)())
     for kernel in (walk, hamiltonian):
         monkeypatch.setattr(kernel, "passes_reverse_check", converges)
-    mean, error = mean_and_error(torus_harmonics(method, 1.0))
+    mean, error = mean_and_error(torus_harmonics(fixed_step_torus(method, 1.0)))
     assert np.any(abs(mean - [0.25, 0, 0, 0]) > 4 * error)
 
 

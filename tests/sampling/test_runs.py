@@ -112,7 +112,7 @@ def test_a_killed_run_resumes_to_the_same_draws(tmp_path):
     path = tmp_path / "run"
     script = f"""
 import riemstat as rs, shapes
-from riemstat._engine import checkpoint
+from riemstat._engine.running import checkpoint
 checkpoint._LEAST_SECONDS = 0.05
 rs.sample(shapes.Ellipsoid([1, 1, 1]), lambda x: 2.0 * x[2], method="walk", rng=0, thin=300,
           checkpoint={str(path)!r})

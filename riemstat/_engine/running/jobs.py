@@ -23,11 +23,11 @@ class Job:
     """What each chain of a run does. A state is a pytree of arrays, and holds its own randomness.
 
     Attributes must be the user's own objects and plain values, since they are sent to other
-    processes. Snapshots and programs, which cannot be sent, are made in `prepare`.
+    processes. Compiled geometries and traced functions cannot be sent, and are made in `prepare`.
     """
 
     def prepare(self) -> Any:
-        """Return what `advance` needs from the engine's door; it is kept as `prepared`."""
+        """Return the traced functions that `advance` needs; the result is kept as `prepared`."""
         return None
 
     @functools.cached_property

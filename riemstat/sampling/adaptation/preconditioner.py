@@ -18,6 +18,14 @@ def identity(size: int) -> Whitening:
     return Whitening(unit, unit)
 
 
+def from_scale(scale: np.ndarray) -> Whitening:
+    """Return the map for a known square root of the covariance, in the same form."""
+    if len(scale) <= _LARGEST_DENSE:
+        return Whitening(scale, np.linalg.inv(scale))
+    spread = np.linalg.norm(scale, axis=1)
+    return Whitening(spread, 1 / spread)
+
+
 def learn(
     positions: np.ndarray, jacobians: np.ndarray, dim: int, previous: Whitening, step: float
 ) -> Whitening | None:

@@ -11,7 +11,10 @@ _DURATION = 2.3
 
 
 def duration(window: np.ndarray, whitening: Whitening, dim: int) -> float:
-    """Return the time in which a trajectory crosses the law's widest direction."""
+    """Return the time in which a trajectory crosses the law's widest direction.
+
+    That is a fixed multiple of the largest standard deviation in whitened coordinates.
+    """
     whitened = apply_to_rows(whitening.inverse, window - window.mean(axis=0))
     variances = np.linalg.svd(whitened, compute_uv=False) ** 2 / len(window)
     return _DURATION * float(np.sqrt(max(variances[0], variances.sum() / dim)))
@@ -24,7 +27,10 @@ def forgets_quickly(window: np.ndarray) -> bool:
 
 
 def rows_to_forget(window: np.ndarray) -> float:
-    """Return the lag at which the slowest coordinate is as little correlated as is wanted."""
+    """Return the lag at which the slowest coordinate is as little correlated as is wanted.
+
+    If its correlation ρ at lag 1 decays geometrically, that is log(wanted) / log(ρ).
+    """
     slowest = np.clip(_correlation(window), 0.01, 0.999)
     return float(np.log(_WANTED_CORRELATION) / np.log(slowest))
 

@@ -5,20 +5,26 @@ introduction to Hamiltonian Monte Carlo". A trajectory doubles, forwards or back
 turns. A half in which a step fails is dropped whole; since a step fails in both directions or in
 neither, the law stays invariant.
 
-With one doubling and a stride of many steps, it is plain Hamiltonian Monte Carlo of a fixed length.
+With one doubling of many leapfrog steps, it is plain Hamiltonian Monte Carlo of a fixed length.
 That wastes no steps, and is several times faster where one length suits the whole law.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
 from riemstat._numerics import random
 from riemstat._numerics.row_space import remove_span
-from riemstat.sampling.kernels.kernel import Controls, Kernel, Move
+from riemstat.sampling.kernels.kernel import Controls, Kernel, MoveInfo, Transition
 from riemstat.sampling.kernels.rattle import passes_reverse_check, project_along_normals
-from riemstat.sampling.target import CompiledTarget, Failure, KernelState, choose, first_failure
+from riemstat.sampling.target import (
+    CompiledTarget,
+    Failure,
+    KernelState,
+    choose,
+    first_failure,
+)
 
 MOST_DEPTH = 10
 _DIVERGENT_ENERGY = 1000.0
@@ -26,17 +32,19 @@ _DIVERGENT_ENERGY = 1000.0
 
 class _Phase(NamedTuple):
     state: KernelState
-    momentum: Any
+    momentum: Array
 
-    def log_weight(self) -> Any:
+    def log_weight(self) -> Array:
         return self.state.log_weight - jnp.sum(self.momentum**2) / 2
 
 
 def _leapfrog(
-    target: CompiledTarget, phase: _Phase, step: Any, uses_gradient: Any
-) -> tuple[_Phase, Any]:
-    def kicked(momentum: Any, state: KernelState) -> Any:
-        # Any force that depends on the position alone is valid, so a missing one can be zero.
+    target: CompiledTarget, phase: _Phase, step: Array, uses_gradient: Array
+) -> tuple[_Phase, Array]:
+    """Take a step of RATTLE: half a kick, a move along the manifold, and half a kick."""
+
+    def kicked(momentum: Array, state: KernelState) -> Array:
+        # Any field that depends on the position alone is valid, so a missing one can be zero.
         gradient = jnp.where(
             uses_gradient & jnp.isfinite(jnp.sum(state.gradient)), state.gradient, 0.0
         )
@@ -54,26 +62,26 @@ def _leapfrog(
     return _Phase(end, kicked(move / step, end)), failure
 
 
-def _leapfrogs(target: CompiledTarget, phase: _Phase, controls: Controls) -> tuple[_Phase, Any]:
-    def advance(now: Any) -> Any:
+def _leapfrogs(target: CompiledTarget, phase: _Phase, controls: Controls) -> tuple[_Phase, Array]:
+    def advance(now: tuple[_Phase, Array, Array]) -> tuple[_Phase, Array, Array]:
         return *_leapfrog(target, now[0], controls.step, controls.uses_gradient), now[2] + 1
 
-    def unfinished(now: Any) -> Any:
+    def unfinished(now: tuple[_Phase, Array, Array]) -> Array:
         _, failure, steps = now
         return (failure == 0) & (steps < controls.leapfrog_steps)
 
-    return lax.while_loop(unfinished, advance, (phase, jnp.zeros((), int), 0))[:2]
+    return lax.while_loop(unfinished, advance, (phase, jnp.zeros((), int), jnp.array(0)))[:2]
 
 
-def _has_turned(first: Any, last: Any, total: Any) -> Any:
+def _has_turned(first: Array, last: Array, total: Array) -> Array:
     """Judge a stretch by the momenta at its ends and the sum of all its momenta."""
     chord = total - (first + last) / 2
     return (jnp.sum(first * chord, axis=-1) <= 0) | (jnp.sum(last * chord, axis=-1) <= 0)
 
 
 class _Origin(NamedTuple):
-    log_weight: Any
-    beyond_surrogate: Any
+    log_weight: Array
+    beyond_surrogate: Array | float
 
 
 class _Half(NamedTuple):
@@ -81,25 +89,25 @@ class _Half(NamedTuple):
 
     tip: _Phase
     choice: KernelState
-    log_total: Any
-    momentum_sum: Any
+    log_total: Array | float
+    momentum_sum: Array
     # Row k: the first momentum of the open stretch of 2^(k+1) steps, and the sum before it.
-    openings: Any
-    sums_before: Any
-    steps: Any
-    acceptance_sums: Any  # the true one, and that of the guide's law
-    has_turned: Any
-    failure: Any
-    rng_state: Any
+    openings: Array
+    sums_before: Array
+    steps: Array | int
+    acceptance_sums: Array  # the true one, and that of the surrogate's law
+    has_turned: Array | bool
+    failure: Array | int
+    rng_state: Array
 
 
 def _extend(
     target: CompiledTarget,
     tip: _Phase,
-    length: Any,
+    length: Array | int,
     controls: Controls,
     origin: _Origin,
-    rng_state: Any,
+    rng_state: Array,
 ) -> _Half:
     masks = 2 ** jnp.arange(1, MOST_DEPTH) - 1
 
@@ -145,65 +153,77 @@ class _Trajectory(NamedTuple):
     back: _Phase
     front: _Phase
     choice: KernelState
-    log_total: Any
-    momentum_sum: Any
-    steps: Any
-    acceptance_sums: Any
-    is_over: Any
-    failure: Any
-    rng_state: Any
+    log_total: Array | float
+    momentum_sum: Array
+    steps: Array | int
+    acceptance_sums: Array
+    is_over: Array | bool
+    failure: Array | int
+    rng_state: Array
 
 
-def _move(target: CompiledTarget, state: KernelState, rng_state: Any, controls: Controls) -> Move:
-    noise, rng_state = random.normal(rng_state, state.position.shape)
-    start = _Phase(state, remove_span(noise, state.normals))
-    origin = _Origin(start.log_weight(), target.beyond_surrogate(state))
+class Hamiltonian(Kernel):
+    """Follow H(u, p) = −log_weight(u) + |p|² / 2 from a tangent momentum p ~ N(0, I).
 
-    def double(now: _Trajectory) -> _Trajectory:
-        (coin, level), rng_state = random.uniform(now.rng_state, (2,))
-        forwards = coin < 0.5
-        directed = controls._replace(step=jnp.where(forwards, controls.step, -controls.step))
-        tip = choose(forwards, now.front, now.back)
-        half = _extend(target, tip, now.steps + 1, directed, origin, rng_state)
-        is_sound = ~half.has_turned & (half.failure == 0)
-        back, front = choose(forwards, (now.back, half.tip), (half.tip, now.front))
-        momentum_sum = now.momentum_sum + half.momentum_sum
-        # The new half is favoured, which carries the chain farther.
-        takes_new = is_sound & (level < jnp.exp(half.log_total - now.log_total))
-        return _Trajectory(
-            back,
-            front,
-            choose(takes_new, half.choice, now.choice),
-            jnp.logaddexp(now.log_total, half.log_total),
-            momentum_sum,
-            now.steps + half.steps,
-            now.acceptance_sums + half.acceptance_sums,
-            ~is_sound | _has_turned(back.momentum, front.momentum, momentum_sum),
-            half.failure,
-            half.rng_state,
+    The next state is one of the trajectory's points, drawn with the weights exp(−H).
+    """
+
+    name = "hamiltonian"
+    needs_gradient = True
+
+    def move(
+        self, target: CompiledTarget, state: KernelState, rng_state: Array, controls: Controls
+    ) -> Transition:
+        noise, rng_state = random.normal(rng_state, state.position.shape)
+        start = _Phase(state, remove_span(noise, state.normals))
+        origin = _Origin(start.log_weight(), target.beyond_surrogate(state))
+
+        def double(now: _Trajectory) -> _Trajectory:
+            (coin, level), rng_state = random.uniform(now.rng_state, (2,))
+            forwards = coin < 0.5
+            directed = controls._replace(step=jnp.where(forwards, controls.step, -controls.step))
+            tip = choose(forwards, now.front, now.back)
+            half = _extend(target, tip, now.steps + 1, directed, origin, rng_state)
+            is_sound = ~half.has_turned & (half.failure == 0)
+            back, front = choose(forwards, (now.back, half.tip), (half.tip, now.front))
+            momentum_sum = now.momentum_sum + half.momentum_sum
+            # The new half is favoured, which carries the chain farther.
+            takes_new = is_sound & (level < jnp.exp(half.log_total - now.log_total))
+            return _Trajectory(
+                back,
+                front,
+                choose(takes_new, half.choice, now.choice),
+                jnp.logaddexp(now.log_total, half.log_total),
+                momentum_sum,
+                now.steps + half.steps,
+                now.acceptance_sums + half.acceptance_sums,
+                ~is_sound | _has_turned(back.momentum, front.momentum, momentum_sum),
+                half.failure,
+                half.rng_state,
+            )
+
+        first = _Trajectory(
+            start, start, state, 0.0, start.momentum, 0, jnp.zeros(2), False, 0, rng_state
         )
+        most_steps = (1 << controls.depth) - 1
+        last = lax.while_loop(lambda now: ~now.is_over & (now.steps < most_steps), double, first)
+        return last.choice, last.rng_state, _info(last, controls, target.geometry.dim)
 
-    first = _Trajectory(
-        start, start, state, 0.0, start.momentum, 0, jnp.zeros(2), False, 0, rng_state
-    )
-    most_steps = (1 << controls.depth) - 1
-    last = lax.while_loop(lambda now: ~now.is_over & (now.steps < most_steps), double, first)
-    acceptance, surrogate_acceptance = last.acceptance_sums / last.steps
+    def best_acceptance(self, dim: int) -> float:
+        return 0.8
+
+    def most_moves(self, dim: int) -> int:
+        return 6
+
+
+def _info(trajectory: _Trajectory, controls: Controls, dim: int) -> MoveInfo:
+    failure, steps = jnp.asarray(trajectory.failure), trajectory.steps
+    acceptance, surrogate_acceptance = trajectory.acceptance_sums / steps
     # No step is small enough to keep trajectories from an edge, and a solver's failure is cheap.
     # So these count for half, and the tuning settles on a few sound steps before them: for the
-    # solver, about the root of the dimension. A trajectory of one stride loses all by a failure.
-    is_cut_short = (last.failure != 0) & (last.failure != Failure.DIVERGENCE)
-    few = jnp.where(last.failure <= Failure.REVERSE_CHECK, target.geometry.dim**0.5, 1.0)
-    lenient = 1 - 0.5 * jnp.minimum(few / last.steps, 1.0)
+    # solver, about the root of the dimension. A trajectory of fixed length loses all by a failure.
+    is_cut_short = (failure != 0) & (failure != Failure.DIVERGENCE)
+    few = jnp.where(failure <= Failure.REVERSE_CHECK, dim**0.5, 1.0)
+    lenient = 1 - 0.5 * jnp.minimum(few / steps, 1.0)
     signal = jnp.where(is_cut_short & (controls.depth > 1), lenient, surrogate_acceptance)
-    return Move(last.choice, last.rng_state, acceptance, signal, last.failure)
-
-
-HAMILTONIAN = Kernel(
-    "hamiltonian",
-    _move,
-    needs_gradient=True,
-    best_acceptance=lambda dim: 0.8,
-    warmup_moves=lambda dim: 1,
-    most_moves=lambda dim: 6,
-)
+    return MoveInfo(acceptance, signal, failure)

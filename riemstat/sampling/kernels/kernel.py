@@ -1,7 +1,10 @@
 """What all kernels take and give."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import abc
+import dataclasses
+from typing import ClassVar, NamedTuple
+
+from jax import Array
 
 from riemstat.sampling.target import CompiledTarget, KernelState
 
@@ -9,30 +12,61 @@ from riemstat.sampling.target import CompiledTarget, KernelState
 class Controls(NamedTuple):
     """The settings of one move. The Hamiltonian kernel alone reads more than `step`."""
 
-    step: Any
-    leapfrog_steps: Any  # steps from one point of a trajectory to the next
-    depth: Any  # a trajectory has at most 2^depth points
-    uses_gradient: Any
+    step: Array
+    leapfrog_steps: Array  # from one point of a trajectory to the next
+    depth: Array  # a trajectory has at most 2^depth points
+    uses_gradient: Array
 
 
-class Move(NamedTuple):
-    """The outcome of one move. `signal` is the acceptance as the step's tuning should see it."""
+class MoveInfo(NamedTuple):
+    """What became of one move. Each field is a scalar.
 
-    state: KernelState
-    rng_state: Any
-    acceptance: Any
-    signal: Any
-    failure: Any
+    Attributes
+    ----------
+    acceptance
+        From 0 to 1; its mean over the moves is the chain's acceptance rate.
+    tuning_signal
+        The acceptance as the step's tuning should see it, which discounts the losses that a
+        smaller step would not cure.
+    failure
+        A `Failure`: why the proposal was lost, or its trajectory cut short.
+    """
+
+    acceptance: Array
+    tuning_signal: Array
+    failure: Array
 
 
-class Kernel(NamedTuple):
-    """A move that leaves the target invariant, and how to tune it in `dim` dimensions."""
+Transition = tuple[KernelState, Array, MoveInfo]
 
-    name: str
-    move: Callable[[CompiledTarget, KernelState, Any, Controls], Move]
-    needs_gradient: bool
-    best_acceptance: Callable[[int], float]
-    warmup_moves: Callable[[int], int]  # for each iteration of warm-up
-    most_moves: Callable[[int], int]  # for each iteration after it
-    is_preconditioned: bool = True
-    early_repeats: int = 1  # of `warmup_moves`, in the first third of warm-up
+
+@dataclasses.dataclass(frozen=True)
+class Kernel(abc.ABC):
+    """A move that leaves any target invariant, and how to tune it in `dim` dimensions.
+
+    A kernel is a constant of the compiled loop, so equal kernels share an executable. One with
+    parameters must itself be a frozen dataclass of them.
+    """
+
+    name: ClassVar[str]
+    needs_gradient: ClassVar[bool] = False
+    is_preconditioned: ClassVar[bool] = True
+    early_repeats: ClassVar[int] = 1  # of `warmup_moves`, early in warm-up
+
+    @abc.abstractmethod
+    def move(
+        self, target: CompiledTarget, state: KernelState, rng_state: Array, controls: Controls
+    ) -> Transition:
+        """Return the next state, the next random state, and what became of the move. In JAX."""
+
+    @abc.abstractmethod
+    def best_acceptance(self, dim: int) -> float:
+        """Return the mean of `tuning_signal` to which the step is tuned."""
+
+    def warmup_moves(self, dim: int) -> int:
+        """Return the number of moves in an iteration of warm-up."""
+        return 1
+
+    def most_moves(self, dim: int) -> int:
+        """Return the most moves that tuning may put in an iteration after warm-up."""
+        return 1

@@ -5,10 +5,10 @@ counts only if the same solver, started from its end, lands on its start (Zappa,
 Goodman). That it converges to some point is not enough.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
 from riemstat._numerics import dense
 from riemstat._numerics.row_space import remove_span
@@ -24,18 +24,18 @@ _PATIENCE = 2  # iterations in all that may fail to shrink the residual
 
 
 class _Broyden(NamedTuple):
-    offset: Any  # along each normal
-    change: Any
-    residual: Any
-    inverse: Any
-    count: Any
-    stalls: Any
-    mismatch: Any  # the equations that were not chosen, if some are redundant
+    offset: Array  # along each normal
+    change: Array
+    residual: Array
+    inverse: Array
+    iterations: Array | int
+    stalls: Array | int
+    mismatch: Array  # the equations that were not chosen, if some are redundant
 
 
 def project_along_normals(
-    target: CompiledTarget, state: KernelState, tangent: Any
-) -> tuple[Any, Any]:
+    target: CompiledTarget, state: KernelState, tangent: Array
+) -> tuple[Array, Array]:
     """Return the position reached (NaN on failure) and the whole move, in whitened coordinates."""
     geometry, scale = target.geometry, target.whitening.scale
     start = state.position + apply(scale, tangent)
@@ -47,7 +47,7 @@ def project_along_normals(
     # For a few normals, mapping them once is cheaper than mapping each iterate.
     normals = times(state.normals, scale.T) if codim <= _FEW_NORMALS else None
 
-    def place(offset: Any) -> Any:
+    def place(offset: Array) -> Array:
         if normals is None:
             return start + apply(scale, dense.matmul(offset, state.normals))
         return start + dense.matmul(offset, normals)
@@ -57,7 +57,7 @@ def project_along_normals(
         values = geometry._residual(place(offset))
         residual = dense.matmul(state.mixing, values)
         before = jnp.sum(now.residual**2)
-        shrank = (now.count == 0) | (jnp.sum(residual**2) < 0.9 * before)
+        shrank = (now.iterations == 0) | (jnp.sum(residual**2) < 0.9 * before)
         # Broyden's update. The derivative starts as the identity, by the choice of `mixing`.
         image = dense.matmul(now.inverse, residual - now.residual)
         weight = jnp.sum(now.change * image)
@@ -69,17 +69,17 @@ def project_along_normals(
             -dense.matmul(inverse, residual),
             residual,
             inverse,
-            now.count + 1,
+            now.iterations + 1,
             now.stalls + ~shrank,
             values[: len(now.mismatch)],
         )
 
-    def error(now: _Broyden) -> Any:
+    def error(now: _Broyden) -> Array:
         return jnp.sqrt(jnp.maximum(jnp.sum(now.change**2), 1e-4 * jnp.sum(now.residual**2)))
 
-    def unfinished(now: _Broyden) -> Any:
-        unsolved = (now.count == 0) | (error(now) > _SOLVED * reach + state.rounding)
-        return unsolved & (now.count < _MOST_ITERATIONS) & (now.stalls < _PATIENCE)
+    def unfinished(now: _Broyden) -> Array | bool:
+        unsolved = (now.iterations == 0) | (error(now) > _SOLVED * reach + state.rounding)
+        return unsolved & (now.iterations < _MOST_ITERATIONS) & (now.stalls < _PATIENCE)
 
     zero, mismatch = jnp.zeros(codim), jnp.zeros(equations if equations > codim else 0)
     last = lax.while_loop(
@@ -94,7 +94,7 @@ def project_along_normals(
     return jnp.where(solved, position, jnp.nan), tangent + dense.matmul(offset, state.normals)
 
 
-def passes_reverse_check(target: CompiledTarget, end: KernelState, move: Any) -> Any:
+def passes_reverse_check(target: CompiledTarget, end: KernelState, move: Array) -> Array:
     """Tell whether the step back from `end` undoes `move`."""
     if not len(end.normals):
         return jnp.ones((), bool)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
 from riemstat._numerics import random
 from riemstat.geometry.derived.curve_walk import BlockMove
@@ -16,21 +16,21 @@ from riemstat.sampling.target import Failure, first_failure
 
 
 class Sweep(NamedTuple):
-    """The position and the stream afterwards, and what became of each block."""
+    """The position and the random state afterwards, and what became of each block."""
 
-    position: Any
-    rng_state: Any
-    accepted: Any
-    needs_step: Any
-    failure: Any
+    position: Array
+    rng_state: Array
+    accepted: Array
+    needs_step: Array
+    failure: Array
 
 
-def shuffled_indices(rng_state: Any, count: int) -> tuple[Any, Any]:
-    """Return a random permutation, and the stream after it: Fisher and Yates's, inside out."""
+def shuffled_indices(rng_state: Array, count: int) -> tuple[Array, Array]:
+    """Return a permutation, by Fisher and Yates's shuffle inside out, and the next random state."""
     levels, rng_state = random.uniform(rng_state, (count,))
     partners = (levels * jnp.arange(1, count + 1)).astype(jnp.uint32)
 
-    def insert(at: Any, order: Any) -> Any:
+    def insert(at: Array, order: Array) -> Array:
         partner = lax.dynamic_index_in_dim(partners, at, keepdims=False)
         order = lax.dynamic_update_slice(order, lax.dynamic_slice(order, [partner], [1]), [at])
         return lax.dynamic_update_slice(order, at[None], [partner])
@@ -39,7 +39,9 @@ def shuffled_indices(rng_state: Any, count: int) -> tuple[Any, Any]:
     return lax.fori_loop(jnp.uint32(0), jnp.uint32(count), insert, empty), rng_state
 
 
-def _partition(geometry: Any, position: Any, rng_state: Any) -> tuple[Any, Any, Any, Any, Any]:
+def _partition(
+    geometry: Any, position: Array, rng_state: Array
+) -> tuple[Array, Array, Array, Array, Array]:
     """Return the units that are moved whole, blocks of them, and each block's randomness."""
     units = position.reshape(-1, *(geometry._observation_shape() or ()))
     size = min(geometry._codim + 1, len(units))
@@ -50,7 +52,7 @@ def _partition(geometry: Any, position: Any, rng_state: Any) -> tuple[Any, Any, 
     return units, order[: count * size].reshape(count, size), own_rng_states, levels, rng_state
 
 
-def _failure(move: BlockMove) -> Any:
+def _failure(move: BlockMove) -> Array:
     return first_failure(
         (~move.is_solved, Failure.PROJECTION),
         (~move.is_inside, Failure.SUPPORT),
@@ -59,12 +61,18 @@ def _failure(move: BlockMove) -> Any:
 
 
 def sweep_in_turn(
-    geometry: Any, position: Any, rng_state: Any, step: Any, log_weight: Callable[[Any], Any]
+    geometry: Any,
+    position: Array,
+    rng_state: Array,
+    step: Array,
+    log_weight: Callable[[Array], Array | float],
 ) -> Sweep:
     """Sweep any level set. `log_weight` of a position is against the flat conditional law."""
     units, blocks, own_rng_states, levels, rng_state = _partition(geometry, position, rng_state)
 
-    def update(carry: Any, chosen: Any) -> Any:
+    def update(
+        carry: tuple[Array, Array], chosen: tuple[Array, ...]
+    ) -> tuple[tuple[Array, Array], tuple[Array, ...]]:
         (now, weight), (block, own_rng_state, level) = carry, chosen
         move = geometry._block_move(now, block, own_rng_state, step)
         proposed = now.at[block].set(move.values)
@@ -87,11 +95,11 @@ def sweep_in_turn(
 
 def sweep_at_once(
     geometry: Any,
-    position: Any,
-    rng_state: Any,
-    step: Any,
+    position: Array,
+    rng_state: Array,
+    step: Array | None,
     *,
-    log_base: Callable[[Any], Any] | None = None,
+    log_base: Callable[[Array], Array] | None = None,
     by_area: bool = False,
 ) -> Sweep:
     """Sweep an additive fibre, whose blocks do not see each other, in a time that is O(n).
@@ -101,7 +109,7 @@ def sweep_at_once(
     """
     units, blocks, own_rng_states, levels, rng_state = _partition(geometry, position, rng_state)
 
-    def propose(chosen: Any) -> BlockMove:
+    def propose(chosen: tuple[Array, Array]) -> BlockMove:
         return geometry._block_move(units, *chosen, step)
 
     if geometry._has_closed_form("_block_move"):
@@ -109,7 +117,7 @@ def sweep_at_once(
     else:  # side by side, every solver would run for as long as the slowest
         moves = lax.map(propose, (blocks, own_rng_states))
 
-    def where(mask: Any, otherwise: Any) -> Any:
+    def where(mask: Array, otherwise: Array | float) -> Array:
         return jnp.where(mask.reshape(-1, *[1] * units.ndim), moves.values, otherwise)
 
     before, log_ratios = units[blocks], moves.log_ratio
@@ -126,7 +134,9 @@ def sweep_at_once(
     return Sweep(units.ravel(), rng_state, accepted, moves.needs_step, _failure(moves))
 
 
-def _accept_by_area(geometry: Any, units: Any, proposed: Any, blocks: Any, margins: Any) -> Any:
+def _accept_by_area(
+    geometry: Any, units: Array, proposed: Array, blocks: Array, margins: Array
+) -> Array:
     """Test the blocks in turn, with the ratio of J over all observations.
 
     J² = det G G', and each observation has its own columns of G. Triangular factors stand for the
@@ -134,16 +144,16 @@ def _accept_by_area(geometry: Any, units: Any, proposed: Any, blocks: Any, margi
     """
     rank = geometry._codim
 
-    def columns(at: Any) -> Any:
+    def columns(at: Array) -> Array:
         return geometry._residual_jacobian(at.ravel()).reshape(rank, len(units), -1)
 
-    def by_block(array: Any) -> Any:
+    def by_block(array: Array) -> Array:
         return jnp.moveaxis(array[:, blocks], 1, 0).reshape(len(blocks), rank, -1)
 
-    def log_jacobian(*parts: Any) -> Any:
+    def log_jacobian(*parts: Array) -> Array:
         return jnp.sum(jnp.log(jnp.diagonal(_factor(*parts))))
 
-    def test(earlier: Any, block: Any) -> Any:
+    def test(earlier: Array, block: tuple[Array, ...]) -> tuple[Array, Array]:
         old, new, later, margin = block
         change = log_jacobian(earlier, new, later) - log_jacobian(earlier, old, later)
         accepted = margin + change > 0
@@ -156,10 +166,10 @@ def _accept_by_area(geometry: Any, units: Any, proposed: Any, blocks: Any, margi
     return lax.scan(test, left_out, (old, new, later, margins))[1]
 
 
-def _factor(*parts: Any) -> Any:
+def _factor(*parts: Array) -> Array:
     """Return a lower triangular L with L L' = A A', where A is the parts side by side."""
 
-    def take(rows: Any, turn: Any) -> Any:
+    def take(rows: Array, turn: Array) -> tuple[Array, Array]:
         length = jnp.sqrt(jnp.sum(rows[turn] ** 2))
         unit = rows[turn] / jnp.where(length > 0, length, 1.0)
         shares = jnp.where(turns >= turn, jnp.sum(rows * unit, axis=1), 0.0)

@@ -1,8 +1,9 @@
 """Narrowing a density that is too wide for any few charts, as on a sphere of many dimensions.
 
-Rung j has the density p(x) exp(-strength_j D(x)), with D half the whitened squared distance from
-one draw. Neighbouring rungs overlap, so the ratios of their integrals can be estimated. It is the
-telescoping product over concentric balls of Zappa, Holmes-Cerfon and Goodman, with soft edges.
+Level j of the annealing schedule has the density p(x) exp(−λⱼ D(x)), where 0 = λ₀ < λ₁ < ... and D
+is a quadratic penalty about one draw. Neighbouring levels overlap, so the ratios of their integrals
+can be estimated, and Z₀ = Zₘ ∏ Zⱼ / Zⱼ₊₁. It is the telescoping product over concentric balls of
+Zappa, Holmes-Cerfon and Goodman, "Monte Carlo on manifolds", with soft edges.
 """
 
 import dataclasses
@@ -11,18 +12,19 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from riemstat._engine.running.jobs import Records
-from riemstat.sampling.chain import TunedChain
+from riemstat.geometry.manifold import Manifold
 from riemstat.sampling.normalizing.bridge_sampling import RoundsOfChain, RoundState, draw_locally
-from riemstat.sampling.target import CompiledTarget, apply_to_rows, times
+from riemstat.sampling.target import CompiledTarget, LogDensity, Target, apply_to_rows, times
 
-_DRAWS = 256  # in a round; they are far cheaper than a round with an atlas
-_STRIDE = 1.5  # the standard deviation of the log ratio of neighbouring rungs
+_DRAWS = 256  # in a round; they are far cheaper than a round with a tangent mixture
+_SPACING = 1.5  # the standard deviation of the log ratio of neighbouring levels
 
 
 class QuadraticPenalty(NamedTuple):
-    """D, by its centre and its whitening."""
+    """D(x) = ½ |S⁻¹ (x − centre)|²."""
 
     centre: np.ndarray
     inverse: np.ndarray
@@ -31,36 +33,45 @@ class QuadraticPenalty(NamedTuple):
         """Return D at positions of shape (..., size)."""
         return np.sum(apply_to_rows(self.inverse, positions - self.centre) ** 2, axis=-1) / 2
 
-    def stride(self, positions: np.ndarray) -> float:
-        """Return how much stronger the next rung may be than the one that made these draws."""
-        return float(_STRIDE / self.values(positions).std())
+    def increment(self, positions: np.ndarray) -> float:
+        """Return λⱼ₊₁ − λⱼ, from draws of level j."""
+        return float(_SPACING / self.values(positions).std())
 
 
-class Narrowed(TunedChain):
-    """A chain on one rung."""
+@dataclasses.dataclass(eq=False)
+class PenalizedTarget(Target):
+    """One level: the base's density times exp(−strength × penalty)."""
 
-    def __init__(self, base: TunedChain, penalty: QuadraticPenalty, strength: float) -> None:
-        super().__init__(*[getattr(base, field.name) for field in dataclasses.fields(TunedChain)])
-        self.base, self.penalty, self.strength = base, penalty, strength
+    base: Target
+    penalty: QuadraticPenalty
+    strength: float
+    manifold: Manifold = dataclasses.field(init=False)
 
-    def prepare(self) -> CompiledTarget:
-        target = self.base.prepared
-        parts = target.geometry, self.penalty, np.float64(self.strength)
-        density = jax.tree_util.Partial(_narrowed, target.density, *parts)
-        surrogate = target.surrogate and jax.tree_util.Partial(_narrowed, target.surrogate, *parts)
-        return dataclasses.replace(target, density=density, surrogate=surrogate)
+    def __post_init__(self) -> None:
+        self.manifold = self.base.manifold
+
+    def compile(self) -> CompiledTarget:
+        base = self.base.compiled
+        parts = base.geometry, self.penalty, np.float64(self.strength)
+        density = jax.tree_util.Partial(_penalized, base.density, *parts)
+        surrogate = base.surrogate and jax.tree_util.Partial(_penalized, base.surrogate, *parts)
+        return dataclasses.replace(base, density=density, surrogate=surrogate)
 
 
-def _narrowed(
-    density: Any, geometry: Any, penalty: QuadraticPenalty, strength: Any, point: Any
-) -> Any:
+def _penalized(
+    density: LogDensity | None,
+    geometry: Any,
+    penalty: QuadraticPenalty,
+    strength: Array,
+    point: Array,
+) -> Array:
     offset = times(geometry._to_working(point) - penalty.centre, penalty.inverse.T)
     return (0.0 if density is None else density(point)) - strength * jnp.sum(offset**2) / 2
 
 
 @dataclasses.dataclass(eq=False)
 class PenaltyRounds(RoundsOfChain):
-    """Rounds on a rung that has no atlas."""
+    """Rounds that link a level to its neighbours. Their rows, named "depth", are values of D."""
 
     penalty: QuadraticPenalty
 

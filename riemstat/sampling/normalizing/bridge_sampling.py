@@ -1,13 +1,12 @@
-"""Bridge sampling between a chain and an atlas (Meng and Wong, "Simulating ratios of normalizing
-constants via a simple identity").
+"""Bridge sampling between a chain and a tangent mixture.
 
-A chain runs in rounds. Each makes some local draws and some independent draws from the atlas, and
+A chain runs in rounds. Each makes some local draws and some independent draws from the mixture, and
 offers the latter to the chain as Metropolis jumps. So chains that began in different modes, or on
 different pieces of the manifold, come to visit each in its right proportion.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,18 +15,19 @@ from riemstat.errors import ConvergenceError
 from riemstat.results.mixing import measure_mixing
 from riemstat.sampling.chain import ChainState, TunedChain
 from riemstat.sampling.normalizing.tangent_mixture import TangentMixture
-from riemstat.sampling.target import KernelState
+from riemstat.sampling.target import CompiledTarget
 
 LOCAL_DRAWS = 16
 PROPOSALS = 128
 LOCAL_WORTH = 0.5  # of an independent draw
+_REACH = 200  # how far log r is sought from the median of log l
 
 
 class RoundState(NamedTuple):
     """A chain between two rounds."""
 
     chain: ChainState
-    seed: Any
+    seed: np.integer
 
 
 @dataclasses.dataclass(eq=False)
@@ -36,7 +36,7 @@ class RoundsOfChain(Job):
 
     chain: TunedChain
 
-    def prepare(self) -> Any:
+    def prepare(self) -> CompiledTarget:
         return self.chain.prepared
 
     @property
@@ -49,7 +49,7 @@ class RoundsOfChain(Job):
 
 @dataclasses.dataclass(eq=False)
 class MixtureRounds(RoundsOfChain):
-    """Rounds with an atlas. Their rows are the log ratios of both kinds of draw."""
+    """Rounds with a tangent mixture. Their rows are the log ratios of both kinds of draw."""
 
     mixture: TangentMixture
 
@@ -64,9 +64,7 @@ class MixtureRounds(RoundsOfChain):
             if proposed[at] > current + level:
                 current, taken = proposed[at], at
         if taken is not None:
-            sites = self.chain.inspect(offers[taken][None], later.whitening)[0]
-            site = KernelState(*[part[0] for part in sites])
-            later = later._replace(walker=later.walker._replace(site=site))
+            later = self.chain.moved_to(later, offers[taken])
         rows = {"local": local[None], "proposed": proposed[None], "position": positions[None, ::4]}
         return RoundState(later, rng.integers(2**63)), rows, 1
 
@@ -75,9 +73,9 @@ def draw_locally(chain: TunedChain, state: ChainState, count: int) -> tuple[Chai
     """Advance a chain that has warmed up; return its new state and its positions."""
     points: list[np.ndarray] = []
     while len(points) < count:
-        state, rows, _ = chain.advance(state, chain.warmup, count - len(points))
+        state, rows, _ = chain.advance(state, chain.adaptation.warmup, count - len(points))
         points.extend(rows["point"])
-    return state, chain.positions(np.array(points))
+    return state, chain.target.positions(np.array(points))
 
 
 class Bridge(NamedTuple):
@@ -91,8 +89,15 @@ class Bridge(NamedTuple):
 def solve_bridge(upper: np.ndarray, lower: np.ndarray, worth: float = 1.0) -> Bridge:
     """Estimate a ratio of integrals from the log ratio of the integrands, at draws of each.
 
-    Both have shape (chains, rounds, draws in a round). `worth` is what a draw of the upper law
-    counts for, beside one of the lower.
+    With l the ratio of the integrands, the estimate r solves
+
+        mean over upper draws of r / (r + s l) = mean over lower draws of l / (r + s l),
+
+    where s is the ratio of the effective numbers of upper and lower draws. That is the optimal
+    bridge of Meng and Wong, "Simulating ratios of normalizing constants via a simple identity".
+
+    `upper` and `lower` have shape (chains, rounds, draws in a round). `worth` is what a draw of
+    the upper law counts for, beside one of the lower.
     """
     from scipy.optimize import brentq
     from scipy.special import expit
@@ -111,9 +116,9 @@ def solve_bridge(upper: np.ndarray, lower: np.ndarray, worth: float = 1.0) -> Br
     def gap(shift: float) -> float:
         return float(np.mean(np.subtract(*sides(shift))))
 
-    if not gap(-200) < 0 < gap(200):
+    if not gap(-_REACH) < 0 < gap(_REACH):
         raise no_overlap()
-    shift = brentq(gap, -200, 200, xtol=1e-10)
+    shift = brentq(gap, -_REACH, _REACH, xtol=1e-10)
     first, second = sides(shift)
     if first.sum() * upper.shape[2] < 1:
         raise no_overlap()
@@ -127,7 +132,7 @@ def variance_of_mean(effects: np.ndarray) -> float:
 
 
 def no_overlap() -> ConvergenceError:
-    """Return the error for draws that no atlas could be matched to."""
+    """Return the error for draws that no tangent mixture could be matched to."""
     return ConvergenceError(
         "The integral could not be estimated: the chains drift, or sit in regions that could not "
         "be joined. It may be infinite, as for a density that does not fall off on an unbounded "

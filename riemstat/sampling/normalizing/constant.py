@@ -7,8 +7,9 @@ from typing import Any
 from riemstat._validation import Seed, as_choice
 from riemstat.geometry.manifold import Manifold
 from riemstat.geometry.points import require_manifold
+from riemstat.sampling.density import start_on_density
 from riemstat.sampling.normalizing.integration import Integration, NormalizingConstant
-from riemstat.sampling.run import launch
+from riemstat.sampling.run import RunOptions
 
 __all__ = ["NormalizingConstant", "normalizing_constant"]
 
@@ -33,6 +34,10 @@ def normalizing_constant(
 
     Chains explore the density, a few charts are fitted to their draws, and bridge sampling
     compares the two. A mode or a piece of the manifold that no chain finds is left out.
+
+    With p the integrand, and g the charts' density, which is known exactly, the integral is
+    Z = E_g[p h] / E_(p/Z)[g h] for any function h. The h of least variance is used (Meng and Wong,
+    "Simulating ratios of normalizing constants via a simple identity").
 
     Parameters
     ----------
@@ -77,8 +82,8 @@ def normalizing_constant(
     """
     require_manifold(manifold)
     method = as_choice(method, "method", ("auto", "walk", "hamiltonian"))
-    plan = Integration(draws, tolerance, executor, progress, checkpoint)
-    ready = launch(
+    plan = Integration(draws, tolerance, RunOptions(executor, progress, checkpoint))
+    started = start_on_density(
         manifold,
         log_density,
         start=start,
@@ -87,5 +92,6 @@ def normalizing_constant(
         chains=chains,
         warmup=warmup,
         rng=rng,
+        settings={},
     )
-    return plan.run(*ready)[0]
+    return plan.run(started)[0]

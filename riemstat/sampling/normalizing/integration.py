@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,10 +15,10 @@ from riemstat._validation import as_count, as_positive, require_memory
 from riemstat.errors import ConvergenceWarning, _warn
 from riemstat.results.diagnostics import warn_of_failures
 from riemstat.results.mixing import MAX_R_HAT, measure_mixing
+from riemstat.sampling.adaptation.settings import Adaptation
 from riemstat.sampling.chain import ChainState, TunedChain
-from riemstat.sampling.collect import check_compiled_density
 from riemstat.sampling.normalizing import bridge_sampling
-from riemstat.sampling.normalizing.annealing import Narrowed, PenaltyRounds, QuadraticPenalty
+from riemstat.sampling.normalizing.annealing import PenalizedTarget, PenaltyRounds, QuadraticPenalty
 from riemstat.sampling.normalizing.bridge_sampling import (
     MixtureRounds,
     RoundState,
@@ -26,11 +26,13 @@ from riemstat.sampling.normalizing.bridge_sampling import (
     solve_bridge,
 )
 from riemstat.sampling.normalizing.mixture_fit import fit_mixture
+from riemstat.sampling.run import Chains, RunOptions
 from riemstat.sampling.target import Failure
 
 _LEAST_DRAWS = 50
 _LEAST_ROUNDS = 10  # for each chain, so that its memory can be measured
 _MOST_GROWTH = 32  # of the number of rounds
+_UNMIXED_GROWTH = 4  # the same, while the chains disagree
 _AIM = 0.8  # of the tolerance, so that a run seldom stops on an error that is low by chance
 _LEAST_OVERLAP = 0.2
 _MOST_LEVELS = 40
@@ -74,7 +76,7 @@ class NormalizingConstant:
 
 @dataclasses.dataclass
 class _Level:
-    job: Any
+    job: Job
     states: list[RoundState]
     strength: float
     runs: list[Run] = dataclasses.field(default_factory=list)
@@ -98,25 +100,22 @@ class Integration:
 
     draws: int
     tolerance: float
-    executor: Any
-    progress: bool | str
-    checkpoint: Any
+    options: RunOptions
 
     def __post_init__(self) -> None:
         self.draws = as_count(self.draws, "draws", _LEAST_DRAWS)
         self.tolerance = as_positive(self.tolerance, "tolerance")
         self._stages = 0
 
-    def run(
-        self, chain: TunedChain, states: Sequence[ChainState], identity: dict[str, Any]
-    ) -> tuple[NormalizingConstant, np.ndarray]:
-        """Return the estimate, and some of its draws, of shape (chains, draws, working size)."""
+    def run(self, chains: Chains) -> tuple[NormalizingConstant, np.ndarray]:
+        """Return the estimate, and some positions visited, of shape (chains, draws, size)."""
+        chain, states, _ = chains
         require_memory(
-            150.0 * len(states) * self.draws * (chain.manifold._size + 30),
+            150.0 * len(states) * self.draws * (chain.target.manifold._size + 30),
             f"{len(states)} chains of {self.draws:,} draws",
             "Lower `draws`.",
         )
-        levels = self._explore(chain, states, identity)
+        levels = self._explore(chains)
         rounds = first = max(_LEAST_ROUNDS, math.ceil(self.draws / bridge_sampling.LOCAL_DRAWS))
         done = 0
         while True:
@@ -130,24 +129,26 @@ class Integration:
                 raise no_overlap()
             log_value, error = _estimate(levels)
             shortfall = error / (_AIM * self.tolerance)
-            most = first * (_MOST_GROWTH if r_hat <= MAX_R_HAT else 4)
+            most = first * (_MOST_GROWTH if r_hat <= MAX_R_HAT else _UNMIXED_GROWTH)
             if (shortfall <= 1 and r_hat <= MAX_R_HAT) or done >= most:
                 break
+            # The error falls as the root of the number of rounds.
             rounds = min(int(np.clip(1.2 * shortfall**2 - 1, 0.5, 7) * done), most - done)
         converged = self._warn_unless_converged(error, r_hat, levels[0].states)
         return NormalizingConstant(log_value, error, converged, r_hat), levels[0].visited()
 
-    def _explore(self, base: TunedChain, states: Any, identity: dict[str, Any]) -> list[_Level]:
-        """Return rungs whose chains have warmed up. Only the last, the narrowest, has an atlas."""
-        settings = {"draws": self.draws, "warmup": base.warmup, "method": base.method}
-        settings |= {"coarea": base.is_coarea, **identity}
+    def _explore(self, chains: Chains) -> list[_Level]:
+        """Return levels whose chains have warmed up. Only the narrowest, last, has a mixture."""
+        base, states, settings = chains
+        target, warmup = base.target, base.adaptation.warmup
+        settings = {"draws": self.draws, "coarea": target.compiled.is_coarea, **settings}
         chain, strength, penalty, levels = base, 0.0, None, list[_Level]()
         while True:
-            pilot = self._stage(chain, states, chain.warmup + self.draws, settings)
+            pilot = self._stage(chain, states, warmup + self.draws, settings)
             if chain is base:
-                check_compiled_density(base, pilot)
+                target.check([record["point"] for record in pilot.records])
             points = np.concatenate([record["point"] for record in pilot.records])
-            positions = base.positions(points).reshape(len(states), self.draws, -1)
+            positions = target.positions(points).reshape(len(states), self.draws, -1)
             if not np.abs(positions).max() < _FARTHEST or len(levels) == _MOST_LEVELS:
                 raise no_overlap()
             # All later randomness follows from the pilot's, so a resumed run fits the same charts.
@@ -156,7 +157,7 @@ class Integration:
             with np.errstate(all="ignore"):
                 mixture, overlap = fit_mixture(chain, positions, whitening, rng)
             later = [RoundState(state, rng.integers(2**63)) for state in pilot.states]
-            # Chains that disagree need the atlas's jumps, however poor it is.
+            # Chains that disagree need the mixture's jumps, however poor it is.
             disagree = (measure_mixing(positions).r_hat > _HOPELESS_R_HAT).any()
             if overlap >= _LEAST_OVERLAP or disagree:
                 if penalty is not None:  # the last link wants as many draws as the others
@@ -167,20 +168,30 @@ class Integration:
                 largest = max(mixture.charts, key=lambda chart: chart.share)
                 penalty = QuadraticPenalty(largest.anchor.position, whitening.inverse)
             levels.append(_Level(PenaltyRounds(chain, penalty), later, strength))
-            strength += penalty.stride(positions)
-            chain = Narrowed(base, penalty, strength)
-            states = [chain.begin(s.walker.site.position, s.walker.rng_state) for s in pilot.states]
+            strength += penalty.increment(positions)
+            # The caller's scales and caps were for its own law, so a level is tuned afresh.
+            narrowed = PenalizedTarget(target, penalty, strength)
+            chain = TunedChain(narrowed, base.kernel, Adaptation(warmup), base.thin)
+            states = [
+                chain.begin(s.walker.state.position, s.walker.rng_state) for s in pilot.states
+            ]
             settings = {"rng": int(later[0].seed)}
 
-    def _stage(self, job: Job, states: Any, length: int, settings: dict[str, Any]) -> Run:
-        path, number = self.checkpoint, self._stages
+    def _stage(
+        self,
+        job: Job,
+        states: Sequence[ChainState | RoundState],
+        length: int,
+        settings: Mapping[str, object],
+    ) -> Run:
+        path, number = self.options.checkpoint, self._stages
         self._stages += 1
         run = run_chains(
             job,
             states,
             length,
-            executor=self.executor,
-            progress=self.progress,
+            executor=self.options.executor,
+            progress=self.options.progress,
             description="exploring" if isinstance(job, TunedChain) else "integrating",
             checkpoint=f"{os.fspath(path)}.{number}" if number and path is not None else path,
             settings=settings,
@@ -219,17 +230,21 @@ def _with_new_rng_state(state: RoundState, rng: np.random.Generator) -> RoundSta
 
 
 def _estimate(levels: Sequence[_Level]) -> tuple[float, float]:
-    """Return the log integral of the widest rung, and its standard error."""
+    """Return the log integral of the widest level, and its standard error.
+
+    log Z₀ = log Zₘ + Σ log(Zⱼ / Zⱼ₊₁), where Zₘ is bridged to the tangent mixture, whose integral
+    is 1. The error is the delta method's, and the levels' chains are independent.
+    """
     *plain, last = levels
     bridge = solve_bridge(last.rows("local"), last.rows("proposed"), bridge_sampling.LOCAL_WORTH)
     total = bridge.log_ratio
-    # Effects are added within a round, since jumps link its two kinds of draw, and a rung's draws
+    # Effects are added within a round, since jumps link its two kinds of draw, and a level's draws
     # serve both of its neighbours.
     effects: list[Any] = [*[0.0] * len(plain), bridge.upper_effects + bridge.lower_effects]
     values = [level.rows("depth") for level in plain]
     for at in range(len(plain) - 1):
-        stride = levels[at + 1].strength - levels[at].strength
-        bridge = solve_bridge(stride * values[at], stride * values[at + 1])
+        increment = levels[at + 1].strength - levels[at].strength
+        bridge = solve_bridge(increment * values[at], increment * values[at + 1])
         total += bridge.log_ratio
         effects[at] += bridge.upper_effects
         effects[at + 1] += bridge.lower_effects

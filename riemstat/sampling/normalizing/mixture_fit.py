@@ -1,4 +1,4 @@
-"""Fitting an atlas to a chain's draws. In NumPy. A poor fit costs precision, and biases nothing."""
+"""Fitting a tangent mixture to draws. In NumPy. A poor fit costs precision, and biases nothing."""
 
 import numpy as np
 
@@ -16,8 +16,9 @@ _GOOD_ENOUGH = 0.85
 def fit_mixture(
     chain: TunedChain, positions: np.ndarray, whitening: Whitening, rng: np.random.Generator
 ) -> tuple[TangentMixture, float]:
-    """Return the best of several atlases, and its squared Bhattacharyya overlap with the target.
+    """Return the best of several mixtures, and its squared Bhattacharyya overlap with the target.
 
+    The overlap is (∫ √(p g))² for the normalized densities p and g, and is 1 if they are equal.
     `positions` has shape (chains, draws, size).
     """
     cut = positions.shape[1] * 4 // 5
@@ -51,7 +52,7 @@ def _with_charts(
     rng: np.random.Generator,
 ) -> TangentMixture:
     rows, nearest = _cluster(apply_to_rows(whitening.inverse, positions - positions[0]), count, rng)
-    anchors = [KernelState(*parts) for parts in zip(*chain.inspect(positions[rows], whitening)[0])]
+    anchors = chain.states_at(positions[rows], whitening)
     charts = []
     for at in np.unique(nearest):
         offsets = apply_to_rows(whitening.inverse, positions[nearest == at] - anchors[at].position)

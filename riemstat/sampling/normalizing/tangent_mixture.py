@@ -1,8 +1,8 @@
 """A law on a manifold whose density is known exactly: normal laws on a few tangent planes.
 
-Chart k draws v on the tangent plane at its anchor, and slides along the anchor's normals to a point
-y. Against area, y has the density g_k(v) |det(N_k N_y')| if the solver reaches it, and zero if
-not, as on a second sheet. A solver that fails only loses mass, which biases nothing.
+Chart k draws v on the tangent plane at its anchor, and projects it along the anchor's normals to a
+point y. Against area, y has the density g_k(v) |det(N_k N_y')| if the solver reaches it, and zero
+if not, as on a second sheet. A solver that fails only loses mass, which biases nothing.
 
 To spare one solve for each chart, the target p(y) is shared out among the charts by weights
 r_k(y) that sum to one. A pair (y, k) then has the ratio p(y) r_k(y) / (share_k density_k(y)).
@@ -30,7 +30,7 @@ _SAME_POINT = 1e-5  # as a share of the distance from the anchor
 
 
 class Chart(NamedTuple):
-    """A normal law on the tangent plane at `site`."""
+    """A normal law on the tangent plane at `anchor`."""
 
     anchor: KernelState
     frame: np.ndarray  # (dim, size), orthonormal rows

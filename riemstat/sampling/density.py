@@ -1,0 +1,119 @@
+"""A user's log density on a manifold: as a target, and with chains started on it."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from riemstat._engine.callbacks import user_code
+from riemstat._engine.tracing.trace import evaluate, plain_call, trace_function
+from riemstat._engine.tracing.traced_function import TracedFunction
+from riemstat._numerics.random import new_rng_states
+from riemstat._validation import Seed, as_choice, as_count, as_generator
+from riemstat.errors import InputError
+from riemstat.geometry.manifold import Manifold
+from riemstat.sampling.adaptation import preconditioner
+from riemstat.sampling.adaptation.settings import Adaptation
+from riemstat.sampling.initial_points import Density, check_starts, find_starts
+from riemstat.sampling.run import Chains, start_chains
+from riemstat.sampling.target import CompiledTarget, Target
+
+_CHECKED_DRAWS = 12  # of each chain
+
+
+@dataclasses.dataclass(eq=False)
+class DensityTarget(Target):
+    """The law with this log density, or a flat one. `example` is a point where it is finite."""
+
+    manifold: Manifold
+    log_density: Density
+    example: np.ndarray
+    is_coarea: bool
+
+    def compile(self) -> CompiledTarget:
+        geometry = self.manifold._snapshot(self.example)
+        density = self.log_density and trace_function(
+            self.log_density, [self.example], name="log_density", shape=()
+        )
+        whitening = preconditioner.identity(geometry._working_size)
+        return CompiledTarget(geometry, density, whitening, self.is_coarea)
+
+    def check(self, chains: Sequence[np.ndarray]) -> None:
+        """The trace was checked at one point only, so check it again where the chains went."""
+        density = self.compiled.density
+        if not isinstance(density, TracedFunction) or density.structure.runs_on_host:
+            return
+        assert self.log_density is not None
+        for points in chains:
+            for point in points[:: 1 + len(points) // _CHECKED_DRAWS]:
+                with user_code.running():
+                    plain = plain_call(self.log_density, [point], name="log_density", shape=())
+                traced = evaluate(density, point)
+                if not np.isclose(traced, plain, rtol=1e-5, atol=1e-3):
+                    raise InputError(
+                        f"`log_density` is {plain:g} at the draw {point}, but {traced:g} when "
+                        "compiled. Wrap its result in `float`, so that it runs in Python."
+                    )
+
+
+def start_on_density(
+    manifold: Manifold,
+    log_density: Density,
+    *,
+    start: ArrayLike | None,
+    measure: str,
+    method: str,
+    chains: int,
+    warmup: int,
+    rng: Seed,
+    thin: int = 1,
+    step: float | None = None,
+    settings: Mapping[str, object],
+) -> Chains:
+    """Check the law, find the initial points, and start the chains there."""
+    chains, warmup = as_count(chains, "chains"), as_count(warmup, "warmup", 0)
+    is_coarea = as_choice(measure, "measure", ("area", "coarea")) == "coarea"
+    _check_law(manifold, log_density, is_coarea, method)
+    generator = as_generator(rng)
+    rng_states = new_rng_states(generator, chains)
+    if start is None:
+        points = find_starts(manifold, log_density, chains, generator)
+    else:
+        points = check_starts(manifold, log_density, chains, start)
+    settings = {
+        **settings,
+        "rng": None if rng is None else int(rng_states[0]),
+        "start": None if start is None else points.round(12).tolist(),
+    }
+    target = DensityTarget(manifold, log_density, points[0], is_coarea)
+    adaptation = Adaptation(warmup, fixed_step=step)
+    started = start_chains(
+        target, method, adaptation, points, rng_states, thin=thin, settings=settings
+    )
+    if any(chain.walker.state.failure for chain in started.states):
+        raise InputError(
+            f"A chain would start at a singular point of {manifold!r}, where the constraint loses "
+            "rank or the metric is not positive definite. Check those, or pass another `start`."
+        )
+    return started
+
+
+def _check_law(manifold: Manifold, log_density: Density, is_coarea: bool, method: str) -> None:
+    if log_density is not None and not callable(log_density):
+        raise InputError(f"`log_density` must be a function of one point, not {log_density!r}.")
+    if is_coarea and not manifold._conditions_ambient_law:
+        raise InputError(
+            f"measure='coarea' conditions on a constraint, and {manifold!r} has none. Use a "
+            "LevelSet, or measure='area'."
+        )
+    if log_density is None and manifold._hook("_traits")().has_infinite_volume:
+        raise InputError(
+            f"{manifold!r} has infinite volume, so a flat density has no integral and no uniform "
+            "law. Pass a `log_density`."
+        )
+    if method == "gibbs" and not manifold._conditions_ambient_law:
+        raise InputError(
+            f"method='gibbs' moves blocks of coordinates along a constraint, and {manifold!r} has "
+            "none. Use a LevelSet, or another method."
+        )
