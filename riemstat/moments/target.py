@@ -15,9 +15,8 @@ from riemstat.moments.problem import Problem
 from riemstat.sampling.adaptation import preconditioner
 from riemstat.sampling.target import CompiledTarget, Target
 
-_BLUR = (
-    0.25  # over n, the variance by which the surrogate blurs coefficients; more costs acceptance
-)
+# Over n, the variance by which the surrogate blurs coefficients. More would cost acceptance.
+_BLUR = 0.25
 
 
 @dataclasses.dataclass(eq=False)

@@ -131,10 +131,10 @@ class TunedChain(Job):
         here, step = (walker.state.position, walker.rng_state), walker.step.tuned
         later = None
         if learned := self._learn_whitening(state):
-            first = StepSize.starting_at(step_size.whitened(dim))
+            floor = step_size.LEAST_STEP
             if is_near_edge(walker.outcomes):
                 floor = step_size.floor_near_edge(step, dim, self.kernel.needs_gradient)
-                first = StepSize.starting_at(step_size.whitened(dim), floor)
+            first = StepSize.starting_at(step_size.whitened(dim), floor)
             later = self._restart(*here, first, learned)
         if later is None or later.walker.state.failure:
             later = self._restart(*here, StepSize.starting_at(step), state.whitening)

@@ -13,6 +13,7 @@ from riemstat.sampling.kernels.kernel import Controls, Kernel
 from riemstat.sampling.target import CompiledTarget, Failure, KernelState, Leaf, choose
 
 _GRADIENT_FREE_DEPTH = 2
+_GRADIENT_FREE_LOG_RANGE = 3  # their steps have many sizes, down to e⁻³ times the tuned one
 _MOST_LEAPFROG_STEPS = 48
 
 
@@ -71,8 +72,9 @@ def iterate(
     def move(index: Array, now: Walker) -> Walker:
         is_main = index % (1 + plan.gradient_free_moves) == 0
         level, rng_state = random.uniform(now.rng_state)
-        # Gradient-free moves try steps of many sizes, down to e⁻³ times the tuned one.
-        log_factor = jnp.where(is_main, plan.jitter * (2 * level - 1), -3 * level**2)
+        log_factor = jnp.where(
+            is_main, plan.jitter * (2 * level - 1), -_GRADIENT_FREE_LOG_RANGE * level**2
+        )
         log_step = jnp.where(plan.is_tuning, now.step.log_step, now.step.log_average)
         leapfrog_steps = jnp.clip(
             jnp.round(is_main * plan.duration * jnp.exp(-log_step)), 1, _MOST_LEAPFROG_STEPS

@@ -13,6 +13,8 @@ from riemstat.moments.snp.data import Series
 from riemstat.moments.snp.forms import Form, History
 
 _LEAST_CURVATURE = 0.1  # data are whitened, so a standard error above 3 says only "unknown"
+_NOT_FINITE = 1e10  # the loss that BFGS is given where the likelihood is not finite
+_MOST_DECREMENT = 0.01  # g' H⁻¹ g at a maximum: the squared distance to it, in standard errors
 
 
 class Optimum(NamedTuple):
@@ -74,7 +76,7 @@ def climb(
         rho[free] = entries
         value, gradient = objective(rho)
         if not np.isfinite(value + gradient.sum()):
-            return 1e10, np.zeros(len(entries))
+            return _NOT_FINITE, np.zeros(len(entries))
         return -value / count, -gradient[free] / count
 
     # A short first step keeps the search from leaping out of the region where all is finite.
@@ -82,7 +84,7 @@ def climb(
     with np.errstate(all="ignore"):
         found = minimize(loss, start[free], jac=True, method="BFGS", options=options)
     rho[free] = found.x
-    return Optimum(rho, -found.fun * count if found.fun < 1e10 else -np.inf)
+    return Optimum(rho, -found.fun * count if found.fun < _NOT_FINITE else -np.inf)
 
 
 def curvature(objective: Objective, point: np.ndarray, steps: np.ndarray) -> np.ndarray:
@@ -99,7 +101,7 @@ def covariance_at(objective: Objective, optimum: Optimum) -> tuple[np.ndarray, i
     values, axes = np.linalg.eigh(information)
     covariance = axes / np.maximum(values, _LEAST_CURVATURE) @ axes.T
     gradient = objective(rho)[1]
-    if not (np.isfinite(optimum.value) and gradient @ covariance @ gradient < 0.01):
+    if not (np.isfinite(optimum.value) and gradient @ covariance @ gradient < _MOST_DECREMENT):
         raise ConvergenceError(
             "The likelihood's maximum was not found. It may have none, as when a column follows "
             "exactly from the past, or takes few distinct values. Try a smaller density."

@@ -10,6 +10,13 @@ _STILL_FITS = 10.0  # the ratio of whitened standard deviations up to which S is
 _ENOUGH_MOVES = 24  # to learn correlations from, in any dimension
 _PINNED = 1e-9  # a coordinate that moves less than this share of a step is held by a constraint
 _LEAST_VARIANCE = 1e-14  # of standardized coordinates, where eigenvalues turn to rounding
+_LEAST_MOVES = 4  # to learn anything from
+_LARGEST_SPREAD = 1e150  # whose square is still finite
+_ROUNDING = 4e-16  # of a coordinate's size
+_PINNED_SCALE = 1e-6  # the least scale of a pinned coordinate, as a share of its size
+_NEGLIGIBLE = 1e-12  # as a share of the longest row of a Jacobian, or of a whole projection
+_LINEAR = 1e-9  # a constraint is linear if its slope varies by less than this share
+_MOST_STRETCH = 10.0  # along a curved normal, unless S is narrower there than a tenth
 
 
 def identity(size: int) -> Whitening:
@@ -31,6 +38,9 @@ def learn(
 ) -> Whitening | None:
     """Return S from one window of draws, or None if they are too poor to learn from.
 
+    S = D V Λ^½, where D holds the coordinates' standard deviations, and V Λ V' is the covariance of
+    the draws once divided by those. On a level set S is then widened along the mean normals.
+
     `jacobians` are the constraint's, at some of the positions. `previous` and `step` made them.
     """
     centred = positions - positions[0]
@@ -39,16 +49,17 @@ def learn(
     steps = step * (np.linalg.norm(previous.scale, axis=1) if is_dense else previous.scale)
     spread = centred.std(axis=0)
     moves = np.any(np.diff(positions, axis=0) != 0, axis=1).sum()
-    if moves < 4 or not np.all(np.isfinite(spread) & (spread < 1e150)):
+    if moves < _LEAST_MOVES or not np.all(np.isfinite(spread) & (spread < _LARGEST_SPREAD)):
         return None
-    is_free = spread > _PINNED * steps + 4e-16 * np.abs(positions[0])
+    is_free = spread > _PINNED * steps + _ROUNDING * np.abs(positions[0])
     codim = len(spread) - dim
     if is_dense and codim:
         is_free &= _can_move(jacobians @ previous.scale, codim, previous.scale)
     if not is_free.any():
         return None
     # Any scale is right for a pinned coordinate; this one keeps its rounding out of the others.
-    spread = np.where(is_free, spread, np.maximum(spread[is_free].min(), 1e-6 * abs(positions[0])))
+    pinned_scale = np.maximum(spread[is_free].min(), _PINNED_SCALE * abs(positions[0]))
+    spread = np.where(is_free, spread, pinned_scale)
     if not is_dense:
         return Whitening(spread, 1 / spread)
     covariance = np.eye(len(spread))
@@ -98,7 +109,7 @@ def _held_out_covariance(centred: np.ndarray) -> np.ndarray:
 
 def _balanced(jacobians: np.ndarray) -> np.ndarray:
     lengths = np.sqrt(np.mean(np.sum(jacobians**2, axis=2), axis=0))
-    return jacobians / np.maximum(lengths, 1e-12 * lengths.max())[:, None]
+    return jacobians / np.maximum(lengths, _NEGLIGIBLE * lengths.max())[:, None]
 
 
 def _normals(jacobians: np.ndarray, codim: int) -> np.ndarray:
@@ -116,7 +127,7 @@ def _always_normal(jacobians: np.ndarray, codim: int) -> np.ndarray:
     """Return the projection on directions that linear constraints, plain or hidden, fix."""
     normals = _normals(jacobians, codim)
     shares, axes = np.linalg.eigh(np.mean(normals.mT @ normals, axis=0))
-    fixed = axes[:, shares > 1 - 1e-12]
+    fixed = axes[:, shares > 1 - _NEGLIGIBLE]
     return fixed @ fixed.T
 
 
@@ -131,6 +142,8 @@ def _stretch(jacobians: np.ndarray, codim: int, scale: np.ndarray) -> tuple[np.n
     _, slopes, normals = np.linalg.svd(jacobians.mean(axis=0), full_matrices=False)
     slopes, normals = slopes[:codim], normals[:codim]
     variation = np.sqrt((jacobians @ normals.T).var(axis=0).sum(axis=0))
-    is_linear = variation < 1e-9 * slopes
-    most = np.maximum(np.where(is_linear, 1, 10), 1 / np.linalg.norm(scale @ normals.T, axis=0))
+    is_linear = variation < _LINEAR * slopes
+    most = np.maximum(
+        np.where(is_linear, 1, _MOST_STRETCH), 1 / np.linalg.norm(scale @ normals.T, axis=0)
+    )
     return normals, np.clip(0.5 * slopes / (variation + 1e-300), 1.0, most)

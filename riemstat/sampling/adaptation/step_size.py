@@ -15,10 +15,12 @@ from jax import Array
 
 from riemstat.sampling.target import Leaf
 
+LEAST_STEP = 1e-130
 _SEARCH_CHANGE = np.log(3.0)
 _GAIN, _GAIN_DECAY = 1.5, 0.6
 _LARGEST_LOG = 300.0
 _UNSETTLED = 5  # sign changes before the average begins
+_EDGE_FLOOR, _EDGE_FLOOR_WITH_GRADIENT = 1.0, 0.2  # over the dimension
 
 
 def blind_guess(position: np.ndarray) -> float:
@@ -40,7 +42,7 @@ def floor_near_edge(last_step: float, dim: int, uses_gradient: bool) -> float:
 
     A density that is infinite there draws the chain in, and would draw the step down with it.
     """
-    return min((0.2 if uses_gradient else 1.0) / dim, last_step / 2)
+    return min((_EDGE_FLOOR_WITH_GRADIENT if uses_gradient else _EDGE_FLOOR) / dim, last_step / 2)
 
 
 class StepSize(NamedTuple):
@@ -54,7 +56,7 @@ class StepSize(NamedTuple):
     log_floor: Leaf
 
     @classmethod
-    def starting_at(cls, step: float, floor: float = 1e-130) -> "StepSize":
+    def starting_at(cls, step: float, floor: float = LEAST_STEP) -> "StepSize":
         """Begin, or begin again."""
         zero = np.float64(0)
         return cls(np.log(step), np.log(step), zero, zero, zero, np.log(floor))

@@ -6,6 +6,7 @@ from riemstat.sampling.target import Whitening, apply_to_rows
 
 _WANTED_CORRELATION = 0.4  # between successive draws
 _MOST_CORRELATION = 0.8  # for trajectories of one duration
+_CORRELATION_RANGE = (0.01, 0.999)  # keeps the lag positive and finite
 # A quarter period of a normal law is 1.6 standard deviations; curved ways are longer than chords.
 _DURATION = 2.3
 
@@ -31,7 +32,7 @@ def rows_to_forget(window: np.ndarray) -> float:
 
     If its correlation ρ at lag 1 decays geometrically, that is log(wanted) / log(ρ).
     """
-    slowest = np.clip(_correlation(window), 0.01, 0.999)
+    slowest = np.clip(_correlation(window), *_CORRELATION_RANGE)
     return float(np.log(_WANTED_CORRELATION) / np.log(slowest))
 
 

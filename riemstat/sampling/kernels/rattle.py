@@ -21,6 +21,11 @@ _SAME_POINT = 1e-5
 _MOST_ITERATIONS = 40
 _FEW_NORMALS = 2
 _PATIENCE = 2  # iterations in all that may fail to shrink the residual
+_SHRINKS = 0.9  # the ratio of squared residuals that counts as progress
+_RESIDUAL_WEIGHT = 1e-4  # of the squared residual, beside the squared change, in the error
+_REDUNDANT_MISS = 1e-7  # allowed in an equation that was not chosen, relative to its scale
+# Multiples of a state's rounding that are allowed on top of `_STALLED` and of `_SAME_POINT`.
+_STALLED_ROUNDINGS, _SAME_POINT_ROUNDINGS = 100, 1e3
 
 
 class _Broyden(NamedTuple):
@@ -43,7 +48,7 @@ def project_along_normals(
     if not codim:
         return start, tangent
     reach = dense.length(tangent)
-    enough = _STALLED * reach + 100 * state.rounding
+    enough = _STALLED * reach + _STALLED_ROUNDINGS * state.rounding
     # For a few normals, mapping them once is cheaper than mapping each iterate.
     normals = times(state.normals, scale.T) if codim <= _FEW_NORMALS else None
 
@@ -57,7 +62,7 @@ def project_along_normals(
         values = geometry._residual(place(offset))
         residual = dense.matmul(state.mixing, values)
         before = jnp.sum(now.residual**2)
-        shrank = (now.iterations == 0) | (jnp.sum(residual**2) < 0.9 * before)
+        shrank = (now.iterations == 0) | (jnp.sum(residual**2) < _SHRINKS * before)
         # Broyden's update. The derivative starts as the identity, by the choice of `mixing`.
         image = dense.matmul(now.inverse, residual - now.residual)
         weight = jnp.sum(now.change * image)
@@ -75,7 +80,9 @@ def project_along_normals(
         )
 
     def error(now: _Broyden) -> Array:
-        return jnp.sqrt(jnp.maximum(jnp.sum(now.change**2), 1e-4 * jnp.sum(now.residual**2)))
+        return jnp.sqrt(
+            jnp.maximum(jnp.sum(now.change**2), _RESIDUAL_WEIGHT * jnp.sum(now.residual**2))
+        )
 
     def unfinished(now: _Broyden) -> Array | bool:
         unsolved = (now.iterations == 0) | (error(now) > _SOLVED * reach + state.rounding)
@@ -90,7 +97,8 @@ def project_along_normals(
     position = place(offset)
     if equations > codim:  # the chosen equations may have zeros that the others do not share
         size = jnp.abs(position).max() + jnp.abs(position - state.position).max()
-        solved &= jnp.all(jnp.abs(last.mismatch) <= 1e-7 * size * geometry._row_scale(position))
+        allowed = _REDUNDANT_MISS * size * geometry._row_scale(position)
+        solved &= jnp.all(jnp.abs(last.mismatch) <= allowed)
     return jnp.where(solved, position, jnp.nan), tangent + dense.matmul(offset, state.normals)
 
 
@@ -99,5 +107,5 @@ def passes_reverse_check(target: CompiledTarget, end: KernelState, move: Array) 
     if not len(end.normals):
         return jnp.ones((), bool)
     position, back = project_along_normals(target, end, -remove_span(move, end.normals))
-    allowed = _SAME_POINT * dense.length(move) + 1e3 * end.rounding
+    allowed = _SAME_POINT * dense.length(move) + _SAME_POINT_ROUNDINGS * end.rounding
     return jnp.isfinite(position[0]) & (dense.length(back + move) <= allowed)
