@@ -42,8 +42,8 @@ from riemstat.manifolds.spd.space import SPD as SPD
 from riemstat.manifolds.spd.space import SPDMetric as SPDMetric
 from riemstat.manifolds.sphere import Sphere as Sphere
 from riemstat.manifolds.torus import Torus as Torus
+from riemstat.moments.comparison import model_probabilities as model_probabilities
 from riemstat.moments.evidence import MarginalLikelihood as MarginalLikelihood
-from riemstat.moments.evidence import model_probabilities as model_probabilities
 from riemstat.moments.model import MomentModel as MomentModel
 from riemstat.moments.snp.density import ConditionalDensity as ConditionalDensity
 from riemstat.moments.snp.fit import DensityFit as DensityFit

@@ -29,7 +29,7 @@ from riemstat.moments.level_set import MomentSet
 from riemstat.moments.priors import read_density_prior
 from riemstat.moments.problem import Problem, Specification
 from riemstat.moments.snp.data import read_series
-from riemstat.moments.snp.density import ConditionalDensity
+from riemstat.moments.snp.density import ConditionalDensity, fit_density
 from riemstat.moments.snp.fit import DensityFit
 from riemstat.moments.snp.forms import read_parameters, split
 from riemstat.moments.snp.snp import SNP
@@ -146,6 +146,11 @@ class MomentModel:
     def density_fit(self) -> DensityFit:
         """The density's maximum likelihood fit, without the conditions."""
         return self._setup().fit
+
+    @property
+    def observed(self) -> np.ndarray:
+        """The rows of the data that are in the likelihood: all but the first lags."""
+        return self._series.values[self._setup().spec.first :].copy()
 
     @property
     def start(self) -> np.ndarray:
@@ -299,7 +304,7 @@ class MomentModel:
             return result
 
         joint, prior = map(integrate, (laplace, prior_laplace), paths)
-        return MarginalLikelihood(joint, prior, self._observations)
+        return MarginalLikelihood(joint, prior, self.observed)
 
     def __repr__(self) -> str:
         setup = self._setup()
@@ -312,15 +317,11 @@ class MomentModel:
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_last": None}  # programs cannot be pickled
 
-    @property
-    def _observations(self) -> np.ndarray:
-        return self._series.values[self._setup().spec.first :]
-
     def _setup(self) -> _Setup:
         """Return the fit and the search's results, made again if users' functions have changed."""
         if self._last is not None and _is_same(self._last.spec.problem(), self._last.problem):
             return self._last
-        fit = self._density._fit(self._series, self._lags, self._warned)
+        fit = fit_density(self._density, self._series, self._lags, self._warned)
         prior = read_density_prior(self._density_prior, fit)
         given = self._moments, self._layout, self._guess, self._lags, self._log_prior, self._support
         spec = Specification(self._series, self._density, *given, prior, self._warned)

@@ -16,7 +16,7 @@ from riemstat._numerics import dense
 from riemstat.errors import InputError
 from riemstat.moments.priors import DensityPrior
 from riemstat.moments.snp.data import Series, lagged
-from riemstat.moments.snp.density import ConditionalDensity
+from riemstat.moments.snp.density import ConditionalDensity, form_of, lost_rows
 from riemstat.moments.snp.forms import Form, Layout, at_times, with_dict
 from riemstat.moments.snp.hermite import Rule
 from riemstat.moments.snp.maximize import Likelihood
@@ -125,7 +125,7 @@ class Specification:
     @property
     def first(self) -> int:
         """The number of rows that serve only as lags."""
-        return max(self.lags, self.density._lost_rows)
+        return max(self.lags, lost_rows(self.density))
 
     def problem(self, inverse_temperature: float = 1.0) -> Problem:
         """Pass the user's functions, as they are now, through the door."""
@@ -142,7 +142,7 @@ class Specification:
         example = [series.values[first], past[..., 0]]
         self._check_moments(example, shape[2])
         return Problem(
-            Likelihood.of(self.density._form(series, self.warned), series, first),
+            Likelihood.of(form_of(self.density, series, self.warned), series, first),
             series.centre,
             series.root,
             past,

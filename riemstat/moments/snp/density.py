@@ -27,9 +27,10 @@ from riemstat.moments.snp.forms import (
     with_dict,
 )
 from riemstat.moments.snp.hermite import Rule, lebesgue_rule
-from riemstat.moments.snp.maximize import Likelihood, Optimum, climb, covariance_at
+from riemstat.moments.snp.maximize import Likelihood, Objective, Optimum, climb, covariance_at
 
 _MASS_NODES = {1: 80, 2: 40, 3: 24}  # beyond three columns the check would cost too much
+_MASS_ERROR = 0.1
 
 
 class ConditionalDensity:
@@ -86,74 +87,85 @@ class ConditionalDensity:
         -------
         DensityFit
         """
-        return self._fit(read_series(data))
+        return fit_density(self, read_series(data))
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"
 
-    @property
-    def _lost_rows(self) -> int:
-        return as_count(self.lags, "lags", 0)
 
-    def _fit(self, series: Series, first: int = 0, warned: set[str] | None = None) -> DensityFit:
-        """Fit to the rows from `first` on, or from as soon after as the density's lags allow."""
-        first = max(first, self._lost_rows)
-        form = self._form(series, set() if warned is None else warned)
-        require_rows(series, first, len(form.labels))
-        likelihood = Likelihood.of(form, series, first)
-        objective, optimum = self._maximize(likelihood)
-        covariance, loose = covariance_at(objective, optimum)
-        if loose is not None:
-            _warn(
-                f"The data hardly determine {form.labels[loose]} of {self!r}, so its standard "
-                "error is no guide. A smaller density would fit as well.",
-                ConvergenceWarning,
-            )
-        value = float(optimum.value - likelihood.observations * series.log_stretch)
-        return DensityFit(self, optimum.rho, covariance, value, None, series, likelihood)
+# These are functions, so that no name in a user's subclass can collide with them. `SNP` registers
+# its own.
+@functools.singledispatch
+def lost_rows(density: ConditionalDensity) -> int:
+    """Return the number of first rows that serve only as the density's lags."""
+    return as_count(density.lags, "lags", 0)
 
-    def _maximize(self, likelihood: Likelihood) -> tuple[Any, Optimum]:
-        form, objective = likelihood.form, likelihood.with_slope
-        if not np.isfinite(objective(form.start())[0]):
-            raise InputError(
-                f"`log_density` of {self!r} is not finite for all the data at its `start`. It "
-                "sees whitened data, which have mean zero and both signs."
-            )
-        optimum = climb(objective, form.start(), likelihood.observations)
-        if count := _MASS_NODES.get(width := len(likelihood.z)):
-            nodes, weights = lebesgue_rule(count, width)
-            stretched = Rule(np.sinh(nodes / 3) * 2, weights * np.cosh(nodes / 3).prod(axis=1))
-            recent = at_times(likelihood.history, [-1])
-            mass = _mass(form, optimum.rho, recent, stretched) * (2 / 3) ** width
-            if not abs(mass - 1) < 0.1:
-                raise InputError(
-                    f"The density of {self!r} integrates to {mass:.3g}, not 1. Include its "
-                    "constant in `log_density`; if it is narrow, write `location` and `scale`."
-                )
-        return objective, optimum
 
-    def _form(self, series: Series, warned: set[str]) -> Form:
-        k, kind = len(series.columns), type(self).__name__
-        layout, start = read_parameters(self.start(k), f"The result of {kind}.start")
-        z = series.whiten(series.values[: self._lost_rows + 1]).T
-        past = z[-2::-1]
-
-        def traced(name: str, example: list[np.ndarray], shape: Any) -> TracedFunction:
-            function = with_dict(getattr(self, name), layout)
-            name = f"{kind}.{name}"
-            return trace_function(
-                function, [*example, start], name=name, shape=shape, warned=warned
-            )
-
-        return UsersForm(
-            traced("log_density", [z[-1], past], ()),
-            traced("location", [past], (k,)),
-            traced("scale", [past], (k, k)),
-            traced("support", [], None),
-            start,
-            layout,
-            past.shape,
+def fit_density(
+    density: ConditionalDensity, series: Series, first: int = 0, warned: set[str] | None = None
+) -> DensityFit:
+    """Fit to the rows from `first` on, or from as soon after as the density's lags allow."""
+    first = max(first, lost_rows(density))
+    form = form_of(density, series, set() if warned is None else warned)
+    require_rows(series, first, len(form.labels))
+    likelihood = Likelihood.of(form, series, first)
+    objective, optimum = maximize(density, likelihood)
+    covariance, loose = covariance_at(objective, optimum)
+    if loose is not None:
+        _warn(
+            f"The data hardly determine {form.labels[loose]} of {density!r}, so its standard "
+            "error is no guide. A smaller density would fit as well.",
+            ConvergenceWarning,
         )
+    value = float(optimum.value - likelihood.observations * series.log_stretch)
+    return DensityFit(density, optimum.rho, covariance, value, None, series, likelihood)
+
+
+@functools.singledispatch
+def maximize(density: ConditionalDensity, likelihood: Likelihood) -> tuple[Objective, Optimum]:
+    """Return the log likelihood Σₜ log f(zₜ | pastₜ, rho), with its gradient, and its maximum."""
+    form, objective = likelihood.form, likelihood.with_slope
+    if not np.isfinite(objective(form.start())[0]):
+        raise InputError(
+            f"`log_density` of {density!r} is not finite for all the data at its `start`. It "
+            "sees whitened data, which have mean zero and both signs."
+        )
+    optimum = climb(objective, form.start(), likelihood.observations)
+    if count := _MASS_NODES.get(width := len(likelihood.z)):
+        nodes, weights = lebesgue_rule(count, width)
+        stretched = Rule(np.sinh(nodes / 3) * 2, weights * np.cosh(nodes / 3).prod(axis=1))
+        recent = at_times(likelihood.history, [-1])
+        mass = _mass(form, optimum.rho, recent, stretched) * (2 / 3) ** width
+        if not abs(mass - 1) < _MASS_ERROR:
+            raise InputError(
+                f"The density of {density!r} integrates to {mass:.3g}, not 1. Include its "
+                "constant in `log_density`; if it is narrow, write `location` and `scale`."
+            )
+    return objective, optimum
+
+
+@functools.singledispatch
+def form_of(density: ConditionalDensity, series: Series, warned: set[str]) -> Form:
+    """Return the density as compiled code takes it, for these columns."""
+    k, kind = len(series.columns), type(density).__name__
+    layout, start = read_parameters(density.start(k), f"The result of {kind}.start")
+    z = series.whiten(series.values[: lost_rows(density) + 1]).T
+    past = z[-2::-1]
+
+    def traced(name: str, example: list[np.ndarray], shape: Any) -> TracedFunction:
+        function = with_dict(getattr(density, name), layout)
+        name = f"{kind}.{name}"
+        return trace_function(function, [*example, start], name=name, shape=shape, warned=warned)
+
+    return UsersForm(
+        traced("log_density", [z[-1], past], ()),
+        traced("location", [past], (k,)),
+        traced("scale", [past], (k, k)),
+        traced("support", [], None),
+        start,
+        layout,
+        past.shape,
+    )
 
 
 @functools.partial(
@@ -186,6 +198,10 @@ class UsersForm:
     @property
     def memory(self) -> int:
         return self.past_shape[0]
+
+    @property
+    def lost_rows(self) -> int:
+        return self.memory
 
     @property
     def is_recursive(self) -> bool:

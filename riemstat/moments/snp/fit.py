@@ -185,7 +185,8 @@ class DensityFit:
         return _mean_and_covariance(form, self.estimate, self._condition, rule)
 
     def _next(self, history: Any) -> Condition:
-        (form, z, own), lost = self._likelihood, self.density._lost_rows
+        form, z, own = self._likelihood
+        lost = form.lost_rows
         rows, first = self._series.values, int(own.length[0])
         if history is not None:
             rows, first = read_rows(history, "history")[0], lost

@@ -60,6 +60,10 @@ class Form(Protocol):
         """The number of rows that a history must hold."""
 
     @property
+    def lost_rows(self) -> int:
+        """The number of first rows that serve only as lags."""
+
+    @property
     def is_recursive(self) -> bool:
         """Whether `condition` needs every time, in order."""
 

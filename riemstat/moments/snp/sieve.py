@@ -102,6 +102,10 @@ class Sieve:
         return self.var + self.arch
 
     @property
+    def lost_rows(self) -> int:
+        return self.var
+
+    @property
     def is_recursive(self) -> bool:
         return self.garch > 0
 

@@ -8,16 +8,22 @@ import numpy as np
 from riemstat._validation import as_choice, as_count
 from riemstat.errors import InputError
 from riemstat.moments.snp.data import Series, read_series, require_rows, upper_root
-from riemstat.moments.snp.density import ConditionalDensity
+from riemstat.moments.snp.density import (
+    ConditionalDensity,
+    fit_density,
+    form_of,
+    lost_rows,
+    maximize,
+)
 from riemstat.moments.snp.fit import DensityFit
-from riemstat.moments.snp.maximize import Likelihood, Optimum, climb
+from riemstat.moments.snp.maximize import Likelihood, Objective, Optimum, climb
 from riemstat.moments.snp.sieve import Sieve
 
 _RESTARTS = 8
 # The likelihood is zero wherever P is zero at an observation. Filling those zeros at first lets
 # the search cross them.
 _SOFTENINGS = (0.1, 0.003, 0.0)
-_ROUGHLY = 1e-4
+_ROUGHLY, _CLOSELY = 1e-4, 1e-7  # gradients at which a softened search, and the last, stop
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,82 +91,89 @@ class SNP(ConditionalDensity):
         """
         series = read_series(data)
         if select is None:
-            return self._fit(series)
+            return fit_density(self, series)
         as_choice(select, "select", ("bic",))
         import pandas as pd
 
-        scores = self._scores(series)
+        scores = _scores(self, series)
         ranked = sorted(scores, key=scores.__getitem__)
         table = pd.DataFrame([{**dataclasses.asdict(snp), "bic": scores[snp]} for snp in ranked])
-        return dataclasses.replace(ranked[0]._fit(series), selection=table)
+        return dataclasses.replace(fit_density(ranked[0], series), selection=table)
 
-    @property
-    def _lost_rows(self) -> int:
-        return self.var
 
-    def _form(self, series: Series, warned: set[str]) -> Sieve:
-        return self._sieve(len(series.columns))
+@lost_rows.register
+def _lost_rows(snp: SNP) -> int:
+    return snp.var
 
-    def _sieve(self, width: int) -> Sieve:
-        return Sieve(width, self.degree, self.interactions, self.var, self.arch, self.garch)
 
-    def _scores(self, series: Series) -> dict["SNP", float]:
-        largest = self._form(series, set())
-        require_rows(series, self.var, len(largest.labels))
-        likelihood = Likelihood.of(largest, series, self.var)
-        variances = [
-            (p, q) for p in range(self.arch + 1) for q in range(self.garch + 1) if p or not q
-        ]
-        shapes = [(d, i) for d in range(self.degree + 1) for i in range(self.interactions + 1)]
-        groups = [
-            [{"var": lags} for lags in range(self.var + 1)],
-            [{"arch": p, "garch": q} for p, q in variances],
-            [{"degree": d, "interactions": i} for d, i in shapes if i != 1 and i <= d],
-        ]
-        scores: dict[SNP, float] = {}
-        best, before = SNP(), None
-        while best != before:
-            before = best
-            for group in groups:
-                for snp in (dataclasses.replace(best, **change) for change in group):
-                    if snp not in scores:
-                        value = snp._maximize(likelihood)[1].value
-                        value -= likelihood.observations * series.log_stretch
-                        size = len(snp._sieve(largest.width).labels)
-                        scores[snp] = size * np.log(likelihood.observations) - 2 * value
-                best = min(scores, key=scores.__getitem__)
-        return scores
+@form_of.register
+def _form(snp: SNP, series: Series, warned: set[str]) -> Sieve:
+    return _sieve(snp, len(series.columns))
 
-    def _maximize(self, likelihood: Likelihood) -> tuple[Any, Optimum]:
-        """The likelihood's sieve may be larger than this one, whose missing terms are then zero."""
-        sieve: Any = likelihood.form
-        own, rng = self._sieve(sieve.width), np.random.default_rng(0)
-        free = np.array([sieve.labels.index(label) for label in own.labels])
-        terms = len(own.powers) - 1
 
-        def softened(softening: float) -> Any:
-            return lambda rho: likelihood.with_slope(rho, softening)
+def _sieve(snp: SNP, width: int) -> Sieve:
+    return Sieve(width, snp.degree, snp.interactions, snp.var, snp.arch, snp.garch)
 
-        def varied(rho: np.ndarray, size: float, flips: bool = True) -> np.ndarray:
-            rho = rho.copy()
-            rho[free[:terms]] = size * rng.standard_normal(terms)
-            if flips:  # the relative signs in P_j make separate maxima
-                sieve.parts(rho).P[:, 1:] *= rng.choice([-1, 1], (sieve.arch, sieve.width - 1))
-            return rho
 
-        start = np.zeros(len(sieve.labels))
-        start[free] = _by_least_squares(own, likelihood)
-        starts = [start] + [varied(start, 0) for _ in range(4 * (self.arch and sieve.width > 1))]
-        found = [climb(softened(0.0), rho, likelihood.observations, free[terms:]) for rho in starts]
-        normal = max(found, key=lambda optimum: optimum.value).rho
-        for size in np.geomspace(0.01, 0.3, _RESTARTS) if terms else ():
-            rho = varied(normal, size, flips=size > 0.05)
-            for softening in _SOFTENINGS:
-                slope = _ROUGHLY if softening else 1e-7
-                rho, value = climb(softened(softening), rho, likelihood.observations, free, slope)
-            found.append(Optimum(rho, value))
-        rho, value = max(found, key=lambda optimum: optimum.value)
-        return softened(0.0), Optimum(_with_usual_signs(sieve, rho), value)
+def _scores(snp: SNP, series: Series) -> dict[SNP, float]:
+    """Return BIC = p log(n) − 2 log likelihood for each order tried, up to those of `snp`."""
+    largest = _sieve(snp, len(series.columns))
+    require_rows(series, snp.var, len(largest.labels))
+    likelihood = Likelihood.of(largest, series, snp.var)
+    variances = [(p, q) for p in range(snp.arch + 1) for q in range(snp.garch + 1) if p or not q]
+    shapes = [(d, i) for d in range(snp.degree + 1) for i in range(snp.interactions + 1)]
+    groups = [
+        [{"var": lags} for lags in range(snp.var + 1)],
+        [{"arch": p, "garch": q} for p, q in variances],
+        [{"degree": d, "interactions": i} for d, i in shapes if i != 1 and i <= d],
+    ]
+    scores: dict[SNP, float] = {}
+    best, before = SNP(), None
+    while best != before:
+        before = best
+        for group in groups:
+            for trial in (dataclasses.replace(best, **change) for change in group):
+                if trial not in scores:
+                    value = _maximize(trial, likelihood)[1].value
+                    value -= likelihood.observations * series.log_stretch
+                    size = len(_sieve(trial, largest.width).labels)
+                    scores[trial] = size * np.log(likelihood.observations) - 2 * value
+            best = min(scores, key=scores.__getitem__)
+    return scores
+
+
+@maximize.register
+def _maximize(snp: SNP, likelihood: Likelihood) -> tuple[Objective, Optimum]:
+    """The likelihood's sieve may be larger than this SNP's, whose missing terms are then zero."""
+    sieve = likelihood.form
+    assert isinstance(sieve, Sieve)
+    own, rng = _sieve(snp, sieve.width), np.random.default_rng(0)
+    free = np.array([sieve.labels.index(label) for label in own.labels])
+    terms = len(own.powers) - 1
+
+    def softened(softening: float) -> Objective:
+        return lambda rho: likelihood.with_slope(rho, softening)
+
+    def varied(rho: np.ndarray, size: float, flips: bool = True) -> np.ndarray:
+        rho = rho.copy()
+        rho[free[:terms]] = size * rng.standard_normal(terms)
+        if flips:  # the relative signs in P_j make separate maxima
+            sieve.parts(rho).P[:, 1:] *= rng.choice([-1, 1], (sieve.arch, sieve.width - 1))
+        return rho
+
+    start = np.zeros(len(sieve.labels))
+    start[free] = _by_least_squares(own, likelihood)
+    starts = [start] + [varied(start, 0) for _ in range(4 * (snp.arch and sieve.width > 1))]
+    found = [climb(softened(0.0), rho, likelihood.observations, free[terms:]) for rho in starts]
+    normal = max(found, key=lambda optimum: optimum.value).rho
+    for size in np.geomspace(0.01, 0.3, _RESTARTS) if terms else ():
+        rho = varied(normal, size, flips=size > 0.05)
+        for softening in _SOFTENINGS:
+            slope = _ROUGHLY if softening else _CLOSELY
+            rho, value = climb(softened(softening), rho, likelihood.observations, free, slope)
+        found.append(Optimum(rho, value))
+    rho, value = max(found, key=lambda optimum: optimum.value)
+    return softened(0.0), Optimum(_with_usual_signs(sieve, rho), value)
 
 
 def _by_least_squares(sieve: Sieve, likelihood: Likelihood) -> np.ndarray:
