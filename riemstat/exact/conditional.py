@@ -6,7 +6,9 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from riemstat._engine.running.jobs import ExecutorLike
 from riemstat._validation import Seed, as_float_array
 from riemstat.errors import InputError, InputWarning, _warn
 from riemstat.exact.result import ExactTestResult
@@ -21,7 +23,7 @@ from riemstat.manifolds.fibres.additive import (
 
 
 def conditional_test(
-    x: Any,
+    x: ArrayLike,
     sufficient: Callable[..., Any],
     statistic: str | Callable[..., Any],
     *,
@@ -31,7 +33,7 @@ def conditional_test(
     replicates: int = 9999,
     sweeps: int | None = None,
     rng: Seed = None,
-    executor: Any = None,
+    executor: ExecutorLike = None,
     progress: bool | str = "auto",
     checkpoint: str | os.PathLike[str] | None = None,
 ) -> ExactTestResult:

@@ -7,7 +7,9 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from riemstat._engine.running.jobs import ExecutorLike
 from riemstat._validation import Seed
 from riemstat.exact.result import ExactTestResult
 from riemstat.exact.scheme import Options, run_test
@@ -17,13 +19,13 @@ from riemstat.manifolds.fibres.gamma import GammaFibre
 
 
 def gamma_test(
-    x: Any,
+    x: ArrayLike,
     *,
     statistic: str | Callable[..., Any] = "anderson-darling",
     replicates: int = 9999,
     sweeps: int | None = None,
     rng: Seed = None,
-    executor: Any = None,
+    executor: ExecutorLike = None,
     progress: bool | str = "auto",
     checkpoint: str | os.PathLike[str] | None = None,
 ) -> ExactTestResult:
@@ -43,7 +45,7 @@ def gamma_test(
     replicates : int
         The least possible p-value is 1 / (replicates + 1).
     sweeps : int, optional
-        Of the Gibbs sampler, in each leg. Any number gives an exact test, and too few a weak one.
+        Of the Gibbs sampler, in each run. Any number gives an exact test, and too few a weak one.
         By default a pilot run chooses it.
     rng : int or numpy.random.Generator, optional
     executor, progress, checkpoint
@@ -56,7 +58,7 @@ def gamma_test(
     Warns
     -----
     ConvergenceWarning
-        If the legs are too short to forget their start; checked from 999 replicates up.
+        If the runs are too short to forget their start; checked from 999 replicates up.
     InputWarning
         If ties, as from coarse rounding, may be what made a named statistic large.
 
@@ -75,7 +77,10 @@ def gamma_test(
 
 
 def _fit(sample: np.ndarray) -> tuple[float, float]:
-    """Return the maximum likelihood shape and scale, which are the same all over the fibre."""
+    """Return the maximum likelihood shape and scale, which are the same all over the fibre.
+
+    The shape a solves log a − ψ(a) = log(mean x) − mean(log x), and the scale is mean x / a.
+    """
     from scipy.special import digamma, polygamma
 
     mean = math.fsum(sample) / len(sample)

@@ -6,7 +6,9 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from riemstat._engine.running.jobs import ExecutorLike
 from riemstat._validation import Seed, as_count
 from riemstat.errors import ConvergenceError
 from riemstat.exact.result import ExactTestResult
@@ -17,14 +19,14 @@ from riemstat.manifolds.fibres.smooth_family import Fit, fit_moments
 
 
 def neyman_test(
-    u: Any,
+    u: ArrayLike,
     *,
     order: int = 4,
     statistic: str | Callable[..., Any] | None = None,
     replicates: int = 9999,
     sweeps: int | None = None,
     rng: Seed = None,
-    executor: Any = None,
+    executor: ExecutorLike = None,
     progress: bool | str = "auto",
     checkpoint: str | os.PathLike[str] | None = None,
 ) -> ExactTestResult:

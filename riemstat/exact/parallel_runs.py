@@ -1,10 +1,10 @@
-"""Legs: runs of the Gibbs sampler for a fixed number of sweeps, of which only the end is kept."""
+"""Parallel runs of the Gibbs sampler, of a fixed number of sweeps. Only their ends are kept."""
 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from riemstat._engine.compiling.batching import map_rows
 from riemstat._engine.compiling.cache import compiled
@@ -16,18 +16,18 @@ _NUMBERS_IN_A_CALL = 2**14
 
 
 class NullLaw(NamedTuple):
-    """A fibre's snapshot, and the log of the family's base density if that is not flat."""
+    """A fibre's compiled geometry, and the log of the family's base density if that is not flat."""
 
     geometry: Any
     log_base: TracedFunction | None
 
     @property
     def capacity(self) -> int:
-        """The number of legs in one call of compiled code."""
+        """The number of runs in one call of compiled code."""
         return int(np.clip(_NUMBERS_IN_A_CALL // self.geometry._size, 4, 256))
 
     def run(self, starts: np.ndarray, rng_states: np.ndarray, sweeps: int) -> np.ndarray:
-        """Return the end of one leg for each stream, from one start or from one for each."""
+        """Return the end of one run for each random state, from one start or from one for each."""
         shape, capacity = self.geometry.shape, self.capacity
         starts, ends = np.broadcast_to(starts, (len(rng_states), *shape)), []
         for first in range(0, len(rng_states), capacity):
@@ -39,13 +39,13 @@ class NullLaw(NamedTuple):
 
 
 @compiled
-def _run(law: NullLaw, points: Any, rng_states: Any, used: Any, sweeps: Any) -> Any:
-    def sweep(_: Any, carry: Any) -> Any:
+def _run(law: NullLaw, points: Array, rng_states: Array, used: Array, sweeps: Array) -> Array:
+    def sweep(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         return sweep_at_once(law.geometry, carry[0], carry[1], None, log_base=law.log_base)[:2]
 
-    def run(at: Any, points: Any) -> Any:
+    def run(at: Array, points: Array) -> Array:
         position, rng_state = lax.fori_loop(0, sweeps, sweep, (points[at].ravel(), rng_states[at]))
-        # A shuffle commutes with the sweeps, so the leg is still its own reverse.
+        # A shuffle commutes with the sweeps, so the run is still its own reverse.
         order, _ = shuffled_indices(rng_state, law.geometry.n)
         return points.at[at].set(jnp.reshape(position, law.geometry.shape)[order])
 
@@ -69,5 +69,5 @@ def require_regular(geometry: Any, sample: np.ndarray) -> None:
         )
 
 
-def _jacobian(geometry: Any, position: Any) -> Any:
+def _jacobian(geometry: Any, position: Array) -> Array:
     return geometry._residual_jacobian(position)

@@ -26,7 +26,7 @@ class ExactTestResult:
         The statistic of each replicate.
     statistic_name : str
     sweeps : int
-        Of the Gibbs sampler, in each leg.
+        Of the Gibbs sampler, in each run.
     fit : dict of str to float
         The maximum likelihood `shape` and `scale` in `gamma_test`; empty in the others.
 

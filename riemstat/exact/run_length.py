@@ -1,4 +1,4 @@
-"""How many sweeps a leg needs in order to forget its start.
+"""How many sweeps a run needs in order to forget its start.
 
 The test is exact only if that number tells nothing of the data but their sufficient statistic. So
 the pilot run that chooses it starts from a sample made from that statistic alone.
@@ -17,7 +17,7 @@ _FIRST_LAG = 4
 _MOST_QUANTILES = 64
 _MEASURABLE = 0.35  # a correlation low enough to extrapolate from
 _NOISE = 0.1
-_WANTED = 0.01  # between a leg's ends; between the data and a replicate it is the square of this
+_WANTED = 0.01  # between a run's ends; between the data and a replicate it is the square of this
 
 
 def choose_sweeps(

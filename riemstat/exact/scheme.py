@@ -1,11 +1,13 @@
 """The parallel scheme of Besag and Clifford, "Generalized Monte Carlo significance tests".
 
-One leg runs backward from the data to a hub, and each replicate runs forward from the hub. Given
+One run goes backward from the data to a hub, and each replicate runs forward from the hub. Given
 the hub, the data and the replicates are independent draws of one law, so the data's rank among
 them is uniform, whether or not the chain mixes. The chain is reversible: backward is forward.
+The p-value is (1 + #{replicates at least as extreme as the data}) / (replicates + 1).
 """
 
 import dataclasses
+import os
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,7 +16,7 @@ import numpy as np
 
 from riemstat._engine.callbacks import callback
 from riemstat._engine.running.chains import run_chains
-from riemstat._engine.running.jobs import Job, Records
+from riemstat._engine.running.jobs import ExecutorLike, Job, Records
 from riemstat._engine.tracing.trace import trace_function
 from riemstat._numerics import random
 from riemstat._validation import Seed, as_count, as_generator, require_memory
@@ -31,7 +33,7 @@ _REPLICATES_IN_A_TASK, _MOST_TASKS = 500, 16
 _MOST_MEMORY = 0.45
 _MOST_FROM_TIES = 0.012  # of Cramér-von Mises's statistic, whose null mean is near 0.06
 _RUNAWAY = 1e6  # times the data's range
-_CHECKED_FROM = 999  # replicates; for fewer, checking the legs would cost as much as the test
+_CHECKED_FROM = 999  # replicates; for fewer, checking the runs would cost as much as the test
 
 
 class Options(NamedTuple):
@@ -40,15 +42,15 @@ class Options(NamedTuple):
     replicates: int
     sweeps: int | None
     rng: Seed
-    executor: Any
+    executor: ExecutorLike
     progress: bool | str
-    checkpoint: Any
+    checkpoint: str | os.PathLike[str] | None
 
 
 class _Hub(NamedTuple):
     point: np.ndarray
-    sweeps: Any
-    rng_state: Any  # from which each replicate takes its own
+    sweeps: int
+    rng_state: np.uint64  # from which each replicate takes its own
 
 
 @dataclasses.dataclass(eq=False)

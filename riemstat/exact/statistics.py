@@ -1,4 +1,8 @@
-"""Test statistics, each evaluated on a stack of samples. Large values speak against the model."""
+"""Test statistics, each evaluated on a stack of samples. Large values speak against the model.
+
+Fᵢ is the fitted distribution function at the i-th smallest of n values. The formulas are those of
+Stephens, "EDF statistics for goodness of fit and some comparisons".
+"""
 
 import functools
 from collections.abc import Callable
@@ -27,17 +31,20 @@ class Statistic(NamedTuple):
 
 
 def _anderson_darling(below: np.ndarray, above: np.ndarray) -> np.ndarray:
+    """A² = −n − Σ (2i − 1) (log Fᵢ + log(1 − Fₙ₊₁₋ᵢ)) / n."""
     n, least = below.shape[1], np.finfo(float).tiny
     logs = np.log(np.maximum(below, least)) + np.log(np.maximum(above[:, ::-1], least))
     return -n - np.mean(logs * np.arange(1, 2 * n, 2), axis=1)
 
 
 def _cramer_von_mises(below: np.ndarray, above: np.ndarray) -> np.ndarray:
+    """W² = 1 / 12n + Σ (Fᵢ − (i − ½) / n)²."""
     n = below.shape[1]
     return 1 / (12 * n) + np.sum((below - (np.arange(n) + 0.5) / n) ** 2, axis=1)
 
 
 def _kolmogorov_smirnov(below: np.ndarray, above: np.ndarray) -> np.ndarray:
+    """D = 1 / 2n + max |Fᵢ − (i − ½) / n|."""
     n = below.shape[1]
     return 0.5 / n + np.abs(below - (np.arange(n) + 0.5) / n).max(axis=1)
 
@@ -50,7 +57,9 @@ _NAMED = {
 _SCIPY_NAMES = dict(zip(("ad", "cvm", "ks"), _NAMED))
 
 
-def as_statistic(statistic: Any, fitted: Callable[[], Tails], is_users: bool = False) -> Statistic:
+def as_statistic(
+    statistic: str | Callable[..., Any], fitted: Callable[[], Tails], is_users: bool = False
+) -> Statistic:
     """Take a name or a user's function. `fitted` is called only for a name."""
     if callable(statistic):
         name = getattr(statistic, "__name__", "<lambda>").replace("<lambda>", "statistic")
@@ -67,7 +76,9 @@ def as_statistic(statistic: Any, fitted: Callable[[], Tails], is_users: bool = F
     return Statistic(name, function, is_users, sees_ties=True)
 
 
-def _apply_to_tails(distance: Any, tails: Tails, samples: np.ndarray) -> np.ndarray:
+def _apply_to_tails(
+    distance: Callable[[np.ndarray, np.ndarray], np.ndarray], tails: Tails, samples: np.ndarray
+) -> np.ndarray:
     return distance(*tails(np.sort(samples, axis=1)))
 
 

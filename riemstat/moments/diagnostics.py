@@ -1,9 +1,8 @@
 """Warnings for a model that runs, but whose posterior would mislead."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from riemstat._engine.callbacks import user_code
 from riemstat._engine.compiling.batching import map_rows
@@ -23,7 +22,7 @@ _RUNAWAY = 1000.0  # of Laplace's standard deviations
 def model_warnings(
     spec: Specification, fit: DensityFit, laplace: LaplaceApproximation
 ) -> list[str]:
-    """Return a sentence or two for each doubt that arises before any draw is made."""
+    """Return a sentence or two for each warning that arises before any draw is made."""
     messages, names = [], np.array(labels_of(spec.layout))
     if redundant := "; ".join(laplace.redundancies()):
         messages.append(
@@ -113,6 +112,6 @@ def _in_the_data(
     return values
 
 
-def _at_observation(shared: tuple[TracedFunction, Any], y: Any, past: Any) -> Any:
+def _at_observation(shared: tuple[TracedFunction, Array], y: Array, past: Array) -> Array:
     moments, theta = shared
     return jnp.ravel(moments(y, past, theta))

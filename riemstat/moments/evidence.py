@@ -11,6 +11,8 @@ from riemstat.sampling.normalizing.integration import NormalizingConstant
 class MarginalLikelihood:
     """The mean of the likelihood under the prior, which is normalized on the level set.
 
+    That is ∫ likelihood × prior / ∫ prior, with both integrals over the level set.
+
     Attributes
     ----------
     joint, prior : NormalizingConstant

@@ -23,7 +23,10 @@ _CHECKED_DRAWS = 12
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class LaplaceApproximation:
-    """The posterior, or the prior, near its mode."""
+    """The posterior, or the prior, near its mode: the law of centre + scale T z, with z ~ N(0, I).
+
+    The columns of T are an orthonormal basis of the tangent space, in the coordinates of `scale`.
+    """
 
     search: Search
     centre: np.ndarray  # on the level set
@@ -126,7 +129,8 @@ def find_laplace(
 ) -> LaplaceApproximation:
     """Search from the density's fit and the user's guess, or say why nothing is found.
 
-    The prior's bulk must be `like` the posterior's: of the same conditions, so of one measure.
+    The prior's approximation must be `like` the posterior's: of the same conditions, and so of
+    one measure.
     """
     search = Search(Quadrature(problem), fit.standard_errors, nodes or 4)
     quadrature = search.quadrature

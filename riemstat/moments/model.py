@@ -7,8 +7,10 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from riemstat._engine.compiling.batching import map_rows
+from riemstat._engine.running.jobs import ExecutorLike
 from riemstat._engine.tracing.traced_array import TracedArray, holds_traced, unwrap, wrap
 from riemstat._validation import (
     Seed,
@@ -106,7 +108,7 @@ class MomentModel:
 
     def __init__(
         self,
-        data: Any,
+        data: ArrayLike,
         moments: Callable[..., Any],
         theta: Mapping[str, Any],
         *,
@@ -204,7 +206,7 @@ class MomentModel:
         method: str = "auto",
         thin: int = 1,
         rng: Seed = None,
-        executor: Any = None,
+        executor: ExecutorLike = None,
         progress: bool | str = "auto",
         checkpoint: Path = None,
     ) -> Draws:
@@ -260,7 +262,7 @@ class MomentModel:
         chains: int = 4,
         method: str = "auto",
         rng: Seed = None,
-        executor: Any = None,
+        executor: ExecutorLike = None,
         progress: bool | str = "auto",
         checkpoint: Path = None,
     ) -> MarginalLikelihood:
@@ -315,7 +317,7 @@ class MomentModel:
         )
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_last": None}  # programs cannot be pickled
+        return {**vars(self), "_last": None}  # traced functions cannot be pickled
 
     def _setup(self) -> _Setup:
         """Return the fit and the search's results, made again if users' functions have changed."""
@@ -336,7 +338,7 @@ class MomentModel:
 
 
 def _is_same(first: Problem, second: Problem) -> bool:
-    """A function that runs on the host is new each time, since nothing is known of its state."""
+    """A function that runs as a callback is new each time, since nothing is known of its state."""
     flatten: Any = jax.tree_util.tree_flatten
     (ours, our_tree), (theirs, their_tree) = map(flatten, (first, second))
     pairs = zip(ours, theirs)

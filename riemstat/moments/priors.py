@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from riemstat._engine.tracing.trace import trace_function
 from riemstat._validation import as_float_array
@@ -29,7 +30,7 @@ class DensityPrior:
         """Whether it is known to be improper."""
         return self.function is None and bool(np.isinf(self.sd).any())
 
-    def for_compiled_code(self, warned: set[str]) -> Any:
+    def for_compiled_code(self, warned: set[str]) -> Callable[[Array], Array]:
         """Return a pytree that can be called on `rho`."""
         if self.function is None:
             return jax.tree_util.Partial(_normal, self.mean, 1 / self.sd)
@@ -38,12 +39,12 @@ class DensityPrior:
         )
 
 
-def _normal(mean: Any, inverse_sd: Any, rho: Any) -> Any:
+def _normal(mean: Array, inverse_sd: Array, rho: Array) -> Array:
     constants = jnp.where(inverse_sd > 0, jnp.log(inverse_sd / np.sqrt(2 * np.pi)), 0.0)
     return jnp.sum(constants - ((rho - mean) * inverse_sd) ** 2 / 2)
 
 
-def read_density_prior(given: Any, fit: DensityFit) -> DensityPrior:
+def read_density_prior(given: object, fit: DensityFit) -> DensityPrior:
     """Interpret the argument `density_prior`."""
     flat = np.full(len(fit.estimate), np.inf)
     if callable(given):

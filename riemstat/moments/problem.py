@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from riemstat._engine.callbacks import user_code
 from riemstat._engine.tracing.trace import plain_call, trace_function
@@ -27,25 +28,25 @@ Function = Callable[..., Any]
 class Times(NamedTuple):
     """The observations that q averages over, and their weights."""
 
-    rows: Any  # None for all
-    weights: Any
+    rows: np.ndarray | None  # None for all
+    weights: np.ndarray
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    """The pytree. `heat` multiplies the log likelihood: 1 for the posterior, 0 for the prior."""
+    """The pytree. `inverse_temperature`, β, is 1 for the posterior and 0 for the prior."""
 
     likelihood: Likelihood
-    centre: Any
-    root: Any
-    past: Any  # (lags, k, n), in the data's units
+    centre: np.ndarray
+    root: np.ndarray
+    past: np.ndarray  # (lags, k, n), in the data's units
     times: Times
     moments: TracedFunction
     prior: TracedFunction | None
     conditions: TracedFunction | None
-    rho_prior: Any
-    inverse_temperature: Any
+    rho_prior: Callable[[Array], Array]
+    inverse_temperature: np.float64
     split: int = dataclasses.field(metadata={"static": True})  # the size of rho
 
     @property
@@ -58,8 +59,8 @@ class Problem:
         """The number of observations."""
         return self.likelihood.observations
 
-    def log_density(self, point: Any, **blur: Any) -> Any:
-        """Return the log of the likelihood, in the data's units, times the prior."""
+    def log_density(self, point: Array, **blur: Array) -> Array:
+        """Return β log likelihood + log prior, with the likelihood in the data's units."""
         rho, theta = point[: self.split], point[self.split :]
         stretch = sum(jnp.log(row[at]) for at, row in enumerate(self.root))
         total = self.likelihood.total(rho, **blur) - self.count * stretch
@@ -68,14 +69,14 @@ class Problem:
         ) + self.rho_prior(rho)
         return total if self.prior is None else total + self.prior(theta)
 
-    def support(self, point: Any) -> Any:
+    def support(self, point: Array) -> Array:
         """Return a vector that is positive where the point is allowed."""
         own = self.form.support(point[: self.split])
         if self.conditions is None:
             return own
         return jnp.concatenate([own, jnp.ravel(self.conditions(point[self.split :]))])
 
-    def integrals(self, point: Any, rule: Rule, *, squared: bool = False) -> Any:
+    def integrals(self, point: Array, rule: Rule, *, squared: bool = False) -> Array:
         """Return the moments' conditional means at each of `times`, in shape (m, times)."""
         rho, theta = point[: self.split], point[self.split :]
         form, history, past, rows = self.form, self.likelihood.history, self.past, self.times.rows
@@ -94,7 +95,7 @@ class Problem:
         )
         over_time = jax.vmap(lambda y, past: jnp.ravel(self.moments(y, past, theta)), (1, 2), 1)
 
-        def add(total: Any, node: Any) -> Any:
+        def add(total: Array, node: tuple[np.ndarray, Array]) -> tuple[Array, None]:
             values = over_time(raw.place(node[0][None])[:, 0], past)
             return total + (jnp.abs(node[1]) * values**2 if squared else node[1] * values), None
 
@@ -102,8 +103,8 @@ class Problem:
         zero = jnp.zeros((math.prod(self.moments.structure.shape), past.shape[2]))
         return jax.lax.scan(add, zero, (rule.nodes, weights))[0]
 
-    def expectation(self, point: Any, rule: Rule) -> Any:
-        """Return q: the moments integrated under the density, and averaged over time."""
+    def expectation(self, point: Array, rule: Rule) -> Array:
+        """Return q = Σₜ wₜ ∫ m(y, pastₜ, theta) f(y | pastₜ, rho) dy, where the wₜ sum to one."""
         return jnp.sum(self.integrals(point, rule) * self.times.weights, axis=1)
 
 
@@ -128,12 +129,12 @@ class Specification:
         return max(self.lags, lost_rows(self.density))
 
     def problem(self, inverse_temperature: float = 1.0) -> Problem:
-        """Pass the user's functions, as they are now, through the door."""
+        """Trace the user's functions, as they are now."""
         series, first = self.series, self.first
         shape = (self.lags, len(series.columns), len(series.values) - first)
         past = np.reshape(lagged(series.values.T, self.lags, first), shape)
 
-        def traced(name: str, example: list[np.ndarray], shape: Any) -> Any:
+        def traced(name: str, example: list[np.ndarray], shape: tuple[int, ...] | None) -> Any:
             if (function := getattr(self, name)) is None:
                 return None
             function, example = with_dict(function, self.layout), [*example, self.theta]

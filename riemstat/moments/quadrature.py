@@ -3,11 +3,12 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from riemstat._engine.compiling.cache import compiled
 from riemstat._validation import require_memory
@@ -116,12 +117,12 @@ def too_rough(count: int, error: float) -> InputError:
 
 
 @compiled
-def _integrals(problem: Problem, point: Any, rule: Rule) -> Any:
+def _integrals(problem: Problem, point: Array, rule: Rule) -> Array:
     return problem.integrals(point, rule)
 
 
 @compiled
-def _linearize(problem: Problem, point: Any, rule: Rule) -> Any:
+def _linearize(problem: Problem, point: Array, rule: Rule) -> tuple[Array, Array, Array]:
     squares = jnp.mean(problem.integrals(point, rule, squared=True), axis=1)
     values, pull_back = jax.vjp(lambda x: problem.expectation(x, rule), point)
     return values, squares, jax.vmap(pull_back)(jnp.eye(len(values)))[0]

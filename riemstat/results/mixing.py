@@ -68,6 +68,7 @@ def _diagnose(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _normal_scores(values: np.ndarray) -> np.ndarray:
+    """Return Φ⁻¹((rank − 3/8) / (count + 1/4)), with the chains pooled."""
     from scipy.special import ndtri
 
     rows = values.reshape(len(values), -1)
@@ -83,6 +84,7 @@ def _normal_scores(values: np.ndarray) -> np.ndarray:
 
 
 def _r_hat(scores: np.ndarray) -> np.ndarray:
+    """R̂² = (n − 1) / n + var(chains' means) / mean(chains' variances), for n draws in each."""
     draws = scores.shape[2]
     within = (scores - scores[:, :, :1]).var(axis=2, ddof=1).mean(axis=1)
     between = scores.mean(axis=2).var(axis=1, ddof=1)
@@ -91,6 +93,7 @@ def _r_hat(scores: np.ndarray) -> np.ndarray:
 
 
 def _ess(scores: np.ndarray) -> np.ndarray:
+    """ESS = chains × draws / τ, where τ = 1 + 2 Σ ρₜ sums the pooled autocorrelations."""
     size, chains, draws = scores.shape
     means = scores.mean(axis=2, keepdims=True)
     length = 1 << (2 * draws - 1).bit_length()

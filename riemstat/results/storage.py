@@ -150,7 +150,7 @@ def _checksum(array: np.ndarray) -> int:
     return zlib.crc32(array.astype(array.dtype.newbyteorder("<"), copy=False).tobytes())
 
 
-def _as_path(path: Any) -> Path:
+def _as_path(path: object) -> Path:
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"`path` must be the path of a file, not {path!r}.")
     return Path(path).expanduser()

@@ -42,7 +42,7 @@ def summary_table(
     return pd.DataFrame(columns, index=[label for label, _ in rows])
 
 
-def _check_levels(quantiles: Any) -> np.ndarray:
+def _check_levels(quantiles: object) -> np.ndarray:
     try:
         levels = np.array(quantiles, dtype=float).ravel()
     except (TypeError, ValueError):

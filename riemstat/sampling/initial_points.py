@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from riemstat._engine.callbacks import user_code
 from riemstat._engine.compiling.batching import map_rows
@@ -49,7 +50,9 @@ def find_starts(
     return np.array([max(group, key=lambda pair: pair[0])[1] for group in groups])
 
 
-def check_starts(manifold: Manifold, log_density: Density, chains: int, start: Any) -> np.ndarray:
+def check_starts(
+    manifold: Manifold, log_density: Density, chains: int, start: ArrayLike
+) -> np.ndarray:
     """Return the user's start, for each chain, on the manifold."""
     given, shape = as_float_array(start, "start"), manifold.shape
     if given.shape == () and shape == (1,):

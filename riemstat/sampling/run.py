@@ -2,11 +2,12 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from riemstat._engine.running.chains import Run, run_chains
+from riemstat._engine.running.jobs import ExecutorLike
 from riemstat._validation import require_memory
 from riemstat.errors import ConvergenceWarning, _warn
 from riemstat.results.diagnostics import warn_if_badly_mixed, warn_of_failures
@@ -34,7 +35,7 @@ class Chains(NamedTuple):
 class RunOptions(NamedTuple):
     """Where a run takes place and what it leaves behind, none of which changes its result."""
 
-    executor: Any  # an Executor, or a Dask client
+    executor: ExecutorLike
     progress: bool | str
     checkpoint: str | os.PathLike[str] | None
 

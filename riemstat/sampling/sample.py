@@ -4,6 +4,9 @@ import os
 from collections.abc import Callable
 from typing import Any
 
+from numpy.typing import ArrayLike
+
+from riemstat._engine.running.jobs import ExecutorLike
 from riemstat._validation import Seed, as_choice, as_count, as_positive
 from riemstat.geometry.manifold import Manifold
 from riemstat.geometry.points import require_manifold
@@ -17,7 +20,7 @@ def sample(
     manifold: Manifold,
     log_density: Callable[..., Any] | None = None,
     *,
-    start: Any = None,
+    start: ArrayLike | None = None,
     draws: int = 1000,
     warmup: int = 1000,
     chains: int = 4,
@@ -27,7 +30,7 @@ def sample(
     thin: int = 1,
     names: Names = None,
     rng: Seed = None,
-    executor: Any = None,
+    executor: ExecutorLike = None,
     progress: bool | str = "auto",
     checkpoint: str | os.PathLike[str] | None = None,
 ) -> Draws:

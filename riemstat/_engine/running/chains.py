@@ -10,7 +10,15 @@ import numpy as np
 
 from riemstat._engine.compiling.batching import core_count
 from riemstat._engine.running.checkpoint import Checkpoint
-from riemstat._engine.running.jobs import Chain, Job, Records, as_executor, remote_slicer, run_slice
+from riemstat._engine.running.jobs import (
+    Chain,
+    ExecutorLike,
+    Job,
+    Records,
+    as_executor,
+    remote_slicer,
+    run_slice,
+)
 from riemstat._engine.running.progress import progress_bar
 
 
@@ -27,11 +35,11 @@ def run_chains(
     states: Sequence[Any],
     iterations: int,
     *,
-    executor: Any = None,
+    executor: ExecutorLike = None,
     progress: bool | str = "auto",
     description: str = "sampling",
     checkpoint: str | os.PathLike[str] | None = None,
-    settings: Mapping[str, Any] | None = None,
+    settings: Mapping[str, object] | None = None,
 ) -> Run:
     """Advance one chain from each state.
 

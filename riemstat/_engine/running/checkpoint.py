@@ -24,7 +24,9 @@ _WORK_PER_SAVE = 20  # so that saving takes at most a twentieth of a long run
 class Checkpoint:
     """The file of one run. Without a path it does nothing."""
 
-    def __init__(self, path: Any, job: Job, settings: Mapping[str, Any]) -> None:
+    def __init__(
+        self, path: str | os.PathLike[str] | None, job: Job, settings: Mapping[str, object]
+    ) -> None:
         if path is not None and not isinstance(path, str | os.PathLike):
             raise InputError(f"`checkpoint` must be the path of a file, not {path!r}.")
         self.path = None if path is None else Path(path).expanduser()

@@ -6,7 +6,7 @@ import uuid
 import warnings
 from collections.abc import Callable
 from concurrent.futures import Executor
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -17,6 +17,15 @@ Records = dict[str, np.ndarray]
 
 _CALL_SECONDS = 0.1
 _REMOTE_SECONDS = 2.0
+
+
+class Client(Protocol):
+    """What stands for an executor, as a Dask client does."""
+
+    def get_executor(self) -> Executor: ...
+
+
+ExecutorLike = Executor | Client | None
 
 
 class Job:
@@ -87,7 +96,7 @@ def run_slice(job: Job, chain: Chain, total: int, seconds: float = _CALL_SECONDS
             return chain
 
 
-def as_executor(executor: Any) -> Executor:
+def as_executor(executor: object) -> Executor:
     """Check an `executor` argument. A Dask client stands for its executor."""
     if hasattr(executor, "get_executor"):
         executor = executor.get_executor()

@@ -7,6 +7,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
 
 from riemstat._engine.compiling.cache import compiled
 from riemstat._engine.tracing.trace import trace_function
@@ -76,7 +78,7 @@ class ConditionalDensity:
         """Return numbers that are all positive, or true, where a posterior may go."""
         return 1.0
 
-    def fit(self, data: Any) -> DensityFit:
+    def fit(self, data: ArrayLike) -> DensityFit:
         """Fit by maximum likelihood.
 
         Parameters
@@ -152,7 +154,9 @@ def form_of(density: ConditionalDensity, series: Series, warned: set[str]) -> Fo
     z = series.whiten(series.values[: lost_rows(density) + 1]).T
     past = z[-2::-1]
 
-    def traced(name: str, example: list[np.ndarray], shape: Any) -> TracedFunction:
+    def traced(
+        name: str, example: list[np.ndarray], shape: tuple[int, ...] | None
+    ) -> TracedFunction:
         function = with_dict(getattr(density, name), layout)
         name = f"{kind}.{name}"
         return trace_function(function, [*example, start], name=name, shape=shape, warned=warned)
@@ -181,7 +185,7 @@ class UsersForm:
     location: TracedFunction
     scale: TracedFunction
     conditions: TracedFunction
-    first_guess: Any
+    first_guess: np.ndarray
     layout: Layout
     past_shape: tuple[int, ...]
 
@@ -211,24 +215,24 @@ class UsersForm:
     def has_zeros(self) -> bool:
         return False
 
-    def condition(self, rho: Any, history: History) -> Condition:
+    def condition(self, rho: Array, history: History) -> Condition:
         past = history.past
         mean, root = (jax.vmap(f, (2, None), -1)(past, rho) for f in (self.location, self.scale))
         return Condition(mean, root, past)
 
-    def log_density(self, rho: Any, condition: Condition, z: Any) -> Any:
+    def log_density(self, rho: Array, condition: Condition, z: Array) -> Array:
         over_time = jax.vmap(self.density, (1, 2, None))
         return jax.vmap(over_time, (1, None, None))(z, condition.past, rho)
 
-    def weights(self, rho: Any, condition: Condition, rule: Rule) -> Any:
+    def weights(self, rho: Array, condition: Condition, rule: Rule) -> Array:
         heights = jnp.exp(self.log_density(rho, condition, condition.place(rule.nodes)))
         stretch = jnp.exp(jax.vmap(dense.log_abs_det, 2)(condition.root))
         return rule.table[:, None] * heights * stretch
 
-    def support(self, rho: Any) -> Any:
+    def support(self, rho: Array) -> Array:
         return jnp.ravel(self.conditions(rho))
 
 
 @compiled
-def _mass(form: Form, rho: Any, recent: Any, rule: Rule) -> Any:
+def _mass(form: Form, rho: Array, recent: History, rule: Rule) -> Array:
     return jnp.sum(form.weights(rho, form.condition(rho, recent), rule))

@@ -2,11 +2,14 @@
 
 import dataclasses
 import functools
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
 
 from riemstat._engine.compiling.cache import compiled
 from riemstat._validation import (
@@ -29,6 +32,8 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
+    from riemstat.moments.snp.density import ConditionalDensity
+
 _BLOCK = 2048
 
 
@@ -48,7 +53,7 @@ class DensityFit:
         The orders that were compared, best first.
     """
 
-    density: Any
+    density: "ConditionalDensity"
     estimate: np.ndarray
     covariance: np.ndarray
     log_likelihood: float
@@ -98,7 +103,7 @@ class DensityFit:
         columns = {"estimate": self.estimate, "standard_error": self.standard_errors}
         return pd.DataFrame(columns, index=self.labels)
 
-    def log_pdf(self, y: Any, history: Any = None) -> np.ndarray:
+    def log_pdf(self, y: ArrayLike, history: ArrayLike | None = None) -> np.ndarray:
         """Return the log density of the next observation.
 
         Parameters
@@ -122,7 +127,7 @@ class DensityFit:
         values = self._log_density(self._next(history), z) - self._series.log_stretch
         return values.reshape(points.shape[:-1])[()]
 
-    def pdf(self, y: Any, history: Any = None) -> np.ndarray:
+    def pdf(self, y: ArrayLike, history: ArrayLike | None = None) -> np.ndarray:
         """Return the density of the next observation; see `log_pdf`."""
         return np.exp(self.log_pdf(y, history))
 
@@ -170,7 +175,7 @@ class DensityFit:
             f"log_likelihood={self.log_likelihood:.2f}, bic={self.bic:.2f})"
         )
 
-    def _nodes(self, exact_for: Any) -> int:
+    def _nodes(self, exact_for: Callable[[Sieve], int]) -> int:
         form, z, _ = self._likelihood
         return exact_for(form) if isinstance(form, Sieve) else {1: 60, 2: 30}.get(len(z), 10)
 
@@ -184,7 +189,7 @@ class DensityFit:
         rule = form.rule(self._nodes(lambda _: 3))
         return _mean_and_covariance(form, self.estimate, self._condition, rule)
 
-    def _next(self, history: Any) -> Condition:
+    def _next(self, history: ArrayLike | None) -> Condition:
         form, z, own = self._likelihood
         lost = form.lost_rows
         rows, first = self._series.values, int(own.length[0])
@@ -208,18 +213,20 @@ class DensityFit:
 
 
 @compiled
-def _look_back(form: Form, rho: Any, history: History) -> Condition:
+def _look_back(form: Form, rho: Array, history: History) -> Condition:
     return form.condition(rho, history)
 
 
 @compiled
-def _evaluate(form: Form, rho: Any, condition: Condition, z: Any) -> Any:
+def _evaluate(form: Form, rho: Array, condition: Condition, z: Array) -> Array:
     return form.log_density(rho, condition, z)
 
 
 @compiled
-def _mean_and_covariance(form: Form, rho: Any, condition: Condition, rule: Rule) -> Any:
-    def at_one_time(now: Condition) -> Any:
+def _mean_and_covariance(
+    form: Form, rho: Array, condition: Condition, rule: Rule
+) -> tuple[Array, Array]:
+    def at_one_time(now: Condition) -> tuple[Array, Array]:
         now = Condition(*[part[..., None] for part in now])
         points, weights = now.place(rule.nodes)[..., 0], form.weights(rho, now, rule)[:, 0]
         mean = points @ weights

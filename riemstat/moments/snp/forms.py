@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+from jax import Array
 
 from riemstat._validation import as_float_array, require_finite
 from riemstat.errors import InputError
@@ -77,16 +78,16 @@ class Form(Protocol):
     def rule(self, count: int) -> Rule:
         """Return the quadrature rule with so many nodes an axis."""
 
-    def condition(self, rho: Any, history: History) -> Condition:
+    def condition(self, rho: Array, history: History) -> Condition:
         """Return the location and scale at each time."""
 
-    def log_density(self, rho: Any, condition: Condition, z: Any) -> Any:
+    def log_density(self, rho: Array, condition: Condition, z: Array) -> Array:
         """Take points of shape (k, Q, n), and return shape (Q, n)."""
 
-    def weights(self, rho: Any, condition: Condition, rule: Rule) -> Any:
+    def weights(self, rho: Array, condition: Condition, rule: Rule) -> Array:
         """Return the probabilities of the placed nodes, in a shape that broadcasts to (Q, n)."""
 
-    def support(self, rho: Any) -> Any:
+    def support(self, rho: Array) -> Array:
         """Return a vector that is positive where `rho` is allowed."""
 
 
@@ -128,8 +129,8 @@ def labels_of(layout: Layout) -> list[str]:
 
 
 def with_dict(function: Callable[..., Any], layout: Layout) -> Callable[..., Any]:
-    """Adapt a user's function, whose last argument is a dict, to the door, which passes arrays."""
-    # The door looks for users' functions among a partial's arguments, but not for objects.
+    """Make a user's function, whose last argument is a dict, take a flat vector in its place."""
+    # The trace looks for users' functions among a partial's arguments, but not for objects.
     is_object = not hasattr(function, "__name__") and not isinstance(function, functools.partial)
     return functools.partial(_call_with_dict, function.__call__ if is_object else function, layout)  # type: ignore[operator]
 

@@ -11,8 +11,8 @@ from numpy.polynomial.hermite_e import hermegauss
 class Rule(NamedTuple):
     """Standardized nodes, of shape (nodes, k), and what a density makes their weights from."""
 
-    nodes: Any
-    table: Any
+    nodes: np.ndarray
+    table: np.ndarray
 
 
 def hermite(z: Any, degree: int) -> list[Any]:

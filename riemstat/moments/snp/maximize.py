@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from riemstat._engine.compiling.cache import compiled
 from riemstat.errors import ConvergenceError
@@ -42,7 +43,7 @@ class Likelihood(NamedTuple):
         """The number of observations."""
         return self.z.shape[1]
 
-    def total(self, rho: Any, *softening: Any, **blur: Any) -> Any:
+    def total(self, rho: Array, *softening: Array, **blur: Array) -> Array:
         """Return the log likelihood, in JAX."""
         condition = self.form.condition(rho, self.history)
         return jnp.sum(self.form.log_density(rho, condition, self.z[:, None], *softening, **blur))
@@ -53,7 +54,9 @@ class Likelihood(NamedTuple):
 
 
 @compiled
-def _value_and_slope(likelihood: Likelihood, rho: Any, softening: Any) -> Any:
+def _value_and_slope(
+    likelihood: Likelihood, rho: Array, softening: tuple[Array, ...]
+) -> tuple[Array, Array]:
     return jax.value_and_grad(likelihood.total)(rho, *softening)
 
 
@@ -64,7 +67,7 @@ def climb(
     objective: Objective,
     start: np.ndarray,
     count: int,
-    free: Any = slice(None),
+    free: np.ndarray | slice = slice(None),
     slope: float = 1e-7,
 ) -> Optimum:
     """Run BFGS on the `free` entries, until the gradient for each observation is below `slope`."""

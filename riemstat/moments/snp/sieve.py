@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
+from jax.typing import ArrayLike
 
 from riemstat._numerics import dense
-from riemstat.moments.snp.forms import Condition, History, labels_of, split
+from riemstat.moments.snp.forms import Condition, History, Layout, labels_of, split
 from riemstat.moments.snp.hermite import Rule, hermite, product_rule
 
 _SQUARINGS = 32
@@ -57,7 +58,7 @@ class Sieve:
         return np.tril_indices(self.width)[::-1]
 
     @property
-    def _layout(self) -> Any:
+    def _layout(self) -> Layout:
         k = self.width
         shapes = (len(self.powers) - 1,), (k,), (self.var, k, k), (k * (k + 1) // 2,)
         return tuple(zip(Parts._fields, (*shapes, (self.arch, k), (self.garch,))))
@@ -113,19 +114,19 @@ class Sieve:
     def has_zeros(self) -> bool:
         return self.degree > 0
 
-    def condition(self, rho: Any, history: History) -> Condition:
+    def condition(self, rho: Array, history: History) -> Condition:
         # Entries are kept apart, each an array over time, since XLA vectorizes those well.
         parts, k, (past, length) = self.parts(rho), self.width, history
         ones = jnp.ones(len(length))
 
-        def mean(lag: int, i: int) -> Any:
+        def mean(lag: int, i: int) -> Array:
             pairs = itertools.product(range(self.var), range(k))
             return parts.b0[i] * ones + sum(parts.B[j, i, m] * past[lag + j, m] for j, m in pairs)
 
         rows, columns = self.triangle
         entry = {pair: at for at, pair in enumerate(zip(rows.tolist(), columns.tolist()))}
         errors = [[past[lag, i] - mean(lag + 1, i) for i in range(k)] for lag in range(self.arch)]
-        series = []
+        series: list[Any] = []
         for i, j in entry:
             total = sum(parts.R[entry[i, m]] * parts.R[entry[j, m]] for m in range(j, k))
             for lag, error in enumerate(errors):
@@ -148,14 +149,19 @@ class Sieve:
         return sum((coefficient * term for coefficient, term in zip(a, self._terms(u))), constant)
 
     def log_density(
-        self, rho: Any, condition: Condition, z: Any, softening: Any = 0.0, blur: Any = None
-    ) -> Any:
+        self,
+        rho: Array,
+        condition: Condition,
+        z: Array,
+        softening: Array | float = 0.0,
+        blur: Array | None = None,
+    ) -> Array:
         """Both options fill the zeros of P.
 
         `softening` mixes in a normal density. `blur` replaces P² by its mean, were each
         coefficient to have that variance.
         """
-        mean, root, u = condition.mean, condition.root, dict[int, Any]()
+        mean, root, u = condition.mean, condition.root, dict[int, Array]()
         for i in reversed(range(self.width)):
             u[i] = (z[i] - mean[i] - sum(root[i, j] * u[j] for j in u)) / root[i, i]
         height = 1 / math.prod(root[i, i] for i in u)
@@ -167,11 +173,11 @@ class Sieve:
             height = height * (squared + softening) * (1 / (1 + jnp.sum(a**2) + softening))
         return jnp.log(height) - sum(axis**2 + math.log(2 * math.pi) for axis in u.values()) / 2
 
-    def weights(self, rho: Any, condition: Condition, rule: Rule) -> Any:
+    def weights(self, rho: Array, condition: Condition, rule: Rule) -> Array:
         a = jnp.concatenate([jnp.ones(1), self.parts(rho).a])
         return (jnp.sum(rule.table * a * a[:, None], axis=(1, 2)) / jnp.sum(a**2))[:, None]
 
-    def support(self, rho: Any) -> Any:
+    def support(self, rho: Array) -> Array:
         parts = self.parts(rho)
         diagonal = [parts.R[at] for at in np.flatnonzero(np.equal(*self.triangle))]
         conditions = [jnp.stack(diagonal), parts.P[:, 0], parts.Q]
@@ -182,19 +188,20 @@ class Sieve:
         return jnp.concatenate(conditions)
 
 
-def _recur(inputs: Any, weights: Any, before: np.ndarray) -> Any:
+def _recur(inputs: Array, weights: Array, before: np.ndarray) -> Array:
     """Return s_t = inputs_t + sum_j weights_j s_(t-j)."""
 
-    def step(recent: Any, value: Any) -> Any:
+    def step(recent: tuple[ArrayLike, ...], value: Array) -> tuple[tuple[ArrayLike, ...], Array]:
         value += sum(weights[lag] * past for lag, past in enumerate(recent))
         return (value, *recent[:-1]), value
 
-    return lax.scan(step, (before,) * len(weights), inputs)[1]
+    first: tuple[ArrayLike, ...] = (before,) * len(weights)
+    return lax.scan(step, first, inputs)[1]
 
 
-def _upper_root(covariance: dict[tuple[int, int], Any], k: int, ones: Any) -> Any:
+def _upper_root(covariance: dict[tuple[int, int], Array], k: int, ones: Array) -> Array:
     """Cholesky's method from the last column back, on all times at once."""
-    root: dict[tuple[int, int], Any] = {}
+    root: dict[tuple[int, int], Array] = {}
     for j in reversed(range(k)):
         for i in reversed(range(j + 1)):
             rest = covariance[i, j] - sum(root[i, m] * root[j, m] for m in range(j + 1, k))
@@ -202,7 +209,7 @@ def _upper_root(covariance: dict[tuple[int, int], Any], k: int, ones: Any) -> An
     return jnp.array([[ones * root.get((i, j), 0.0) for j in range(k)] for i in range(k)])
 
 
-def _is_stable(matrices: Any) -> Any:
+def _is_stable(matrices: Array) -> Array:
     """Tell whether the companion matrix's powers vanish. An eigensolver cannot join a kernel."""
     lags, k, _ = matrices.shape
     companion = jnp.concatenate([jnp.hstack(list(matrices)), jnp.eye((lags - 1) * k, lags * k)])

@@ -1,9 +1,9 @@
 """`SNP`: Gallant and Tauchen's seminonparametric density, its fit and the choice of its order."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from riemstat._validation import as_choice, as_count
 from riemstat.errors import InputError
@@ -74,7 +74,7 @@ class SNP(ConditionalDensity):
             if getattr(type(self), name) is not getattr(ConditionalDensity, name):
                 raise InputError(f"An SNP would ignore `{name}`. Subclass ConditionalDensity.")
 
-    def fit(self, data: Any, *, select: str | None = None) -> DensityFit:
+    def fit(self, data: ArrayLike, *, select: str | None = None) -> DensityFit:
         """Fit by maximum likelihood, taking the best of several starts.
 
         Parameters

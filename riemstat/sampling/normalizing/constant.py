@@ -4,6 +4,9 @@ import os
 from collections.abc import Callable
 from typing import Any
 
+from numpy.typing import ArrayLike
+
+from riemstat._engine.running.jobs import ExecutorLike
 from riemstat._validation import Seed, as_choice
 from riemstat.geometry.manifold import Manifold
 from riemstat.geometry.points import require_manifold
@@ -18,7 +21,7 @@ def normalizing_constant(
     manifold: Manifold,
     log_density: Callable[..., Any] | None = None,
     *,
-    start: Any = None,
+    start: ArrayLike | None = None,
     measure: str = "area",
     tolerance: float = 0.01,
     draws: int = 250,
@@ -26,7 +29,7 @@ def normalizing_constant(
     chains: int = 16,
     method: str = "auto",
     rng: Seed = None,
-    executor: Any = None,
+    executor: ExecutorLike = None,
     progress: bool | str = "auto",
     checkpoint: str | os.PathLike[str] | None = None,
 ) -> NormalizingConstant:

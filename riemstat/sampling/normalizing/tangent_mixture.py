@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from riemstat._engine.compiling.cache import compiled
 from riemstat._numerics import dense
@@ -126,12 +126,12 @@ def _pick(table: np.ndarray, columns: np.ndarray) -> np.ndarray:
 
 @compiled
 def _lift_block(
-    target: CompiledTarget, anchors: KernelState, chosen: Any, tangents: Any, used: Any
-) -> Any:
-    def row(stack: Any, index: Any) -> Any:
+    target: CompiledTarget, anchors: KernelState, chosen: Array, tangents: Array, used: Any
+) -> list[Array]:
+    def row(stack: Array, index: Array) -> Array:
         return lax.dynamic_index_in_dim(stack, index, keepdims=False) if stack.size else stack[0]
 
-    def fill(index: Any, results: Any) -> Any:
+    def fill(index: Array, results: list[Array]) -> list[Array]:
         anchor = jax.tree_util.tree_map(lambda stack: row(stack, row(chosen, index)), anchors)
         position, _ = project_along_normals(target, anchor, row(tangents, index))
         end = target.evaluate(position, with_gradient=False)
