@@ -1,11 +1,11 @@
-"""Descending to a local minimum of the weighted sum of distances, or of their squares.
+"""Descending to a local minimum of a function on a manifold, by Riemannian L-BFGS.
 
-The method is Riemannian L-BFGS. It needs no frame, so an iteration costs little beyond one `log`
-for each point, in any dimension. Derived logs bring the Hessian with them, so there the last steps
-are Newton's.
+The recursion is that of Nocedal, "Updating quasi-Newton matrices with limited storage", with `exp`
+in place of addition, and with past steps and gradients transported to the current point. It needs
+no frame, so an iteration costs little beyond the objective itself, in any dimension.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -14,187 +14,193 @@ import numpy as np
 
 from riemstat._engine.compiling.cache import compiled
 from riemstat.geometry.derived import frames
-from riemstat.optimization.objective import Objective, Place, accuracy_at
-from riemstat.optimization.tangent_space import coordinates
+from riemstat.optimization.objective import Iterate, IterateT, Objective, is_lower, is_no_higher
+from riemstat.optimization.tangent_space import coordinates, exp_or_none, norm, to_tangent
 
-TOLERANCE = 1e-10
-NEAR = 3e-2  # as a share of the mean distance
-_MEMORY = 6
-_NEWTON_SLOPE = 3e-3
+NEAR = 3e-2  # as a share of the objective's length scale
+_MEMORY = 6  # pairs of a step and a change of the gradient
+_STEP_FACTOR = 3  # by which steps shrink and grow
+_NEWTON_GRADIENT = 3e-3  # further off, L-BFGS does better, since it also feels the ridges
+_TINY_GRADIENT = 1e-8  # under which a failed step is most likely due to rounding
+_MOST_TRIALS, _MOST_TRIALS_IF_TINY = 14, 4
+_MOST_IDLE_STEPS = 8
+_MOST_STALLS = 2
+_ROUNDING_MARGIN = 20
+# Relative changes of the value: the least that count, for a step, a descent and a recheck.
+_STEP_GAIN, GAIN, _RECHECK_GAIN = 1e-13, 1e-12, 1e-9
+_KINK_RISE = 1e-14  # and the most that a jump to a kink may cost
+
+
+def lbfgs(
+    objective: Objective[IterateT],
+    start: IterateT,
+    tolerance: float,
+    max_iterations: int,
+    known_minimum: Callable[[IterateT], IterateT | None] = lambda iterate: None,
+) -> IterateT:
+    """Descend until the gradient norm is under `tolerance`, or no step helps.
+
+    The caller judges the result, by its `gradient_norm` and by `is_at_rounding`.
+
+    Parameters
+    ----------
+    objective : Objective
+    start : Iterate
+        From `objective.at`.
+    tolerance : float
+    max_iterations : int
+    known_minimum : callable, optional
+        Sees each iterate. If it returns a minimum, the descent ends with that.
+    """
+    iterate, iterations, stalls = start, iter(range(max_iterations)), 0
+    while stalls <= _MOST_STALLS:
+        end, is_known = _descend(objective, iterate, tolerance, iterations, known_minimum)
+        if is_known or (rechecked := objective.recheck(end)) is None:
+            return end
+        iterate = rechecked
+        # A descent may have been held up by the objective's shortcuts, but also by rounding.
+        stalls += end.gradient_norm > tolerance and not is_lower(iterate, end, by=_RECHECK_GAIN)
+    return iterate
+
+
+def is_at_rounding(objective: Objective[IterateT], iterate: IterateT) -> bool:
+    """Tell whether the gradient is no more than a change in the point's last digits can make it."""
+    geometry, point = objective.geometry, iterate.point
+    rng, noise = np.random.default_rng(0), 0.0
+    size = np.abs(point) + 1e-3 * np.abs(point).max() * bool(geometry._codim)
+    for _ in range(3):
+        nudge = 1e-15 * size * rng.uniform(-1.5, 1.5, size.shape)
+        other = objective.at(point + to_tangent(geometry, nudge, point))
+        if np.isfinite(other.value):
+            noise = max(noise, norm(geometry, other.gradient - iterate.gradient, point))
+    is_defined = bool(np.isfinite(iterate.value))
+    return is_defined and norm(geometry, iterate.gradient, point) <= _ROUNDING_MARGIN * noise
+
+
+def _descend(
+    objective: Objective[IterateT],
+    iterate: IterateT,
+    tolerance: float,
+    iterations: Iterator[int],
+    known_minimum: Callable[[IterateT], IterateT | None],
+) -> tuple[IterateT, bool]:
+    """Return the best iterate, and whether it is a minimum that was known before."""
+    geometry, kinks_tried = objective.geometry, set()
+    memory, best, idle_steps = _Memory(geometry, iterate), iterate, 0
+    trust_radius, trusts_hessian = np.inf, True
+    for _ in iterations:
+        if (known := known_minimum(iterate)) is not None:
+            return known, True
+        if iterate.gradient_norm <= tolerance or idle_steps > _MOST_IDLE_STEPS:
+            break
+
+        kink = objective.nearby_kink(iterate)
+        if kink is not None and kink.tobytes() not in kinks_tried:
+            kinks_tried.add(kink.tobytes())
+            if is_no_higher(trial := objective.at(kink), iterate, within=_KINK_RISE):
+                best = iterate = trial
+                memory = _Memory(geometry, iterate)
+                continue
+
+        newton = _newton_direction(objective, iterate) if trusts_hessian else None
+        direction = memory.direction if newton is None else newton
+        if (found := _line_search(objective, iterate, direction, trust_radius)) is None:
+            # Fall back from Newton's direction to that of L-BFGS, and then to the gradient's.
+            if newton is not None:
+                trusts_hessian = False
+            elif memory.is_new:
+                break
+            else:
+                memory = _Memory(geometry, iterate)
+            continue
+
+        step, after = found
+        if objective.is_costly:  # a wild trial would leave its solver nothing to start from
+            grown = _STEP_FACTOR * norm(geometry, step, iterate.point)
+            trust_radius = max(grown, NEAR * objective.length_scale(iterate))
+        memory.update(iterate, step, after)
+        iterate = after
+        gains = iterate.gradient_norm < best.gradient_norm or is_lower(iterate, best, by=GAIN)
+        best, idle_steps = (iterate, 0) if gains else (best, idle_steps + 1)
+    return best, False
+
+
+def _line_search(
+    objective: Objective[IterateT], iterate: IterateT, direction: np.ndarray, trust_radius: float
+) -> tuple[np.ndarray, IterateT] | None:
+    """Backtrack until the value falls, or stays level while the gradient shortens."""
+    geometry, longest = objective.geometry, min(trust_radius, objective.max_step(iterate))
+    length = norm(geometry, direction, iterate.point)
+    step = direction * (longest / length) if length > longest else direction
+    is_tiny = iterate.gradient_norm < _TINY_GRADIENT
+    for _ in range(_MOST_TRIALS_IF_TINY if is_tiny else _MOST_TRIALS):
+        if (point := exp_or_none(geometry, step, iterate.point)) is not None:
+            trial = objective.at(point)
+            is_level = is_no_higher(trial, iterate, within=objective.allowed_rise)
+            is_flatter = trial.gradient_norm < iterate.gradient_norm
+            if is_lower(trial, iterate, by=_STEP_GAIN) or (is_level and is_flatter):
+                return step, trial
+        step = step / _STEP_FACTOR
+    return None
+
+
+def _newton_direction(objective: Objective[IterateT], iterate: IterateT) -> np.ndarray | None:
+    """Return −H⁻¹ g, near a minimum of an objective that offers its Hessian."""
+    if iterate.gradient_norm > _NEWTON_GRADIENT or (hessian := objective.hessian(iterate)) is None:
+        return None
+    g = coordinates(objective.geometry, iterate.gradient[None], hessian.frame, iterate.point)[0]
+    return -np.tensordot(np.linalg.solve(hessian.matrix, g), hessian.frame, 1)
+
+
+class _Memory:
+    """Recent steps s and the gradient's changes y over them, and the direction that they give."""
+
+    def __init__(self, geometry: Any, iterate: Iterate) -> None:
+        self.geometry, self.is_new = geometry, True
+        self.vectors = np.zeros((2 * _MEMORY, *iterate.point.shape))  # s, y, s, y, ...
+        self.scale, self.direction = iterate.step_size, -iterate.step_size * iterate.gradient
+
+    def update(self, before: Iterate, step: np.ndarray, after: Iterate) -> None:
+        self.is_new = False
+        kept = np.concatenate([self.vectors[2:], [step, before.gradient]])
+        vectors, gram = _transport(self.geometry, kept, before.point, after.point, after.gradient)
+        # The last three are s and the gradients before and after it. The middle one becomes y.
+        s, y, g = -3, -2, -1
+        vectors[y] = vectors[g] - vectors[y]
+        change = np.eye(len(gram))
+        change[y, [y, g]] = -1, 1
+        gram = change @ gram @ change.T
+        if gram[s, y] > 0 and np.isfinite(gram).all():
+            self.vectors, self.scale = vectors[:g], gram[s, y] / gram[y, y]
+            self.direction = -np.tensordot(_two_loop_recursion(gram, self.scale), vectors, 1)
+        else:  # the objective bends downwards, so go faster
+            self.scale = _STEP_FACTOR * max(self.scale, after.step_size)
+            self.vectors, self.direction = 0 * self.vectors, -self.scale * after.gradient
+
+
+def _two_loop_recursion(gram: np.ndarray, scale: float) -> np.ndarray:
+    """Return H⁻¹ g as coefficients of s, y, ..., s, y, g, whose inner products are `gram`."""
+    pairs = [(s, s + 1) for s in range(0, 2 * _MEMORY, 2) if gram[s, s + 1] > 0]
+    q, alpha = np.eye(len(gram))[-1], {}
+    for s, y in reversed(pairs):
+        alpha[s] = gram[s] @ q / gram[s, y]
+        q[y] -= alpha[s]
+    q *= scale
+    for s, y in pairs:
+        q[s] += alpha[s] - gram[y] @ q / gram[s, y]
+    return q
 
 
 @compiled
-def _carry(geometry: Any, vectors: Any, point: Any, end: Any, downhill: Any) -> tuple[Any, Any]:
-    """Bring vectors to `end`, put `downhill` after them, and return them with their Gram matrix."""
+def _transport(
+    geometry: Any, vectors: jax.Array, point: jax.Array, end: jax.Array, gradient: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Bring vectors to `end`, put `gradient` after them, and return them with their Gram matrix."""
 
-    def carry(vector: Any) -> Any:
+    def transport(vector: jax.Array) -> jax.Array:
         if geometry._has_closed_form("parallel_transport"):
             return geometry.parallel_transport(vector, point, end_point=end)
         return geometry.to_tangent(vector, end)
 
-    carried = jnp.concatenate([jax.vmap(carry)(vectors), downhill[None]])
-    return carried, frames.gram(geometry, carried, carried, end)
-
-
-class _Memory:
-    """Recent steps, and the changes of the gradient over them."""
-
-    def __init__(self, objective: Objective, place: Place) -> None:
-        self.geometry = objective.geometry
-        self.vectors = np.zeros((2 * _MEMORY, *place.point.shape))
-        self.scale, self.direction = place.stride, place.stride * place.downhill
-
-    def learn(self, before: Place, step: np.ndarray, after: Place) -> None:
-        vectors = np.concatenate([self.vectors[2:], [step, before.downhill]])
-        vectors, gram = _carry(self.geometry, vectors, before.point, after.point, after.downhill)
-        change = np.eye(len(gram))  # the last pair's second vector becomes a difference
-        change[-2, -1] = -1
-        vectors[-2] -= vectors[-1]
-        gram = change @ gram @ change.T
-        if gram[-3, -2] > 0 and np.isfinite(gram).all():
-            self.scale = gram[-3, -2] / gram[-2, -2]
-            pairs = [at for at in range(0, 2 * _MEMORY, 2) if gram[at, at + 1] > 0]
-            self.vectors = vectors[:-1]
-            self.direction = np.tensordot(_two_loops(gram, pairs, self.scale), vectors, 1)
-        else:  # the objective bends downwards, so go faster
-            self.scale = 3 * max(self.scale, after.stride)
-            self.vectors, self.direction = 0 * self.vectors, self.scale * after.downhill
-
-
-def _two_loops(gram: np.ndarray, pairs: list[int], scale: float) -> np.ndarray:
-    """Nocedal's recursion, on coefficients of the vectors whose inner products are `gram`."""
-    coefficients, shares = np.eye(len(gram))[-1], {}
-    for at in reversed(pairs):
-        shares[at] = gram[at] @ coefficients / gram[at, at + 1]
-        coefficients[at + 1] -= shares[at]
-    coefficients *= scale
-    for at in pairs:
-        coefficients[at] += shares[at] - gram[at + 1] @ coefficients / gram[at, at + 1]
-    return coefficients
-
-
-def descend(
-    objective: Objective,
-    place: Place,
-    tolerance: float,
-    iterations: int,
-    known: Sequence[Place] = (),
-) -> Place:
-    """Descend until the slope is under `tolerance`, a `known` minimum is near, or no step helps.
-
-    Geodesics that were carried along may no longer be the shortest, so it ends with a search.
-    """
-    steps, stalls = iter(range(iterations)), 0
-    while True:
-        place = _quasi_newton(objective, place, tolerance, steps, known)
-        if any(place is other for other in known):
-            return place
-        if not objective.logs.confirm(place.point, accuracy_at(place)):
-            return place
-        before, place = place, objective.at(place.point)
-        # A descent may have been held up by the old geodesics, but also by rounding.
-        stalls += before.slope > tolerance and place.value >= before.value * (1 - 1e-9)
-        if stalls > 2:
-            return place
-
-
-def _quasi_newton(
-    objective: Objective,
-    place: Place,
-    tolerance: float,
-    steps: Iterator[int],
-    known: Sequence[Place],
-) -> Place:
-    memory, tried, is_fresh = _Memory(objective, place), set(), True
-    best, idle, reach, is_smooth = place, 0, np.inf, objective.is_costly
-    for _ in steps:
-        if near := next((other for other in known if is_near_lower(objective, place, other)), None):
-            return near
-        if place.slope <= tolerance or idle > 8:
-            break
-        nearest = int(np.argmin(place.distances))
-        if objective.power == 1 and nearest not in tried and _pulls_most(objective, place, nearest):
-            # A median is often one of the points, which descent would only creep towards.
-            tried.add(nearest)
-            corner = objective.at(objective.points[nearest])
-            if corner.value <= place.value * (1 + 1e-14):
-                best = place = corner
-                memory, is_fresh = _Memory(objective, place), True
-                continue
-        newton = _newton_step(objective, place) if is_smooth else None
-        direction = memory.direction if newton is None else newton
-        found = _search_line(objective, place, direction, reach)
-        if found is None and newton is not None:
-            is_smooth = False
-            continue
-        if found is None:
-            if is_fresh:
-                break
-            memory, is_fresh = _Memory(objective, place), True
-            continue
-        if objective.is_costly:  # a wild trial would lose every geodesic
-            spread = objective.weights @ place.distances
-            reach = max(3 * objective.length(found[0], place.point), NEAR * spread)
-        memory.learn(place, *found)
-        place, is_fresh = found[1], False
-        gains = place.slope < best.slope or place.value < best.value * (1 - 1e-12)
-        best, idle = (place, 0) if gains else (best, idle + 1)
-    return best
-
-
-def _newton_step(objective: Objective, place: Place) -> np.ndarray | None:
-    """Near a minimum only: further off, L-BFGS does better, since it also feels the cut loci."""
-    if place.slope > _NEWTON_SLOPE or (curvature := objective.hessian(place)) is None:
-        return None
-    frame, hessian = curvature
-    downhill = coordinates(objective.geometry, place.downhill[None], frame, place.point)[0]
-    return np.tensordot(np.linalg.solve(hessian, downhill), frame, 1)
-
-
-def _pulls_most(objective: Objective, place: Place, index: int) -> bool:
-    return bool(objective.weights[index] * place.stride > 0.02 * place.distances[index] > 0)
-
-
-def _search_line(
-    objective: Objective, place: Place, direction: np.ndarray, reach: float
-) -> tuple[np.ndarray, Place] | None:
-    length = objective.length(direction, place.point)
-    step = direction * min(1.0, min(reach, place.distances.max()) / (length + 1e-300))
-    # Close to a minimum the value changes by less than its rounding, and the slope must judge.
-    level = place.value * (1 + (1e-4 if objective.is_convex and objective.power == 2 else 1e-11))
-    for _ in range(4 if place.slope < 1e-8 else 14):
-        if (point := objective.step(step, place.point)) is not None:
-            trial = objective.at(point)
-            if trial.value < place.value * (1 - 1e-13) or (
-                trial.value <= level and trial.slope < place.slope
-            ):
-                return step, trial
-        step = step / 3
-    return None
-
-
-def is_same(objective: Objective, first: Place, second: Place, tolerance: float) -> bool:
-    """Tell whether two places are close, relative to their distance from the points."""
-    gap = first.point - second.point
-    along = objective.tangent(gap, first.point)
-    spread = objective.weights @ first.distances
-    is_across = np.linalg.norm(gap - along) > np.linalg.norm(along) + 1e-12 * abs(first.point).max()
-    return not is_across and objective.length(along, first.point) <= tolerance * spread
-
-
-def is_near_lower(objective: Objective, place: Place, minimum: Place) -> bool:
-    """Tell whether a descent from `place` would add nothing to a known `minimum`."""
-    return minimum.value <= place.value * (1 + 1e-6) and is_same(objective, place, minimum, NEAR)
-
-
-def is_at_rounding(objective: Objective, place: Place) -> bool:
-    """Tell whether the slope is no more than a change in the point's last digits can make it."""
-    rng, noise = np.random.default_rng(0), 0.0
-    size = np.abs(place.point) + 1e-3 * np.abs(place.point).max() * bool(objective.geometry._codim)
-    for _ in range(3):
-        nudge = 1e-15 * size * rng.uniform(-1.5, 1.5, size.shape)
-        other = objective.at(place.point + objective.tangent(nudge, place.point))
-        if np.isfinite(other.value):
-            noise = max(noise, objective.length(other.downhill - place.downhill, place.point))
-    is_found = bool(np.isfinite(place.value))
-    return is_found and objective.length(place.downhill, place.point) <= 20 * noise
+    moved = jnp.concatenate([jax.vmap(transport)(vectors), gradient[None]])
+    return moved, frames.gram(geometry, moved, moved, end)

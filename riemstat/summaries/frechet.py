@@ -1,26 +1,19 @@
-"""The Fréchet mean and median of weighted points."""
+"""The Fréchet mean and median of weighted points.
+
+Each is an objective, stated here, and handed to Riemannian L-BFGS (`riemstat.optimization`). The
+choice of starts and the safeguards are in `sum_of_distances`.
+"""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from riemstat._validation import as_count, as_float_array, first_true, name_row, require_finite
-from riemstat.errors import (
-    ConvergenceError,
-    ConvergenceWarning,
-    InputError,
-    NonUniqueWarning,
-    _warn,
-)
 from riemstat.geometry.manifold import Manifold
-from riemstat.geometry.points import as_points
-from riemstat.optimization.lbfgs import TOLERANCE, is_at_rounding
-from riemstat.optimization.multistart import local_minima
-from riemstat.optimization.objective import Objective, Place
-
-_MOST_ITERATIONS = 1000
-_TIED = 1e-10
+from riemstat.summaries.sum_of_distances.kinks import KinkedSumOfDistances
+from riemstat.summaries.sum_of_distances.minimize import Minimum, minimize
+from riemstat.summaries.sum_of_distances.objective import SumOfDistances
+from riemstat.summaries.weights import weighted_points
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,11 +43,18 @@ class FrechetResult:
 
 
 def frechet_mean(
-    manifold: Manifold, points: Any, weights: Any = None, *, max_iterations: int | None = None
+    manifold: Manifold,
+    points: ArrayLike,
+    weights: ArrayLike | None = None,
+    *,
+    max_iterations: int | None = None,
 ) -> FrechetResult:
     """Return the point with the least weighted mean of squared distances to `points`.
 
-    Where there may be several local minima, it is the lowest that descents from many starts find.
+    With weights wᵢ that sum to one, it minimizes f(m) = ½ Σ wᵢ dist(m, xᵢ)², whose gradient is
+    −Σ wᵢ Log_m(xᵢ) (Karcher, "Riemannian center of mass and mollifier smoothing"). The method is
+    Riemannian L-BFGS. Where there may be several local minima, the result is the lowest that
+    descents from many starts find.
 
     Parameters
     ----------
@@ -81,13 +81,32 @@ def frechet_mean(
     array([[2., 0.],
            [0., 3.]])
     """
-    return _centre(manifold, points, weights, 2, max_iterations)
+    x, w = weighted_points(manifold, points, weights)
+    return _result(minimize(MeanObjective, manifold, x, w, max_iterations))
+
+
+class MeanObjective(SumOfDistances):
+    """f(m) = ½ Σ wᵢ dist(m, xᵢ)², with the gradient −Σ wᵢ Log_m(xᵢ)."""
+
+    name, power = "mean", 2
+
+    def value_and_gradient(self, logs: np.ndarray, dist: np.ndarray) -> tuple[float, np.ndarray]:
+        w = self.weights
+        return w @ dist**2 / 2, -np.tensordot(w, logs, 1)
 
 
 def frechet_median(
-    manifold: Manifold, points: Any, weights: Any = None, *, max_iterations: int | None = None
+    manifold: Manifold,
+    points: ArrayLike,
+    weights: ArrayLike | None = None,
+    *,
+    max_iterations: int | None = None,
 ) -> FrechetResult:
     """Return the point with the least weighted mean of distances to `points`.
+
+    With weights wᵢ that sum to one, it minimizes f(m) = Σ wᵢ dist(m, xᵢ), whose gradient is
+    −Σ wᵢ Log_m(xᵢ) / dist(m, xᵢ) (Fletcher, Venkatasubramanian and Joshi, "The geometric median
+    on Riemannian manifolds with application to robust atlas estimation").
 
     The arguments, result and warnings are those of `frechet_mean`. If the points lie on one
     geodesic and a whole stretch of it is as good, the result is the middle of that stretch.
@@ -98,125 +117,27 @@ def frechet_median(
     >>> rs.frechet_median(rs.Euclidean(1), [1, 2, 100]).point
     array([2.])
     """
-    return _centre(manifold, points, weights, 1, max_iterations)
+    x, w = weighted_points(manifold, points, weights)
+    return _result(minimize(MedianObjective, manifold, x, w, max_iterations))
 
 
-def mean_and_logs(
-    manifold: Manifold, rows: np.ndarray, weights: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the mean of checked points with positive weights, and their logs from it."""
-    objective, row_of_point = _objective(manifold, rows, weights, 2)
-    mean, _ = _minimize(manifold, objective, None)
-    return mean.point.copy(), mean.logs[row_of_point]
+class MedianObjective(KinkedSumOfDistances):
+    """f(m) = Σ wᵢ dist(m, xᵢ), with the gradient −Σ wᵢ Log_m(xᵢ) / dist(m, xᵢ)."""
+
+    name, power = "median", 1
+
+    def value_and_gradient(self, logs: np.ndarray, dist: np.ndarray) -> tuple[float, np.ndarray]:
+        w = self.weights
+        divisor = self.infinite_if_at_m(dist)  # a point at m has no direction, and is left out
+        return w @ dist, -np.tensordot(w / divisor, logs, 1)
 
 
-def _centre(
-    manifold: Manifold, points: Any, weights: Any, power: int, max_iterations: int | None
-) -> FrechetResult:
-    rows = as_points(manifold, points)
-    weights = _as_weights(weights, points, manifold, len(rows))
-    if not weights.all():
-        rows, weights = rows[weights > 0], weights[weights > 0]
-    objective, _ = _objective(manifold, rows, weights, power)
-    best, converged = _minimize(manifold, objective, max_iterations)
+def _result(minimum: Minimum) -> FrechetResult:
+    w, dist = minimum.weights, minimum.center.distances
     return FrechetResult(
-        best.point.copy(),
-        float(objective.weights @ best.distances**2),
-        float(objective.weights @ best.distances),
-        converged,
-        float(best.slope),
+        point=minimum.center.point.copy(),
+        variance=float(w @ dist**2),
+        mean_distance=float(w @ dist),
+        converged=minimum.converged,
+        gradient_norm=float(minimum.center.gradient_norm),
     )
-
-
-def _objective(
-    manifold: Manifold, rows: np.ndarray, weights: np.ndarray, power: int
-) -> tuple[Objective, np.ndarray]:
-    """Return the objective and each row's place in it. A derived `log` is not paid for twice."""
-    geometry, places = manifold._snapshot(), np.arange(len(rows))
-    if not geometry._has_closed_form("log"):
-        rows, places = np.unique(rows + 0.0, axis=0, return_inverse=True)  # -0.0 becomes 0.0
-        weights = np.bincount(places.ravel(), weights)
-    return Objective(geometry, rows, weights / weights.sum(), power), places.ravel()
-
-
-def _minimize(
-    manifold: Manifold, objective: Objective, max_iterations: int | None
-) -> tuple[Place, bool]:
-    """Return the lowest minimum and whether it converged, or say what stands in the way."""
-    name = "mean" if objective.power == 2 else "median"
-    iterations = _MOST_ITERATIONS
-    if max_iterations is not None:
-        iterations = as_count(max_iterations, "max_iterations")
-    minima = local_minima(objective, iterations)
-    if not minima:
-        raise ConvergenceError(
-            f"No Fréchet {name} was found, since some of the points could not be joined by a "
-            f"geodesic of {manifold!r}. They may lie in separate pieces of it."
-        )
-    best, middle = minima[0], None
-    if objective.power == 1 and (middle := _middle_of_tie(objective, best)):
-        best = middle
-    converged = best.slope <= TOLERANCE or is_at_rounding(objective, best)
-    if not converged:
-        problem = f"The Fréchet {name} did not converge: its gradient norm is {best.slope:.2g}."
-        if max_iterations is None:
-            raise ConvergenceError(
-                f"{problem} It may lie outside the support of {manifold!r}; or `exp` and `log` "
-                "may be inexact, which `check_manifold` would show."
-            )
-        _warn(f"{problem} Raise `max_iterations`.", ConvergenceWarning)
-    elif middle or (len(minima) > 1 and minima[1].value <= best.value * (1 + _TIED)):
-        which = "the middle of a stretch of geodesic" if middle else "one of several points"
-        _warn(
-            f"The Fréchet {name} is not unique: this is {which}, all equally good.",
-            NonUniqueWarning,
-        )
-    return best, bool(converged)
-
-
-def _as_weights(weights: Any, points: Any, manifold: Manifold, count: int) -> np.ndarray:
-    if weights is None:
-        return np.ones(count)
-    array = as_float_array(weights, "weights")
-    labels, rows = (list(getattr(thing, "axes", [()])[0]) for thing in (weights, points))
-    if labels != rows and set(labels) == set(rows):
-        raise InputError(
-            "`weights` has the labels of `points` in another order. Pass `weights[points.index]`."
-        )
-    leading = np.shape(points)[: -len(manifold.shape)]
-    if hasattr(points, "log_density"):
-        leading = points.log_density.shape
-    if array.size != count or (array.squeeze().ndim > 1 and array.shape != leading):
-        raise InputError(
-            f"`weights` must hold one number for each of the {count} points, but has shape "
-            f"{array.shape}."
-        )
-    require_finite(array, "weights")
-    if (array < 0).any():
-        index = first_true(array < 0)
-        raise InputError(
-            f"{name_row('weights', index)} is negative ({array[index]:g}). Use 0 to leave a point "
-            "out."
-        )
-    if not array.any():
-        raise InputError("`weights` are all zero; at least one must be positive.")
-    return array.ravel() / array.max()
-
-
-def _middle_of_tie(objective: Objective, place: Place) -> Place | None:
-    """If the points lie on one geodesic, with half the weight each side of a gap, bisect it."""
-    farthest = np.argmax(place.distances)
-    if not place.distances[farthest]:
-        return None
-    axis = place.logs[farthest] / place.distances[farthest]
-    along = objective.inner_products(place.logs, axis, place.point)
-    if np.any(place.distances - np.abs(along) > 1e-11 * place.distances[farthest]):
-        return None
-    order = np.argsort(along)
-    for half in np.flatnonzero(np.abs(np.cumsum(objective.weights[order]) - 0.5) < 1e-12)[:1]:
-        low, high = along[order[half : half + 2]]
-        point = objective.step((low + high) / 2 * axis, place.point)
-        if high - low > 1e-9 * place.distances[farthest] and point is not None:
-            middle = objective.at(point)
-            return middle if middle.value <= place.value * (1 + _TIED) else None
-    return None

@@ -7,9 +7,9 @@ from shapes import BareSphere, Ellipsoid
 import riemstat as rs
 from riemstat.geometry.derived import continuation
 from riemstat.geometry.derived.logs import Logs
-from riemstat.optimization.cut_locus import across_cut_locus
-from riemstat.optimization.lbfgs import descend
-from riemstat.optimization.objective import Objective
+from riemstat.optimization.lbfgs import lbfgs
+from riemstat.summaries.frechet import MeanObjective
+from riemstat.summaries.sum_of_distances.cut_locus import across_cut_locus
 
 SPHERE, AXES = rs.Sphere(2), np.array([1.0, 2.0, 3.0])
 
@@ -96,14 +96,14 @@ def test_points_over_a_whole_torus_against_brute_force(seed):
 def test_a_lower_minimum_across_a_cut_locus():
     # On a circle the local means are the plain mean plus multiples of 2π/N.
     angles = np.append(np.linspace(-1, 1, 99), np.pi + 0.01)
-    objective = Objective(
-        Ellipsoid([1, 1])._snapshot(), on_the_circle(angles), np.full(100, 0.01), 2
+    objective = MeanObjective(
+        Ellipsoid([1, 1])._snapshot(), on_the_circle(angles), np.full(100, 0.01)
     )
-    higher = descend(objective, objective.at(on_the_circle(0.03)), 1e-10, 100)
+    higher = lbfgs(objective, objective.at(on_the_circle(0.03)), 1e-10, 100)
     np.testing.assert_allclose(higher.point, on_the_circle(angles.mean()), atol=1e-9)
     lower = across_cut_locus(objective, higher)
     np.testing.assert_allclose(lower, on_the_circle(angles.mean() - 2 * np.pi / 100), atol=1e-6)
-    assert across_cut_locus(objective, descend(objective, objective.at(lower), 1e-10, 100)) is None
+    assert across_cut_locus(objective, lbfgs(objective, objective.at(lower), 1e-10, 100)) is None
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning", "ignore::riemstat.NonUniqueWarning")

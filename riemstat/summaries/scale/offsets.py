@@ -14,8 +14,9 @@ from riemstat.summaries.cloud.point_cloud import PointCloud
 from riemstat.summaries.cloud.shortest_paths import Paths
 from riemstat.summaries.cloud.standardized import Span, needs_fine_frames
 from riemstat.summaries.cloud.tangent_planes import patch_size, principal_directions
-from riemstat.summaries.frechet import mean_and_logs
+from riemstat.summaries.frechet import MeanObjective
 from riemstat.summaries.scale.refine_mean import move_centre, off_centre
+from riemstat.summaries.sum_of_distances.minimize import minimize
 
 _SAME_HEADING = 0.04  # standard deviations, in every coordinate
 
@@ -40,8 +41,9 @@ class Layout(NamedTuple):
 
 def exact_layout(nodes: Nodes) -> Layout:
     """From the Fréchet mean and the manifold's own geodesics."""
-    mean, logs = mean_and_logs(nodes.manifold, nodes.shaped(nodes.points), nodes.counts)
-    centre, logs = mean.ravel(), logs.reshape(len(nodes), -1)
+    mean = minimize(MeanObjective, nodes.manifold, nodes.shaped(nodes.points), nodes.counts)
+    centre = mean.center.point.flatten()
+    logs = mean.center.logs[mean.point_of_row].reshape(len(nodes), -1)
     travel = travel_along_geodesics(nodes, centre, logs)
     return Layout(nodes, centre, *frame_coordinates(nodes, centre, logs), travel, None)
 

@@ -6,14 +6,14 @@ points there are many ridges near any minimum, and each can hold a descent back 
 
 import numpy as np
 
-from riemstat.optimization.objective import Objective, Place
-from riemstat.optimization.tangent_space import coordinates
+from riemstat.optimization.tangent_space import coordinates, exp_or_none
+from riemstat.summaries.sum_of_distances.objective import Center, SumOfDistances
 
 _MOST_STARTS = 200
 _MOST_ROUNDS = 30
 
 
-def across_cut_locus(objective: Objective, minimum: Place) -> np.ndarray | None:
+def across_cut_locus(objective: SumOfDistances, minimum: Center) -> np.ndarray | None:
     """Return the lowest point of a model of the objective, if that is not `minimum` itself.
 
     A step u changes the objective by about ½ u'Hu + Σ min(0, cⱼ − gⱼ'u). The sum is over second
@@ -45,4 +45,5 @@ def across_cut_locus(objective: Objective, minimum: Place) -> np.ndarray | None:
     changes += np.minimum(0, costs - steps @ pulls.T).sum(axis=1)
     if changes.min() > -1e-13 * minimum.value:
         return None
-    return objective.step(np.tensordot(steps[changes.argmin()], frame, 1), minimum.point)
+    step = np.tensordot(steps[changes.argmin()], frame, 1)
+    return exp_or_none(objective.geometry, step, minimum.point)
