@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from riemstat.optimization.lbfgs import GAIN, NEAR, lbfgs
-from riemstat.optimization.objective import IterateT, Objective, is_lower, is_no_higher
+from riemstat.optimization.objective import Iterate, IterateT, Objective, is_lower, is_no_higher
 from riemstat.optimization.tangent_space import norm, to_tangent
 
 ROUGH_TOLERANCE = 1e-4
@@ -42,13 +42,7 @@ def polish(
     `escape` may propose a start in a lower basin, next to that of the minimum which it is given.
     """
     rough = sorted((each for each in rough if np.isfinite(each.value)), key=lambda each: each.value)
-    # The slack lets a start that is still far from its minimum take part.
-    contenders = [
-        each
-        for each in rough
-        if each.value - abs(each.value) * (_CONTENDING + 10 * each.gradient_norm**2)
-        <= rough[0].value
-    ]
+    contenders = [each for each in rough if _hoped_value(each) <= rough[0].value]
     found: list[IterateT] = []
     for start in contenders[:_MOST_POLISHED]:
         known = partial(_known_minimum, objective, found if objective.is_costly else [])
@@ -71,6 +65,11 @@ def are_close(
     if np.linalg.norm(gap - along) > np.linalg.norm(along) + 1e-12 * abs(first.point).max():
         return False
     return norm(geometry, along, first.point) <= share * objective.length_scale(first)
+
+
+def _hoped_value(iterate: Iterate) -> float:
+    """Return about the lowest that a polish may reach: the longer the gradient, the lower."""
+    return iterate.value - abs(iterate.value) * (_CONTENDING + 10 * iterate.gradient_norm**2)
 
 
 def _leads_to(objective: Objective[IterateT], iterate: IterateT, minimum: IterateT) -> bool:

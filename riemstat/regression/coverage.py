@@ -16,6 +16,7 @@ from riemstat.errors import ConvergenceWarning, InputError, _warn
 from riemstat.geometry.derived.frames import is_independent
 from riemstat.geometry.derived.parameter_search import approach
 from riemstat.manifolds.mean_value.surface import MeanValueSurface
+from riemstat.regression.fitted_sample import fit_threshold, observed_sample
 from riemstat.regression.inputs import as_one_point
 from riemstat.regression.statistics import KINDS, observe, statistics
 
@@ -131,7 +132,7 @@ def simulate_coverage(
     """Draw normal samples with the fitted noise, and fit each from the truth."""
     count, dim = as_count(replicates, "replicates"), len(fit.names)
     require_memory(32.0 * count * (dim + 5), f"{count:,} fits", "Lower `replicates`.")
-    fit._observed()  # refuses a model that has changed
+    observed_sample(fit)  # refuses a model that has changed
     truth = as_one_point(fit.surface, fit.estimate if truth is None else truth, "truth")
     job = _Simulation(fit.surface, truth, fit.sigma_is_known)
     if not np.isfinite(job.probe(None)).all():
@@ -149,7 +150,7 @@ def simulate_coverage(
     done, failures = len(values), int(np.sum(~converged))
     if run.interrupted:
         _warn(f"Interrupted: the coverage is from {done:,} samples.", ConvergenceWarning)
-    covered = (values <= fit._threshold(level, dim)) & (converged[:, None] | ~_NEED_ESTIMATE)
+    covered = (values <= fit_threshold(fit, level, dim)) & (converged[:, None] | ~_NEED_ESTIMATE)
     rates = {kind: float(covered[:, KINDS.index(kind)].mean()) for kind in kinds}
     errors = {kind: float(np.sqrt(rate * (1 - rate) / done)) for kind, rate in rates.items()}
     return Coverage(level, truth, rates, errors, estimates[converged], done, failures)

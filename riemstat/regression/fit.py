@@ -5,13 +5,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from riemstat._engine.compiling.cache import compiled
 from riemstat._validation import Seed, as_choice, as_level
 from riemstat.errors import InputError
 from riemstat.manifolds.mean_value.surface import MeanValueSurface
 from riemstat.regression import projections, statistics
 from riemstat.regression.coverage import Coverage, simulate_coverage
 from riemstat.regression.curvature import Curvature
+from riemstat.regression.extent import Extent
+from riemstat.regression.fitted_sample import fit_threshold, observed_sample
 from riemstat.regression.regions import ConfidenceRegion
 
 if TYPE_CHECKING:
@@ -93,7 +94,7 @@ class LeastSquaresFit:
         """Return the estimates, their standard errors, and Wald's interval for each alone."""
         import pandas as pd
 
-        margin = np.sqrt(self._threshold(as_level(level), 1)) * self.standard_errors
+        margin = np.sqrt(fit_threshold(self, as_level(level), 1)) * self.standard_errors
         columns = {
             "estimate": self.estimate,
             "standard error": self.standard_errors,
@@ -114,8 +115,8 @@ class LeastSquaresFit:
             needs both curvatures to be small.
         """
         level, kind = as_level(level), as_choice(kind, "kind", statistics.KINDS)
-        self._observed()
-        return ConfidenceRegion(self, level, kind, self._threshold(level, len(self.names)))
+        observed_sample(self)  # refuses a model that has changed
+        return ConfidenceRegion(self, level, kind, fit_threshold(self, level, len(self.names)))
 
     def coverage(
         self,
@@ -162,28 +163,5 @@ class LeastSquaresFit:
         if not chosen:
             raise InputError("`kinds` is empty; name at least one kind of region.")
         regions = [self.region(level, kind) for kind in chosen]
-        return projections.plot_regions(regions, parameters, limits, resolution, ax)
-
-    def _threshold(self, level: float, dim: int) -> float:
-        freedom = np.inf if self.sigma_is_known else self.degrees_of_freedom
-        return statistics.threshold(level, dim, freedom)
-
-    def _observed(self) -> tuple[Any, statistics.Observed]:
-        """Return the model's snapshot and this sample, if the model is still the one fitted."""
-        geometry = self.surface._snapshot(self.estimate)
-        if geometry._ambient_shape() == self.fitted.shape:
-            sample = (self.fitted, self.residuals, self.estimate, self.sigma_is_known)
-            observed, drift = _observe(geometry, *sample)
-            if drift <= 1e-6 + 1e-12 * np.abs(observed.image).max():
-                return geometry, observed
-        raise InputError(
-            "The model no longer gives the means that were fitted: an array or a global that it "
-            "reads has changed. Restore it, or call `least_squares` again."
-        )
-
-
-@compiled
-def _observe(geometry: Any, fitted: Any, residuals: Any, estimate: Any, is_known: Any) -> Any:
-    target = geometry._whiten(fitted + residuals)
-    observed = statistics.observe(geometry, target, estimate, 1.0, is_known)
-    return observed, abs(observed.image - geometry._whiten(fitted)).max()
+        extents = [Extent(self, each.level, each.kind, each.threshold) for each in regions]
+        return projections.plot_regions(extents, parameters, limits, resolution, ax)

@@ -1,4 +1,4 @@
-"""The shadow of a region on one or two parameters, on a grid, for plots."""
+"""The projection of a region on one or two parameters, on a grid, for plots."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -8,20 +8,19 @@ import numpy as np
 from riemstat._validation import as_count
 from riemstat.errors import InputError
 from riemstat.plotting import contours
+from riemstat.regression.extent import Extent
 from riemstat.regression.profiles import GUESSES, Profile
 from riemstat.regression.statistics import LABELS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from riemstat.regression.regions import ConfidenceRegion
-
 _WIDTHS_SHOWN = 5  # of a region that is unbounded, or as good as
 _SWEEPS = 4
 
 
 def plot_regions(
-    regions: Sequence["ConfidenceRegion"], parameters: Any, limits: Any, resolution: Any, ax: Any
+    regions: Sequence[Extent], parameters: Any, limits: Any, resolution: Any, ax: Any
 ) -> "Figure":
     """Draw regions of one fit and one level together."""
     fit = regions[0].fit
@@ -37,9 +36,9 @@ def plot_regions(
     sheets = []
     for region, window in zip(regions, windows):
         # An outline that closes needs nodes only around itself.
-        closes = (region.intervals()[held] - window) * [1, -1] > 0
+        closes = (region.limits[held] - window) * [1, -1] > 0
         grid = _grid(region, held, np.where(closes & (len(held) == 2), window, whole), count)
-        heights = _heights(region._profile(), held, grid, region._extent[1])
+        heights = _heights(region.profile(region.kind), held, grid, region.points)
         label = LABELS[region.kind] + ("" if region.is_bounded else " (unbounded)")
         sheets.append(contours.Sheet(grid, np.sqrt(heights / region.threshold), label))
     return contours.plot_sheets(
@@ -72,16 +71,14 @@ def _as_limits(limits: Any, count: int) -> np.ndarray:
     return array
 
 
-def _window(region: "ConfidenceRegion") -> np.ndarray:
+def _window(region: Extent) -> np.ndarray:
     """Return the intervals with a margin, cut short where they would dwarf the estimate's."""
-    centre, reach = region.fit.estimate[:, None], _WIDTHS_SHOWN * region._widths()[:, None]
-    window = np.clip(region.intervals(), centre - reach, centre + reach)
+    centre, reach = region.fit.estimate[:, None], _WIDTHS_SHOWN * region.widths[:, None]
+    window = np.clip(region.limits, centre - reach, centre + reach)
     return window + 0.06 * np.diff(window) * [-1, 1]
 
 
-def _grid(
-    region: "ConfidenceRegion", held: list[int], window: np.ndarray, count: int
-) -> np.ndarray:
+def _grid(region: Extent, held: list[int], window: np.ndarray, count: int) -> np.ndarray:
     """Return nodes of shape (count, 1) or (count, count, 2), sheared along a narrow region."""
     axes = [np.linspace(low, high, count) for low, high in window]
     if len(held) == 1:
@@ -89,7 +86,7 @@ def _grid(
     x, y = np.meshgrid(*axes, indexing="ij")
     (xx, xy), (_, yy) = region.fit.covariance[np.ix_(held, held)]
     centre, slope = region.fit.estimate[held], xy / xx
-    offsets = (region._extent[1][:, held] - centre) @ [-slope, 1]
+    offsets = (region.points[:, held] - centre) @ [-slope, 1]
     half_width = np.abs(offsets).max() + 2 * np.sqrt(region.threshold * abs(yy - slope * xy))
     if 2 * half_width < window[1, 1] - window[1, 0]:
         y = centre[1] + slope * (x - centre[0]) + half_width * np.linspace(-1, 1, count)

@@ -4,16 +4,15 @@ import functools
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
-import jax.numpy as jnp
 import numpy as np
 
-from riemstat._engine.compiling.batching import map_rows
 from riemstat._validation import Seed
-from riemstat.errors import InputError, NonUniqueWarning, _warn
-from riemstat.manifolds.mean_value.curve_fit_adapter import as_parameters, describe
-from riemstat.regression import projections, statistics
+from riemstat.errors import InputError
+from riemstat.manifolds.mean_value.curve_fit_adapter import as_parameters
+from riemstat.regression import projections
 from riemstat.regression.coverage import Coverage, simulate_coverage
-from riemstat.regression.profiles import Profile
+from riemstat.regression.extent import Extent
+from riemstat.regression.fitted_sample import fit_threshold
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -50,7 +49,7 @@ class ConfidenceRegion:
     threshold: float
 
     def __repr__(self) -> str:
-        body = self.table() if self._holds_estimate() else "It does not hold the estimate."
+        body = self.table() if self._extent.holds_estimate() else "It does not hold the estimate."
         return f"ConfidenceRegion(level={self.level:g}, kind={self.kind!r})\n{body}"
 
     def statistic(self, theta: Any) -> np.ndarray:
@@ -59,9 +58,8 @@ class ConfidenceRegion:
         Shapes: (..., m), giving (...).
         """
         points = as_parameters(theta, self.fit.names, "theta")
-        rows = points.reshape(-1, points.shape[-1])
-        values = map_rows(_statistics, self.fit._observed(), [rows])
-        return values[:, statistics.KINDS.index(self.kind)].reshape(points.shape[:-1])[()]
+        values = self._extent.statistic(points.reshape(-1, points.shape[-1]))
+        return values.reshape(points.shape[:-1])[()]
 
     def contains(self, theta: Any) -> np.ndarray:
         """Tell whether parameters are in the region.
@@ -85,19 +83,19 @@ class ConfidenceRegion:
             interval for "likelihood". The exact region has no such intervals.
         """
         if simultaneous or len(self.fit.names) == 1:
-            return self._extent[0].copy()
+            return self._extent.limits.copy()
         if self.kind == "exact":
             raise InputError(
                 "The exact region gives only simultaneous intervals. For one parameter at a time, "
                 "use kind='likelihood'."
             )
-        single = self.fit._threshold(self.level, 1)
+        single = fit_threshold(self.fit, self.level, 1)
         return replace(self, threshold=single).intervals()
 
     @property
     def is_bounded(self) -> bool:
         """Whether every one of the `intervals` is finite."""
-        return bool(np.isfinite(self._extent[0]).all())
+        return self._extent.is_bounded
 
     def table(self, *, simultaneous: bool = True) -> "pd.DataFrame":
         """Return the estimates and `intervals`, with a row for each parameter."""
@@ -129,7 +127,7 @@ class ConfidenceRegion:
         resolution: int | None = None,
         ax: Any = None,
     ) -> "Figure":
-        """Draw the outline of the region, or of its shadow if the model has other parameters.
+        """Draw the outline of the region, or of its projection if the model has other parameters.
 
         Parameters
         ----------
@@ -140,52 +138,8 @@ class ConfidenceRegion:
             Nodes of the grid along each axis.
         ax : matplotlib axes, optional
         """
-        return projections.plot_regions([self], parameters, limits, resolution, ax)
-
-    def _holds_estimate(self) -> bool:
-        """Only the exact region can fail to, and only if the estimate lies on a bound."""
-        estimate = self.fit.estimate
-        is_on_bound = (estimate[:, None] == np.asarray(self.fit.surface.bounds)).any()
-        return self.kind != "exact" or not is_on_bound or bool(self.contains(estimate))
-
-    def _widths(self) -> np.ndarray:
-        return np.sqrt(self.threshold) * self.fit.standard_errors
-
-    def _profile(self) -> Profile:
-        return Profile(*self.fit._observed(), self.kind, self.threshold, self._widths())
-
-    def _warn_of_other_pieces(self, limits: np.ndarray) -> None:
-        """Look for parameters that fit about as well as the estimate, but lie beyond `limits`."""
-        points = replace(self, kind="likelihood")._profile().scout()
-        slack = 1e-4 * self._widths()
-        beyond = points[((points < limits[:, 0] - slack) | (points > limits[:, 1] + slack)).any(1)]
-        for point in beyond[self.contains(beyond)][:1] if len(beyond) else ():
-            _warn(
-                f"The region also holds {describe(self.fit.names, point)}, which fits about as "
-                "well as the estimate but lies outside these intervals: they are for the piece "
-                "around the estimate. If that point has no meaning, exclude it with `bounds`.",
-                NonUniqueWarning,
-            )
+        return projections.plot_regions([self._extent], parameters, limits, resolution, ax)
 
     @functools.cached_property
-    def _extent(self) -> tuple[np.ndarray, np.ndarray]:
-        """The intervals, and some points of the region."""
-        if not self._holds_estimate():
-            raise InputError(
-                f"At the level {self.level:g} the data reject even the best fit within the bounds "
-                f"({describe(self.fit.names, self.fit.estimate)}), so the exact region has no "
-                "piece around it, and may be empty. Widen `bounds`, or choose another kind."
-            )
-        if self.kind != "wald":
-            limits, points = self._profile().extent(self.fit.names)
-            self._warn_of_other_pieces(limits)
-            return limits, points
-        centre, bounds = self.fit.estimate, np.asarray(self.fit.surface.bounds)
-        ends = centre[:, None] + self._widths()[:, None] * [-1, 1]
-        return np.clip(ends, bounds[:, :1], bounds[:, 1:]), centre[None]
-
-
-def _statistics(shared: Any, theta: Any) -> Any:
-    geometry, observed = shared
-    values = statistics.statistics(geometry, observed, theta)
-    return jnp.where(geometry._contains(theta) & ~jnp.isnan(values), jnp.maximum(values, 0), np.inf)
+    def _extent(self) -> Extent:
+        return Extent(self.fit, self.level, self.kind, self.threshold)

@@ -97,8 +97,8 @@ def assert_mean_is_brute_force(points, **graph):
     s = rs.scale(cloud)
     best = s.intrinsic_mean
     if not graph:  # the default graph may go on from its best row, to a point between the rows
-        best = cloud._nodes.points[
-            find_centre(cloud, None, tqdm(total=0, disable=True)).paths.source
+        best = cloud.graph.nodes.points[
+            find_centre(cloud.graph, None, tqdm(total=0, disable=True)).paths.source
         ]
     np.testing.assert_array_equal(best, points[np.argmin(spreads)])
     assert s.gap == 0

@@ -7,7 +7,8 @@ import numpy as np
 from riemstat.summaries.cloud.components import label_pieces, pieces_error
 from riemstat.summaries.cloud.nodes import Nodes, blocks, row_dots
 
-_MAX_TILT = 0.5
+_FEWEST_NEIGHBORS, MOST_NEIGHBORS = 8, 30  # by default
+_MAX_TILT = 0.5  # an edge's normal part, as a share of its length
 
 
 class StoredGraph:
@@ -43,7 +44,7 @@ def _search(matrix: Any, source: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def default_neighbors(count: int) -> int:
-    return int(np.clip(np.sqrt(count), 8, 30))
+    return int(np.clip(np.sqrt(count), _FEWEST_NEIGHBORS, MOST_NEIGHBORS))
 
 
 def nearest_nodes(nodes: Nodes, count: int) -> np.ndarray:

@@ -1,5 +1,6 @@
 """A sample as a set of distinct, weighted points."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -11,6 +12,8 @@ from riemstat.errors import InputError
 from riemstat.geometry.points import as_points, embed_rows
 from riemstat.results.draws import Draws
 from riemstat.results.names import Names, coordinate_labels
+
+Coordinates = Sequence[str | int] | np.ndarray | str | int | None  # by label or by index
 
 ROUNDING = 256 * np.finfo(float).eps
 _FITS_IN_CACHE = 10_000

@@ -1,25 +1,16 @@
 """Geodesics on a cloud of points."""
 
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from riemstat._validation import as_count, as_positive
-from riemstat.errors import ConvergenceWarning, InputError, _warn
+from riemstat.errors import InputError
+from riemstat.geometry.manifold import Manifold
 from riemstat.results.names import Names
-from riemstat.summaries.cloud.box_graph import ImplicitGraph, box_graph
-from riemstat.summaries.cloud.components import box_coordinates, grow_boxes
-from riemstat.summaries.cloud.neighbor_graph import (
-    StoredGraph,
-    default_neighbors,
-    level_graph,
-    nearest_nodes,
-    neighbor_edges,
-)
+from riemstat.summaries.cloud.figures import CloudFigure
+from riemstat.summaries.cloud.graph import CloudGraph
 from riemstat.summaries.cloud.nodes import Nodes, read_nodes
-from riemstat.summaries.cloud.shortest_paths import Paths
-from riemstat.summaries.cloud.tangent_planes import Planes, patch_size, tangent_planes
+from riemstat.summaries.cloud.shortest_paths import Paths, warn_if_doubtful
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -53,13 +44,6 @@ class PointCloud:
     names : sequence of str, or mapping, optional
         Names for the coordinates, as in `Draws`. By default a DataFrame's or the draws' own.
 
-    Attributes
-    ----------
-    manifold : Manifold or None
-    delta : float or None
-    neighbors : int or None
-    shorten : bool
-
     Examples
     --------
     >>> import numpy as np
@@ -90,51 +74,57 @@ class PointCloud:
             raise InputError(f"`shorten` must be True, False or None, not {shorten!r}.")
         if not isinstance(points, Nodes):
             points = read_nodes(points, manifold, chains=chains, names=names)
-        self._nodes: Nodes = points
-        self._given_dim = _checked_dim(dim, points)
-        self.manifold = points.manifold
-        self.shorten = delta is None if shorten is None else bool(shorten)
-        self.delta: float | None = None
-        self.neighbors: int | None = None
-        self._graph: StoredGraph | ImplicitGraph
-        if delta is None:
-            wanted = default_neighbors(len(points)) if neighbors is None else neighbors
-            self.neighbors = min(as_count(wanted, "neighbors"), len(points) - 1)
-            edges = neighbor_edges(points, self._near[:, : self.neighbors + 1])
-            frames = self._planes.ambient if points.has_chords and not self._planes.level else None
-            self._graph = level_graph(points, *edges, frames)
-        else:
-            smallest = isinstance(delta, str) and delta == "smallest"
-            self.delta = self.smallest_delta if smallest else as_positive(delta, "delta")
-            self._graph = box_graph(points, box_coordinates(points), self.delta)
+        self.graph = CloudGraph(points, delta=delta, neighbors=neighbors, shorten=shorten, dim=dim)
 
     def __len__(self) -> int:
-        return len(self._nodes.node_of_row)
+        return len(self.graph.nodes.node_of_row)
 
     def __repr__(self) -> str:
         graph = f"neighbors={self.neighbors}" if self.delta is None else f"delta={self.delta:.4g}"
         return (
-            f"PointCloud({len(self):,} rows, {len(self._nodes):,} distinct, "
-            f"shape={self._nodes.shape}, {graph}, shorten={self.shorten})"
+            f"PointCloud({len(self):,} rows, {len(self.graph.nodes):,} distinct, "
+            f"shape={self.graph.nodes.shape}, {graph}, shorten={self.shorten})"
         )
+
+    @property
+    def manifold(self) -> Manifold | None:
+        """The manifold that was given, or that of the draws."""
+        return self.graph.nodes.manifold
+
+    @property
+    def delta(self) -> float | None:
+        """Gallant's Δ, or None for the default graph."""
+        return self.graph.delta
+
+    @property
+    def neighbors(self) -> int | None:
+        """The number of neighbours in the default graph, or None for Gallant's."""
+        return self.graph.neighbors
+
+    @property
+    def shorten(self) -> bool:
+        """Whether paths are pulled straight."""
+        return self.graph.shorten
+
+    @shorten.setter
+    def shorten(self, value: bool) -> None:
+        self.graph.shorten = value
 
     @property
     def dim(self) -> int:
         """The surface's dimension: the manifold's, the one given, or an estimate that errs high."""
-        if self.manifold is not None:
-            return self.manifold.dim
-        return self._given_dim or self._planes.frames.shape[1]
+        return self.graph.dim
 
-    @cached_property
+    @property
     def smallest_delta(self) -> float:
         """The smallest `delta` at which the cloud is in one piece."""
-        return grow_boxes(box_coordinates(self._nodes))[0]
+        return self.graph.smallest_delta
 
     def distances(self, i: int) -> np.ndarray:
         """Return the length of the path from row `i` to every row, with shape (N,)."""
-        paths = self._paths(self._node(i, "i"))
+        paths = self.graph.paths_from(self._node(i, "i"))
         warn_if_doubtful(paths)
-        return paths.lengths[self._nodes.node_of_row]
+        return paths.lengths[self.graph.nodes.node_of_row]
 
     def path(self, i: int, j: int) -> np.ndarray:
         """Return the rows on the graph's shortest path from row `i` to row `j`, both included.
@@ -142,9 +132,11 @@ class PointCloud:
         A repeated point on the way is named by its first row.
         """
         source, target = self._node(i, "i"), self._node(j, "j")
-        route = Paths(self._nodes, source, *self._graph.search(source)).route(target)
+        route = Paths(self.graph.nodes, source, *self.graph.edges.search(source)).route(target)
         first, last = int(i) % len(self), int(j) % len(self)
-        return np.array([first, *self._nodes.first_row[route[1:-1]], *[last] * (first != last)])
+        return np.array(
+            [first, *self.graph.nodes.first_row[route[1:-1]], *[last] * (first != last)]
+        )
 
     def geodesic(self, i: int, j: int) -> np.ndarray:
         """Return points along the path from row `i` to row `j`, with shape (corners, *shape).
@@ -153,59 +145,22 @@ class PointCloud:
         are near the surface and not exactly on it.
         """
         source, target = self._node(i, "i"), self._node(j, "j")
-        return self._nodes.shaped(self._paths(source).curve(target))
+        return self.graph.nodes.shaped(self.graph.paths_from(source).curve(target))
 
     def plot(self, source: int = 0, *, coordinates: Any = None, ax: Any = None) -> "Figure":
         """Plot the cloud, coloured by distance from row `source`, with some paths from that row.
 
         `coordinates` chooses two or three, by name or index, and `ax` gives axes to draw on.
         """
-        from riemstat.summaries.regions.figures import plot_paths
-
-        return plot_paths(self._paths(self._node(source, "source")), coordinates, ax)
-
-    @cached_property
-    def _near(self) -> np.ndarray:
-        for_planes = patch_size(self._given_dim or 0) if self.manifold is None else 0
-        return nearest_nodes(self._nodes, max(self.neighbors or 0, for_planes, 30))
-
-    @cached_property
-    def _planes(self) -> Planes:
-        return tangent_planes(self._nodes, self._near, self._given_dim)
-
-    def _paths(self, source: int) -> Paths:
-        paths = Paths(self._nodes, source, *self._graph.search(source))
-        if self.shorten:
-            paths.shorten(self._planes if self._nodes.has_chords else None)
-        return paths
+        paths = self.graph.paths_from(self._node(source, "source"))
+        figure = CloudFigure(paths.nodes, coordinates, ax)
+        figure.draw_rows(paths.lengths, "distance")
+        figure.draw_geodesics(paths.curve)
+        figure.draw_marker(paths.nodes.points[paths.source], "source", "o")
+        return figure.finish()
 
     def _node(self, row: Any, name: str) -> int:
         whole = isinstance(row, int | np.integer) and not isinstance(row, bool)
         if not (whole and -len(self) <= row < len(self)):
             raise InputError(f"`{name}` must be the index of one of {len(self)} rows, not {row!r}.")
-        return int(self._nodes.node_of_row[row])
-
-
-def warn_if_doubtful(paths: Paths) -> None:
-    """Warn if more than a few of the paths could not be shortened with confidence."""
-    if (share := paths.nodes.weights @ paths.doubtful) > 0.05:
-        fix = "Give the manifold" if paths.nodes.manifold is None else "Add points"
-        _warn(
-            f"{share:.0%} of the paths bend round a gap in the cloud, where the surface's shape is "
-            f"not known, so their shortened lengths are rough. {fix}, or keep the paths within "
-            f"the cloud by PointCloud(..., shorten=False).",
-            ConvergenceWarning,
-        )
-
-
-def _checked_dim(dim: Any, nodes: Nodes) -> int | None:
-    if dim is None:
-        return None
-    dim, size = as_count(dim, "dim"), nodes.points.shape[1]
-    if nodes.manifold is not None and dim != nodes.manifold.dim:
-        raise InputError(
-            f"`dim` is {dim}, but the manifold's is {nodes.manifold.dim}. Leave it out."
-        )
-    if dim > size:
-        raise InputError(f"`dim` is {dim}, but a point has only {size} coordinates.")
-    return dim
+        return int(self.graph.nodes.node_of_row[row])

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from riemstat.errors import ConvergenceWarning, _warn
 from riemstat.summaries.cloud.exact_geodesics import (
     frame_coordinates,
     points_on_geodesics,
@@ -15,7 +16,9 @@ from riemstat.summaries.cloud.straightening import Unfolding, count_hops, unfold
 from riemstat.summaries.cloud.tangent_planes import Planes
 
 _MAX_CORNERS = 512
-_FOLDED = 1.5
+_FOLDED = 1.5  # a path's length over its chord
+_MOST_DOUBTFUL = 0.05  # the share of the rows that passes without a warning
+_LONGEST_SOLVED = 1.01  # a geodesic's length over that of the graph's path
 
 
 class Paths:
@@ -87,7 +90,7 @@ class Paths:
             len(start),
         )
         _, coordinates = frame_coordinates(nodes, start, logs)
-        shorter = row_norms(coordinates) <= 1.01 * ceiling[targets]
+        shorter = row_norms(coordinates) <= _LONGEST_SOLVED * ceiling[targets]
         self.solved, self.logs = targets[shorter], logs[shorter]
         chart[self.solved] = coordinates[shorter]
         self.lengths[self.solved] = row_norms(coordinates[shorter])
@@ -182,3 +185,15 @@ def _within_lengths(travel: np.ndarray, direct: np.ndarray, lengths: np.ndarray)
     root = cross + np.sqrt(cross**2 + room * row_dots(detour, detour))
     share = np.divide(room, root, out=np.ones(len(room)), where=root > room)
     return direct + share[:, None] * detour
+
+
+def warn_if_doubtful(paths: Paths) -> None:
+    """Warn if more than a few of the paths could not be shortened with confidence."""
+    if (share := paths.nodes.weights @ paths.doubtful) > _MOST_DOUBTFUL:
+        fix = "Give the manifold" if paths.nodes.manifold is None else "Add points"
+        _warn(
+            f"{share:.0%} of the paths bend round a gap in the cloud, where the surface's shape is "
+            f"not known, so their shortened lengths are rough. {fix}, or keep the paths within "
+            f"the cloud by PointCloud(..., shorten=False).",
+            ConvergenceWarning,
+        )

@@ -9,9 +9,10 @@ import numpy as np
 
 from riemstat._validation import as_count, as_float_array, as_level, require_finite, require_memory
 from riemstat.errors import InputError
+from riemstat.summaries.cloud.figures import CloudFigure
 from riemstat.summaries.cloud.nodes import row_dots
+from riemstat.summaries.cloud.offsets import Layout
 from riemstat.summaries.regions.rectangle import smallest_cover
-from riemstat.summaries.scale.offsets import Layout
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -84,9 +85,14 @@ class ChartRectangle:
 
     def plot(self, coordinates: Any = None, *, ax: Any = None) -> "Figure":
         """Plot the sample and the image of the rectangle's slice along its two longest axes."""
-        from riemstat.summaries.regions.figures import plot_chart_rectangle
-
-        return plot_chart_rectangle(self, coordinates, ax)
+        figure = CloudFigure(self._layout.nodes, coordinates, ax)
+        figure.draw_membership(self.inside)
+        lines, along = np.meshgrid(np.linspace(-1, 1, 7), np.linspace(-1, 1, 41), indexing="ij")
+        grid = np.concatenate([np.stack([along, lines], -1), np.stack([lines, along], -1)])
+        images = self.to_manifold(grid @ np.eye(2, len(self.basis)) * self.half_widths)
+        label = f"{100 * self.level:g}% rectangle on the chart"
+        figure.draw_curves(images.reshape(*grid.shape[:2], -1), label, "C3")
+        return figure.finish()
 
 
 def chart_rectangle(layout: Layout, level: Any, degree: int | None) -> ChartRectangle:

@@ -7,9 +7,10 @@ import numpy as np
 
 from riemstat._validation import as_choice, as_level
 from riemstat.errors import ConvergenceWarning, InputError, _warn
+from riemstat.summaries.cloud.figures import CloudFigure
 from riemstat.summaries.cloud.nodes import Nodes, row_dots
+from riemstat.summaries.cloud.offsets import Layout
 from riemstat.summaries.regions.rectangle import smallest_cover
-from riemstat.summaries.scale.offsets import Layout
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -58,9 +59,11 @@ class DensityRegion:
 
     def plot(self, coordinates: Any = None, *, ax: Any = None) -> "Figure":
         """Plot the rows inside and outside the region, in up to three `coordinates`."""
-        from riemstat.summaries.regions.figures import plot_density_region
-
-        return plot_density_region(self, coordinates, ax)
+        figure = CloudFigure(self._layout.nodes, coordinates, ax)
+        figure.draw_membership(self.inside)
+        figure.draw_marker(self._layout.centre, "intrinsic mean", "o")
+        figure.draw_marker(mode_of(self._layout.nodes), "mode", "^")
+        return figure.finish()
 
 
 def mode_of(nodes: Nodes) -> np.ndarray:

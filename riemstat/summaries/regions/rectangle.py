@@ -7,8 +7,11 @@ import numpy as np
 
 from riemstat._validation import as_float_array, as_level, require_finite
 from riemstat.errors import InputError
+from riemstat.plotting.space import draw_box
+from riemstat.results.scene import choose_axes, find_coordinates
+from riemstat.summaries.cloud.figures import CloudFigure
 from riemstat.summaries.cloud.nodes import ROUNDING, Nodes
-from riemstat.summaries.scale.offsets import Layout
+from riemstat.summaries.cloud.offsets import Layout
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -74,8 +77,6 @@ class Rectangle:
 
     def plot(self, coordinates: Any = None, *, ax: Any = None) -> "Figure":
         """Plot the rectangle over the sample, in up to three of its `coordinates`."""
-        from riemstat.summaries.regions.figures import plot_scale
-
         return plot_scale(self._layout, self, coordinates, ax)
 
 
@@ -106,3 +107,21 @@ def fit_rectangle(
     return Rectangle(
         centre, centre - half, centre + half, tau, level, estimator, labels, chosen, layout
     )
+
+
+def plot_scale(layout: Layout, box: Rectangle | None, coordinates: Any, ax: Any) -> "Figure":
+    """Draw the sample, both means, some geodesics and any rectangle."""
+    nodes = layout.nodes
+    if box is not None:
+        if coordinates is not None:
+            coordinates = [nodes.labels[at] for at in find_coordinates(coordinates, nodes.labels)]
+        sides = choose_axes(nodes.points[:, box.coordinates], box.labels, coordinates)
+        coordinates = [box.coordinates[side] for side in sides]
+    figure = CloudFigure(nodes, coordinates, ax)
+    figure.draw_rows()
+    figure.draw_geodesics(layout.curve)
+    if box is not None:
+        draw_box(figure.ax, box.lower[sides], box.upper[sides], f"{100 * box.level:g}% rectangle")
+    figure.draw_marker(layout.centre, "intrinsic mean", "o")
+    figure.draw_marker(nodes.mean, "extrinsic mean", "X")
+    return figure.finish()

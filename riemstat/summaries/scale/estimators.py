@@ -9,11 +9,14 @@ from riemstat._validation import as_choice, as_count, require_memory
 from riemstat.errors import ConvergenceError, CutLocusError, InputError
 from riemstat.results.names import Names
 from riemstat.summaries.cloud.flatness import flat_span
+from riemstat.summaries.cloud.graph import CloudGraph
 from riemstat.summaries.cloud.nodes import Nodes, read_nodes, row_dots
-from riemstat.summaries.cloud.point_cloud import PointCloud, warn_if_doubtful
+from riemstat.summaries.cloud.offsets import Layout
+from riemstat.summaries.cloud.point_cloud import PointCloud
+from riemstat.summaries.cloud.shortest_paths import warn_if_doubtful
+from riemstat.summaries.scale.geodesics import exact_layout, flat_layout, graph_layout
 from riemstat.summaries.scale.graph_warnings import warn_if_unresolved
 from riemstat.summaries.scale.medoid import find_centre
-from riemstat.summaries.scale.offsets import Layout, exact_layout, flat_layout, graph_layout
 from riemstat.summaries.scale.result import Scale
 
 _MAX_SOLVED_LOGS = 5000
@@ -85,7 +88,7 @@ def scale(
             "`points` is a PointCloud, so pass `manifold`, `delta`, `chains` and `names` to it."
         )
     if given:
-        nodes = points._nodes.with_log_density(log_density)
+        nodes = points.graph.nodes.with_log_density(log_density)
     else:
         nodes = read_nodes(points, manifold, chains=chains, names=names, log_density=log_density)
     size = nodes.points.shape[1]
@@ -114,13 +117,13 @@ def scale(
         cloud = points if given else PointCloud(nodes, delta=delta)
         bar.set_description("intrinsic mean", refresh=False)
         bar.update()
-        centre = find_centre(cloud, budget, bar)
+        centre = find_centre(cloud.graph, budget, bar)
         bar.set_description("estimators", refresh=False)
         bar.update(bar.total - 1 - bar.n)
-        layout = graph_layout(cloud, centre.paths)._replace(nodes=nodes)
+        layout = graph_layout(cloud.graph, centre.paths)._replace(nodes=nodes)
         bar.update()
     warn_if_doubtful(layout.paths or centre.paths)
-    warn_if_unresolved(cloud, layout)
+    warn_if_unresolved(cloud.graph, layout)
     return _estimate(layout, cloud, centre.searches, centre.gap)
 
 
@@ -139,7 +142,7 @@ def _is_folded(nodes: Nodes) -> bool:
     outermost = int(np.argmin(nodes.points[:, 0]))
     try:
         # From outside, a few long paths only go round to the far face, as on a plump ellipsoid.
-        return PointCloud(nodes, shorten=False)._paths(outermost).is_folded(share=0.2)
+        return CloudGraph(nodes, shorten=False).paths_from(outermost).is_folded(share=0.2)
     except InputError:  # the cloud is in pieces, which true geodesics can join
         return False
 

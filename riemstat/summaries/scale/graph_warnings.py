@@ -6,17 +6,17 @@ import numpy as np
 
 from riemstat.errors import ConvergenceWarning, _warn
 from riemstat.summaries.cloud.flatness import lies_on_surface
-from riemstat.summaries.cloud.point_cloud import PointCloud
+from riemstat.summaries.cloud.graph import CloudGraph
+from riemstat.summaries.cloud.offsets import Layout
 from riemstat.summaries.cloud.standardized import find_span
-from riemstat.summaries.scale.offsets import Layout
 from riemstat.summaries.scale.refine_mean import mean_step, off_centre
 
 _FAR = 0.46  # standard deviations, which add a tenth to one
 
 
-def warn_if_unresolved(cloud: PointCloud, layout: Layout) -> None:
+def warn_if_unresolved(graph: CloudGraph, layout: Layout) -> None:
     nodes = layout.nodes
-    if cloud.shorten and nodes.manifold is None and _hides_a_surface(cloud):
+    if graph.shorten and nodes.manifold is None and _hides_a_surface(graph):
         _warn(
             "The points lie on or near a curved surface that their neighbours do not show, because "
             "its dimension is high or the coordinates' units are very unequal. It was taken as "
@@ -24,9 +24,9 @@ def warn_if_unresolved(cloud: PointCloud, layout: Layout) -> None:
             "`manifold` (saved draws do not keep theirs), or rescale the coordinates.",
             ConvergenceWarning,
         )
-    off = off_centre(nodes, _step_to_mean(cloud, layout))
+    off = off_centre(nodes, _step_to_mean(graph, layout))
     if off.max() > max(_FAR, 4 / np.sqrt(len(nodes))):
-        is_node = cloud.delta is not None or not cloud.shorten
+        is_node = graph.delta is not None or not graph.shorten
         fix = "Use the default graph" if is_node else "Rescale the coordinates"
         exact = "" if nodes.manifold is None else ", or use geodesics='exact'"
         _warn(
@@ -38,9 +38,9 @@ def warn_if_unresolved(cloud: PointCloud, layout: Layout) -> None:
         )
 
 
-def _hides_a_surface(cloud: PointCloud) -> bool:
+def _hides_a_surface(graph: CloudGraph) -> bool:
     """Whether the cloud is curved along the directions that its paths cross in a straight line."""
-    nodes, planes = cloud._nodes, cloud._planes
+    nodes, planes = graph.nodes, graph.planes
     if not planes.level:
         if len(planes.thin) < 2:
             return False
@@ -48,12 +48,12 @@ def _hides_a_surface(cloud: PointCloud) -> bool:
     return lies_on_surface(find_span(nodes))
 
 
-def _step_to_mean(cloud: PointCloud, layout: Layout) -> np.ndarray:
+def _step_to_mean(graph: CloudGraph, layout: Layout) -> np.ndarray:
     nodes, paths = layout.nodes, layout.paths
     assert paths is not None
     if not nodes.has_chords:
         return nodes.weights @ layout.chart @ layout.frame
-    if cloud.shorten:
+    if graph.shorten:
         return mean_step(paths)
     # Unshortened paths give no chart, but the plain average serves if the cloud is flat.
     direct = nodes.mean - layout.centre

@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from riemstat.errors import ConvergenceWarning, _warn
+from riemstat.summaries.cloud.graph import CloudGraph
 from riemstat.summaries.cloud.nodes import Nodes, row_dots
-from riemstat.summaries.cloud.point_cloud import PointCloud
 from riemstat.summaries.cloud.shortest_paths import Paths
 
 _OUTPOSTS = 6
@@ -33,24 +33,24 @@ class Centre(NamedTuple):
     gap: float
 
 
-def _default_budget(cloud: PointCloud) -> int:
+def _default_budget(graph: CloudGraph) -> int:
     """A search from every node of a small cloud, and for a large one a fixed number."""
-    nodes, cost = cloud._nodes, cloud._graph.cost
-    if cloud.shorten:
+    nodes, cost = graph.nodes, graph.edges.cost
+    if graph.shorten:
         cost += 9 if nodes.has_chords else 99
     return int(max(1e7 / (cost * len(nodes)), np.clip(400 / cost, 10, 400)))
 
 
-def find_centre(cloud: PointCloud, max_searches: int | None, bar: Any) -> Centre:
+def find_centre(graph: CloudGraph, max_searches: int | None, bar: Any) -> Centre:
     """Search from the most promising node until the bounds or the budget end it."""
-    nodes = cloud._nodes
-    budget = min(len(nodes), max_searches or _default_budget(cloud))
+    nodes = graph.nodes
+    budget = min(len(nodes), max_searches or _default_budget(graph))
     bar.total += budget
     # Shortened lengths obey the triangle inequality only as far as they are accurate.
-    bounds = _Bounds(nodes, 1.0 if not cloud.shorten else 0.0 if len(nodes) <= _SMALL else 0.99)
+    bounds = _Bounds(nodes, 1.0 if not graph.shorten else 0.0 if len(nodes) <= _SMALL else 0.99)
     # In a large cloud, that leaves open many nodes which the chart has already ranked.
-    may_settle = cloud.shorten and max_searches is None and len(nodes) > _LARGE
-    best = cloud._paths(int(np.argmin(_from_mean(nodes, nodes.embedded))))
+    may_settle = graph.shorten and max_searches is None and len(nodes) > _LARGE
+    best = graph.paths_from(int(np.argmin(_from_mean(nodes, nodes.embedded))))
     bounds.learn(best)
     searches = found_at = 1
     while searches < budget:
@@ -70,7 +70,7 @@ def find_centre(cloud: PointCloud, max_searches: int | None, bar: Any) -> Centre
             source = next((int(at) for at in rivals if np.isfinite(bounds.lower[at])), None)
         if source is None:
             break
-        paths = cloud._paths(source)
+        paths = graph.paths_from(source)
         searches += 1
         if bounds.learn(paths):
             best, found_at = paths, searches

@@ -9,9 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from riemstat.errors import ConvergenceError, InputError
+from riemstat.summaries.cloud.graph import CloudGraph
 from riemstat.summaries.cloud.neighbor_graph import StoredGraph
 from riemstat.summaries.cloud.nodes import Nodes, row_dots, row_norms
-from riemstat.summaries.cloud.point_cloud import PointCloud
 from riemstat.summaries.cloud.shortest_paths import Paths
 from riemstat.summaries.cloud.standardized import quadratic_terms
 from riemstat.summaries.cloud.tangent_planes import planes_at
@@ -26,18 +26,18 @@ def off_centre(nodes: Nodes, step: np.ndarray) -> np.ndarray:
     return np.abs(step) / np.where(nodes.constant, np.inf, nodes.sd)
 
 
-def move_centre(cloud: PointCloud, paths: Paths) -> Paths:
+def move_centre(graph: CloudGraph, paths: Paths) -> Paths:
     """Step from the best node to the mean, which joins the nodes last, with no weight.
 
     A node within two standard errors of the mean stays: it is as good, and exactly on the surface.
     """
-    nodes = cloud._nodes
+    nodes = graph.nodes
     for _ in range(_STEPS):
         step = mean_step(paths)
         if off_centre(nodes, step).max() <= 2 / np.sqrt(len(nodes)):
             break
         try:
-            paths = _paths_after(cloud, paths, step)
+            paths = _paths_after(graph, paths, step)
         except (InputError, ConvergenceError):
             break  # The caller warns of a centre that is still far off.
     return paths
@@ -79,9 +79,9 @@ def _on_surface(paths: Paths, step: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     return start + step + fit[0], np.vstack([tilted, frame[dim:]])
 
 
-def _paths_after(cloud: PointCloud, paths: Paths, step: np.ndarray) -> Paths:
+def _paths_after(graph: CloudGraph, paths: Paths, step: np.ndarray) -> Paths:
     """Shortened paths from the point that `step` leads to."""
-    nodes, own, count = cloud._nodes, cloud._planes, len(cloud._nodes)
+    nodes, own, count = graph.nodes, graph.planes, len(graph.nodes)
     point, fitted = (nodes.mean, own.frames[0]) if own.level else _on_surface(paths, step)
     joined = replace(
         nodes, points=np.vstack([nodes.points, point]), counts=np.append(nodes.counts, 0)
@@ -105,7 +105,7 @@ def _paths_after(cloud: PointCloud, paths: Paths, step: np.ndarray) -> Paths:
         ambient, frame = planes_at(joined, np.array([count]))
     frames = np.concatenate([own.frames, frame])
     ambient = frames if own.ambient is own.frames else np.concatenate([own.ambient, ambient])
-    assert isinstance(cloud._graph, StoredGraph)
-    moved = Paths(joined, count, *cloud._graph.search_from_new(links, chords[links]))
+    assert isinstance(graph.edges, StoredGraph)
+    moved = Paths(joined, count, *graph.edges.search_from_new(links, chords[links]))
     moved.shorten(own._replace(ambient=ambient, frames=frames))
     return moved

@@ -9,11 +9,11 @@ import numpy as np
 from riemstat._validation import as_choice
 from riemstat.errors import InputError
 from riemstat.results.scene import find_coordinates
+from riemstat.summaries.cloud.offsets import Layout
 from riemstat.summaries.cloud.point_cloud import PointCloud
 from riemstat.summaries.regions.chart_rectangle import ChartRectangle, chart_rectangle
 from riemstat.summaries.regions.highest_density import DensityRegion, density_region, mode_of
-from riemstat.summaries.regions.rectangle import Rectangle, fit_rectangle
-from riemstat.summaries.scale.offsets import Layout
+from riemstat.summaries.regions.rectangle import Rectangle, fit_rectangle, plot_scale
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -229,8 +229,6 @@ class Scale:
 
         `coordinates` chooses up to three, by name or index, and `ax` gives axes to draw on.
         """
-        from riemstat.summaries.regions.figures import plot_scale
-
         return plot_scale(
             self._layout, None if level is None else self.rectangle(level), coordinates, ax
         )

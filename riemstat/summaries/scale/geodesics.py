@@ -1,16 +1,14 @@
-"""How each node lies relative to the intrinsic mean: all that the estimators need."""
-
-from typing import NamedTuple
+"""The geodesics from the intrinsic mean to the nodes: exact, straight, or through the graph."""
 
 import numpy as np
 
 from riemstat.summaries.cloud.exact_geodesics import (
     frame_coordinates,
-    points_on_geodesics,
     travel_along_geodesics,
 )
+from riemstat.summaries.cloud.graph import CloudGraph
 from riemstat.summaries.cloud.nodes import Nodes, row_norms, unit_rows
-from riemstat.summaries.cloud.point_cloud import PointCloud
+from riemstat.summaries.cloud.offsets import Layout
 from riemstat.summaries.cloud.shortest_paths import Paths
 from riemstat.summaries.cloud.standardized import Span, needs_fine_frames
 from riemstat.summaries.cloud.tangent_planes import patch_size, principal_directions
@@ -19,24 +17,6 @@ from riemstat.summaries.scale.refine_mean import move_centre, off_centre
 from riemstat.summaries.sum_of_distances.minimize import minimize
 
 _SAME_HEADING = 0.04  # standard deviations, in every coordinate
-
-
-class Layout(NamedTuple):
-    """`chart @ frame` are the markers z of Gallant's (12), and `travel` the sums in his (10)."""
-
-    nodes: Nodes
-    centre: np.ndarray  # (size,)
-    frame: np.ndarray  # (dim, size), orthonormal in the metric
-    chart: np.ndarray  # (nodes, dim); a row's norm is the node's distance from the centre
-    travel: np.ndarray  # (nodes, size)
-    paths: Paths | None  # None where the geodesics are the manifold's own
-
-    def curve(self, target: int) -> np.ndarray:
-        """Points along the geodesic from the centre to a node."""
-        if self.paths is not None:
-            return self.paths.curve(target)
-        logs = self.chart[[target]] @ self.frame
-        return points_on_geodesics(self.nodes, self.centre, logs, 32)[0]
 
 
 def exact_layout(nodes: Nodes) -> Layout:
@@ -53,23 +33,23 @@ def flat_layout(nodes: Nodes, span: Span) -> Layout:
     return Layout(nodes, nodes.mean, *span.flat_chart(), np.abs(nodes.points - nodes.mean), None)
 
 
-def graph_layout(cloud: PointCloud, paths: Paths) -> Layout:
+def graph_layout(graph: CloudGraph, paths: Paths) -> Layout:
     """From the graph's paths: each node's heading at the centre, given its path's length."""
-    best, count = paths.source, len(cloud._nodes)
+    best, count = paths.source, len(graph.nodes)
     # Gallant's graph, and one whose paths keep to the nodes, have a node for their mean.
-    is_free = cloud.shorten and cloud.delta is None and cloud._nodes.has_chords
+    is_free = graph.shorten and graph.delta is None and graph.nodes.has_chords
     if is_free:
-        paths = move_centre(cloud, paths)
+        paths = move_centre(graph, paths)
     planes, centre = paths.planes, paths.nodes.points[paths.source]
-    if is_free and planes is not None and planes.frames.shape[1] == cloud.dim:
+    if is_free and planes is not None and planes.frames.shape[1] == graph.dim:
         frame = planes.frames[paths.source]
         headings = _unfolded_headings(paths, frame)
     else:
-        frame, headings = _projected_chords(cloud, paths, best)
+        frame, headings = _projected_chords(graph, paths, best)
     # A node straight above the centre has no heading, but its distance must still count.
     headings[row_norms(headings) == 0, 0] = 1
     chart = paths.lengths[:, None] * unit_rows(headings)
-    return Layout(cloud._nodes, centre, frame, chart[:count], paths.travel()[:count], paths)
+    return Layout(graph.nodes, centre, frame, chart[:count], paths.travel()[:count], paths)
 
 
 def _unfolded_headings(paths: Paths, frame: np.ndarray) -> np.ndarray:
@@ -86,11 +66,11 @@ def _unfolded_headings(paths: Paths, frame: np.ndarray) -> np.ndarray:
     return np.where(agrees[:, None], projected, unfolded)
 
 
-def _projected_chords(cloud: PointCloud, paths: Paths, best: int) -> tuple[np.ndarray, np.ndarray]:
+def _projected_chords(graph: CloudGraph, paths: Paths, best: int) -> tuple[np.ndarray, np.ndarray]:
     nodes, centre = paths.nodes, paths.nodes.points[paths.source]
     offsets = nodes.points - centre
     if nodes.manifold is None:
-        frame = _fitted_frame(cloud, best)
+        frame = _fitted_frame(graph, best)
         return frame, offsets @ frame.T
     tangents = offsets
     if not needs_fine_frames(nodes):
@@ -102,9 +82,9 @@ def _projected_chords(cloud: PointCloud, paths: Paths, best: int) -> tuple[np.nd
     return frame_coordinates(nodes, centre, tangents)
 
 
-def _fitted_frame(cloud: PointCloud, source: int) -> np.ndarray:
-    frame = cloud._planes.frames[source]
-    if len(frame) == cloud.dim:
+def _fitted_frame(graph: CloudGraph, source: int) -> np.ndarray:
+    frame = graph.planes.frames[source]
+    if len(frame) == graph.dim:
         return frame
-    patch = cloud._nodes.points[cloud._near[source, : max(30, patch_size(cloud.dim))]]
-    return principal_directions(patch[None], cloud.dim)[0]
+    patch = graph.nodes.points[graph.nearest[source, : max(30, patch_size(graph.dim))]]
+    return principal_directions(patch[None], graph.dim)[0]

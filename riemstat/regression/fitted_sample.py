@@ -1,0 +1,44 @@
+"""What regions and simulations need of a fit: its whitened sample, and its statistics' quantile."""
+
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from riemstat._engine.compiling.cache import compiled
+from riemstat.errors import InputError
+from riemstat.regression.statistics import Observed, observe, threshold
+
+if TYPE_CHECKING:
+    from riemstat.regression.fit import LeastSquaresFit
+
+_DRIFT = 1e-6  # of the fitted means, in standard deviations, beyond which the model has changed
+_ROUNDING = 1e-12
+
+
+def fit_threshold(fit: "LeastSquaresFit", level: float, dim: int) -> float:
+    """Return the quantile of χ²(dim) if σ is known, and else of dim × F(dim, N − m)."""
+    return threshold(level, dim, np.inf if fit.sigma_is_known else fit.degrees_of_freedom)
+
+
+def observed_sample(fit: "LeastSquaresFit") -> tuple[Any, Observed]:
+    """Return the compiled geometry and the sample, if the model is still the one fitted."""
+    geometry = fit.surface._snapshot(fit.estimate)
+    if geometry._ambient_shape() == fit.fitted.shape:
+        sample = (fit.fitted, fit.residuals, fit.estimate, fit.sigma_is_known)
+        observed, drift = _observe(geometry, *sample)
+        if drift <= _DRIFT + _ROUNDING * np.abs(observed.image).max():
+            return geometry, observed
+    raise InputError(
+        "The model no longer gives the means that were fitted: an array or a global that it "
+        "reads has changed. Restore it, or call `least_squares` again."
+    )
+
+
+@compiled
+def _observe(
+    geometry: Any, fitted: jax.Array, residuals: jax.Array, estimate: jax.Array, is_known: jax.Array
+) -> tuple[Observed, jax.Array]:
+    target = geometry._whiten(fitted + residuals)
+    observed = observe(geometry, target, estimate, 1.0, is_known)
+    return observed, abs(observed.image - geometry._whiten(fitted)).max()

@@ -1,0 +1,91 @@
+"""The graph on a cloud's nodes, with its tangent planes: all that a search for paths needs."""
+
+from functools import cached_property
+
+import numpy as np
+
+from riemstat._validation import as_count, as_positive
+from riemstat.errors import InputError
+from riemstat.summaries.cloud.box_graph import ImplicitGraph, box_graph
+from riemstat.summaries.cloud.components import box_coordinates, grow_boxes
+from riemstat.summaries.cloud.neighbor_graph import (
+    MOST_NEIGHBORS,
+    StoredGraph,
+    default_neighbors,
+    level_graph,
+    nearest_nodes,
+    neighbor_edges,
+)
+from riemstat.summaries.cloud.nodes import Nodes
+from riemstat.summaries.cloud.shortest_paths import Paths
+from riemstat.summaries.cloud.tangent_planes import Planes, patch_size, tangent_planes
+
+
+class CloudGraph:
+    """The inside of a `PointCloud`, with its options. It indexes distinct nodes, not rows."""
+
+    def __init__(
+        self,
+        nodes: Nodes,
+        *,
+        delta: float | str | None = None,
+        neighbors: int | None = None,
+        shorten: bool | None = None,
+        dim: int | None = None,
+    ) -> None:
+        self.nodes = nodes
+        self._given_dim = _checked_dim(dim, nodes)
+        self.shorten = delta is None if shorten is None else bool(shorten)
+        self.delta: float | None = None
+        self.neighbors: int | None = None
+        self.edges: StoredGraph | ImplicitGraph
+        if delta is None:
+            wanted = default_neighbors(len(nodes)) if neighbors is None else neighbors
+            self.neighbors = min(as_count(wanted, "neighbors"), len(nodes) - 1)
+            starts, ends = neighbor_edges(nodes, self.nearest[:, : self.neighbors + 1])
+            frames = self.planes.ambient if nodes.has_chords and not self.planes.level else None
+            self.edges = level_graph(nodes, starts, ends, frames)
+        else:
+            smallest = isinstance(delta, str) and delta == "smallest"
+            self.delta = self.smallest_delta if smallest else as_positive(delta, "delta")
+            self.edges = box_graph(nodes, box_coordinates(nodes), self.delta)
+
+    @property
+    def dim(self) -> int:
+        if self.nodes.manifold is not None:
+            return self.nodes.manifold.dim
+        return self._given_dim or self.planes.frames.shape[1]
+
+    @cached_property
+    def smallest_delta(self) -> float:
+        return grow_boxes(box_coordinates(self.nodes))[0]
+
+    @cached_property
+    def nearest(self) -> np.ndarray:
+        """Each node and its nearest neighbours, in order of distance."""
+        for_planes = patch_size(self._given_dim or 0) if self.nodes.manifold is None else 0
+        return nearest_nodes(self.nodes, max(self.neighbors or 0, for_planes, MOST_NEIGHBORS))
+
+    @cached_property
+    def planes(self) -> Planes:
+        return tangent_planes(self.nodes, self.nearest, self._given_dim)
+
+    def paths_from(self, source: int) -> Paths:
+        """The shortest paths from one node, straightened if `shorten` says so."""
+        paths = Paths(self.nodes, source, *self.edges.search(source))
+        if self.shorten:
+            paths.shorten(self.planes if self.nodes.has_chords else None)
+        return paths
+
+
+def _checked_dim(dim: int | None, nodes: Nodes) -> int | None:
+    if dim is None:
+        return None
+    dim, size = as_count(dim, "dim"), nodes.points.shape[1]
+    if nodes.manifold is not None and dim != nodes.manifold.dim:
+        raise InputError(
+            f"`dim` is {dim}, but the manifold's is {nodes.manifold.dim}. Leave it out."
+        )
+    if dim > size:
+        raise InputError(f"`dim` is {dim}, but a point has only {size} coordinates.")
+    return dim
