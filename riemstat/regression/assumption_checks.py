@@ -75,7 +75,7 @@ def _closest_approach(shared: Any, start: Any, other: Any) -> Any:
     return descend(lambda x: geometry._image(x) - target, start, box, geometry._contains, size)[0]
 
 
-def find_return(geometry: Any, box: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, float]:
+def find_overlap(geometry: Any, box: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, float]:
     """Return the two parameters, shape (2, m), with the least touching ball, and its radius."""
     shared = (geometry, box)
     others = np.random.default_rng(0).permutation(points)

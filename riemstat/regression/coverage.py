@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
     from riemstat.regression.fit import LeastSquaresFit
 
-_STREAMS = 16  # fixed, so that a seed gives the same samples on any number of workers
+_GENERATORS = 16  # fixed, so that a seed gives the same samples on any number of workers
 _MOST_AT_ONCE = 8192
 _NEED_ESTIMATE = np.isin(KINDS, ["pazman", "wald"])
 
@@ -95,7 +95,7 @@ def _image(geometry: Any, point: Any) -> Any:
 
 
 class _Simulation(Job):
-    """A state is a stream, each of whose words starts the stream of one sample."""
+    """A state is a random generator's, each of whose outputs seeds one sample."""
 
     def __init__(self, surface: MeanValueSurface, truth: np.ndarray, sigma_is_known: bool) -> None:
         self.surface, self.truth, self.sigma_is_known = surface, truth, sigma_is_known
@@ -137,7 +137,7 @@ def simulate_coverage(
     job = _Simulation(fit.surface, truth, fit.sigma_is_known)
     if not np.isfinite(job.probe(None)).all():
         raise InputError("The model is not defined at `truth`: its means there are not finite.")
-    states = random.new_rng_states(as_generator(rng), min(_STREAMS, count))
+    states = random.new_rng_states(as_generator(rng), min(_GENERATORS, count))
     each = -(-count // len(states))
     run = run_chains(job, states, each, executor=executor, progress=progress, description="fitting")
     records = [record for record in run.records if record]

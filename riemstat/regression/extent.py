@@ -82,7 +82,7 @@ class Extent:
 
     def _warn_of_other_pieces(self, limits: np.ndarray) -> None:
         """Look for parameters that fit about as well as the estimate, but lie beyond `limits`."""
-        points, slack = self.profile("likelihood").scout(), _SLACK * self.widths
+        points, slack = self.profile("likelihood").multistart(), _SLACK * self.widths
         beyond = points[((points < limits[:, 0] - slack) | (points > limits[:, 1] + slack)).any(1)]
         if len(beyond) and len(held := beyond[self.statistic(beyond) <= self.threshold]):
             _warn(

@@ -27,7 +27,7 @@ def observed_sample(fit: "LeastSquaresFit") -> tuple[Any, Observed]:
     if geometry._ambient_shape() == fit.fitted.shape:
         sample = (fit.fitted, fit.residuals, fit.estimate, fit.sigma_is_known)
         observed, drift = _observe(geometry, *sample)
-        if drift <= _DRIFT + _ROUNDING * np.abs(observed.image).max():
+        if drift <= _DRIFT + _ROUNDING * np.abs(observed.whitened_mean).max():
             return geometry, observed
     raise InputError(
         "The model no longer gives the means that were fitted: an array or a global that it "
@@ -41,4 +41,4 @@ def _observe(
 ) -> tuple[Observed, jax.Array]:
     target = geometry._whiten(fitted + residuals)
     observed = observe(geometry, target, estimate, 1.0, is_known)
-    return observed, abs(observed.image - geometry._whiten(fitted)).max()
+    return observed, abs(observed.whitened_mean - geometry._whiten(fitted)).max()

@@ -13,12 +13,12 @@ from riemstat.geometry.derived.parameter_search import descend
 from riemstat.regression.statistics import Observed, contrast
 
 GUESSES = 5
-_FAR = 1e6  # times the estimate's size and error: a region that gets there counts as unbounded
 _MOST_STEPS = 500
-_SCOUTS = 24
+_STARTS = 24
+_FAR = 1e6  # times the estimate's size and error: a region that gets there counts as unbounded
 _EXPLODED = 1e30  # likewise; no true edge has a parameter so far out
 _NEAR = 3  # widths, within which no ridge is followed
-_UNKNOWN = 1e300  # the height where the model is defined but the statistic cannot be computed
+_UNKNOWN = 1e300  # the profile where the model is defined but the statistic cannot be computed
 
 
 def _lowest(shared: Any, guesses: Any, box: Any, *, kind: str) -> Any:
@@ -67,55 +67,57 @@ class Profile:
         shared = (self.geometry, self.observed)
         return map_rows(_lowest, shared, [guesses, boxes], costly=True, kind=self.kind)
 
-    def scout(self) -> np.ndarray:
+    def multistart(self) -> np.ndarray:
         """Return the points of the region at which descents from afar end, shape (n, m)."""
-        rng, shape = np.random.default_rng(0), (_SCOUTS, len(self.estimate))
-        offsets = rng.standard_normal(shape) * np.geomspace(2, 100, _SCOUTS)[:, None]
+        rng, shape = np.random.default_rng(0), (_STARTS, len(self.estimate))
+        offsets = rng.standard_normal(shape) * np.geomspace(2, 100, _STARTS)[:, None]
         starts = self.estimate + self.widths * offsets
         starts[::2] = self.estimate * rng.choice([-1, 1], shape)[::2]  # mirror images are common
         starts = np.unique(np.clip(starts, *self.bounds.T), axis=0)
         guesses = np.repeat(starts[:, None], GUESSES, axis=1)
-        points, heights = self.lowest([], np.empty((len(starts), 0)), guesses)
-        return points[heights <= self.threshold]
+        points, least_values = self.lowest([], np.empty((len(starts), 0)), guesses)
+        return points[least_values <= self.threshold]
 
     def extent(self, names: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
         """Return the limits of each parameter, shape (m, 2), and the points met on the way."""
         limits = np.column_stack([self.estimate, self.estimate])
-        found = sound = self.estimate[None]
+        found = reliable = self.estimate[None]
         for is_first in (True, False, False):
             for at, side in np.ndindex(limits.shape):
                 sign = 2 * side - 1
                 if not is_first:
-                    found = np.concatenate([found, self._past(sound, at, side, limits[at, side])])
-                # The walk along one parameter may meet points beyond the limit of another.
+                    found = np.concatenate(
+                        [found, self._past(reliable, at, side, limits[at, side])]
+                    )
+                # The trace along one parameter may meet points beyond the limit of another.
                 farthest = found[np.argmax(sign * found[:, at])]
                 if is_first or sign * (farthest[at] - limits[at, side]) > 1e-6 * self.widths[at]:
                     start = self.estimate if is_first else farthest
-                    walk = _Walk(self, at, names[at], side, start)
-                    limits[at, side] = walk.limit()
-                    found = np.concatenate([found, walk.path])
-                    sound = np.concatenate([sound, walk.sound_path(limits[at, side])])
+                    trace = _ProfileTrace(self, at, names[at], side, start)
+                    limits[at, side] = trace.limit()
+                    found = np.concatenate([found, trace.path])
+                    reliable = np.concatenate([reliable, trace.reliable_path(limits[at, side])])
         return limits, found
 
     def _past(self, found: np.ndarray, at: int, side: int, limit: Any) -> np.ndarray:
-        """Return points of the region just past a limit: a walk follows one valley of several."""
+        """Return points of the region just past a limit: a trace follows one valley of several."""
         value = limit + (2 * side - 1) * 1e-3 * self.widths[at]
         if not self.bounds[at, 0] < value < self.bounds[at, 1] or limit == 0:
             return found[:0]
-        starts = found[np.linspace(0, len(found) - 1, _SCOUTS).astype(int)]
+        starts = found[np.linspace(0, len(found) - 1, _STARTS).astype(int)]
         guesses = np.repeat(starts[:, None], GUESSES, axis=1)
-        points, heights = self.lowest([at], np.full((_SCOUTS, 1), value), guesses)
-        return points[heights <= self.threshold][:1]
+        points, least_values = self.lowest([at], np.full((_STARTS, 1), value), guesses)
+        return points[least_values <= self.threshold][:1]
 
 
-class _Walk:
+class _ProfileTrace:
     """Points of the region, each farther out than the last in one parameter."""
 
     def __init__(self, profile: Profile, at: int, name: str, side: int, start: np.ndarray) -> None:
         self.profile, self.at, self.name, self.sign = profile, at, name, 2 * side - 1
         self.bound, self.centre = profile.bounds[at, side], profile.estimate[at]
         self.width = profile.widths[at]
-        self.path, self.heights = [start], [0.0]
+        self.path, self.least_values = [start], [0.0]
 
     def limit(self) -> float:
         """Step outward, ever faster, until the region ends."""
@@ -127,7 +129,10 @@ class _Walk:
             if last == self.bound or self._distance(last) > _FAR * (self.width + abs(self.centre)):
                 return self.bound
             ahead = self._ahead(last, step)
-            ends = {last: self._excess(self.heights[-1]), ahead: self._excess(self._visit(ahead))}
+            ends = {
+                last: self._excess(self.least_values[-1]),
+                ahead: self._excess(self._visit(ahead)),
+            }
             if ends[ahead] <= 0:
                 step *= 2
                 continue
@@ -149,25 +154,25 @@ class _Walk:
             "`bounds`, or look at the region with `plot`."
         )
 
-    def sound_path(self, limit: Any) -> np.ndarray:
+    def reliable_path(self, limit: Any) -> np.ndarray:
         """Return the path, without its far half if the model degenerated there."""
         path = np.array(self.path)
         distances = np.abs(path[:, self.at] - self.centre)
         return path[distances <= distances[-1] / 2] if limit in (0, self.bound) else path
 
     def _judge(self, edge: float, beyond: float) -> float:
-        """Return the limit, given where the walk ended and the profile just past that."""
+        """Return the limit, given where the trace ended and the profile just past that."""
         # Far out on a plateau, descents fail by degrees, which looks like a rising profile.
-        inside = np.flatnonzero(np.array(self.heights) < 0.99 * self.profile.threshold)
+        inside = np.flatnonzero(np.array(self.least_values) < 0.99 * self.profile.threshold)
         plateau = [at for at in inside if self._has_levelled(at + 1)]
         sizes = self.profile.widths + np.abs(self.profile.estimate)
         exploded = (np.abs(self.path) > _EXPLODED * sizes).any(axis=1)
         if exploded[plateau].any():
             return self.bound
-        is_smooth = beyond - self.heights[-1] < 1e-2 * self.profile.threshold
+        is_smooth = beyond - self.least_values[-1] < 1e-2 * self.profile.threshold
         if is_smooth and not plateau and not exploded[-1]:
             return edge
-        # The profile jumps, so the walk has not met the region's true edge.
+        # The profile jumps, so the trace has not met the region's true edge.
         if beyond >= _UNKNOWN and self._has_levelled(len(self.path)):
             return self.bound
         if np.isinf(beyond) and not exploded[-1]:  # the model's domain ends
@@ -190,8 +195,8 @@ class _Walk:
     def _ahead(self, value: float, step: float) -> float:
         return self.sign * min(self.sign * value + step, self.sign * self.bound)
 
-    def _excess(self, height: float) -> float:
-        return min(np.sqrt(height / self.profile.threshold), 4.0) - 1
+    def _excess(self, least_value: float) -> float:
+        return min(np.sqrt(least_value / self.profile.threshold), 4.0) - 1
 
     def _visit(self, value: float) -> float:
         """Return the profile at `value`, and extend the path if that is inside the region."""
@@ -205,11 +210,13 @@ class _Walk:
             guesses[1] = last  # from an estimate near zero, a power would leap to another piece
         guesses = np.where(np.isfinite(guesses), guesses, last)
         guesses = np.concatenate([np.tile(last, (GUESSES - 2, 1)), guesses])
-        (point,), (height,) = self.profile.lowest([self.at], np.array([[value]]), guesses[None])
-        if self._excess(height) <= 0 and self.sign * (value - last[self.at]) > 0:
+        (point,), (least_value,) = self.profile.lowest(
+            [self.at], np.array([[value]]), guesses[None]
+        )
+        if self._excess(least_value) <= 0 and self.sign * (value - last[self.at]) > 0:
             self.path.append(point)
-            self.heights.append(height)
-        return float(height)
+            self.least_values.append(least_value)
+        return float(least_value)
 
     def _has_levelled(self, count: int) -> bool:
         """Tell whether the first `count` points of the path end far out on a plateau."""
@@ -217,5 +224,5 @@ class _Walk:
         earlier = np.flatnonzero(distances <= 0.8 * distances[-1])
         if distances[-1] < 10 * self.width or not len(earlier):
             return False
-        rise = self.heights[count - 1] - self.heights[earlier[-1]]
+        rise = self.least_values[count - 1] - self.least_values[earlier[-1]]
         return abs(rise) < 1e-3 * self.profile.threshold

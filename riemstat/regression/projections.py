@@ -38,9 +38,9 @@ def plot_regions(
         # An outline that closes needs nodes only around itself.
         closes = (region.limits[held] - window) * [1, -1] > 0
         grid = _grid(region, held, np.where(closes & (len(held) == 2), window, whole), count)
-        heights = _heights(region.profile(region.kind), held, grid, region.points)
+        least_values = _least_values(region.profile(region.kind), held, grid, region.points)
         label = LABELS[region.kind] + ("" if region.is_bounded else " (unbounded)")
-        sheets.append(contours.Sheet(grid, np.sqrt(heights / region.threshold), label))
+        sheets.append(contours.Sheet(grid, np.sqrt(least_values / region.threshold), label))
     return contours.plot_sheets(
         sheets,
         fit.estimate[held],
@@ -93,16 +93,18 @@ def _grid(region: Extent, held: list[int], window: np.ndarray, count: int) -> np
     return np.stack([x, y], axis=-1)
 
 
-def _heights(profile: Profile, held: list[int], grid: np.ndarray, known: np.ndarray) -> np.ndarray:
+def _least_values(
+    profile: Profile, held: list[int], grid: np.ndarray, known: np.ndarray
+) -> np.ndarray:
     """Return the least statistic at each node, starting from `known` points of the region."""
     values, dim = grid.reshape(-1, len(held)), known.shape[1]
     gaps = np.abs((values[:, None] - known[:, held]) / profile.widths[held]).sum(axis=2)
     guesses = np.repeat(known[gaps.argmin(axis=1)][:, None], GUESSES, axis=1)
     for _ in range(1 if dim == len(held) else _SWEEPS):
-        points, heights = profile.lowest(held, values, guesses)
+        points, least_values = profile.lowest(held, values, guesses)
         solved = points.reshape(*grid.shape[:-1], dim)
         guesses[:, 0] = points
         for slot, (axis, side) in enumerate(np.ndindex(len(held), 2), start=1):
             beside = np.arange(len(grid)) + 2 * side - 1
             guesses[:, slot] = solved.take(beside, axis, mode="clip").reshape(-1, dim)
-    return heights.reshape(grid.shape[:-1])
+    return least_values.reshape(grid.shape[:-1])

@@ -95,7 +95,7 @@ class Regularity:
 
 
 def regularity(surface: MeanValueSurface, bounds: Any = None, *, points: int = 1024) -> Regularity:
-    """Search a box of parameters for the surface's least radius of curvature, and for defects.
+    """Search a box of parameters for the least radius of curvature, lost rank and overlap.
 
     The search tries spread-out points and refines the best, so its minimum is not certified.
 
@@ -143,7 +143,7 @@ def regularity(surface: MeanValueSurface, bounds: Any = None, *, points: int = 1
     if radius == 0:
         rank_loss = point
     else:
-        pair, touching = assumption_checks.find_return(geometry, box, inner)
+        pair, touching = assumption_checks.find_overlap(geometry, box, inner)
         if touching < radius * (1 - 1e-3):
             overlap, reach = pair, touching
     (observations,) = geometry._ambient_shape()

@@ -50,7 +50,7 @@ def _linearize(geometry: Any, point: Any) -> Any:
 
 
 class Problem:
-    """A surface's snapshot, and whitened observations."""
+    """A surface's compiled geometry, and whitened observations."""
 
     def __init__(self, geometry: Any, target: np.ndarray, names: tuple[str, ...]) -> None:
         self.geometry, self.target, self.names = geometry, target, names

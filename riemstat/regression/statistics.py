@@ -18,7 +18,7 @@ class Observed(NamedTuple):
 
     target: Any  # the observations
     estimate: Any
-    image: Any  # the means at the estimate
+    whitened_mean: Any  # the means at the estimate
     slopes: Any  # their derivatives, shape (m, N)
     sigma: Any
     sigma_is_known: Any
@@ -56,10 +56,10 @@ def contrast(geometry: Any, observed: Observed, theta: Any, kind: str) -> Contra
         return Contrast((theta - observed.estimate) @ observed.slopes / sigma)
     image = geometry._image(theta)
     if kind == "likelihood":  # S(θ) − S(θ̂)
-        least = jnp.sum((observed.target - observed.image) ** 2)
+        least = jnp.sum((observed.target - observed.whitened_mean) ** 2)
         return Contrast((observed.target - image) / sigma, least / sigma**2)
     if kind == "pazman":  # P̂ (η(θ̂) − η(θ))
-        return Contrast(_split(observed.image - image, observed.slopes)[0] / sigma)
+        return Contrast(_split(observed.whitened_mean - image, observed.slopes)[0] / sigma)
     # P (y − η(θ)), with the projector at θ. The rest of the residual is independent of it.
     tangent, rest, has_full_rank = _split(
         observed.target - image, second_fundamental_form.slopes(geometry, theta)

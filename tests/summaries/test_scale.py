@@ -10,7 +10,7 @@ from scipy import stats
 from tqdm import tqdm
 
 import riemstat as rs
-from riemstat.summaries.scale.medoid import find_centre
+from riemstat.summaries.scale.medoid import find_medoid
 
 ESTIMATORS = ("ec", "ic", "me", "mr")
 TOO_SPARSE = pytest.mark.filterwarnings("ignore:.*(off centre|neighbours do not show)")
@@ -98,7 +98,7 @@ def assert_mean_is_brute_force(points, **graph):
     best = s.intrinsic_mean
     if not graph:  # the default graph may go on from its best row, to a point between the rows
         best = cloud.graph.nodes.points[
-            find_centre(cloud.graph, None, tqdm(total=0, disable=True)).paths.source
+            find_medoid(cloud.graph, None, tqdm(total=0, disable=True)).paths.source
         ]
     np.testing.assert_array_equal(best, points[np.argmin(spreads)])
     assert s.gap == 0

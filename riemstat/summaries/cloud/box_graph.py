@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from riemstat.summaries.cloud.components import grow_boxes, pieces_error
+from riemstat.summaries.cloud.components import disconnected_error, grow_boxes
 from riemstat.summaries.cloud.neighbor_graph import StoredGraph
-from riemstat.summaries.cloud.nodes import Nodes, blocks
+from riemstat.summaries.cloud.nodes import Nodes, cache_slices
 
 _MAX_STORED_DEGREE = 200
 _GROUP = 96
@@ -17,9 +17,9 @@ def box_graph(nodes: Nodes, boxes: np.ndarray, delta: float) -> "StoredGraph | I
     from scipy.spatial import KDTree
 
     reach = delta * SLACK
-    pieces = grow_boxes(boxes, reach)[1]
-    if pieces.max() > 0:
-        raise pieces_error(nodes, pieces, f"delta={delta:g}")
+    components = grow_boxes(boxes, reach)[1]
+    if components.max() > 0:
+        raise disconnected_error(nodes, components, f"delta={delta:g}")
     tree = KDTree(boxes)
     probes = boxes[:: max(1, len(boxes) // 500)]
     degree = tree.query_ball_point(probes, reach, p=np.inf, return_length=True).mean()
@@ -60,7 +60,7 @@ class ImplicitGraph:
             pending[senders] = False
             farther = indirect & (distances > distances[senders].min())
             receivers = np.flatnonzero(farther & self._within_reach(senders))
-            for part in blocks(len(receivers), 4 * len(senders)):
+            for part in cache_slices(len(receivers), 4 * len(senders)):
                 targets = receivers[part]
                 offers = self._edges(targets, senders) + distances[senders]
                 best = offers.argmin(axis=1)

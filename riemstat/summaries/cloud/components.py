@@ -1,7 +1,5 @@
 """Whether a cloud hangs together, and the smallest Δ at which it does."""
 
-from typing import Any
-
 import numpy as np
 
 from riemstat.errors import InputError
@@ -22,8 +20,8 @@ def box_coordinates(nodes: Nodes) -> np.ndarray:
     return centred / np.where(nodes.constant, np.inf, sides)
 
 
-def label_pieces(count: int, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
-    """For each node, the number of its connected piece."""
+def label_components(count: int, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """For each node, the number of its connected component."""
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
 
@@ -32,10 +30,10 @@ def label_pieces(count: int, starts: np.ndarray, ends: np.ndarray) -> np.ndarray
 
 
 def grow_boxes(boxes: np.ndarray, limit: float = np.inf) -> tuple[float, np.ndarray]:
-    """Raise Δ until the cloud is connected or Δ reaches `limit`. Return Δ and the pieces.
+    """Raise Δ until the cloud is connected or Δ reaches `limit`. Return Δ and the components.
 
-    Every piece must reach its nearest outside point, so the longest such link is a lower bound on
-    the connecting Δ. Adding all those links at least halves the number of pieces (Borůvka).
+    Every component must reach its nearest outside point, so the longest such link is a lower bound
+    on the connecting Δ. Adding all those links at least halves their number (Borůvka).
     """
     from scipy.spatial import KDTree
 
@@ -45,26 +43,26 @@ def grow_boxes(boxes: np.ndarray, limit: float = np.inf) -> tuple[float, np.ndar
     delta = gaps[1 :: near.shape[1]].max()
     while True:
         delta = min(delta, limit)
-        pieces = label_pieces(count, starts[gaps <= delta], ends[gaps <= delta])
-        if pieces.max() == 0:
-            return float(delta), pieces
-        inner, outer, links = _shortest_links(boxes, pieces)
+        components = label_components(count, starts[gaps <= delta], ends[gaps <= delta])
+        if components.max() == 0:
+            return float(delta), components
+        inner, outer, links = _shortest_links(boxes, components)
         if links.min() > limit:
-            return float(limit), pieces
+            return float(limit), components
         starts, ends, gaps = map(np.append, (starts, ends, gaps), (inner, outer, links))
         delta = max(delta, links.max())
 
 
-def _shortest_links(boxes: np.ndarray, pieces: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The shortest link out of each piece but the largest."""
+def _shortest_links(boxes: np.ndarray, components: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The shortest link out of each component but the largest."""
     from scipy.spatial import KDTree
 
-    minor = pieces != np.bincount(pieces).argmax()
+    minor = components != np.bincount(components).argmax()
     gaps, partners = np.full(len(boxes), np.inf), np.zeros(len(boxes), dtype=int)
-    # Any two pieces are on opposite sides of one of these splits: their numbers differ in a bit.
+    # Any two components are on opposite sides of one of these splits: their labels differ in a bit.
     splits = [(minor, ~minor)]
-    for bit in range(int(pieces.max()).bit_length()):
-        odd = (pieces >> bit) % 2 == 1
+    for bit in range(int(components.max()).bit_length()):
+        odd = (components >> bit) % 2 == 1
         splits += [(minor & odd, minor & ~odd), (minor & ~odd, minor & odd)]
     for asking, answering in splits:
         if asking.any() and answering.any():
@@ -74,16 +72,16 @@ def _shortest_links(boxes: np.ndarray, pieces: np.ndarray) -> tuple[np.ndarray, 
             gaps[improved] = found[closer]
             partners[improved] = np.flatnonzero(answering)[at[closer]]
     order = np.flatnonzero(minor)[np.argsort(gaps[minor], kind="stable")]
-    best = order[np.unique(pieces[order], return_index=True)[1]]
+    best = order[np.unique(components[order], return_index=True)[1]]
     return best, partners[best], gaps[best]
 
 
-def pieces_error(nodes: Nodes, pieces: np.ndarray, setting: str) -> InputError:
+def disconnected_error(nodes: Nodes, components: np.ndarray, setting: str) -> InputError:
     """The error for a cloud that `setting` leaves in pieces."""
-    sizes = np.bincount(pieces, nodes.counts).astype(int)
+    sizes = np.bincount(components, nodes.counts).astype(int)
     order = np.argsort(-sizes, kind="stable")
-    listed: list[Any] = [*sizes[order[:8]], *["..."] * (len(sizes) > 8)]
-    stray = nodes.first_row[pieces != order[0]].min()
+    listed: list[int | str] = [*sizes[order[:8]], *["..."] * (len(sizes) > 8)]
+    stray = nodes.first_row[components != order[0]].min()
     delta = grow_boxes(box_coordinates(nodes))[0]
     digit = 10.0 ** (np.floor(np.log10(delta or 1.0)) - 3)
     exact = "" if nodes.manifold is None else " `scale` can also use geodesics='exact'."

@@ -7,7 +7,7 @@ import numpy as np
 from riemstat.errors import ConvergenceError, InputError
 from riemstat.geometry.derived.jacobi_fields import shoot
 from riemstat.optimization.tangent_space import coordinates
-from riemstat.summaries.cloud.nodes import Nodes, blocks
+from riemstat.summaries.cloud.nodes import Nodes, cache_slices
 from riemstat.summaries.cloud.standardized import manifold_frames, needs_fine_frames
 
 _MAX_FAILED_CALLS = 200
@@ -31,19 +31,19 @@ def where_possible(
     return values
 
 
-def travel_along_geodesics(nodes: Nodes, start: np.ndarray, logs: np.ndarray) -> np.ndarray:
+def variation_along_geodesics(nodes: Nodes, start: np.ndarray, logs: np.ndarray) -> np.ndarray:
     """How far each coordinate moves, up and down, along the geodesics t -> exp(t * log)."""
     probes = logs[:: max(1, len(logs) // 200)]
-    segments, coarse = 4, _travel(nodes, start, probes, 4)
+    segments, coarse = 4, _total_variation(nodes, start, probes, 4)
     while segments < _MAX_SEGMENTS:
         segments *= 2
-        fine = _travel(nodes, start, probes, segments)
+        fine = _total_variation(nodes, start, probes, segments)
         before, after = np.sum(coarse**2, axis=0), np.sum(fine**2, axis=0)
         # The error falls tenfold with each doubling; the floor excuses constant coordinates.
         if np.all(np.abs(after - before) <= 3e-3 * after + 1e-18 * after.max()):
             break
         coarse = fine
-    return _travel(nodes, start, logs, segments)
+    return _total_variation(nodes, start, logs, segments)
 
 
 def points_on_geodesics(
@@ -70,16 +70,18 @@ def points_on_geodesics(
     return points
 
 
-def _travel(nodes: Nodes, start: np.ndarray, logs: np.ndarray, segments: int) -> np.ndarray:
-    travel = np.empty(logs.shape)
-    for part in blocks(len(logs), segments * logs.shape[1]):
+def _total_variation(
+    nodes: Nodes, start: np.ndarray, logs: np.ndarray, segments: int
+) -> np.ndarray:
+    total_variation = np.empty(logs.shape)
+    for part in cache_slices(len(logs), segments * logs.shape[1]):
         moves = np.diff(points_on_geodesics(nodes, start, logs[part], segments), axis=1)
         # Each segment is taken for a parabola, on which a coordinate may turn back.
         bends, moves = np.abs(np.gradient(moves, axis=1, edge_order=2)), np.abs(moves)
         turns = bends > 2 * moves
         moves[turns] = moves[turns] ** 2 / bends[turns] + bends[turns] / 4
-        travel[part] = moves.sum(axis=1)
-    return travel
+        total_variation[part] = moves.sum(axis=1)
+    return total_variation
 
 
 def frame_coordinates(

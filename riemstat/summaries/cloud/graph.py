@@ -12,12 +12,12 @@ from riemstat.summaries.cloud.neighbor_graph import (
     MOST_NEIGHBORS,
     StoredGraph,
     default_neighbors,
-    level_graph,
+    graph_along_surface,
     nearest_nodes,
     neighbor_edges,
 )
 from riemstat.summaries.cloud.nodes import Nodes
-from riemstat.summaries.cloud.shortest_paths import Paths
+from riemstat.summaries.cloud.shortest_paths import ShortestPaths
 from riemstat.summaries.cloud.tangent_planes import Planes, patch_size, tangent_planes
 
 
@@ -43,8 +43,8 @@ class CloudGraph:
             wanted = default_neighbors(len(nodes)) if neighbors is None else neighbors
             self.neighbors = min(as_count(wanted, "neighbors"), len(nodes) - 1)
             starts, ends = neighbor_edges(nodes, self.nearest[:, : self.neighbors + 1])
-            frames = self.planes.ambient if nodes.has_chords and not self.planes.level else None
-            self.edges = level_graph(nodes, starts, ends, frames)
+            frames = self.planes.ambient if nodes.has_chords and not self.planes.is_flat else None
+            self.edges = graph_along_surface(nodes, starts, ends, frames)
         else:
             smallest = isinstance(delta, str) and delta == "smallest"
             self.delta = self.smallest_delta if smallest else as_positive(delta, "delta")
@@ -70,9 +70,9 @@ class CloudGraph:
     def planes(self) -> Planes:
         return tangent_planes(self.nodes, self.nearest, self._given_dim)
 
-    def paths_from(self, source: int) -> Paths:
+    def paths_from(self, source: int) -> ShortestPaths:
         """The shortest paths from one node, straightened if `shorten` says so."""
-        paths = Paths(self.nodes, source, *self.edges.search(source))
+        paths = ShortestPaths(self.nodes, source, *self.edges.search(source))
         if self.shorten:
             paths.shorten(self.planes if self.nodes.has_chords else None)
         return paths

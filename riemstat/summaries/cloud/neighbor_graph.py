@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from riemstat.summaries.cloud.components import label_pieces, pieces_error
-from riemstat.summaries.cloud.nodes import Nodes, blocks, row_dots
+from riemstat.summaries.cloud.components import disconnected_error, label_components
+from riemstat.summaries.cloud.nodes import Nodes, cache_slices, row_dots
 
 _FEWEST_NEIGHBORS, MOST_NEIGHBORS = 8, 30  # by default
 _MAX_TILT = 0.5  # an edge's normal part, as a share of its length
@@ -61,13 +61,13 @@ def neighbor_edges(nodes: Nodes, near: np.ndarray) -> tuple[np.ndarray, np.ndarr
     own = np.arange(count)[:, None]
     keys = np.sort((np.minimum(own, near) * count + np.maximum(own, near))[near != own])
     starts, ends = np.divmod(keys[np.diff(keys, prepend=-1) > 0], count)
-    pieces = label_pieces(count, starts, ends)
-    if pieces.max() > 0:
-        raise pieces_error(nodes, pieces, f"neighbors={near.shape[1] - 1}")
+    components = label_components(count, starts, ends)
+    if components.max() > 0:
+        raise disconnected_error(nodes, components, f"neighbors={near.shape[1] - 1}")
     return starts, ends
 
 
-def level_graph(
+def graph_along_surface(
     nodes: Nodes, starts: np.ndarray, ends: np.ndarray, frames: np.ndarray | None
 ) -> StoredGraph:
     """Keep the edges that lie near the planes at both ends, and a minimum spanning tree."""
@@ -76,7 +76,7 @@ def level_graph(
     count, lengths = len(nodes), nodes.lengths(starts, ends)
     kept = np.ones(len(starts), dtype=bool)
     if frames is not None:
-        for part in blocks(len(starts), frames[0].size):
+        for part in cache_slices(len(starts), frames[0].size):
             chords = nodes.embedded[ends[part]] - nodes.embedded[starts[part]]
             for end in (starts[part], ends[part]):
                 tangent = np.einsum("nij,nj->ni", frames[end], chords)

@@ -84,7 +84,7 @@ class Nodes:
     def lengths(self, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
         """The lengths of the edges between pairs of nodes."""
         lengths = np.empty(len(starts))
-        for part in blocks(len(starts), self.points.shape[1]):
+        for part in cache_slices(len(starts), self.points.shape[1]):
             if self.has_chords:
                 lengths[part] = row_norms(self.embedded[starts[part]] - self.embedded[ends[part]])
             else:
@@ -108,7 +108,7 @@ def unit_rows(vectors: np.ndarray) -> np.ndarray:
     return vectors / np.where(norms > 0, norms, 1.0)
 
 
-def blocks(count: int, entries_each: int) -> list[slice]:
+def cache_slices(count: int, entries_each: int) -> list[slice]:
     """Slices of `count` items, each small enough that its work stays in the cache."""
     step = max(1, (1 << 18) // max(1, entries_each))
     return [slice(start, start + step) for start in range(0, count, step)]

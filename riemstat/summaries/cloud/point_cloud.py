@@ -10,7 +10,7 @@ from riemstat.results.names import Names
 from riemstat.summaries.cloud.figures import CloudFigure
 from riemstat.summaries.cloud.graph import CloudGraph
 from riemstat.summaries.cloud.nodes import Nodes, read_nodes
-from riemstat.summaries.cloud.shortest_paths import Paths, warn_if_doubtful
+from riemstat.summaries.cloud.shortest_paths import ShortestPaths, warn_of_rough_paths
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -123,7 +123,7 @@ class PointCloud:
     def distances(self, i: int) -> np.ndarray:
         """Return the length of the path from row `i` to every row, with shape (N,)."""
         paths = self.graph.paths_from(self._node(i, "i"))
-        warn_if_doubtful(paths)
+        warn_of_rough_paths(paths)
         return paths.lengths[self.graph.nodes.node_of_row]
 
     def path(self, i: int, j: int) -> np.ndarray:
@@ -132,7 +132,9 @@ class PointCloud:
         A repeated point on the way is named by its first row.
         """
         source, target = self._node(i, "i"), self._node(j, "j")
-        route = Paths(self.graph.nodes, source, *self.graph.edges.search(source)).route(target)
+        route = ShortestPaths(self.graph.nodes, source, *self.graph.edges.search(source)).route(
+            target
+        )
         first, last = int(i) % len(self), int(j) % len(self)
         return np.array(
             [first, *self.graph.nodes.first_row[route[1:-1]], *[last] * (first != last)]

@@ -8,11 +8,11 @@ from riemstat.errors import ConvergenceWarning, _warn
 from riemstat.summaries.cloud.exact_geodesics import (
     frame_coordinates,
     points_on_geodesics,
-    travel_along_geodesics,
+    variation_along_geodesics,
     where_possible,
 )
-from riemstat.summaries.cloud.nodes import Nodes, blocks, row_dots, row_norms
-from riemstat.summaries.cloud.straightening import Unfolding, count_hops, unfold
+from riemstat.summaries.cloud.nodes import Nodes, cache_slices, row_dots, row_norms
+from riemstat.summaries.cloud.straightening import StraightenedTree, count_hops, straighten
 from riemstat.summaries.cloud.tangent_planes import Planes
 
 _MAX_CORNERS = 512
@@ -21,7 +21,7 @@ _MOST_DOUBTFUL = 0.05  # the share of the rows that passes without a warning
 _LONGEST_SOLVED = 1.01  # a geodesic's length over that of the graph's path
 
 
-class Paths:
+class ShortestPaths:
     """A tree of shortest paths along the graph's edges, until `shorten` straightens them.
 
     Attributes
@@ -43,7 +43,7 @@ class Paths:
         self.planes: Planes | None = None
         self.doubtful = np.zeros(len(nodes), dtype=bool)
         self.solved, self.logs = np.empty(0, dtype=int), np.empty((0, nodes.points.shape[1]))
-        self._flattened: tuple[Planes, Unfolding] | None = None
+        self._straightened: tuple[Planes, StraightenedTree] | None = None
 
     def shorten(self, planes: Planes | None) -> None:
         """Straighten the paths in the tangent `planes`, or else by the manifold's own `log`."""
@@ -52,13 +52,13 @@ class Paths:
             self.chart = np.zeros((len(self.nodes), self.nodes.manifold.dim))
             self.doubtful = self.lengths > 0
             ceiling = self.lengths
-        elif planes.level:
+        elif planes.is_flat:
             self.chart = (self.nodes.points - self.nodes.points[self.source]) @ planes.frames[0].T
             self.parents = np.full(len(self.nodes), self.source)
             self.lengths = ceiling = self.nodes.chords(self.source)
         else:
-            flat = unfold(self.nodes, planes.ambient, self.parents)
-            self._flattened, self.chart = (planes, flat), flat.chart.copy()
+            flat = straighten(self.nodes, planes.ambient, self.parents)
+            self._straightened, self.chart = (planes, flat), flat.chart.copy()
             self.doubtful, ceiling = flat.strayed.copy(), flat.arcs
             self.lengths = np.maximum(row_norms(flat.chart), self.nodes.chords(self.source))
         if self.nodes.manifold is not None and self.doubtful.any():
@@ -111,26 +111,28 @@ class Paths:
         corners = [points[0] for _, points in self._walk_back(np.array([target]), self.parents)]
         return np.array([*corners[::-1], end])
 
-    def travel(self) -> np.ndarray:
+    def total_variation(self) -> np.ndarray:
         """How far each coordinate moves, up and down, along each path: shape (nodes, size)."""
         nodes, start = self.nodes, self.nodes.points[self.source]
-        travel = np.zeros(nodes.points.shape)
+        total_variation = np.zeros(nodes.points.shape)
         jumps, longest = self.parents, count_hops(self.parents).max()
-        while self._flattened is not None and longest > _MAX_CORNERS:
+        while self._straightened is not None and longest > _MAX_CORNERS:
             jumps, longest = jumps[jumps], longest / 2
         walked = np.delete(np.arange(len(nodes)), self.solved)
-        for part in blocks(len(walked), 8 * len(start)):
+        for part in cache_slices(len(walked), 8 * len(start)):
             previous = nodes.points[walked[part]]
             moved = np.zeros(previous.shape)
             for going, points in self._walk_back(walked[part], jumps):
                 moved[going] += np.abs(points - previous[going])
                 previous[going] = points
-            travel[walked[part]] = moved
-        if self._flattened is not None and nodes.embedded is nodes.points:
-            travel = _within_lengths(travel, np.abs(nodes.points - start), self.lengths)
+            total_variation[walked[part]] = moved
+        if self._straightened is not None and nodes.embedded is nodes.points:
+            total_variation = _within_lengths(
+                total_variation, np.abs(nodes.points - start), self.lengths
+            )
         if len(self.solved):
-            travel[self.solved] = travel_along_geodesics(nodes, start, self.logs)
-        return travel
+            total_variation[self.solved] = variation_along_geodesics(nodes, start, self.logs)
+        return total_variation
 
     def _walk_back(
         self, targets: np.ndarray, jumps: np.ndarray
@@ -141,12 +143,12 @@ class Paths:
         points = self.nodes.points[at]
         while len(going):
             at = jumps[at]
-            points, fractions = self._straighten(at, targets[going], points, fractions)
+            points, fractions = self._place_corners(at, targets[going], points, fractions)
             yield going, points
             more = at != self.source
             going, at, points, fractions = going[more], at[more], points[more], fractions[more]
 
-    def _straighten(
+    def _place_corners(
         self, at: np.ndarray, targets: np.ndarray, last: np.ndarray, limits: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Move the nodes `at` onto the lines to their targets, no further along than `limits`.
@@ -154,9 +156,9 @@ class Paths:
         A node too far from its line gives no corner, and the path stays at the `last` one.
         """
         points = self.nodes.points
-        if self._flattened is None:
+        if self._straightened is None:
             return points[at], limits
-        planes, flat = self._flattened
+        planes, flat = self._straightened
         here, goal = flat.chart[at], flat.chart[targets]
         along = row_dots(here, goal) / np.maximum(row_dots(goal, goal), np.finfo(float).tiny)
         fractions = np.clip(along, 0, limits)
@@ -174,12 +176,14 @@ class Paths:
         return moved, fractions
 
 
-def _within_lengths(travel: np.ndarray, direct: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-    """Shrink each detour until the travel's norm is at most the path's length, as on any curve.
+def _within_lengths(
+    total_variation: np.ndarray, direct: np.ndarray, lengths: np.ndarray
+) -> np.ndarray:
+    """Shrink each detour until the variation's norm is at most the path's length, as on a curve.
 
     The corners are placed only to first order, which leaves a little zigzag.
     """
-    detour = np.maximum(travel - direct, 0)
+    detour = np.maximum(total_variation - direct, 0)
     room = np.maximum(lengths**2 - row_dots(direct, direct), 0)
     cross = row_dots(direct, detour)
     root = cross + np.sqrt(cross**2 + room * row_dots(detour, detour))
@@ -187,7 +191,7 @@ def _within_lengths(travel: np.ndarray, direct: np.ndarray, lengths: np.ndarray)
     return direct + share[:, None] * detour
 
 
-def warn_if_doubtful(paths: Paths) -> None:
+def warn_of_rough_paths(paths: ShortestPaths) -> None:
     """Warn if more than a few of the paths could not be shortened with confidence."""
     if (share := paths.nodes.weights @ paths.doubtful) > _MOST_DOUBTFUL:
         fix = "Give the manifold" if paths.nodes.manifold is None else "Add points"

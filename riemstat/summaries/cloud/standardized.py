@@ -8,7 +8,7 @@ import numpy as np
 from riemstat._engine.compiling.batching import map_rows
 from riemstat.geometry.level_set import LevelSet
 from riemstat.optimization.tangent_space import frames_at
-from riemstat.summaries.cloud.nodes import ROUNDING, Nodes, blocks
+from riemstat.summaries.cloud.nodes import ROUNDING, Nodes, cache_slices
 
 _SOLVER_ERROR = 1e-7
 _VERY_UNEQUAL = 1e-5
@@ -66,7 +66,7 @@ def manifold_frames(nodes: Nodes, points: np.ndarray) -> np.ndarray:
     # One size for each equation at all points: a redundant one may vanish at some.
     sizes = _equation_sizes(nodes, units)
     frames = np.empty((len(points), manifold.dim, len(units)))
-    for part in blocks(len(points), len(units) ** 2):
+    for part in cache_slices(len(points), len(units) ** 2):
         rows = map_rows(_jacobian, manifold._snapshot(), [points[part]], costly=True) * units
         rows /= sizes[:, None]
         tangents = np.linalg.svd(rows)[2][:, -manifold.dim :] * units

@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from riemstat.summaries.cloud.nodes import Nodes, blocks, row_dots, row_norms, unit_rows
+from riemstat.summaries.cloud.nodes import Nodes, cache_slices, row_dots, row_norms, unit_rows
 
 
-class Unfolding(NamedTuple):
+class StraightenedTree(NamedTuple):
     """The tree of shortest paths, laid flat in the source's frame."""
 
     chart: np.ndarray  # (nodes, dim): where each node lands
@@ -31,11 +31,11 @@ def count_hops(parents: np.ndarray) -> np.ndarray:
     return hops
 
 
-def unfold(nodes: Nodes, frames: np.ndarray, parents: np.ndarray) -> Unfolding:
+def straighten(nodes: Nodes, frames: np.ndarray, parents: np.ndarray) -> StraightenedTree:
     """Lay flat the tree `parents`, given orthonormal ambient `frames`."""
     count, dim, _ = frames.shape
     steps, rotations, bends = np.empty((count, dim)), np.empty((count, dim, dim)), np.empty(count)
-    for part in blocks(count, 4 * frames[0].size):
+    for part in cache_slices(count, 4 * frames[0].size):
         chords = nodes.embedded[part] - nodes.embedded[parents[part]]
         steps[part], rotations[part], bends[part] = _roll(
             chords, frames[parents[part]], frames[part]
@@ -60,7 +60,7 @@ def unfold(nodes: Nodes, frames: np.ndarray, parents: np.ndarray) -> Unfolding:
     areas = row_norms((swept - swept.mT).reshape(count, -1)) / np.sqrt(8)
     offsets = areas / np.where(arcs > 0, arcs, 1.0)
     strayed = (offsets * bends > 0.15 * arcs) & (offsets * hops > 1.5 * arcs)
-    return Unfolding(chart, rotations, arcs, strayed)
+    return StraightenedTree(chart, rotations, arcs, strayed)
 
 
 def _roll(chords: np.ndarray, before: np.ndarray, after: np.ndarray) -> tuple[np.ndarray, ...]:

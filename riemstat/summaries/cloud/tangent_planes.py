@@ -7,7 +7,7 @@ import numpy as np
 from riemstat._validation import require_memory
 from riemstat.summaries.cloud.exact_geodesics import where_possible
 from riemstat.summaries.cloud.flatness import flat_span
-from riemstat.summaries.cloud.nodes import Nodes, blocks, row_norms
+from riemstat.summaries.cloud.nodes import Nodes, cache_slices, row_norms
 from riemstat.summaries.cloud.standardized import find_span, manifold_frames
 
 _PROBES = 200
@@ -19,13 +19,13 @@ class Planes(NamedTuple):
 
     `thin` holds directions in which the cloud is too thin for its shape to show. Neighbours are
     scattered at random along them, so a path is taken to cross them in a straight line.
-    `level` says that the cloud fills a flat space, so that all frames are the same.
+    `is_flat` says that the cloud fills a flat space, so that all frames are the same.
     """
 
     ambient: np.ndarray
     frames: np.ndarray
     thin: np.ndarray
-    level: bool = False
+    is_flat: bool = False
 
 
 def tangent_planes(nodes: Nodes, near: np.ndarray, dim: int | None) -> Planes:
@@ -33,7 +33,7 @@ def tangent_planes(nodes: Nodes, near: np.ndarray, dim: int | None) -> Planes:
     size = nodes.points.shape[1]
     if nodes.manifold is not None:
         if (span := flat_span(nodes)) is not None:
-            return _level_planes(nodes, span.flat_chart()[0])
+            return _flat_planes(nodes, span.flat_chart()[0])
         _require_frames(len(nodes), nodes.manifold.dim, size)
         ambient, frames = planes_at(nodes, np.arange(len(nodes)))
         if nodes.embedded is not nodes.points:
@@ -46,15 +46,15 @@ def tangent_planes(nodes: Nodes, near: np.ndarray, dim: int | None) -> Planes:
     known = None if len(thin) else dim
     curved = min(known or _estimate_dim(located, near), len(resolved))
     if curved == len(resolved):
-        return _level_planes(nodes, find_span(nodes).flat_chart()[0])
+        return _flat_planes(nodes, find_span(nodes).flat_chart()[0])
 
     _require_frames(len(nodes), curved + len(thin), size)
     frames = np.empty((len(nodes), curved + len(thin), size))
     frames[:, curved:] = thin
     patches = near[:, : patch_size(curved)]
-    for part in blocks(len(nodes), patches.shape[1] * size):
+    for part in cache_slices(len(nodes), patches.shape[1] * size):
         rough = principal_directions(located[patches[part]], curved)
-        frames[part, :curved] = _level_with_paraboloid(located, near[part], rough) @ resolved
+        frames[part, :curved] = _refine_by_paraboloid(located, near[part], rough) @ resolved
     return Planes(frames, frames, thin)
 
 
@@ -71,7 +71,7 @@ def principal_directions(patches: np.ndarray, count: int) -> np.ndarray:
     return np.linalg.eigh(centred.mT @ centred)[1].mT[:, ::-1][:, :count]
 
 
-def _level_with_paraboloid(located: np.ndarray, near: np.ndarray, frames: np.ndarray) -> np.ndarray:
+def _refine_by_paraboloid(located: np.ndarray, near: np.ndarray, frames: np.ndarray) -> np.ndarray:
     """Turn each plane to touch the surface at its own node; a patch's plane fits its middle."""
     dim = frames.shape[1]
     if near.shape[1] < (size := dim * (dim + 3) // 2 + 7):
@@ -92,9 +92,9 @@ def _require_frames(count: int, dim: int, size: int) -> None:
     require_memory(24.0 * count * dim * size, f"The tangent planes at {count:,} points", fix)
 
 
-def _level_planes(nodes: Nodes, frame: np.ndarray) -> Planes:
+def _flat_planes(nodes: Nodes, frame: np.ndarray) -> Planes:
     frames = np.broadcast_to(frame, (len(nodes), *frame.shape))
-    return Planes(frames, frames, frame[:0], level=True)
+    return Planes(frames, frames, frame[:0], is_flat=True)
 
 
 def planes_at(nodes: Nodes, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

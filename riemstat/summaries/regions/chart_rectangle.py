@@ -11,7 +11,7 @@ from riemstat._validation import as_count, as_float_array, as_level, require_fin
 from riemstat.errors import InputError
 from riemstat.summaries.cloud.figures import CloudFigure
 from riemstat.summaries.cloud.nodes import row_dots
-from riemstat.summaries.cloud.offsets import Layout
+from riemstat.summaries.cloud.offsets import GeodesicOffsets
 from riemstat.summaries.regions.rectangle import smallest_cover
 
 if TYPE_CHECKING:
@@ -60,8 +60,8 @@ class ChartRectangle:
     degree: int
     residual: float
     _coefficients: np.ndarray
-    _units: np.ndarray
-    _layout: Layout
+    _scales: np.ndarray
+    _offsets: GeodesicOffsets
 
     def __repr__(self) -> str:
         widths = np.array2string(self.half_widths, precision=4, separator=", ")
@@ -80,12 +80,12 @@ class ChartRectangle:
         if chart.shape[-1:] != (dim,):
             raise InputError(f"`chart` must have shape (..., {dim}), not {chart.shape}.")
         require_finite(chart, "chart", 1)
-        offsets = _monomials(chart / self._units, self.degree) @ self._coefficients
-        return self._layout.nodes.shaped(self._layout.centre + offsets)
+        deviations = _monomials(chart / self._scales, self.degree) @ self._coefficients
+        return self._offsets.nodes.shaped(self._offsets.centre + deviations)
 
     def plot(self, coordinates: Any = None, *, ax: Any = None) -> "Figure":
         """Plot the sample and the image of the rectangle's slice along its two longest axes."""
-        figure = CloudFigure(self._layout.nodes, coordinates, ax)
+        figure = CloudFigure(self._offsets.nodes, coordinates, ax)
         figure.draw_membership(self.inside)
         lines, along = np.meshgrid(np.linspace(-1, 1, 7), np.linspace(-1, 1, 41), indexing="ij")
         grid = np.concatenate([np.stack([along, lines], -1), np.stack([lines, along], -1)])
@@ -95,13 +95,13 @@ class ChartRectangle:
         return figure.finish()
 
 
-def chart_rectangle(layout: Layout, level: Any, degree: int | None) -> ChartRectangle:
-    nodes, level = layout.nodes, as_level(level)
+def chart_rectangle(offsets: GeodesicOffsets, level: Any, degree: int | None) -> ChartRectangle:
+    nodes, level = offsets.nodes, as_level(level)
     roots = np.sqrt(nodes.weights)[:, None]
-    _, sd, axes = np.linalg.svd(roots * layout.chart, full_matrices=False)
-    basis = axes @ layout.frame
+    _, sd, axes = np.linalg.svd(roots * offsets.chart, full_matrices=False)
+    basis = axes @ offsets.frame
     signs = np.sign(basis[np.arange(len(basis)), np.abs(basis).argmax(axis=1)])[:, None]
-    chart = layout.chart @ (signs * axes).T
+    chart = offsets.chart @ (signs * axes).T
     # Along an axis that the sample does not use there is only rounding, which must not count.
     units = np.where(sd > 1e-13 * sd[0], sd, np.inf)
     scores = np.abs(chart / units).max(axis=1)
@@ -110,10 +110,10 @@ def chart_rectangle(layout: Layout, level: Any, degree: int | None) -> ChartRect
 
     degree = _choose_degree(degree, len(basis), int(inside.sum()))
     terms = roots[inside] * _monomials(chart[inside] / units, degree)
-    offsets = roots[inside] * (nodes.points[inside] - layout.centre)
-    coefficients = np.linalg.lstsq(terms, offsets)[0]
-    errors = offsets - terms @ coefficients
-    spread = max(row_dots(offsets, offsets).sum(), np.finfo(float).tiny)
+    deviations = roots[inside] * (nodes.points[inside] - offsets.centre)
+    coefficients = np.linalg.lstsq(terms, deviations)[0]
+    errors = deviations - terms @ coefficients
+    spread = max(row_dots(deviations, deviations).sum(), np.finfo(float).tiny)
     return ChartRectangle(
         half_widths=tau * sd,
         basis=nodes.shaped(signs * basis),
@@ -124,8 +124,8 @@ def chart_rectangle(layout: Layout, level: Any, degree: int | None) -> ChartRect
         degree=degree,
         residual=float(np.sqrt(row_dots(errors, errors).sum() / spread)),
         _coefficients=coefficients,
-        _units=units,
-        _layout=layout,
+        _scales=units,
+        _offsets=offsets,
     )
 
 

@@ -9,7 +9,7 @@ from riemstat._validation import as_choice, as_level
 from riemstat.errors import ConvergenceWarning, InputError, _warn
 from riemstat.summaries.cloud.figures import CloudFigure
 from riemstat.summaries.cloud.nodes import Nodes, row_dots
-from riemstat.summaries.cloud.offsets import Layout
+from riemstat.summaries.cloud.offsets import GeodesicOffsets
 from riemstat.summaries.regions.rectangle import smallest_cover
 
 if TYPE_CHECKING:
@@ -49,7 +49,7 @@ class DensityRegion:
     inside_ellipsoid: np.ndarray
     area_ratio: float
     level: float
-    _layout: Layout
+    _offsets: GeodesicOffsets
 
     def __repr__(self) -> str:
         return (
@@ -59,10 +59,10 @@ class DensityRegion:
 
     def plot(self, coordinates: Any = None, *, ax: Any = None) -> "Figure":
         """Plot the rows inside and outside the region, in up to three `coordinates`."""
-        figure = CloudFigure(self._layout.nodes, coordinates, ax)
+        figure = CloudFigure(self._offsets.nodes, coordinates, ax)
         figure.draw_membership(self.inside)
-        figure.draw_marker(self._layout.centre, "intrinsic mean", "o")
-        figure.draw_marker(mode_of(self._layout.nodes), "mode", "^")
+        figure.draw_marker(self._offsets.centre, "intrinsic mean", "o")
+        figure.draw_marker(mode_of(self._offsets.nodes), "mode", "^")
         return figure.finish()
 
 
@@ -70,8 +70,8 @@ def mode_of(nodes: Nodes) -> np.ndarray:
     return nodes.points[np.argmax(_log_density(nodes))].copy()
 
 
-def density_region(layout: Layout, level: Any, center: str) -> DensityRegion:
-    nodes, level = layout.nodes, as_level(level)
+def density_region(offsets: GeodesicOffsets, level: Any, center: str) -> DensityRegion:
+    nodes, level = offsets.nodes, as_level(level)
     log_density = _log_density(nodes)
     at_mean = as_choice(center, "center", ("mean", "mode")) == "mean"
     threshold = -smallest_cover(nodes, -log_density, level)
@@ -81,7 +81,7 @@ def density_region(layout: Layout, level: Any, center: str) -> DensityRegion:
             f"The log density is flat at the edge of the region, so none holds {level:g} of the "
             f"sample; the nearest holds {share:.3g}. Use `rectangle` instead."
         )
-    radii = _squared_radii(layout, layout.centre if at_mean else mode_of(nodes))
+    radii = _squared_radii(offsets, offsets.centre if at_mean else mode_of(nodes))
     in_ellipsoid = radii <= smallest_cover(nodes, radii, level)
 
     # Each row stands for an area of 1 / density. The constant cancels in the ratio.
@@ -96,13 +96,13 @@ def density_region(layout: Layout, level: Any, center: str) -> DensityRegion:
         )
     ratio = float(areas[in_ellipsoid].sum() / areas[inside].sum())
     rows = nodes.node_of_row
-    return DensityRegion(threshold, inside[rows], in_ellipsoid[rows], ratio, level, layout)
+    return DensityRegion(threshold, inside[rows], in_ellipsoid[rows], ratio, level, offsets)
 
 
-def _squared_radii(layout: Layout, centre: np.ndarray) -> np.ndarray:
+def _squared_radii(offsets: GeodesicOffsets, centre: np.ndarray) -> np.ndarray:
     """The quadratic form of V_IC's inverse, within the span of the sample."""
-    nodes, varying = layout.nodes, ~layout.nodes.constant
-    weighted = np.sqrt(nodes.weights)[:, None] * (nodes.points - layout.centre)[:, varying]
+    nodes, varying = offsets.nodes, ~offsets.nodes.constant
+    weighted = np.sqrt(nodes.weights)[:, None] * (nodes.points - offsets.centre)[:, varying]
     units = np.linalg.norm(weighted, axis=0)
     _, values, axes = np.linalg.svd(weighted / units, full_matrices=False)
     # A linear constraint leaves a direction with nothing in it but the solver's error.

@@ -11,7 +11,7 @@ from riemstat.plotting.space import draw_box
 from riemstat.results.scene import choose_axes, find_coordinates
 from riemstat.summaries.cloud.figures import CloudFigure
 from riemstat.summaries.cloud.nodes import ROUNDING, Nodes
-from riemstat.summaries.cloud.offsets import Layout
+from riemstat.summaries.cloud.offsets import GeodesicOffsets
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -51,7 +51,7 @@ class Rectangle:
     estimator: str
     labels: list[str]
     coordinates: list[int]
-    _layout: Layout
+    _offsets: GeodesicOffsets
 
     def __repr__(self) -> str:
         table = self.table().to_string(max_rows=30, float_format="{:.5g}".format)
@@ -60,7 +60,7 @@ class Rectangle:
 
     def contains(self, points: Any) -> np.ndarray:
         """Return whether each of the whole `points`, of shape (..., *shape), is inside."""
-        array, nodes = as_float_array(points, "points"), self._layout.nodes
+        array, nodes = as_float_array(points, "points"), self._offsets.nodes
         leading = array.shape[: array.ndim - len(nodes.shape)]
         if array.shape[len(leading) :] != nodes.shape:
             raise InputError(f"`points` must end in the shape {nodes.shape}, not {array.shape}.")
@@ -77,7 +77,7 @@ class Rectangle:
 
     def plot(self, coordinates: Any = None, *, ax: Any = None) -> "Figure":
         """Plot the rectangle over the sample, in up to three of its `coordinates`."""
-        return plot_scale(self._layout, self, coordinates, ax)
+        return plot_scale(self._offsets, self, coordinates, ax)
 
 
 def smallest_cover(nodes: Nodes, scores: np.ndarray, level: float) -> float:
@@ -88,10 +88,10 @@ def smallest_cover(nodes: Nodes, scores: np.ndarray, level: float) -> float:
 
 
 def fit_rectangle(
-    layout: Layout, sd: np.ndarray, chosen: list[int], level: Any, estimator: str
+    offsets: GeodesicOffsets, sd: np.ndarray, chosen: list[int], level: Any, estimator: str
 ) -> Rectangle:
-    nodes, level = layout.nodes, as_level(level)
-    centre, sd, constant = layout.centre[chosen], sd[chosen], nodes.constant[chosen]
+    nodes, level = offsets.nodes, as_level(level)
+    centre, sd, constant = offsets.centre[chosen], sd[chosen], nodes.constant[chosen]
     labels = [nodes.labels[at] for at in chosen]
     gaps = np.abs(nodes.points[:, chosen] - centre)
     if (collapsed := ~constant & (sd <= 1e-10 * gaps.max(axis=0))).any():
@@ -105,13 +105,15 @@ def fit_rectangle(
     half = np.where(constant, gaps.max(axis=0), tau * sd)
     half += np.where(constant, ROUNDING, 4 * np.finfo(float).eps) * (np.abs(centre) + half)
     return Rectangle(
-        centre, centre - half, centre + half, tau, level, estimator, labels, chosen, layout
+        centre, centre - half, centre + half, tau, level, estimator, labels, chosen, offsets
     )
 
 
-def plot_scale(layout: Layout, box: Rectangle | None, coordinates: Any, ax: Any) -> "Figure":
+def plot_scale(
+    offsets: GeodesicOffsets, box: Rectangle | None, coordinates: Any, ax: Any
+) -> "Figure":
     """Draw the sample, both means, some geodesics and any rectangle."""
-    nodes = layout.nodes
+    nodes = offsets.nodes
     if box is not None:
         if coordinates is not None:
             coordinates = [nodes.labels[at] for at in find_coordinates(coordinates, nodes.labels)]
@@ -119,9 +121,9 @@ def plot_scale(layout: Layout, box: Rectangle | None, coordinates: Any, ax: Any)
         coordinates = [box.coordinates[side] for side in sides]
     figure = CloudFigure(nodes, coordinates, ax)
     figure.draw_rows()
-    figure.draw_geodesics(layout.curve)
+    figure.draw_geodesics(offsets.curve)
     if box is not None:
         draw_box(figure.ax, box.lower[sides], box.upper[sides], f"{100 * box.level:g}% rectangle")
-    figure.draw_marker(layout.centre, "intrinsic mean", "o")
+    figure.draw_marker(offsets.centre, "intrinsic mean", "o")
     figure.draw_marker(nodes.mean, "extrinsic mean", "X")
     return figure.finish()

@@ -11,12 +11,12 @@ from riemstat.results.names import Names
 from riemstat.summaries.cloud.flatness import flat_span
 from riemstat.summaries.cloud.graph import CloudGraph
 from riemstat.summaries.cloud.nodes import Nodes, read_nodes, row_dots
-from riemstat.summaries.cloud.offsets import Layout
+from riemstat.summaries.cloud.offsets import GeodesicOffsets
 from riemstat.summaries.cloud.point_cloud import PointCloud
-from riemstat.summaries.cloud.shortest_paths import warn_if_doubtful
-from riemstat.summaries.scale.geodesics import exact_layout, flat_layout, graph_layout
-from riemstat.summaries.scale.graph_warnings import warn_if_unresolved
-from riemstat.summaries.scale.medoid import find_centre
+from riemstat.summaries.cloud.shortest_paths import warn_of_rough_paths
+from riemstat.summaries.scale.geodesics import exact_offsets, flat_offsets, graph_offsets
+from riemstat.summaries.scale.graph_warnings import warn_of_graph_bias
+from riemstat.summaries.scale.medoid import find_medoid
 from riemstat.summaries.scale.result import Scale
 
 _MAX_SOLVED_LOGS = 5000
@@ -104,12 +104,12 @@ def scale(
     is_free = geodesics == "auto" and not given and delta is None
     may_be_exact = geodesics == "exact" or (is_free and nodes.manifold is not None)
     if may_be_exact and (span := flat_span(nodes)) is not None:
-        return _estimate(flat_layout(nodes, span))
+        return _estimate(flat_offsets(nodes, span))
     if geodesics == "exact":
-        return _estimate(exact_layout(nodes))
+        return _estimate(exact_offsets(nodes))
     if is_free and _exact_is_cheap(nodes) and not _is_folded(nodes):
         try:
-            return _estimate(exact_layout(nodes))
+            return _estimate(exact_offsets(nodes))
         except (ConvergenceError, CutLocusError):
             pass  # The graph needs no solver, and the result says that it was used.
 
@@ -117,14 +117,14 @@ def scale(
         cloud = points if given else PointCloud(nodes, delta=delta)
         bar.set_description("intrinsic mean", refresh=False)
         bar.update()
-        centre = find_centre(cloud.graph, budget, bar)
+        medoid = find_medoid(cloud.graph, budget, bar)
         bar.set_description("estimators", refresh=False)
         bar.update(bar.total - 1 - bar.n)
-        layout = graph_layout(cloud.graph, centre.paths)._replace(nodes=nodes)
+        offsets = graph_offsets(cloud.graph, medoid.paths)._replace(nodes=nodes)
         bar.update()
-    warn_if_doubtful(layout.paths or centre.paths)
-    warn_if_unresolved(cloud.graph, layout)
-    return _estimate(layout, cloud, centre.searches, centre.gap)
+    warn_of_rough_paths(offsets.paths or medoid.paths)
+    warn_of_graph_bias(cloud.graph, offsets)
+    return _estimate(offsets, cloud, medoid.searches, medoid.gap)
 
 
 def _exact_is_cheap(nodes: Nodes) -> bool:
@@ -148,32 +148,34 @@ def _is_folded(nodes: Nodes) -> bool:
 
 
 def _estimate(
-    layout: Layout, cloud: PointCloud | None = None, searches: int = 0, gap: float = 0.0
+    offsets: GeodesicOffsets, cloud: PointCloud | None = None, searches: int = 0, gap: float = 0.0
 ) -> Scale:
-    nodes = layout.nodes
+    nodes = offsets.nodes
     fixed = np.ptp(nodes.points, axis=0) == 0
-    centre = np.where(fixed, nodes.points[0], layout.centre)
-    offsets = nodes.points - centre
+    centre = np.where(fixed, nodes.points[0], offsets.centre)
+    deviations = nodes.points - centre
 
     def second_moment(vectors: np.ndarray) -> np.ndarray:
         weighted = np.sqrt(nodes.weights)[:, None] * np.where(fixed, 0.0, vectors)
         return weighted.T @ weighted
 
     # A path that ends level with its start has still climbed, so the sign is never zero.
-    signed_travel = np.where(offsets < 0, -1, 1) * np.maximum(layout.travel, np.abs(offsets))
+    signed_variation = np.where(deviations < 0, -1, 1) * np.maximum(
+        offsets.total_variation, np.abs(deviations)
+    )
     return Scale(
         extrinsic_mean=nodes.shaped(nodes.mean.copy()),
         intrinsic_mean=nodes.shaped(centre),
         ec=second_moment(nodes.points - nodes.mean),
-        ic=second_moment(offsets),
-        me=second_moment(signed_travel),
-        mr=second_moment(layout.chart @ layout.frame),
-        variance=float(nodes.weights @ row_dots(layout.chart, layout.chart)),
+        ic=second_moment(deviations),
+        me=second_moment(signed_variation),
+        mr=second_moment(offsets.chart @ offsets.frame),
+        variance=float(nodes.weights @ row_dots(offsets.chart, offsets.chart)),
         labels=list(nodes.labels),
-        dim=len(layout.frame),
+        dim=len(offsets.frame),
         geodesics="exact" if cloud is None else "graph",
         cloud=cloud,
         searches=searches,
         gap=gap,
-        _layout=layout._replace(centre=centre.copy()),
+        _offsets=offsets._replace(centre=centre.copy()),
     )

@@ -4,78 +4,87 @@ import numpy as np
 
 from riemstat.summaries.cloud.exact_geodesics import (
     frame_coordinates,
-    travel_along_geodesics,
+    variation_along_geodesics,
 )
 from riemstat.summaries.cloud.graph import CloudGraph
+from riemstat.summaries.cloud.neighbor_graph import MOST_NEIGHBORS
 from riemstat.summaries.cloud.nodes import Nodes, row_norms, unit_rows
-from riemstat.summaries.cloud.offsets import Layout
-from riemstat.summaries.cloud.shortest_paths import Paths
+from riemstat.summaries.cloud.offsets import GeodesicOffsets
+from riemstat.summaries.cloud.shortest_paths import ShortestPaths
 from riemstat.summaries.cloud.standardized import Span, needs_fine_frames
 from riemstat.summaries.cloud.tangent_planes import patch_size, principal_directions
 from riemstat.summaries.frechet import MeanObjective
-from riemstat.summaries.scale.refine_mean import move_centre, off_centre
+from riemstat.summaries.scale.refine_mean import off_centre, refine_mean
 from riemstat.summaries.sum_of_distances.minimize import minimize
 
 _SAME_HEADING = 0.04  # standard deviations, in every coordinate
 
 
-def exact_layout(nodes: Nodes) -> Layout:
+def exact_offsets(nodes: Nodes) -> GeodesicOffsets:
     """From the Fréchet mean and the manifold's own geodesics."""
     mean = minimize(MeanObjective, nodes.manifold, nodes.shaped(nodes.points), nodes.counts)
     centre = mean.center.point.flatten()
     logs = mean.center.logs[mean.point_of_row].reshape(len(nodes), -1)
-    travel = travel_along_geodesics(nodes, centre, logs)
-    return Layout(nodes, centre, *frame_coordinates(nodes, centre, logs), travel, None)
+    total_variation = variation_along_geodesics(nodes, centre, logs)
+    return GeodesicOffsets(
+        nodes, centre, *frame_coordinates(nodes, centre, logs), total_variation, None
+    )
 
 
-def flat_layout(nodes: Nodes, span: Span) -> Layout:
+def flat_offsets(nodes: Nodes, span: Span) -> GeodesicOffsets:
     """Where the manifold is flat its geodesics are straight, and need no solver."""
-    return Layout(nodes, nodes.mean, *span.flat_chart(), np.abs(nodes.points - nodes.mean), None)
+    return GeodesicOffsets(
+        nodes, nodes.mean, *span.flat_chart(), np.abs(nodes.points - nodes.mean), None
+    )
 
 
-def graph_layout(graph: CloudGraph, paths: Paths) -> Layout:
+def graph_offsets(graph: CloudGraph, paths: ShortestPaths) -> GeodesicOffsets:
     """From the graph's paths: each node's heading at the centre, given its path's length."""
     best, count = paths.source, len(graph.nodes)
     # Gallant's graph, and one whose paths keep to the nodes, have a node for their mean.
     is_free = graph.shorten and graph.delta is None and graph.nodes.has_chords
     if is_free:
-        paths = move_centre(graph, paths)
+        paths = refine_mean(graph, paths)
     planes, centre = paths.planes, paths.nodes.points[paths.source]
     if is_free and planes is not None and planes.frames.shape[1] == graph.dim:
         frame = planes.frames[paths.source]
-        headings = _unfolded_headings(paths, frame)
+        headings = _straightened_headings(paths, frame)
     else:
         frame, headings = _projected_chords(graph, paths, best)
     # A node straight above the centre has no heading, but its distance must still count.
     headings[row_norms(headings) == 0, 0] = 1
     chart = paths.lengths[:, None] * unit_rows(headings)
-    return Layout(graph.nodes, centre, frame, chart[:count], paths.travel()[:count], paths)
+    return GeodesicOffsets(
+        graph.nodes, centre, frame, chart[:count], paths.total_variation()[:count], paths
+    )
 
 
-def _unfolded_headings(paths: Paths, frame: np.ndarray) -> np.ndarray:
+def _straightened_headings(paths: ShortestPaths, frame: np.ndarray) -> np.ndarray:
     """Beyond a fold, a projected chord would hand the fold's length to the other coordinates.
 
-    Where it agrees with the unfolded path it is kept, as it is free of the graph's noise.
+    Where it agrees with the straightened path it is kept, as it is free of the graph's noise.
     """
     nodes, lengths = paths.nodes, paths.lengths[:, None]
-    unfolded = lengths * unit_rows(paths.headings())
+    straightened = lengths * unit_rows(paths.headings())
     if nodes.embedded is not nodes.points:
-        return unfolded
+        return straightened
     projected = lengths * unit_rows((nodes.points - nodes.points[paths.source]) @ frame.T)
-    agrees = off_centre(nodes, (projected - unfolded) @ frame).max(axis=1) < _SAME_HEADING
-    return np.where(agrees[:, None], projected, unfolded)
+    agrees = off_centre(nodes, (projected - straightened) @ frame).max(axis=1) < _SAME_HEADING
+    return np.where(agrees[:, None], projected, straightened)
 
 
-def _projected_chords(graph: CloudGraph, paths: Paths, best: int) -> tuple[np.ndarray, np.ndarray]:
+def _projected_chords(
+    graph: CloudGraph, paths: ShortestPaths, best: int
+) -> tuple[np.ndarray, np.ndarray]:
     nodes, centre = paths.nodes, paths.nodes.points[paths.source]
-    offsets = nodes.points - centre
+    deviations = nodes.points - centre
     if nodes.manifold is None:
         frame = _fitted_frame(graph, best)
-        return frame, offsets @ frame.T
-    tangents = offsets
+        return frame, deviations @ frame.T
+    tangents = deviations
     if not needs_fine_frames(nodes):
-        tangents = nodes.manifold.to_tangent(nodes.shaped(offsets), nodes.shaped(centre))
-        tangents = tangents.reshape(offsets.shape)
+        tangents = nodes.manifold.to_tangent(nodes.shaped(deviations), nodes.shaped(centre))
+        tangents = tangents.reshape(deviations.shape)
     if not nodes.has_chords:
         # In another metric the chord says little about where the geodesic sets out.
         tangents[paths.solved] = paths.logs
@@ -86,5 +95,5 @@ def _fitted_frame(graph: CloudGraph, source: int) -> np.ndarray:
     frame = graph.planes.frames[source]
     if len(frame) == graph.dim:
         return frame
-    patch = graph.nodes.points[graph.nearest[source, : max(30, patch_size(graph.dim))]]
+    patch = graph.nodes.points[graph.nearest[source, : max(MOST_NEIGHBORS, patch_size(graph.dim))]]
     return principal_directions(patch[None], graph.dim)[0]

@@ -7,15 +7,15 @@ import numpy as np
 from riemstat.errors import ConvergenceWarning, _warn
 from riemstat.summaries.cloud.flatness import lies_on_surface
 from riemstat.summaries.cloud.graph import CloudGraph
-from riemstat.summaries.cloud.offsets import Layout
+from riemstat.summaries.cloud.offsets import GeodesicOffsets
 from riemstat.summaries.cloud.standardized import find_span
 from riemstat.summaries.scale.refine_mean import mean_step, off_centre
 
 _FAR = 0.46  # standard deviations, which add a tenth to one
 
 
-def warn_if_unresolved(graph: CloudGraph, layout: Layout) -> None:
-    nodes = layout.nodes
+def warn_of_graph_bias(graph: CloudGraph, offsets: GeodesicOffsets) -> None:
+    nodes = offsets.nodes
     if graph.shorten and nodes.manifold is None and _hides_a_surface(graph):
         _warn(
             "The points lie on or near a curved surface that their neighbours do not show, because "
@@ -24,7 +24,7 @@ def warn_if_unresolved(graph: CloudGraph, layout: Layout) -> None:
             "`manifold` (saved draws do not keep theirs), or rescale the coordinates.",
             ConvergenceWarning,
         )
-    off = off_centre(nodes, _step_to_mean(graph, layout))
+    off = off_centre(nodes, _step_to_mean(graph, offsets))
     if off.max() > max(_FAR, 4 / np.sqrt(len(nodes))):
         is_node = graph.delta is not None or not graph.shorten
         fix = "Use the default graph" if is_node else "Rescale the coordinates"
@@ -41,23 +41,23 @@ def warn_if_unresolved(graph: CloudGraph, layout: Layout) -> None:
 def _hides_a_surface(graph: CloudGraph) -> bool:
     """Whether the cloud is curved along the directions that its paths cross in a straight line."""
     nodes, planes = graph.nodes, graph.planes
-    if not planes.level:
+    if not planes.is_flat:
         if len(planes.thin) < 2:
             return False
         nodes = replace(nodes, points=(nodes.points - nodes.mean) @ planes.thin.T)
     return lies_on_surface(find_span(nodes))
 
 
-def _step_to_mean(graph: CloudGraph, layout: Layout) -> np.ndarray:
-    nodes, paths = layout.nodes, layout.paths
+def _step_to_mean(graph: CloudGraph, offsets: GeodesicOffsets) -> np.ndarray:
+    nodes, paths = offsets.nodes, offsets.paths
     assert paths is not None
     if not nodes.has_chords:
-        return nodes.weights @ layout.chart @ layout.frame
+        return nodes.weights @ offsets.chart @ offsets.frame
     if graph.shorten:
         return mean_step(paths)
     # Unshortened paths give no chart, but the plain average serves if the cloud is flat.
-    direct = nodes.mean - layout.centre
+    direct = nodes.mean - offsets.centre
     if nodes.embedded is nodes.points and not lies_on_surface(find_span(nodes)):
         return direct
     # On a curved one it serves for the coordinates too small to have had a say.
-    return np.where(nodes.sd < 0.1 * nodes.sd.max(), direct @ layout.frame.T @ layout.frame, 0.0)
+    return np.where(nodes.sd < 0.1 * nodes.sd.max(), direct @ offsets.frame.T @ offsets.frame, 0.0)

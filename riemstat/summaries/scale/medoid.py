@@ -15,9 +15,9 @@ import numpy as np
 from riemstat.errors import ConvergenceWarning, _warn
 from riemstat.summaries.cloud.graph import CloudGraph
 from riemstat.summaries.cloud.nodes import Nodes, row_dots
-from riemstat.summaries.cloud.shortest_paths import Paths
+from riemstat.summaries.cloud.shortest_paths import ShortestPaths
 
-_OUTPOSTS = 6
+_FAR_LANDMARKS = 6
 _RECENT = 6
 _RIVALS = 12
 _TESTS_A_SEARCH = 10
@@ -25,10 +25,10 @@ _SMALL, _LARGE = 500, 2500
 _PATIENCE, _SETTLED_GAP = 12, 0.1
 
 
-class Centre(NamedTuple):
+class Medoid(NamedTuple):
     """The paths from the best node, and by what share of its F another might yet beat it."""
 
-    paths: Paths
+    paths: ShortestPaths
     searches: int
     gap: float
 
@@ -41,7 +41,7 @@ def _default_budget(graph: CloudGraph) -> int:
     return int(max(1e7 / (cost * len(nodes)), np.clip(400 / cost, 10, 400)))
 
 
-def find_centre(graph: CloudGraph, max_searches: int | None, bar: Any) -> Centre:
+def find_medoid(graph: CloudGraph, max_searches: int | None, bar: Any) -> Medoid:
     """Search from the most promising node until the bounds or the budget end it."""
     nodes = graph.nodes
     budget = min(len(nodes), max_searches or _default_budget(graph))
@@ -60,8 +60,8 @@ def find_centre(graph: CloudGraph, max_searches: int | None, bar: Any) -> Centre
         # Normal coordinates at the best node point to a better one; the bounds look further off.
         if best.chart is not None and searches % 3:
             source = bounds.candidate(_from_mean(nodes, best.chart))
-        elif bounds.wants_outpost() and searches < 0.6 * budget:
-            source = bounds.outpost()
+        elif bounds.wants_far_landmark() and searches < 0.6 * budget:
+            source = bounds.add_far_landmark()
         else:
             source = bounds.candidate(bounds.lower)
         if source is None and best.chart is not None and len(nodes) <= _LARGE:
@@ -81,7 +81,7 @@ def find_centre(graph: CloudGraph, max_searches: int | None, bar: Any) -> Centre
             f"Raise `max_searches`.",
             ConvergenceWarning,
         )
-    return Centre(best, searches, bounds.gap)
+    return Medoid(best, searches, bounds.gap)
 
 
 def _from_mean(nodes: Nodes, coordinates: Any) -> np.ndarray:
@@ -102,14 +102,14 @@ class _Bounds:
         if nodes.has_chords:
             squares = _from_mean(nodes, nodes.embedded)
             self.lower = squares + nodes.weights @ squares
-        self.outposts: list[int] = []
+        self.far_landmarks: list[int] = []
         self.landmarks: dict[int, np.ndarray] = {}
 
     @property
     def gap(self) -> float:
         return float(max(0.0, 1 - self.lower.min() / self.least))
 
-    def learn(self, paths: Paths) -> bool:
+    def learn(self, paths: ShortestPaths) -> bool:
         """Take in a search, and say whether its source is the best so far."""
         value = self.nodes.weights @ paths.lengths**2
         if improved := value < self.least:
@@ -117,23 +117,23 @@ class _Bounds:
         self.lower[paths.source] = np.inf
         if self.trust:
             self.landmarks[paths.source] = paths.lengths
-            recent = [source for source in self.landmarks if source not in self.outposts]
+            recent = [source for source in self.landmarks if source not in self.far_landmarks]
             if len(recent) > _RECENT:
                 del self.landmarks[recent[0]]
             self._raise_by(paths.lengths[None])
             self._raise_by(np.array(list(self.landmarks.values())))
         return bool(improved)
 
-    def wants_outpost(self) -> bool:
+    def wants_far_landmark(self) -> bool:
         """A search from the cloud's edge cannot win, but its triangles are the tightest."""
-        many_open = int(np.sum(self.lower < self.least)) > 5 * _OUTPOSTS
-        return self.trust > 0 and len(self.outposts) < _OUTPOSTS and many_open
+        many_open = int(np.sum(self.lower < self.least)) > 5 * _FAR_LANDMARKS
+        return self.trust > 0 and len(self.far_landmarks) < _FAR_LANDMARKS and many_open
 
-    def outpost(self) -> int:
+    def add_far_landmark(self) -> int:
         """The node farthest from all the landmarks."""
         remoteness = np.min(list(self.landmarks.values()), axis=0)
-        self.outposts.append(int(np.argmax(np.where(np.isinf(self.lower), -1, remoteness))))
-        return self.outposts[-1]
+        self.far_landmarks.append(int(np.argmax(np.where(np.isinf(self.lower), -1, remoteness))))
+        return self.far_landmarks[-1]
 
     def candidate(self, promise: np.ndarray) -> int | None:
         """The open node with the smallest `promise`, after trying the third bound on it."""

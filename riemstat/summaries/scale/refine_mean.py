@@ -12,7 +12,7 @@ from riemstat.errors import ConvergenceError, InputError
 from riemstat.summaries.cloud.graph import CloudGraph
 from riemstat.summaries.cloud.neighbor_graph import StoredGraph
 from riemstat.summaries.cloud.nodes import Nodes, row_dots, row_norms
-from riemstat.summaries.cloud.shortest_paths import Paths
+from riemstat.summaries.cloud.shortest_paths import ShortestPaths
 from riemstat.summaries.cloud.standardized import quadratic_terms
 from riemstat.summaries.cloud.tangent_planes import planes_at
 
@@ -26,7 +26,7 @@ def off_centre(nodes: Nodes, step: np.ndarray) -> np.ndarray:
     return np.abs(step) / np.where(nodes.constant, np.inf, nodes.sd)
 
 
-def move_centre(graph: CloudGraph, paths: Paths) -> Paths:
+def refine_mean(graph: CloudGraph, paths: ShortestPaths) -> ShortestPaths:
     """Step from the best node to the mean, which joins the nodes last, with no weight.
 
     A node within two standard errors of the mean stays: it is as good, and exactly on the surface.
@@ -43,16 +43,16 @@ def move_centre(graph: CloudGraph, paths: Paths) -> Paths:
     return paths
 
 
-def mean_step(paths: Paths) -> np.ndarray:
+def mean_step(paths: ShortestPaths) -> np.ndarray:
     """The mean of the tangent vectors that lead from the source along shortened `paths`."""
     nodes, planes = paths.nodes, paths.planes
     assert planes is not None
-    if planes.level:
+    if planes.is_flat:
         return nodes.mean - nodes.points[paths.source]
     return nodes.weights @ paths.headings() @ planes.frames[paths.source]
 
 
-def _on_surface(paths: Paths, step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _on_surface(paths: ShortestPaths, step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Where `step` leads from the source, and a frame there for want of the manifold's."""
     nodes, planes = paths.nodes, paths.planes
     assert planes is not None and paths.chart is not None
@@ -79,17 +79,17 @@ def _on_surface(paths: Paths, step: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     return start + step + fit[0], np.vstack([tilted, frame[dim:]])
 
 
-def _paths_after(graph: CloudGraph, paths: Paths, step: np.ndarray) -> Paths:
+def _paths_after(graph: CloudGraph, paths: ShortestPaths, step: np.ndarray) -> ShortestPaths:
     """Shortened paths from the point that `step` leads to."""
     nodes, own, count = graph.nodes, graph.planes, len(graph.nodes)
-    point, fitted = (nodes.mean, own.frames[0]) if own.level else _on_surface(paths, step)
+    point, fitted = (nodes.mean, own.frames[0]) if own.is_flat else _on_surface(paths, step)
     joined = replace(
         nodes, points=np.vstack([nodes.points, point]), counts=np.append(nodes.counts, 0)
     )
     chords = joined.chords(count)
-    if own.level:
+    if own.is_flat:
         frames = np.broadcast_to(own.frames[0], (count + 1, *own.frames.shape[1:]))
-        moved = Paths(joined, count, chords, np.full(count + 1, count))
+        moved = ShortestPaths(joined, count, chords, np.full(count + 1, count))
         moved.shorten(own._replace(ambient=frames, frames=frames))
         return moved
 
@@ -106,6 +106,6 @@ def _paths_after(graph: CloudGraph, paths: Paths, step: np.ndarray) -> Paths:
     frames = np.concatenate([own.frames, frame])
     ambient = frames if own.ambient is own.frames else np.concatenate([own.ambient, ambient])
     assert isinstance(graph.edges, StoredGraph)
-    moved = Paths(joined, count, *graph.edges.search_from_new(links, chords[links]))
+    moved = ShortestPaths(joined, count, *graph.edges.search_from_new(links, chords[links]))
     moved.shorten(own._replace(ambient=ambient, frames=frames))
     return moved

@@ -9,7 +9,7 @@ import numpy as np
 from riemstat._validation import as_choice
 from riemstat.errors import InputError
 from riemstat.results.scene import find_coordinates
-from riemstat.summaries.cloud.offsets import Layout
+from riemstat.summaries.cloud.offsets import GeodesicOffsets
 from riemstat.summaries.cloud.point_cloud import PointCloud
 from riemstat.summaries.regions.chart_rectangle import ChartRectangle, chart_rectangle
 from riemstat.summaries.regions.highest_density import DensityRegion, density_region, mode_of
@@ -76,10 +76,10 @@ class Scale:
     cloud: PointCloud | None
     searches: int
     gap: float
-    _layout: Layout
+    _offsets: GeodesicOffsets
 
     def __repr__(self) -> str:
-        head = f"Scale({len(self._layout.nodes.node_of_row):,} rows, dim={self.dim}, "
+        head = f"Scale({len(self._offsets.nodes.node_of_row):,} rows, dim={self.dim}, "
         head += f"geodesics={self.geodesics!r}"
         if self.cloud is not None:
             head += "" if self.cloud.delta is None else f", delta={self.cloud.delta:.4g}"
@@ -94,7 +94,7 @@ class Scale:
     def correlation(self, estimator: str = "ic") -> np.ndarray:
         """Return the correlations, of shape (size, size); 0 with a coordinate that is constant."""
         sd = self.sd(estimator).ravel()
-        sd = np.where((sd == 0) | self._layout.nodes.constant, np.inf, sd)
+        sd = np.where((sd == 0) | self._offsets.nodes.constant, np.inf, sd)
         correlation = np.clip(self._matrix(estimator) / sd / sd[:, None], -1, 1)
         np.fill_diagonal(correlation, 1.0)
         return correlation
@@ -160,12 +160,12 @@ class Scale:
     @property
     def mode(self) -> np.ndarray:
         """The point with the largest log density."""
-        return self._layout.nodes.shaped(mode_of(self._layout.nodes))
+        return self._offsets.nodes.shaped(mode_of(self._offsets.nodes))
 
     @property
     def skewness(self) -> np.ndarray:
         """Each coordinate's Fisher-Pearson skewness, with a point's shape; 0 if it is constant."""
-        nodes = self._layout.nodes
+        nodes = self._offsets.nodes
         scores = (nodes.points - nodes.mean) / np.where(
             nodes.constant, np.inf, self.sd("ec").ravel()
         )
@@ -189,7 +189,7 @@ class Scale:
         Rectangle
         """
         sd = self.sd(estimator).ravel()
-        return fit_rectangle(self._layout, sd, self._find(coordinates), level, estimator)
+        return fit_rectangle(self._offsets, sd, self._find(coordinates), level, estimator)
 
     def chart_rectangle(self, level: float = 0.95, *, degree: int | None = None) -> ChartRectangle:
         """Find a rectangle in the tangent plane that holds `level` of the sample.
@@ -205,7 +205,7 @@ class Scale:
         -------
         ChartRectangle
         """
-        return chart_rectangle(self._layout, level, degree)
+        return chart_rectangle(self._offsets, level, degree)
 
     def highest_density(self, level: float = 0.95, *, center: str = "mean") -> DensityRegion:
         """Find the region of highest density, and compare its area with the `ic` ellipsoid's.
@@ -220,7 +220,7 @@ class Scale:
         -------
         DensityRegion
         """
-        return density_region(self._layout, level, center)
+        return density_region(self._offsets, level, center)
 
     def plot(
         self, coordinates: Any = None, *, level: float | None = 0.95, ax: Any = None
@@ -230,7 +230,7 @@ class Scale:
         `coordinates` chooses up to three, by name or index, and `ax` gives axes to draw on.
         """
         return plot_scale(
-            self._layout, None if level is None else self.rectangle(level), coordinates, ax
+            self._offsets, None if level is None else self.rectangle(level), coordinates, ax
         )
 
     def _matrix(self, estimator: str) -> np.ndarray:
