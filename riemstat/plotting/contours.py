@@ -8,6 +8,7 @@ import numpy as np
 from riemstat.plotting.space import make_axes
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _STYLES = ("solid", "dashed", "dashdot", "dotted")
@@ -28,7 +29,7 @@ def plot_sheets(
     names: Sequence[str],
     window: np.ndarray,
     title: str,
-    ax: Any = None,
+    ax: "Axes | None" = None,
 ) -> "Figure":
     """Outline each region in a plane; for one coordinate, draw the heights against the limit."""
     is_plane = len(names) == 2

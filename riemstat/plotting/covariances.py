@@ -11,6 +11,7 @@ from riemstat.plotting.space import make_axes
 from riemstat.plotting.text import LITERAL
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _MOST_PANELS = 16
@@ -121,7 +122,9 @@ def plot_bands(
     return figure
 
 
-def plot_cone(points: np.ndarray, names: Sequence[str] | None, ax: Any = None) -> "Figure":
+def plot_cone(
+    points: np.ndarray, names: Sequence[str] | None, ax: "Axes | None" = None
+) -> "Figure":
     """Plot paths of 2 x 2 matrices, of shape (paths, times, 2, 2), with the singular matrices."""
     first, second, between = entries(np.zeros((1, 1, 2, 2)), names)
     ax = make_axes([first, second, between], ax)

@@ -1,7 +1,7 @@
 """Named curves over a common axis."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,13 +9,18 @@ from riemstat.plotting.space import make_axes
 from riemstat.plotting.text import literal_legend
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _MAX_LEGEND = 20
 
 
 def plot_curves(
-    x: np.ndarray, curves: np.ndarray, labels: Sequence[str], axes: Sequence[str], ax: Any = None
+    x: np.ndarray,
+    curves: np.ndarray,
+    labels: Sequence[str],
+    axes: Sequence[str],
+    ax: "Axes | None" = None,
 ) -> "Figure":
     """Plot each column of `curves` against the positive `x`, which goes on a log scale."""
     ax = make_axes(axes, ax)

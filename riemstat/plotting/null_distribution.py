@@ -1,19 +1,20 @@
 """A test's null distribution, beside the value that was observed."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from riemstat.plotting.space import make_axes
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _BELOW_LEGEND = 0.78  # of the height
 
 
 def plot_null_distribution(
-    null: np.ndarray, observed: float, pvalue: float, label: str, ax: Any = None
+    null: np.ndarray, observed: float, pvalue: float, label: str, ax: "Axes | None" = None
 ) -> "Figure":
     """Draw a histogram of the finite values of `null`, with the tail from `observed` marked."""
     ax = make_axes([label, "replicates"], ax)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -13,6 +14,8 @@ from riemstat.regression import box_search
 _NEWTON_STARTS = 48
 _NEWTON_STEPS = 150
 _FREE_STEPS = 8  # after these, a search goes on only while its steps shrink
+_ARRIVED = 1e-14  # a step, relative to the point and the box
+_DISTINCT = 1e-4  # the gap between two parameters, as a share of the box
 
 
 def find_rank_loss(
@@ -28,7 +31,7 @@ def find_rank_loss(
             steps = -(high - low) * slopes / np.sum(slopes**2, axis=1, keepdims=True)
         # Near a zero of any order the step is in proportion to the distance left. Near a pole it
         # is too, but leads away, so a short step counts only after others have led there.
-        arrived = np.all(np.abs(steps) <= 1e-14 * (np.abs(points) + (high - low)), axis=1)
+        arrived = np.all(np.abs(steps) <= _ARRIVED * (np.abs(points) + (high - low)), axis=1)
         is_lost = usable & (~bend.has_full_rank | (arrived & (turn > 0)))
         if is_lost.any():
             return points[np.argmax(is_lost)]
@@ -44,7 +47,7 @@ def find_rank_loss(
     return None
 
 
-def _touching_radius(geometry: Any, pair: Any, widths: Any) -> Any:
+def _touching_radius(geometry: Any, pair: jax.Array, widths: jax.Array) -> jax.Array:
     """Return the radius of the least ball that touches the surface at a and passes through b.
 
     Its infimum over pairs is Federer's reach: the distance within which the nearest point of the
@@ -60,15 +63,17 @@ def _touching_radius(geometry: Any, pair: Any, widths: Any) -> Any:
     radius = length**2 / (2 * jnp.maximum(height - rounding, 0.0))
     expected = jnp.linalg.norm((b - a) @ second_fundamental_form.slopes(geometry, a))
     radius = jnp.where((length <= 1e-8 * expected) & (expected > rounding), 0.0, radius)
-    are_distinct = jnp.max(jnp.abs(b - a) / widths) > 1e-4
+    are_distinct = jnp.max(jnp.abs(b - a) / widths) > _DISTINCT
     return jnp.where(are_distinct & geometry._contains(a) & geometry._contains(b), radius, jnp.inf)
 
 
-def _pair_radius(shared: Any, pair: Any) -> Any:
+def _pair_radius(shared: tuple[Any, jax.Array], pair: jax.Array) -> jax.Array:
     return _touching_radius(shared[0], pair, shared[1][:, 1] - shared[1][:, 0])
 
 
-def _closest_approach(shared: Any, start: Any, other: Any) -> Any:
+def _closest_approach(
+    shared: tuple[Any, jax.Array], start: jax.Array, other: jax.Array
+) -> jax.Array:
     geometry, box = shared
     target = geometry._image(other)
     size = jnp.linalg.norm(target)

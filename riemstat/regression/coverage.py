@@ -1,8 +1,10 @@
 """Simulating and refitting samples, to count how often each kind of region holds the truth."""
 
+from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -17,7 +19,7 @@ from riemstat.geometry.derived.frames import is_independent
 from riemstat.geometry.derived.parameter_search import approach
 from riemstat.manifolds.mean_value.surface import MeanValueSurface
 from riemstat.regression.fitted_sample import fit_threshold, observed_sample
-from riemstat.regression.inputs import as_one_point
+from riemstat.regression.inputs import Parameters, as_one_point
 from riemstat.regression.statistics import KINDS, observe, statistics
 
 if TYPE_CHECKING:
@@ -80,7 +82,9 @@ class Coverage:
         return pd.DataFrame({"coverage": self.rates, "standard error": self.standard_errors})
 
 
-def _replicate(shared: Any, rng_state: Any) -> Any:
+def _replicate(
+    shared: tuple[Any, jax.Array, jax.Array, jax.Array], rng_state: jax.Array
+) -> tuple[jax.Array, ...]:
     geometry, truth, image, sigma_is_known = shared
     target = image + random.normal(rng_state, image.shape)[0]
     estimate, _, converged = approach(geometry, truth, target)
@@ -90,7 +94,7 @@ def _replicate(shared: Any, rng_state: Any) -> Any:
 
 
 @compiled
-def _image(geometry: Any, point: Any) -> Any:
+def _image(geometry: Any, point: jax.Array) -> jax.Array:
     return jnp.where(geometry._contains(point), geometry._image(point), jnp.nan)
 
 
@@ -124,9 +128,9 @@ def simulate_coverage(
     level: float,
     kinds: tuple[str, ...],
     replicates: int,
-    truth: Any,
+    truth: Parameters | None,
     rng: Seed,
-    executor: Any,
+    executor: Executor | None,
     progress: bool | str,
 ) -> Coverage:
     """Draw normal samples with the fitted noise, and fit each from the truth."""

@@ -57,7 +57,13 @@ class Curvature:
 
 
 def relative_curvature(bend: second_fundamental_form.Bend, region_radius: float) -> Curvature:
-    """Return the curvatures at one point, for a region of this radius on the surface."""
+    """Return the curvatures at one point, for a region of this radius on the surface.
+
+    Each is the radius times the root mean square, or the maximum, of |h(d, d)| over unit vectors d.
+    For the parameter effects, h is the tangential part of the second derivatives; for the intrinsic
+    curvature, the normal part (Bates and Watts, "Nonlinear regression analysis and its
+    applications").
+    """
     stack = np.concatenate([bend.tangential, bend.normal])
     if not np.isfinite(stack).all():
         return Curvature(np.inf, np.inf, np.inf, np.inf)

@@ -1,8 +1,10 @@
 """Pázman's finite-sample density of the least squares estimate."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -13,7 +15,9 @@ from riemstat.manifolds.mean_value import second_fundamental_form
 from riemstat.manifolds.mean_value.curve_fit_adapter import describe
 from riemstat.manifolds.mean_value.surface import MeanValueSurface
 from riemstat.regression.determinant import expected_determinant
-from riemstat.regression.inputs import paired_rows, require_surface
+from riemstat.regression.inputs import Parameters, paired_rows, require_surface
+
+_Array = Any  # JAX's in `chord`, and NumPy's once its rows are collected
 
 _MOST_PARAMETERS = 16
 _NUMBERS_AT_ONCE = 2**21
@@ -22,17 +26,17 @@ _NUMBERS_AT_ONCE = 2**21
 class Chord(NamedTuple):
     """The chord from the true mean to the estimated one, seen from the surface at the latter."""
 
-    tangent_squared: Any  # |P (η(θ̂) − η)|²
-    normal_squared: Any
-    hessian: Any  # the matrix of Pázman's equation (9), in an orthonormal frame
-    noise: Any  # the covariance of the Hessian's entries, for normal noise
-    log_volume: Any
-    is_inside: Any
-    has_full_rank: Any
-    truth_is_valid: Any
+    tangent_squared: _Array  # |P (η(θ̂) − η)|²
+    normal_squared: _Array
+    hessian: _Array  # the matrix of Pázman's equation (9), in an orthonormal frame
+    noise: _Array  # the covariance of the Hessian's entries, for normal noise
+    log_volume: _Array
+    is_inside: _Array
+    has_full_rank: _Array
+    truth_is_valid: _Array
 
 
-def chord(geometry: Any, estimate: Any, truth: Any) -> Chord:
+def chord(geometry: Any, estimate: jax.Array, truth: jax.Array) -> Chord:
     """Split one chord, in JAX."""
     local, true_image = second_fundamental_form.expand(geometry, estimate), geometry._image(truth)
     tangent = local.basis @ (local.image - true_image)
@@ -50,7 +54,11 @@ def chord(geometry: Any, estimate: Any, truth: Any) -> Chord:
 
 
 def chords(
-    surface: MeanValueSurface, estimate: Any, truth: Any, summarize: Any, outside: Any
+    surface: MeanValueSurface,
+    estimate: Parameters,
+    truth: Parameters,
+    summarize: Callable[[Chord], np.ndarray],
+    outside: float,
 ) -> np.ndarray:
     """Return `summarize` of the chords of checked, broadcast arguments, a block at a time."""
     dim = surface.dim
@@ -87,9 +95,18 @@ def chords(
 
 
 def estimator_density(
-    surface: MeanValueSurface, estimate: Any, truth: Any, *, corrected: bool = True
+    surface: MeanValueSurface, estimate: Parameters, truth: Parameters, *, corrected: bool = True
 ) -> np.ndarray:
     """Return the density of the least squares estimate in a finite sample with normal noise.
+
+    With θ the truth, t the estimate, M the information and P the projector on the tangent plane at
+    t, and lengths measured by Σ⁻¹, it is
+
+        q(t) = (2π)^(−m/2) √det M(t) exp(−½ ‖P (η(t) − η(θ))‖²) E det(I + ⟨h, η(t) − η(θ) + z⟩).
+
+    Here h is the second fundamental form in an orthonormal frame, and z is the noise. Without z,
+    this is (9) in Pázman, "Probability distribution of the multivariate nonlinear least squares
+    estimates".
 
     It is the density of the minima of the sum of squares, less that of its saddles, and so on with
     alternating signs. So it is the estimate's density while the noise is small beside the radius

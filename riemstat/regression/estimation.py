@@ -1,8 +1,7 @@
 """`least_squares`: fitting a mean-value surface to observations."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from riemstat._engine.callbacks import user_code
 from riemstat._engine.tracing.trace import plain_call
@@ -15,15 +14,22 @@ from riemstat.manifolds.mean_value.curve_fit_adapter import describe
 from riemstat.manifolds.mean_value.surface import MeanValueSurface
 from riemstat.regression.curvature import GUIDE, Curvature, CurvatureWarning, relative_curvature
 from riemstat.regression.fit import LeastSquaresFit
-from riemstat.regression.inputs import as_one_point, require_surface
+from riemstat.regression.inputs import Parameters, as_one_point, require_surface
 from riemstat.regression.solver import Problem
 from riemstat.regression.statistics import threshold
 
+_EXACT_FIT = 1e-12  # the residuals' length, over the observations'
+
 
 def least_squares(
-    surface: MeanValueSurface, y: Any, start: Any, *, sigma: float | None = None
+    surface: MeanValueSurface, y: ArrayLike, start: Parameters, *, sigma: float | None = None
 ) -> LeastSquaresFit:
     """Fit a nonlinear model, and measure whether its standard errors can be trusted.
+
+    The estimate minimizes S(θ) = (y − η(θ))′ Σ⁻¹ (y − η(θ)), for the surface's means η and
+    covariance Σ. With J the Jacobian of η there, its covariance is σ² (J′ Σ⁻¹ J)⁻¹, and σ² is
+    estimated by S / (N − m) (Bates and Watts, "Nonlinear regression analysis and its
+    applications").
 
     SciPy's trust-region solver runs with exact derivatives, and finds the local minimum that
     `start` leads to.
@@ -74,7 +80,7 @@ def least_squares(
     curvature = relative_curvature(second_fundamental_form.bends(geometry, end.point[None]), radius)
     _warn_of_limits(surface.names, problem.pressed(end), curvature)
     fitted = _means(surface, end.point)
-    has_noise = known is not None or np.sqrt(end.cost) > 1e-12 * np.linalg.norm(problem.target)
+    has_noise = known is not None or np.sqrt(end.cost) > _EXACT_FIT * np.linalg.norm(problem.target)
     return LeastSquaresFit(
         names=surface.names,
         estimate=end.point,
@@ -89,7 +95,7 @@ def least_squares(
     )
 
 
-def _as_sigma(sigma: Any) -> float:
+def _as_sigma(sigma: float) -> float:
     if np.ndim(sigma):
         raise InputError(
             "`sigma` must be one number. For a standard deviation s for each observation, give "
@@ -98,7 +104,7 @@ def _as_sigma(sigma: Any) -> float:
     return as_positive(sigma, "sigma")
 
 
-def _as_observations(y: Any) -> np.ndarray:
+def _as_observations(y: ArrayLike) -> np.ndarray:
     array = as_float_array(y, "y")
     if array.ndim == 2 and array.shape[1] == 1:
         array = array[:, 0]

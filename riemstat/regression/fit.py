@@ -1,9 +1,12 @@
 """`LeastSquaresFit`: an estimate, its errors, and the regions that go with it."""
 
+from collections.abc import Sequence
+from concurrent.futures import Executor
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from riemstat._validation import Seed, as_choice, as_level
 from riemstat.errors import InputError
@@ -13,10 +16,12 @@ from riemstat.regression.coverage import Coverage, simulate_coverage
 from riemstat.regression.curvature import Curvature
 from riemstat.regression.extent import Extent
 from riemstat.regression.fitted_sample import fit_threshold, observed_sample
+from riemstat.regression.inputs import Parameters
 from riemstat.regression.regions import ConfidenceRegion
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
@@ -106,6 +111,16 @@ class LeastSquaresFit:
     def region(self, level: float = 0.95, kind: str = "exact") -> ConfidenceRegion:
         """Return a joint confidence region for the parameters.
 
+        It is the set of θ at which a statistic is at most a quantile of χ²(m), or of m F(m, N − m)
+        if σ is estimated. With S the sum of squares and P(θ) the projector on the tangent plane,
+        and lengths measured by Σ⁻¹, the statistics are these, each over σ²:
+
+        - "exact": ‖P(θ) (y − η(θ))‖², with σ² from the rest of that residual (Halperin; Hartley).
+        - "pazman": ‖P(θ̂) (η(θ̂) − η(θ))‖² (Pázman, "Probability distribution of the multivariate
+          nonlinear least squares estimates").
+        - "likelihood": S(θ) − S(θ̂).
+        - "wald": ‖J(θ̂) (θ − θ̂)‖².
+
         Parameters
         ----------
         level : float
@@ -123,9 +138,9 @@ class LeastSquaresFit:
         level: float = 0.95,
         *,
         replicates: int = 10_000,
-        truth: Any = None,
+        truth: Parameters | None = None,
         rng: Seed = None,
-        executor: Any = None,
+        executor: Executor | None = None,
         progress: bool | str = "auto",
     ) -> Coverage:
         """Simulate how often each kind of region holds the truth.
@@ -150,13 +165,13 @@ class LeastSquaresFit:
 
     def plot(
         self,
-        parameters: Any = None,
+        parameters: projections.Chosen = None,
         *,
         level: float = 0.95,
-        kinds: Any = statistics.KINDS,
-        limits: Any = None,
+        kinds: str | Sequence[str] = statistics.KINDS,
+        limits: ArrayLike | None = None,
         resolution: int | None = None,
-        ax: Any = None,
+        ax: "Axes | None" = None,
     ) -> "Figure":
         """Draw several kinds of region together; the rest is as in `ConfidenceRegion.plot`."""
         chosen = [kinds] if isinstance(kinds, str) else list(kinds)

@@ -1,16 +1,19 @@
 """Checks on the arguments that the functions of this package share."""
 
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from riemstat.errors import InputError
 from riemstat.geometry._compile.faults import off_manifold
 from riemstat.manifolds.mean_value.curve_fit_adapter import as_parameters
 from riemstat.manifolds.mean_value.surface import MeanValueSurface
 
+Parameters = ArrayLike | Mapping[str, ArrayLike]  # in the surface's order, or by name
 
-def require_surface(surface: Any) -> None:
+
+def require_surface(surface: object) -> None:
     """Refuse anything but a `MeanValueSurface`."""
     if not isinstance(surface, MeanValueSurface):
         raise InputError(
@@ -19,7 +22,7 @@ def require_surface(surface: Any) -> None:
         )
 
 
-def as_one_point(surface: MeanValueSurface, values: Any, name: str) -> np.ndarray:
+def as_one_point(surface: MeanValueSurface, values: Parameters, name: str) -> np.ndarray:
     """Return a new array of shape (dim,), within the surface's bounds."""
     point = np.array(as_parameters(values, surface.names, name))
     if point.ndim != 1:
@@ -30,7 +33,9 @@ def as_one_point(surface: MeanValueSurface, values: Any, name: str) -> np.ndarra
     return point
 
 
-def paired_rows(surface: MeanValueSurface, estimate: Any, truth: Any) -> list[np.ndarray]:
+def paired_rows(
+    surface: MeanValueSurface, estimate: Parameters, truth: Parameters
+) -> list[np.ndarray]:
     """Return `estimate` and `truth`, broadcast to one shape (..., dim)."""
     estimates = as_parameters(estimate, surface.names, "estimate")
     truths = as_parameters(truth, surface.names, "truth")

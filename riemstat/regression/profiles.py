@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -19,12 +20,19 @@ _FAR = 1e6  # times the estimate's size and error: a region that gets there coun
 _EXPLODED = 1e30  # likewise; no true edge has a parameter so far out
 _NEAR = 3  # widths, within which no ridge is followed
 _UNKNOWN = 1e300  # the profile where the model is defined but the statistic cannot be computed
+_PLATEAU = 10  # widths, beyond which a profile may count as level
+# As shares of the threshold:
+_WELL_INSIDE = 0.99  # a value
+_SMOOTH = 1e-2  # the greatest jump at a true edge
+_LEVEL = 1e-3  # the greatest rise on a plateau
 
 
-def _lowest(shared: Any, guesses: Any, box: Any, *, kind: str) -> Any:
+def _lowest(
+    shared: tuple[Any, Observed], guesses: jax.Array, box: jax.Array, *, kind: str
+) -> tuple[jax.Array, jax.Array]:
     geometry, observed = shared
 
-    def gap(theta: Any) -> Any:
+    def gap(theta: jax.Array) -> jax.Array:
         vector, _, has_full_rank = contrast(geometry, observed, theta, kind)
         return jnp.where(has_full_rank & geometry._contains(theta), vector, jnp.nan)
 
@@ -50,7 +58,7 @@ class Profile:
     ) -> None:
         self.geometry, self.observed, self.kind = geometry, observed, kind
         self.threshold, self.widths = threshold, widths
-        self.estimate, self.bounds = observed.estimate, geometry.bounds
+        self.estimate, self.bounds = np.asarray(observed.estimate), geometry.bounds
 
     def lowest(
         self, held: Sequence[int], values: np.ndarray, guesses: np.ndarray
@@ -87,7 +95,7 @@ class Profile:
                 sign = 2 * side - 1
                 if not is_first:
                     found = np.concatenate(
-                        [found, self._past(reliable, at, side, limits[at, side])]
+                        [found, self._past(reliable, at, side, limits.item(at, side))]
                     )
                 # The trace along one parameter may meet points beyond the limit of another.
                 farthest = found[np.argmax(sign * found[:, at])]
@@ -96,10 +104,12 @@ class Profile:
                     trace = _ProfileTrace(self, at, names[at], side, start)
                     limits[at, side] = trace.limit()
                     found = np.concatenate([found, trace.path])
-                    reliable = np.concatenate([reliable, trace.reliable_path(limits[at, side])])
+                    reliable = np.concatenate(
+                        [reliable, trace.reliable_path(limits.item(at, side))]
+                    )
         return limits, found
 
-    def _past(self, found: np.ndarray, at: int, side: int, limit: Any) -> np.ndarray:
+    def _past(self, found: np.ndarray, at: int, side: int, limit: float) -> np.ndarray:
         """Return points of the region just past a limit: a trace follows one valley of several."""
         value = limit + (2 * side - 1) * 1e-3 * self.widths[at]
         if not self.bounds[at, 0] < value < self.bounds[at, 1] or limit == 0:
@@ -154,7 +164,7 @@ class _ProfileTrace:
             "`bounds`, or look at the region with `plot`."
         )
 
-    def reliable_path(self, limit: Any) -> np.ndarray:
+    def reliable_path(self, limit: float) -> np.ndarray:
         """Return the path, without its far half if the model degenerated there."""
         path = np.array(self.path)
         distances = np.abs(path[:, self.at] - self.centre)
@@ -163,13 +173,13 @@ class _ProfileTrace:
     def _judge(self, edge: float, beyond: float) -> float:
         """Return the limit, given where the trace ended and the profile just past that."""
         # Far out on a plateau, descents fail by degrees, which looks like a rising profile.
-        inside = np.flatnonzero(np.array(self.least_values) < 0.99 * self.profile.threshold)
+        inside = np.flatnonzero(np.array(self.least_values) < _WELL_INSIDE * self.profile.threshold)
         plateau = [at for at in inside if self._has_levelled(at + 1)]
         sizes = self.profile.widths + np.abs(self.profile.estimate)
         exploded = (np.abs(self.path) > _EXPLODED * sizes).any(axis=1)
         if exploded[plateau].any():
             return self.bound
-        is_smooth = beyond - self.least_values[-1] < 1e-2 * self.profile.threshold
+        is_smooth = beyond - self.least_values[-1] < _SMOOTH * self.profile.threshold
         if is_smooth and not plateau and not exploded[-1]:
             return edge
         # The profile jumps, so the trace has not met the region's true edge.
@@ -222,7 +232,7 @@ class _ProfileTrace:
         """Tell whether the first `count` points of the path end far out on a plateau."""
         distances = np.abs(np.array(self.path)[:count, self.at] - self.centre)
         earlier = np.flatnonzero(distances <= 0.8 * distances[-1])
-        if distances[-1] < 10 * self.width or not len(earlier):
+        if distances[-1] < _PLATEAU * self.width or not len(earlier):
             return False
         rise = self.least_values[count - 1] - self.least_values[earlier[-1]]
-        return abs(rise) < 1e-3 * self.profile.threshold
+        return abs(rise) < _LEVEL * self.profile.threshold

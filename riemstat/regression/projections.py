@@ -1,9 +1,10 @@
 """The projection of a region on one or two parameters, on a grid, for plots."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from riemstat._validation import as_count
 from riemstat.errors import InputError
@@ -13,14 +14,21 @@ from riemstat.regression.profiles import GUESSES, Profile
 from riemstat.regression.statistics import LABELS
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+Chosen = Sequence[str | int] | str | int | None  # parameters, by name or by index
 
 _WIDTHS_SHOWN = 5  # of a region that is unbounded, or as good as
 _SWEEPS = 4
 
 
 def plot_regions(
-    regions: Sequence[Extent], parameters: Any, limits: Any, resolution: Any, ax: Any
+    regions: Sequence[Extent],
+    parameters: Chosen,
+    limits: ArrayLike | None,
+    resolution: int | None,
+    ax: "Axes | None",
 ) -> "Figure":
     """Draw regions of one fit and one level together."""
     fit = regions[0].fit
@@ -51,10 +59,10 @@ def plot_regions(
     )
 
 
-def _chosen(parameters: Any, names: tuple[str, ...]) -> list[int]:
+def _chosen(parameters: Chosen, names: tuple[str, ...]) -> list[int]:
     if parameters is None:
         return list(range(min(len(names), 2)))
-    places: dict[Any, int] = {key: at for at, name in enumerate(names) for key in (at, name)}
+    places: dict[str | int, int] = {key: at for at, name in enumerate(names) for key in (at, name)}
     keys = [parameters] if isinstance(parameters, str | int | np.integer) else list(parameters)
     held = [places.get(key, -1) for key in keys]
     if -1 in held or not 1 <= len(set(held)) == len(held) <= 2:
@@ -64,7 +72,7 @@ def _chosen(parameters: Any, names: tuple[str, ...]) -> list[int]:
     return held
 
 
-def _as_limits(limits: Any, count: int) -> np.ndarray:
+def _as_limits(limits: ArrayLike, count: int) -> np.ndarray:
     array = np.atleast_2d(np.asarray(limits, dtype=float))
     if array.shape != (count, 2) or not (np.isfinite(array).all() and (np.diff(array) > 0).all()):
         raise InputError(f"`limits` must be {count} finite (low, high) pairs, not {limits!r}.")

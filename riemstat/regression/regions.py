@@ -1,10 +1,12 @@
 """`ConfidenceRegion`: the parameters that a sample does not rule out."""
 
 import functools
+from concurrent.futures import Executor
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from riemstat._validation import Seed
 from riemstat.errors import InputError
@@ -13,9 +15,11 @@ from riemstat.regression import projections
 from riemstat.regression.coverage import Coverage, simulate_coverage
 from riemstat.regression.extent import Extent
 from riemstat.regression.fitted_sample import fit_threshold
+from riemstat.regression.inputs import Parameters
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
     from riemstat.regression.fit import LeastSquaresFit
@@ -52,7 +56,7 @@ class ConfidenceRegion:
         body = self.table() if self._extent.holds_estimate() else "It does not hold the estimate."
         return f"ConfidenceRegion(level={self.level:g}, kind={self.kind!r})\n{body}"
 
-    def statistic(self, theta: Any) -> np.ndarray:
+    def statistic(self, theta: Parameters) -> np.ndarray:
         """Return the region's statistic, which is infinite where the model is not defined.
 
         Shapes: (..., m), giving (...).
@@ -61,7 +65,7 @@ class ConfidenceRegion:
         values = self._extent.statistic(points.reshape(-1, points.shape[-1]))
         return values.reshape(points.shape[:-1])[()]
 
-    def contains(self, theta: Any) -> np.ndarray:
+    def contains(self, theta: Parameters) -> np.ndarray:
         """Tell whether parameters are in the region.
 
         Shapes: (..., m), giving booleans (...).
@@ -109,9 +113,9 @@ class ConfidenceRegion:
         self,
         *,
         replicates: int = 10_000,
-        truth: Any = None,
+        truth: Parameters | None = None,
         rng: Seed = None,
-        executor: Any = None,
+        executor: Executor | None = None,
         progress: bool | str = "auto",
     ) -> Coverage:
         """Simulate how often such a region holds the truth; see `LeastSquaresFit.coverage`."""
@@ -121,11 +125,11 @@ class ConfidenceRegion:
 
     def plot(
         self,
-        parameters: Any = None,
+        parameters: projections.Chosen = None,
         *,
-        limits: Any = None,
+        limits: ArrayLike | None = None,
         resolution: int | None = None,
-        ax: Any = None,
+        ax: "Axes | None" = None,
     ) -> "Figure":
         """Draw the outline of the region, or of its projection if the model has other parameters.
 

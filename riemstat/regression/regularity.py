@@ -14,7 +14,9 @@ from riemstat.manifolds.mean_value.curve_fit_adapter import describe, ordered_bo
 from riemstat.manifolds.mean_value.surface import MeanValueSurface
 from riemstat.regression import assumption_checks, box_search
 from riemstat.regression.density import Chord, chords
-from riemstat.regression.inputs import require_surface
+from riemstat.regression.inputs import Parameters, require_surface
+
+_OVERLAP = 1e-3  # the share by which a touching ball must be smaller than the radius of curvature
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +84,7 @@ class Regularity:
         )
         return "\n".join(lines)
 
-    def accessible(self, estimate: Any, truth: Any) -> np.ndarray:
+    def accessible(self, estimate: Parameters, truth: Parameters) -> np.ndarray:
         """Tell whether noise shorter than `reach` can lead from `truth` to `estimate`.
 
         This is Pázman's region (17), within `bounds`. Shapes: (..., m) twice, giving booleans.
@@ -96,6 +98,11 @@ class Regularity:
 
 def regularity(surface: MeanValueSurface, bounds: Any = None, *, points: int = 1024) -> Regularity:
     """Search a box of parameters for the least radius of curvature, lost rank and overlap.
+
+    The radius r is the least, over the box and over directions d, of d′ M d / ‖(I − P) H[d, d]‖,
+    for the information M, the projector P on the tangent plane and the second derivatives H of
+    the means. Then p0 = Pr(χ²(N) > r²) (Pázman, "Probability distribution of the multivariate
+    nonlinear least squares estimates").
 
     The search tries spread-out points and refines the best, so its minimum is not certified.
 
@@ -144,7 +151,7 @@ def regularity(surface: MeanValueSurface, bounds: Any = None, *, points: int = 1
         rank_loss = point
     else:
         pair, touching = assumption_checks.find_overlap(geometry, box, inner)
-        if touching < radius * (1 - 1e-3):
+        if touching < radius * (1 - _OVERLAP):
             overlap, reach = pair, touching
     (observations,) = geometry._ambient_shape()
     p0, beyond = map(float, chdtrc(observations, np.square([radius, reach])))

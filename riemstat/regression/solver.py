@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -14,6 +15,9 @@ from riemstat.manifolds.mean_value.curve_fit_adapter import describe
 _OFFSET = 1e-6  # the distance left to the minimum, in standard errors
 _ROUNDING = 1e-13
 _EVALUATIONS = 3000
+_LEVEL = 1e-9  # a relative rise of the sum of squares that counts for nothing
+_MOST_POLISHING_STEPS = 50
+_INVOLVED = 1e-3  # a parameter's part in a unit change that leaves the means as they are
 
 
 class Linearization(NamedTuple):
@@ -44,7 +48,7 @@ class Linearization(NamedTuple):
 
 
 @compiled
-def _linearize(geometry: Any, point: Any) -> Any:
+def _linearize(geometry: Any, point: jax.Array) -> tuple[jax.Array, jax.Array]:
     image = jnp.where(geometry._contains(point), geometry._image(point), jnp.nan)
     return image, second_fundamental_form.slopes(geometry, point)
 
@@ -68,12 +72,16 @@ class Problem:
         """Return a strict local minimum, or raise an error that says why there is none."""
         first = self.at(start)
         # Each scaling of the trust region solves problems on which the others stall.
-        scalings = [np.where(start == 0, 1.0, np.abs(start)), "jac", 1.0]
+        scalings: list[np.ndarray | str | float] = [
+            np.where(start == 0, 1.0, np.abs(start)),
+            "jac",
+            1.0,
+        ]
         best = first
         with np.errstate(all="ignore"):
             for scaling in scalings:
                 ended = self._polish(self._run_scipy(first, scaling))
-                if ended.cost <= best.cost * (1 + 1e-9) + self._rounding**2:
+                if ended.cost <= best.cost * (1 + _LEVEL) + self._rounding**2:
                     best = ended
                     if self._is_stationary(best) and not self._confounded(best):
                         return best
@@ -90,7 +98,7 @@ class Problem:
     def _rounding(self) -> float:
         return _ROUNDING * float(np.linalg.norm(self.target))
 
-    def _run_scipy(self, first: Linearization, scaling: Any) -> Linearization:
+    def _run_scipy(self, first: Linearization, scaling: np.ndarray | str | float) -> Linearization:
         from scipy.optimize import least_squares
 
         latest, unit = first, np.sqrt(first.cost) or 1.0
@@ -129,10 +137,10 @@ class Problem:
         for bound in (self.low, self.high):
             near = np.abs(state.point - bound) * state.lengths < _OFFSET * np.sqrt(state.cost)
             landed = self.at(np.where(near, bound, state.point)) if near.any() else state
-            if landed.cost <= state.cost * (1 + 1e-9):
+            if landed.cost <= state.cost * (1 + _LEVEL):
                 state = landed
         step, left = self._gauss_newton(state)
-        for _ in range(50):
+        for _ in range(_MOST_POLISHING_STEPS):
             trial = self.at(np.clip(state.point + step, self.low, self.high))
             if not np.sqrt(trial.cost) <= np.sqrt(state.cost) * (1 + 1e-12) + self._rounding:
                 break
@@ -151,7 +159,7 @@ class Problem:
         """Name the parameters in a change that leaves the means as they are."""
         _, values, rows = np.linalg.svd(state.unit_columns, full_matrices=False)
         shares = np.linalg.norm(rows[values <= self.least_independence], axis=0)
-        return [name for name, share in zip(self.names, shares) if share > 1e-3]
+        return [name for name, share in zip(self.names, shares) if share > _INVOLVED]
 
     def _failure(self, first: Linearization, last: Linearization) -> Exception:
         where, names = describe(self.names, last.point), self._confounded(last)

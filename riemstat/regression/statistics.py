@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -9,22 +10,31 @@ from jax import lax
 from riemstat._numerics import dense
 from riemstat.manifolds.mean_value import second_fundamental_form
 
+_Pair = tuple[jax.Array, jax.Array]
+
 KINDS = ("exact", "pazman", "likelihood", "wald")
 LABELS = {"exact": "exact", "pazman": "Pázman", "likelihood": "likelihood ratio", "wald": "Wald"}
+_DEPENDENT = 1e-13  # what is left of a row, over its largest entry
 
 
 class Observed(NamedTuple):
     """A fitted sample, whitened."""
 
-    target: Any  # the observations
-    estimate: Any
-    whitened_mean: Any  # the means at the estimate
-    slopes: Any  # their derivatives, shape (m, N)
-    sigma: Any
-    sigma_is_known: Any
+    target: jax.Array  # the observations
+    estimate: jax.Array
+    whitened_mean: jax.Array  # the means at the estimate
+    slopes: jax.Array  # their derivatives, shape (m, N)
+    sigma: jax.Array | float
+    sigma_is_known: jax.Array | bool
 
 
-def observe(geometry: Any, target: Any, estimate: Any, sigma: Any, sigma_is_known: Any) -> Observed:
+def observe(
+    geometry: Any,
+    target: jax.Array,
+    estimate: jax.Array,
+    sigma: jax.Array | float,
+    sigma_is_known: jax.Array | bool,
+) -> Observed:
     """Collect what the statistics need; `sigma` is estimated unless it is known."""
     image = geometry._image(estimate)
     sigma = jnp.where(sigma_is_known, sigma, _spread(target - image, len(estimate)))
@@ -44,12 +54,12 @@ def threshold(level: float, dim: int, degrees_of_freedom: float) -> float:
 class Contrast(NamedTuple):
     """A statistic is |vector|² − offset."""
 
-    vector: Any
-    offset: Any = 0.0
-    has_full_rank: Any = True
+    vector: jax.Array
+    offset: jax.Array | float = 0.0
+    has_full_rank: jax.Array | bool = True
 
 
-def contrast(geometry: Any, observed: Observed, theta: Any, kind: str) -> Contrast:
+def contrast(geometry: Any, observed: Observed, theta: jax.Array, kind: str) -> Contrast:
     """Return one statistic at `theta`, as a sum of squares."""
     sigma = observed.sigma
     if kind == "wald":  # Ĵ (θ − θ̂)
@@ -68,28 +78,28 @@ def contrast(geometry: Any, observed: Observed, theta: Any, kind: str) -> Contra
     return Contrast(tangent / sigma, 0.0, has_full_rank)
 
 
-def statistics(geometry: Any, observed: Observed, theta: Any) -> Any:
+def statistics(geometry: Any, observed: Observed, theta: jax.Array) -> jax.Array:
     """Return the statistics of all `KINDS` at `theta`; NaN where one is not defined."""
     contrasts = [contrast(geometry, observed, theta, kind) for kind in KINDS]
     return jnp.stack([jnp.sum(each.vector**2) - each.offset for each in contrasts])
 
 
-def _spread(residuals: Any, dim: int) -> Any:
+def _spread(residuals: jax.Array, dim: int) -> jax.Array:
     return jnp.sqrt(jnp.sum(residuals**2) / max(len(residuals) - dim, 1))
 
 
-def _split(vector: Any, rows: Any) -> tuple[Any, Any, Any]:
+def _split(vector: jax.Array, rows: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
     """Return a vector's coordinates in the span of `rows`, its rest, and whether rank is full.
 
     This is Gram and Schmidt's method, passing over a row that adds nothing to the span.
     """
     largest = lax.stop_gradient(jnp.abs(rows).max(axis=1, keepdims=True))
 
-    def remove(carry: Any, turn: Any) -> Any:
+    def remove(carry: _Pair, turn: jax.Array) -> tuple[_Pair, _Pair]:
         rows, rest = carry
         row = lax.dynamic_index_in_dim(rows, turn, keepdims=False)
         length = dense.length(row)
-        is_idle = length < 1e-13
+        is_idle = length < _DEPENDENT
         unit = jnp.where(is_idle, 0.0, row / length)
         coordinate = jnp.sum(unit * rest)
         rows = rows - jnp.sum(rows * unit, axis=1, keepdims=True) * unit

@@ -13,6 +13,7 @@ from riemstat.summaries.cloud.standardized import manifold_frames, needs_fine_fr
 _MAX_FAILED_CALLS = 200
 _MAX_SEGMENTS = 512
 _TOLERANCE = 1e-9
+_SETTLED = 3e-3  # the relative change of the squared variation when the segments are doubled
 
 
 def where_possible(
@@ -40,7 +41,7 @@ def variation_along_geodesics(nodes: Nodes, start: np.ndarray, logs: np.ndarray)
         fine = _total_variation(nodes, start, probes, segments)
         before, after = np.sum(coarse**2, axis=0), np.sum(fine**2, axis=0)
         # The error falls tenfold with each doubling; the floor excuses constant coordinates.
-        if np.all(np.abs(after - before) <= 3e-3 * after + 1e-18 * after.max()):
+        if np.all(np.abs(after - before) <= _SETTLED * after + 1e-18 * after.max()):
             break
         coarse = fine
     return _total_variation(nodes, start, logs, segments)
@@ -73,15 +74,15 @@ def points_on_geodesics(
 def _total_variation(
     nodes: Nodes, start: np.ndarray, logs: np.ndarray, segments: int
 ) -> np.ndarray:
-    total_variation = np.empty(logs.shape)
+    variation = np.empty(logs.shape)
     for part in cache_slices(len(logs), segments * logs.shape[1]):
         moves = np.diff(points_on_geodesics(nodes, start, logs[part], segments), axis=1)
         # Each segment is taken for a parabola, on which a coordinate may turn back.
         bends, moves = np.abs(np.gradient(moves, axis=1, edge_order=2)), np.abs(moves)
         turns = bends > 2 * moves
         moves[turns] = moves[turns] ** 2 / bends[turns] + bends[turns] / 4
-        total_variation[part] = moves.sum(axis=1)
-    return total_variation
+        variation[part] = moves.sum(axis=1)
+    return variation
 
 
 def frame_coordinates(

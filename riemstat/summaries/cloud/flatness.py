@@ -8,6 +8,8 @@ from riemstat.summaries.cloud.standardized import Span, find_span, quadratic_ter
 _PROBES = 60
 _MAX_ROWS, _MAX_RANK = 4000, 40
 _UNEXPLAINED = 0.1
+_FEWEST_SPARE_ROWS = 30  # beyond a regression's terms
+_THIN = 0.15  # a patch's least width, over its greatest
 
 
 def flat_span(nodes: Nodes) -> Span | None:
@@ -38,7 +40,7 @@ def lies_on_surface(span: Span) -> bool:
 def _last_axis_is_quadratic(white: np.ndarray) -> bool:
     """This finds a gentle bend in many dimensions, where no point has close neighbours."""
     terms, last = quadratic_terms(white[:, :-1]), white[:, -1]
-    if (spare := len(terms) - terms.shape[1]) < 30:
+    if (spare := len(terms) - terms.shape[1]) < _FEWEST_SPARE_ROWS:
         return False
     # A bend can have a few outliers' squares explain the sum, so the typical row is judged.
     errors = last - terms @ np.linalg.lstsq(terms.T @ terms, terms.T @ last)[0]
@@ -54,4 +56,4 @@ def _patches_are_thin(white: np.ndarray) -> bool:
     near = np.argpartition(row_dots(white, white) - 2 * probes @ white.T, size, axis=1)[:, :size]
     patches = white[near] - white[near].mean(axis=1, keepdims=True)
     widths = np.linalg.svd(patches, compute_uv=False)
-    return bool(np.median(widths[:, -1] - 0.15 * widths[:, 0]) < 0)
+    return bool(np.median(widths[:, -1] - _THIN * widths[:, 0]) < 0)

@@ -6,9 +6,11 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from riemstat._validation import as_count, as_float_array, require_finite
 from riemstat.errors import InputError
+from riemstat.geometry.manifold import Manifold
 from riemstat.geometry.points import as_points, embed_rows
 from riemstat.results.draws import Draws
 from riemstat.results.names import Names, coordinate_labels
@@ -64,7 +66,7 @@ class Nodes:
         """Whether straight lines in ambient space measure short distances."""
         return self.manifold is None or self.manifold._embeds_isometrically
 
-    def with_log_density(self, log_density: Any) -> "Nodes":
+    def with_log_density(self, log_density: ArrayLike | None) -> "Nodes":
         """The same nodes with a log density, given for each row; None changes nothing."""
         if log_density is None:
             return self
@@ -116,11 +118,11 @@ def cache_slices(count: int, entries_each: int) -> list[slice]:
 
 def read_nodes(
     points: Any,
-    manifold: Any = None,
+    manifold: Manifold | None = None,
     *,
     chains: int | None = None,
     names: Names = None,
-    log_density: Any = None,
+    log_density: ArrayLike | None = None,
 ) -> Nodes:
     """Check a sample in any of its forms, and merge its repeated rows."""
     if isinstance(points, Draws):
@@ -173,7 +175,9 @@ def _neighborly_order(points: np.ndarray) -> np.ndarray:
     return KDTree(points, balanced_tree=False).indices
 
 
-def _join_chains(array: np.ndarray, manifold: Any, chains: Any) -> tuple[np.ndarray, Any]:
+def _join_chains(
+    array: np.ndarray, manifold: Manifold | None, chains: int | None
+) -> tuple[np.ndarray, int | None]:
     """Recognize the layout (chains, draws, *shape)."""
     if array.ndim < 3:
         stacked = False
@@ -189,7 +193,7 @@ def _join_chains(array: np.ndarray, manifold: Any, chains: Any) -> tuple[np.ndar
     return array, chains
 
 
-def _checked_rows(rows: np.ndarray, manifold: Any) -> np.ndarray:
+def _checked_rows(rows: np.ndarray, manifold: Manifold | None) -> np.ndarray:
     if manifold is not None:
         return as_points(manifold, rows, "points")
     if rows.ndim < 2 or rows.size == 0:

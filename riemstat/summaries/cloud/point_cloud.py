@@ -1,18 +1,20 @@
 """Geodesics on a cloud of points."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from riemstat.errors import InputError
 from riemstat.geometry.manifold import Manifold
 from riemstat.results.names import Names
 from riemstat.summaries.cloud.figures import CloudFigure
 from riemstat.summaries.cloud.graph import CloudGraph
-from riemstat.summaries.cloud.nodes import Nodes, read_nodes
+from riemstat.summaries.cloud.nodes import Coordinates, Nodes, read_nodes
 from riemstat.summaries.cloud.shortest_paths import ShortestPaths, warn_of_rough_paths
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
@@ -58,9 +60,9 @@ class PointCloud:
 
     def __init__(
         self,
-        points: Any,
+        points: ArrayLike | Nodes,
         *,
-        manifold: Any = None,
+        manifold: Manifold | None = None,
         delta: float | str | None = None,
         neighbors: int | None = None,
         shorten: bool | None = None,
@@ -74,6 +76,7 @@ class PointCloud:
             raise InputError(f"`shorten` must be True, False or None, not {shorten!r}.")
         if not isinstance(points, Nodes):
             points = read_nodes(points, manifold, chains=chains, names=names)
+        # For `scale`; not part of the documented interface.
         self.graph = CloudGraph(points, delta=delta, neighbors=neighbors, shorten=shorten, dim=dim)
 
     def __len__(self) -> int:
@@ -132,13 +135,10 @@ class PointCloud:
         A repeated point on the way is named by its first row.
         """
         source, target = self._node(i, "i"), self._node(j, "j")
-        route = ShortestPaths(self.graph.nodes, source, *self.graph.edges.search(source)).route(
-            target
-        )
+        nodes, edges = self.graph.nodes, self.graph.edges
+        route = ShortestPaths(nodes, source, *edges.search(source)).route(target)
         first, last = int(i) % len(self), int(j) % len(self)
-        return np.array(
-            [first, *self.graph.nodes.first_row[route[1:-1]], *[last] * (first != last)]
-        )
+        return np.array([first, *nodes.first_row[route[1:-1]], *[last] * (first != last)])
 
     def geodesic(self, i: int, j: int) -> np.ndarray:
         """Return points along the path from row `i` to row `j`, with shape (corners, *shape).
@@ -149,7 +149,9 @@ class PointCloud:
         source, target = self._node(i, "i"), self._node(j, "j")
         return self.graph.nodes.shaped(self.graph.paths_from(source).curve(target))
 
-    def plot(self, source: int = 0, *, coordinates: Any = None, ax: Any = None) -> "Figure":
+    def plot(
+        self, source: int = 0, *, coordinates: Coordinates = None, ax: "Axes | None" = None
+    ) -> "Figure":
         """Plot the cloud, coloured by distance from row `source`, with some paths from that row.
 
         `coordinates` chooses two or three, by name or index, and `ax` gives axes to draw on.
@@ -161,7 +163,7 @@ class PointCloud:
         figure.draw_marker(paths.nodes.points[paths.source], "source", "o")
         return figure.finish()
 
-    def _node(self, row: Any, name: str) -> int:
+    def _node(self, row: int, name: str) -> int:
         whole = isinstance(row, int | np.integer) and not isinstance(row, bool)
         if not (whole and -len(self) <= row < len(self)):
             raise InputError(f"`{name}` must be the index of one of {len(self)} rows, not {row!r}.")

@@ -114,7 +114,7 @@ class ShortestPaths:
     def total_variation(self) -> np.ndarray:
         """How far each coordinate moves, up and down, along each path: shape (nodes, size)."""
         nodes, start = self.nodes, self.nodes.points[self.source]
-        total_variation = np.zeros(nodes.points.shape)
+        variation = np.zeros(nodes.points.shape)
         jumps, longest = self.parents, count_hops(self.parents).max()
         while self._straightened is not None and longest > _MAX_CORNERS:
             jumps, longest = jumps[jumps], longest / 2
@@ -125,14 +125,12 @@ class ShortestPaths:
             for going, points in self._walk_back(walked[part], jumps):
                 moved[going] += np.abs(points - previous[going])
                 previous[going] = points
-            total_variation[walked[part]] = moved
+            variation[walked[part]] = moved
         if self._straightened is not None and nodes.embedded is nodes.points:
-            total_variation = _within_lengths(
-                total_variation, np.abs(nodes.points - start), self.lengths
-            )
+            variation = _within_lengths(variation, np.abs(nodes.points - start), self.lengths)
         if len(self.solved):
-            total_variation[self.solved] = variation_along_geodesics(nodes, start, self.logs)
-        return total_variation
+            variation[self.solved] = variation_along_geodesics(nodes, start, self.logs)
+        return variation
 
     def _walk_back(
         self, targets: np.ndarray, jumps: np.ndarray
@@ -176,14 +174,12 @@ class ShortestPaths:
         return moved, fractions
 
 
-def _within_lengths(
-    total_variation: np.ndarray, direct: np.ndarray, lengths: np.ndarray
-) -> np.ndarray:
+def _within_lengths(variation: np.ndarray, direct: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     """Shrink each detour until the variation's norm is at most the path's length, as on a curve.
 
     The corners are placed only to first order, which leaves a little zigzag.
     """
-    detour = np.maximum(total_variation - direct, 0)
+    detour = np.maximum(variation - direct, 0)
     room = np.maximum(lengths**2 - row_dots(direct, direct), 0)
     cross = row_dots(direct, detour)
     root = cross + np.sqrt(cross**2 + room * row_dots(detour, detour))

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import numpy as np
 
 from riemstat._engine.compiling.batching import map_rows
@@ -80,7 +81,7 @@ def _equation_sizes(nodes: Nodes, units: np.ndarray) -> np.ndarray:
     return np.maximum(np.abs(rows).max(axis=(0, 2)), np.finfo(float).tiny)
 
 
-def _jacobian(geometry: Any, position: Any) -> Any:
+def _jacobian(geometry: Any, position: jax.Array) -> jax.Array:
     return geometry._residual_jacobian(position)
 
 

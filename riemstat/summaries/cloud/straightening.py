@@ -13,6 +13,10 @@ import numpy as np
 
 from riemstat.summaries.cloud.nodes import Nodes, cache_slices, row_dots, row_norms, unit_rows
 
+# A path has strayed if its mean offset from the geodesic exceeds both of these.
+_OFFSET_IN_RADII = 0.15  # of curvature
+_OFFSET_IN_EDGES = 1.5
+
 
 class StraightenedTree(NamedTuple):
     """The tree of shortest paths, laid flat in the source's frame."""
@@ -59,7 +63,9 @@ def straighten(nodes: Nodes, frames: np.ndarray, parents: np.ndarray) -> Straigh
     arcs, bends = totals.T
     areas = row_norms((swept - swept.mT).reshape(count, -1)) / np.sqrt(8)
     offsets = areas / np.where(arcs > 0, arcs, 1.0)
-    strayed = (offsets * bends > 0.15 * arcs) & (offsets * hops > 1.5 * arcs)
+    strayed = (offsets * bends > _OFFSET_IN_RADII * arcs) & (
+        offsets * hops > _OFFSET_IN_EDGES * arcs
+    )
     return StraightenedTree(chart, rotations, arcs, strayed)
 
 

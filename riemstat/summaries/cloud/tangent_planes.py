@@ -11,7 +11,9 @@ from riemstat.summaries.cloud.nodes import Nodes, cache_slices, row_norms
 from riemstat.summaries.cloud.standardized import find_span, manifold_frames
 
 _PROBES = 200
-_GAP = 0.3
+_GAP = 0.3  # a singular value over the one before it
+_TINY = 1e-9  # a coordinate's spread, over the largest
+_UNEXPLAINED = 0.05  # the share of a thin direction's local variance that marks it as noise
 
 
 class Planes(NamedTuple):
@@ -128,7 +130,7 @@ def _split_axes(nodes: Nodes, near: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     centred = nodes.points - nodes.mean
     spread = np.where(nodes.constant, 0.0, centred.std(axis=0))
     # Coordinates this much smaller than the others would drown in the rounding of a rotation.
-    large = spread > 1e-9 * spread.max()
+    large = spread > _TINY * spread.max()
     tiny = np.eye(len(spread))[~large & ~nodes.constant]
     _, widths, rotation = np.linalg.svd(centred[:, large], full_matrices=False)
     kept = widths > 1e-12 * widths.max(initial=0.0)
@@ -144,7 +146,7 @@ def _split_axes(nodes: Nodes, near: np.ndarray) -> tuple[np.ndarray, np.ndarray]
         basis, values = np.linalg.qr(patches[..., ~thin])[0], patches[..., thin]
         left = np.sum((values - basis @ (basis.mT @ values)) ** 2, axis=1)
         share = left / np.maximum(np.sum(values**2, axis=1), np.finfo(float).tiny)
-        thin[thin] = np.median(share, axis=0) > 0.05
+        thin[thin] = np.median(share, axis=0) > _UNEXPLAINED
     return axes[~thin], np.vstack([axes[thin], tiny])
 
 

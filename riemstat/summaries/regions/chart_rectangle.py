@@ -3,21 +3,24 @@
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
 from math import comb
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from riemstat._validation import as_count, as_float_array, as_level, require_finite, require_memory
 from riemstat.errors import InputError
 from riemstat.summaries.cloud.figures import CloudFigure
-from riemstat.summaries.cloud.nodes import row_dots
+from riemstat.summaries.cloud.nodes import Coordinates, row_dots
 from riemstat.summaries.cloud.offsets import GeodesicOffsets
 from riemstat.summaries.regions.rectangle import smallest_cover
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _MAX_DEFAULT_TERMS = 250
+_UNUSED = 1e-13  # an axis's standard deviation, over the largest
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -70,7 +73,7 @@ class ChartRectangle:
             f"degree={self.degree}, residual={self.residual:.2g})"
         )
 
-    def to_manifold(self, chart: Any) -> np.ndarray:
+    def to_manifold(self, chart: ArrayLike) -> np.ndarray:
         """Map places on the chart, of shape (..., dim), to points, of shape (..., *shape).
 
         These are the polynomial's values: near the surface inside the rectangle, within about
@@ -83,7 +86,7 @@ class ChartRectangle:
         deviations = _monomials(chart / self._scales, self.degree) @ self._coefficients
         return self._offsets.nodes.shaped(self._offsets.centre + deviations)
 
-    def plot(self, coordinates: Any = None, *, ax: Any = None) -> "Figure":
+    def plot(self, coordinates: Coordinates = None, *, ax: "Axes | None" = None) -> "Figure":
         """Plot the sample and the image of the rectangle's slice along its two longest axes."""
         figure = CloudFigure(self._offsets.nodes, coordinates, ax)
         figure.draw_membership(self.inside)
@@ -95,7 +98,7 @@ class ChartRectangle:
         return figure.finish()
 
 
-def chart_rectangle(offsets: GeodesicOffsets, level: Any, degree: int | None) -> ChartRectangle:
+def chart_rectangle(offsets: GeodesicOffsets, level: float, degree: int | None) -> ChartRectangle:
     nodes, level = offsets.nodes, as_level(level)
     roots = np.sqrt(nodes.weights)[:, None]
     _, sd, axes = np.linalg.svd(roots * offsets.chart, full_matrices=False)
@@ -103,7 +106,7 @@ def chart_rectangle(offsets: GeodesicOffsets, level: Any, degree: int | None) ->
     signs = np.sign(basis[np.arange(len(basis)), np.abs(basis).argmax(axis=1)])[:, None]
     chart = offsets.chart @ (signs * axes).T
     # Along an axis that the sample does not use there is only rounding, which must not count.
-    units = np.where(sd > 1e-13 * sd[0], sd, np.inf)
+    units = np.where(sd > _UNUSED * sd[0], sd, np.inf)
     scores = np.abs(chart / units).max(axis=1)
     tau = smallest_cover(nodes, scores, level)
     inside = scores <= tau

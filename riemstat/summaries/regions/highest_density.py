@@ -1,21 +1,24 @@
 """The mode and the region of highest density: Gallant's (21) to (23)."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from riemstat._validation import as_choice, as_level
 from riemstat.errors import ConvergenceWarning, InputError, _warn
 from riemstat.summaries.cloud.figures import CloudFigure
-from riemstat.summaries.cloud.nodes import Nodes, row_dots
+from riemstat.summaries.cloud.nodes import Coordinates, Nodes, row_dots
 from riemstat.summaries.cloud.offsets import GeodesicOffsets
 from riemstat.summaries.regions.rectangle import smallest_cover
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _MIN_EFFECTIVE_ROWS = 20
+_MOST_EXCESS = 0.01  # of the region's share over `level`, beyond one node's weight
+_SOLVER_ERROR = 1e-7
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -57,7 +60,7 @@ class DensityRegion:
             f"area_ratio={self.area_ratio:.3g})"
         )
 
-    def plot(self, coordinates: Any = None, *, ax: Any = None) -> "Figure":
+    def plot(self, coordinates: Coordinates = None, *, ax: "Axes | None" = None) -> "Figure":
         """Plot the rows inside and outside the region, in up to three `coordinates`."""
         figure = CloudFigure(self._offsets.nodes, coordinates, ax)
         figure.draw_membership(self.inside)
@@ -70,13 +73,13 @@ def mode_of(nodes: Nodes) -> np.ndarray:
     return nodes.points[np.argmax(_log_density(nodes))].copy()
 
 
-def density_region(offsets: GeodesicOffsets, level: Any, center: str) -> DensityRegion:
+def density_region(offsets: GeodesicOffsets, level: float, center: str) -> DensityRegion:
     nodes, level = offsets.nodes, as_level(level)
     log_density = _log_density(nodes)
     at_mean = as_choice(center, "center", ("mean", "mode")) == "mean"
     threshold = -smallest_cover(nodes, -log_density, level)
     inside = log_density >= threshold
-    if (share := nodes.weights @ inside) > level + nodes.weights.max() + 0.01:
+    if (share := nodes.weights @ inside) > level + nodes.weights.max() + _MOST_EXCESS:
         raise InputError(
             f"The log density is flat at the edge of the region, so none holds {level:g} of the "
             f"sample; the nearest holds {share:.3g}. Use `rectangle` instead."
@@ -106,7 +109,7 @@ def _squared_radii(offsets: GeodesicOffsets, centre: np.ndarray) -> np.ndarray:
     units = np.linalg.norm(weighted, axis=0)
     _, values, axes = np.linalg.svd(weighted / units, full_matrices=False)
     # A linear constraint leaves a direction with nothing in it but the solver's error.
-    kept = values > 1e-7 * values[0]
+    kept = values > _SOLVER_ERROR * values[0]
     whitened = ((nodes.points - centre)[:, varying] / units) @ axes[kept].T / values[kept]
     return row_dots(whitened, whitened)
 

@@ -1,21 +1,25 @@
 """Simultaneous credibility intervals: Gallant's (20)."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from riemstat._validation import as_float_array, as_level, require_finite
 from riemstat.errors import InputError
 from riemstat.plotting.space import draw_box
 from riemstat.results.scene import choose_axes, find_coordinates
 from riemstat.summaries.cloud.figures import CloudFigure
-from riemstat.summaries.cloud.nodes import ROUNDING, Nodes
+from riemstat.summaries.cloud.nodes import ROUNDING, Coordinates, Nodes
 from riemstat.summaries.cloud.offsets import GeodesicOffsets
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+_COLLAPSED = 1e-10  # a standard deviation, over the coordinate's greatest deviation
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -58,7 +62,7 @@ class Rectangle:
         options = f"level={self.level:g}, estimator={self.estimator!r}, tau={self.tau:.4g}"
         return f"Rectangle({options})\n{table}"
 
-    def contains(self, points: Any) -> np.ndarray:
+    def contains(self, points: ArrayLike) -> np.ndarray:
         """Return whether each of the whole `points`, of shape (..., *shape), is inside."""
         array, nodes = as_float_array(points, "points"), self._offsets.nodes
         leading = array.shape[: array.ndim - len(nodes.shape)]
@@ -75,7 +79,7 @@ class Rectangle:
         columns = {"lower": self.lower, "center": self.center, "upper": self.upper}
         return pd.DataFrame(columns, index=self.labels)
 
-    def plot(self, coordinates: Any = None, *, ax: Any = None) -> "Figure":
+    def plot(self, coordinates: Coordinates = None, *, ax: "Axes | None" = None) -> "Figure":
         """Plot the rectangle over the sample, in up to three of its `coordinates`."""
         return plot_scale(self._offsets, self, coordinates, ax)
 
@@ -88,13 +92,13 @@ def smallest_cover(nodes: Nodes, scores: np.ndarray, level: float) -> float:
 
 
 def fit_rectangle(
-    offsets: GeodesicOffsets, sd: np.ndarray, chosen: list[int], level: Any, estimator: str
+    offsets: GeodesicOffsets, sd: np.ndarray, chosen: list[int], level: float, estimator: str
 ) -> Rectangle:
     nodes, level = offsets.nodes, as_level(level)
     centre, sd, constant = offsets.centre[chosen], sd[chosen], nodes.constant[chosen]
     labels = [nodes.labels[at] for at in chosen]
     gaps = np.abs(nodes.points[:, chosen] - centre)
-    if (collapsed := ~constant & (sd <= 1e-10 * gaps.max(axis=0))).any():
+    if (collapsed := ~constant & (sd <= _COLLAPSED * gaps.max(axis=0))).any():
         raise InputError(
             f"Under estimator={estimator!r}, {labels[np.argmax(collapsed)]} has no spread although "
             f"it varies: it is normal to the surface at the mean. Use estimator='me', or leave "
@@ -110,7 +114,7 @@ def fit_rectangle(
 
 
 def plot_scale(
-    offsets: GeodesicOffsets, box: Rectangle | None, coordinates: Any, ax: Any
+    offsets: GeodesicOffsets, box: Rectangle | None, coordinates: Coordinates, ax: "Axes | None"
 ) -> "Figure":
     """Draw the sample, both means, some geodesics and any rectangle."""
     nodes = offsets.nodes

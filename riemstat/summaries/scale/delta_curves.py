@@ -5,10 +5,12 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from riemstat._engine.running.progress import progress_bar
 from riemstat._validation import as_choice, as_float_array
 from riemstat.errors import ConvergenceError, InputError
+from riemstat.geometry.manifold import Manifold
 from riemstat.results.names import Names
 from riemstat.summaries.cloud.box_graph import SLACK
 from riemstat.summaries.cloud.components import box_coordinates, grow_boxes
@@ -22,9 +24,11 @@ from riemstat.summaries.scale.result import ESTIMATORS
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _SAMPLED_EDGES = 5000
+_MOST_UNMEASURED = 0.005  # the share of the midpoints
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -54,7 +58,7 @@ class DeltaCurves:
 
         return pd.DataFrame(self.values, pd.Index(self.deltas, name="delta"), self.labels)
 
-    def plot(self, *, ax: Any = None) -> "Figure":
+    def plot(self, *, ax: "Axes | None" = None) -> "Figure":
         """Plot each quantity against Δ."""
         from riemstat.plotting.curves import plot_curves
 
@@ -62,11 +66,11 @@ class DeltaCurves:
 
 
 def midpoint_errors(
-    points: Any,
-    deltas: Any = None,
+    points: ArrayLike,
+    deltas: ArrayLike | None = None,
     *,
-    manifold: Any = None,
-    constraint: Callable[[np.ndarray], Any] | None = None,
+    manifold: Manifold | None = None,
+    constraint: Callable[[np.ndarray], ArrayLike] | None = None,
     chains: int | None = None,
 ) -> DeltaCurves:
     """Measure how far the midpoints of the edges of Gallant's graph lie off the surface.
@@ -108,10 +112,10 @@ def midpoint_errors(
 
 
 def scale_by_delta(
-    points: Any,
-    deltas: Any = None,
+    points: ArrayLike,
+    deltas: ArrayLike | None = None,
     *,
-    manifold: Any = None,
+    manifold: Manifold | None = None,
     estimator: str = "me",
     chains: int | None = None,
     names: Names = None,
@@ -153,7 +157,7 @@ def scale_by_delta(
     return DeltaCurves(deltas, np.array(rows), list(nodes.labels), quantity)
 
 
-def _as_deltas(deltas: Any, boxes: np.ndarray, count: int) -> np.ndarray:
+def _as_deltas(deltas: ArrayLike | None, boxes: np.ndarray, count: int) -> np.ndarray:
     if deltas is None:
         return np.unique(np.geomspace(grow_boxes(boxes)[0], np.ptp(boxes, axis=0).max(), count))
     values = as_float_array(deltas, "deltas").flatten()
@@ -224,7 +228,7 @@ def _by_planes(nodes: Nodes) -> Callable[..., np.ndarray]:
 
 def _finite(errors: np.ndarray) -> np.ndarray:
     """A rare midpoint has no nearest point, as at a sphere's centre; many would bias the curve."""
-    if np.mean(~np.isfinite(errors)) > 0.005:
+    if np.mean(~np.isfinite(errors)) > _MOST_UNMEASURED:
         raise ConvergenceError(
             "The error cannot be measured at many of the midpoints. Use smaller `deltas`, or give "
             "a `constraint` that is finite off the surface."

@@ -1,12 +1,12 @@
 """A centre and four measures of scale for a sample on a curved surface."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from riemstat._engine.running.progress import progress_bar
 from riemstat._validation import as_choice, as_count, require_memory
 from riemstat.errors import ConvergenceError, CutLocusError, InputError
+from riemstat.geometry.manifold import Manifold
 from riemstat.results.names import Names
 from riemstat.summaries.cloud.flatness import flat_span
 from riemstat.summaries.cloud.graph import CloudGraph
@@ -20,24 +20,32 @@ from riemstat.summaries.scale.medoid import find_medoid
 from riemstat.summaries.scale.result import Scale
 
 _MAX_SOLVED_LOGS = 5000
+_FEWEST_FOR_FOLDS = 200
+_FOLDED_SHARE = 0.2  # of the paths
 
 
 def scale(
-    points: Any,
+    points: ArrayLike | PointCloud,
     *,
-    manifold: Any = None,
+    manifold: Manifold | None = None,
     geodesics: str = "auto",
     delta: float | str | None = None,
     chains: int | None = None,
     names: Names = None,
-    log_density: Any = None,
+    log_density: ArrayLike | None = None,
     max_searches: int | None = None,
     progress: bool | str = "auto",
 ) -> Scale:
     """Estimate the centre and the variance of a sample on a curved surface, in four ways.
 
     The estimators are those of Gallant, "Variance-covariance from a Metropolis chain on a curved,
-    singular manifold"; `Scale` defines them. All are in the points' own coordinates.
+    singular manifold"; all are in the points' own coordinates. Each is the average of v v′ over the
+    points x, with x̄ their average and m their intrinsic mean:
+
+    - V_EC: v = x − x̄.
+    - V_IC: v = x − m.
+    - V_ME: vⱼ = sign(xⱼ − mⱼ) ∫ abs(γⱼ′(t)) dt, along the geodesic γ from m to x.
+    - V_MR: v = Log_m(x).
 
     Parameters
     ----------
@@ -87,7 +95,7 @@ def scale(
         raise InputError(
             "`points` is a PointCloud, so pass `manifold`, `delta`, `chains` and `names` to it."
         )
-    if given:
+    if isinstance(points, PointCloud):
         nodes = points.graph.nodes.with_log_density(log_density)
     else:
         nodes = read_nodes(points, manifold, chains=chains, names=names, log_density=log_density)
@@ -114,7 +122,7 @@ def scale(
             pass  # The graph needs no solver, and the result says that it was used.
 
     with progress_bar(2, progress, "graph") as bar:
-        cloud = points if given else PointCloud(nodes, delta=delta)
+        cloud = points if isinstance(points, PointCloud) else PointCloud(nodes, delta=delta)
         bar.set_description("intrinsic mean", refresh=False)
         bar.update()
         medoid = find_medoid(cloud.graph, budget, bar)
@@ -137,12 +145,16 @@ def _exact_is_cheap(nodes: Nodes) -> bool:
 
 def _is_folded(nodes: Nodes) -> bool:
     """Across many folds a derived `log` is very slow, and the graph does well."""
-    if nodes.manifold._has_closed_form("log") or not nodes.has_chords or len(nodes) < 200:
+    if (
+        nodes.manifold._has_closed_form("log")
+        or not nodes.has_chords
+        or len(nodes) < _FEWEST_FOR_FOLDS
+    ):
         return False
     outermost = int(np.argmin(nodes.points[:, 0]))
     try:
         # From outside, a few long paths only go round to the far face, as on a plump ellipsoid.
-        return CloudGraph(nodes, shorten=False).paths_from(outermost).is_folded(share=0.2)
+        return CloudGraph(nodes, shorten=False).paths_from(outermost).is_folded(share=_FOLDED_SHARE)
     except InputError:  # the cloud is in pieces, which true geodesics can join
         return False
 
@@ -160,9 +172,8 @@ def _estimate(
         return weighted.T @ weighted
 
     # A path that ends level with its start has still climbed, so the sign is never zero.
-    signed_variation = np.where(deviations < 0, -1, 1) * np.maximum(
-        offsets.total_variation, np.abs(deviations)
-    )
+    signs = np.where(deviations < 0, -1, 1)
+    signed_variation = signs * np.maximum(offsets.total_variation, np.abs(deviations))
     return Scale(
         extrinsic_mean=nodes.shaped(nodes.mean.copy()),
         intrinsic_mean=nodes.shaped(centre),

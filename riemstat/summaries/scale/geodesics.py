@@ -25,10 +25,8 @@ def exact_offsets(nodes: Nodes) -> GeodesicOffsets:
     mean = minimize(MeanObjective, nodes.manifold, nodes.shaped(nodes.points), nodes.counts)
     centre = mean.center.point.flatten()
     logs = mean.center.logs[mean.point_of_row].reshape(len(nodes), -1)
-    total_variation = variation_along_geodesics(nodes, centre, logs)
-    return GeodesicOffsets(
-        nodes, centre, *frame_coordinates(nodes, centre, logs), total_variation, None
-    )
+    variation = variation_along_geodesics(nodes, centre, logs)
+    return GeodesicOffsets(nodes, centre, *frame_coordinates(nodes, centre, logs), variation, None)
 
 
 def flat_offsets(nodes: Nodes, span: Span) -> GeodesicOffsets:

@@ -12,6 +12,7 @@ from riemstat.summaries.cloud.standardized import find_span
 from riemstat.summaries.scale.refine_mean import mean_step, off_centre
 
 _FAR = 0.46  # standard deviations, which add a tenth to one
+_SMALL_COORDINATE = 0.1  # its standard deviation, over the largest
 
 
 def warn_of_graph_bias(graph: CloudGraph, offsets: GeodesicOffsets) -> None:
@@ -60,4 +61,5 @@ def _step_to_mean(graph: CloudGraph, offsets: GeodesicOffsets) -> np.ndarray:
     if nodes.embedded is nodes.points and not lies_on_surface(find_span(nodes)):
         return direct
     # On a curved one it serves for the coordinates too small to have had a say.
-    return np.where(nodes.sd < 0.1 * nodes.sd.max(), direct @ offsets.frame.T @ offsets.frame, 0.0)
+    is_small = nodes.sd < _SMALL_COORDINATE * nodes.sd.max()
+    return np.where(is_small, direct @ offsets.frame.T @ offsets.frame, 0.0)

@@ -23,6 +23,9 @@ _RIVALS = 12
 _TESTS_A_SEARCH = 10
 _SMALL, _LARGE = 500, 2500
 _PATIENCE, _SETTLED_GAP = 12, 0.1
+_SHORTENED_TRUST = 0.99  # the factor on triangle bounds from shortened lengths
+_LATE = 0.8  # the share of the budget after which a gain shows that the search was cut short
+_EARLY = 0.6  # and that before which far landmarks can still pay off
 
 
 class Medoid(NamedTuple):
@@ -47,7 +50,9 @@ def find_medoid(graph: CloudGraph, max_searches: int | None, bar: Any) -> Medoid
     budget = min(len(nodes), max_searches or _default_budget(graph))
     bar.total += budget
     # Shortened lengths obey the triangle inequality only as far as they are accurate.
-    bounds = _Bounds(nodes, 1.0 if not graph.shorten else 0.0 if len(nodes) <= _SMALL else 0.99)
+    bounds = _Bounds(
+        nodes, 1.0 if not graph.shorten else 0.0 if len(nodes) <= _SMALL else _SHORTENED_TRUST
+    )
     # In a large cloud, that leaves open many nodes which the chart has already ranked.
     may_settle = graph.shorten and max_searches is None and len(nodes) > _LARGE
     best = graph.paths_from(int(np.argmin(_from_mean(nodes, nodes.embedded))))
@@ -60,7 +65,7 @@ def find_medoid(graph: CloudGraph, max_searches: int | None, bar: Any) -> Medoid
         # Normal coordinates at the best node point to a better one; the bounds look further off.
         if best.chart is not None and searches % 3:
             source = bounds.candidate(_from_mean(nodes, best.chart))
-        elif bounds.wants_far_landmark() and searches < 0.6 * budget:
+        elif bounds.wants_far_landmark() and searches < _EARLY * budget:
             source = bounds.add_far_landmark()
         else:
             source = bounds.candidate(bounds.lower)
@@ -74,7 +79,7 @@ def find_medoid(graph: CloudGraph, max_searches: int | None, bar: Any) -> Medoid
         searches += 1
         if bounds.learn(paths):
             best, found_at = paths, searches
-    if bounds.gap > 0 and found_at > 0.8 * budget:
+    if bounds.gap > 0 and found_at > _LATE * budget:
         _warn(
             f"The search for the intrinsic mean was still improving when its {budget} searches ran "
             f"out; another point may have a mean squared distance up to {bounds.gap:.2%} smaller. "
@@ -84,7 +89,7 @@ def find_medoid(graph: CloudGraph, max_searches: int | None, bar: Any) -> Medoid
     return Medoid(best, searches, bounds.gap)
 
 
-def _from_mean(nodes: Nodes, coordinates: Any) -> np.ndarray:
+def _from_mean(nodes: Nodes, coordinates: np.ndarray) -> np.ndarray:
     centred = coordinates - nodes.weights @ coordinates
     return row_dots(centred, centred)
 

@@ -19,6 +19,7 @@ from riemstat.summaries.cloud.tangent_planes import planes_at
 _STEPS = 4
 _LINKS = 30
 _MAX_TERMS = 500
+_STRAIGHT = 1.02  # a link's length along the surface, over its chord
 
 
 def off_centre(nodes: Nodes, step: np.ndarray) -> np.ndarray:
@@ -97,7 +98,7 @@ def _paths_after(graph: CloudGraph, paths: ShortestPaths, step: np.ndarray) -> S
     # A near node is linked only if the surface runs straight to it, and not round a fold.
     chart = paths.chart[:count] - nodes.weights @ paths.chart[:count]
     links = np.argsort(row_dots(chart, chart))[:_LINKS]
-    straight = row_norms(chart[links]) <= 1.02 * chords[links]
+    straight = row_norms(chart[links]) <= _STRAIGHT * chords[links]
     links = np.union1d(links[:1], links[straight])
     if nodes.manifold is None:
         ambient = frame = fitted[None]

@@ -2,13 +2,14 @@
 
 from dataclasses import dataclass
 from itertools import combinations
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from riemstat._validation import as_choice
 from riemstat.errors import InputError
 from riemstat.results.scene import find_coordinates
+from riemstat.summaries.cloud.nodes import Coordinates
 from riemstat.summaries.cloud.offsets import GeodesicOffsets
 from riemstat.summaries.cloud.point_cloud import PointCloud
 from riemstat.summaries.regions.chart_rectangle import ChartRectangle, chart_rectangle
@@ -17,6 +18,7 @@ from riemstat.summaries.regions.rectangle import Rectangle, fit_rectangle, plot_
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 ESTIMATORS = ("ec", "ic", "me", "mr")
@@ -99,7 +101,9 @@ class Scale:
         np.fill_diagonal(correlation, 1.0)
         return correlation
 
-    def table(self, coordinates: Any = None, *, correlations: bool = True) -> "pd.DataFrame":
+    def table(
+        self, coordinates: Coordinates = None, *, correlations: bool = True
+    ) -> "pd.DataFrame":
         """Tabulate both means, and the standard deviations and correlations under each estimator.
 
         Parameters
@@ -172,9 +176,12 @@ class Scale:
         return nodes.shaped(nodes.weights @ scores**3)
 
     def rectangle(
-        self, level: float = 0.95, *, estimator: str = "me", coordinates: Any = None
+        self, level: float = 0.95, *, estimator: str = "me", coordinates: Coordinates = None
     ) -> Rectangle:
         """Find intervals, intrinsic mean ± τ sd, that together hold `level` of the sample.
+
+        τ is the `level` quantile of maxⱼ abs(xⱼ − mⱼ) / sdⱼ over the sample, for the mean m; see
+        Gallant, "Variance-covariance from a Metropolis chain on a curved, singular manifold".
 
         Parameters
         ----------
@@ -194,6 +201,9 @@ class Scale:
     def chart_rectangle(self, level: float = 0.95, *, degree: int | None = None) -> ChartRectangle:
         """Find a rectangle in the tangent plane that holds `level` of the sample.
 
+        With z = Log_m(x) along its principal axes, the rectangle is abs(zⱼ) ≤ τ sdⱼ, for the least
+        τ that is enough. A polynomial regression of x on z carries it to the surface.
+
         Parameters
         ----------
         level : float
@@ -210,6 +220,10 @@ class Scale:
     def highest_density(self, level: float = 0.95, *, center: str = "mean") -> DensityRegion:
         """Find the region of highest density, and compare its area with the `ic` ellipsoid's.
 
+        The region is where the density p is at least its 1 − `level` quantile over the sample. A
+        set's area is in proportion to Σ 1 / p(x) over the points in it. See (21) to (23) in
+        Gallant, "Variance-covariance from a Metropolis chain on a curved, singular manifold".
+
         Parameters
         ----------
         level : float
@@ -223,7 +237,11 @@ class Scale:
         return density_region(self._offsets, level, center)
 
     def plot(
-        self, coordinates: Any = None, *, level: float | None = 0.95, ax: Any = None
+        self,
+        coordinates: Coordinates = None,
+        *,
+        level: float | None = 0.95,
+        ax: "Axes | None" = None,
     ) -> "Figure":
         """Plot the sample, both means, some geodesics and the rectangle of `level` (None for none).
 
@@ -236,7 +254,7 @@ class Scale:
     def _matrix(self, estimator: str) -> np.ndarray:
         return getattr(self, as_choice(estimator, "estimator", ESTIMATORS))
 
-    def _find(self, coordinates: Any) -> list[int]:
+    def _find(self, coordinates: Coordinates) -> list[int]:
         if coordinates is None:
             return list(range(len(self.labels)))
         return find_coordinates(coordinates, self.labels)

@@ -11,6 +11,7 @@ from riemstat.summaries.sum_of_distances.objective import Center, SumOfDistances
 
 _MOST_STARTS = 200
 _MOST_ROUNDS = 30
+_LEAST_GAIN = 1e-13  # as a share of the value
 
 
 def across_cut_locus(objective: SumOfDistances, minimum: Center) -> np.ndarray | None:
@@ -43,7 +44,7 @@ def across_cut_locus(objective: SumOfDistances, minimum: Center) -> np.ndarray |
         steps = (steps @ pulls.T > costs) @ moves
     changes = np.sum(steps @ hessian * steps, axis=1) / 2
     changes += np.minimum(0, costs - steps @ pulls.T).sum(axis=1)
-    if changes.min() > -1e-13 * minimum.value:
+    if changes.min() > -_LEAST_GAIN * minimum.value:
         return None
     step = np.tensordot(steps[changes.argmin()], frame, 1)
     return exp_or_none(objective.geometry, step, minimum.point)
