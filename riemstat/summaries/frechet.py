@@ -2,6 +2,9 @@
 
 Each is an objective, stated here, and handed to Riemannian L-BFGS (`riemstat.optimization`). The
 choice of starts and the safeguards are in `sum_of_distances`.
+
+At a candidate m, an objective is given logs[i] = Log_m(xᵢ), the tangent vector that leads from m to
+the point xᵢ, and its length dist[i] = dist(m, xᵢ). On a flat space, Log_m(xᵢ) is xᵢ − m.
 """
 
 from dataclasses import dataclass
