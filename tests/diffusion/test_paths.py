@@ -16,8 +16,11 @@ def log_det(points):
     return np.linalg.slogdet(points)[1]
 
 
-def assert_mean(values, expected):
-    assert abs(values.mean() - expected) < 4 * stats.sem(values)
+def assert_mean(values, expected, *, error_under):
+    """Independent values' mean is within 4 standard errors, small enough ones to show a bias."""
+    mean, error = values.mean(), stats.sem(values)
+    assert error < error_under, f"the standard error {error} is too large to tell"
+    assert abs(mean - expected) < 4 * error, f"{mean} ± {error}, not {expected}"
 
 
 @pytest.mark.parametrize(
@@ -32,32 +35,32 @@ def test_log_determinant_is_a_scalar_process(metric, scheme):
     logs, decays = log_det(points) - log_det(MEAN), np.exp(-0.5 * np.diff(times))
     scores = (logs[:, 1:] - decays * logs[:, :-1]) / np.sqrt(2 * (1 - decays**2))
     assert stats.kstest(scores.ravel(), "norm").pvalue > 1e-3
-    assert_mean(scores[:, 0] * scores[:, 1], 0)
+    assert_mean(scores[:, 0] * scores[:, 1], 0, error_under=0.012)
 
 
 def test_stationary_second_moment():
     ends = MODEL.simulate(MEAN, [0, 12], paths=40_000, rng=0)[:, 1]
-    assert_mean(MODEL.manifold.squared_dist(ends, MEAN), 3.34417174)
+    assert_mean(MODEL.manifold.squared_dist(ends, MEAN), 3.34417174, error_under=0.016)
 
 
 def test_one_long_path_has_the_stationary_law():
     path = MODEL.simulate(MEAN, 6.0 * np.arange(2000), rng=0)[0]
-    assert_mean(MODEL.manifold.squared_dist(path[1:], MEAN), 3.34417174)
+    assert_mean(MODEL.manifold.squared_dist(path[1:], MEAN), 3.34417174, error_under=0.07)
 
 
 def test_brownian_motion_on_the_sphere_damps_its_harmonics():
     model = rs.OrnsteinUhlenbeck(rs.Sphere(2), theta=0, sigma2=2)
     points = model.simulate([0, 0, 1], [0, 0.4], paths=30_000, rng=0)[:, 1]
     np.testing.assert_allclose(np.linalg.norm(points, axis=1), 1)
-    assert_mean(points[:, 2], np.exp(-0.8))
-    assert_mean(1.5 * points[:, 2] ** 2 - 0.5, np.exp(-2.4))
+    assert_mean(points[:, 2], np.exp(-0.8), error_under=0.003)
+    assert_mean(1.5 * points[:, 2] ** 2 - 0.5, np.exp(-2.4), error_under=0.003)
 
 
 def test_the_symmetric_scheme_corrects_for_curvature():
     # E tr(X) grows as exp((n + 1) t / 4). One plain geodesic step misses this by 9 errors.
     model = rs.OrnsteinUhlenbeck(rs.SPD(2), theta=0, sigma2=1)
     ends = model.simulate(IDENTITY, [0, 0.8], paths=400_000, steps=1, rng=0)[:, 1]
-    assert_mean(np.trace(ends, axis1=1, axis2=2), 2 * np.exp(0.6))
+    assert_mean(np.trace(ends, axis1=1, axis2=2), 2 * np.exp(0.6), error_under=0.006)
 
 
 def test_dates_are_counted_in_the_unit():
@@ -89,8 +92,8 @@ def test_bridges_are_corrected_where_the_guide_is_poor():
     bridge = model.bridge(*ends, 1, steps=24, paths=3000, rng=0)
     assert bridge.acceptance_rate < 0.85
     early, late = bridge.points[:, 6], bridge.points[:, 18]
-    assert_mean(early @ ends[0] - late @ ends[1], 0)
-    assert_mean(early[:, 2] ** 2 - late[:, 2] ** 2, 0)
+    assert_mean(early @ ends[0] - late @ ends[1], 0, error_under=0.01)
+    assert_mean(early[:, 2] ** 2 - late[:, 2] ** 2, 0, error_under=0.008)
 
 
 def test_midpoints_agree_with_those_of_free_paths_that_end_near_the_target():
