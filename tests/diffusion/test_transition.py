@@ -9,6 +9,7 @@ import riemstat as rs
 
 # start, end, duration, sigma2, theta, log density. With theta = 0 the values come from McKean's
 # kernel of the hyperbolic plane, and otherwise from a Galerkin solution of the forward equation.
+# tests/references/heat_kernels.py remakes them, and the other literals of this file.
 CASES = {
     "i": (matrix(2, 1, 2), matrix(3, 1, 2), 0.1, 1, 0, -0.62139410),
     "ii": (matrix(2, 1.999, 2), matrix(3, 2.435, 2), 0.1, 1, 0, -96.23129696),
@@ -26,7 +27,7 @@ SCHEME_ERRORS = {
     "B": ((-0.0068, 1e-4), (-1.5e-4, 1e-5)),
     "C": ((-0.0030, 1e-4), (-3.5e-3, 1e-4)),
     "D": ((-0.0022, 1e-4), (0, 1e-4)),
-    "F": ((0.52, 0.01), (0.020, 1e-3)),
+    "F": ((0.526, 1e-3), (0.019, 1e-3)),
 }
 SPHERE = [(1, 0.5, -1.97263575), (2, 1, -3.24730189), (3, 0.5, -8.38070418)]
 

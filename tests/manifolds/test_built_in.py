@@ -44,7 +44,7 @@ def test_spd_gradient_at_repeated_eigenvalues(metric):
 def test_spd_hard_values():
     thin, turn = np.diag([1, 1e-10]), np.array([[0.6, -0.8], [0.8, 0.6]])
     pair = np.array([thin, turn @ thin @ turn.T])
-    np.testing.assert_allclose(rs.SPD(2).dist(pair, pair[::-1]), 31.93232, atol=1e-5)
+    np.testing.assert_allclose(rs.SPD(2).dist(pair, pair[::-1]), 31.93233, atol=1e-5)
     np.testing.assert_allclose(rs.SPD(1).log([[4]], [[2]]), [[2 * np.log(2)]])
     swap, base = 1e-13 * np.array([[0, 1], [1, 0]]), 1e-13 * np.diag([3, 6])
     assert rs.SPD(2, "log-euclidean").norm(swap, base) == pytest.approx(np.sqrt(2) * np.log(2) / 3)

@@ -157,7 +157,7 @@ def test_affine_distance_between_large_matrices_on_different_scales():
 def test_affine_distance_of_a_thin_matrix_to_its_rotation():
     a, rotation = np.diag([1, 1e-10]), np.array([[0.6, -0.8], [0.8, 0.6]])
     c = rotation @ a @ rotation.T
-    # The eigenvalues of a⁻¹ c multiply to 1 and add up to 0.64e10 + 0.72; the distance is 31.93232.
+    # The eigenvalues of a⁻¹ c multiply to 1 and add up to 0.64e10 + 0.72; the distance is 31.93233.
     # Rounding c moves its small eigenvalue by a millionth.
     expected = np.sqrt(2) * np.arccosh(0.32e10 + 0.36)
     for pair in [(a, c), (c, a)]:

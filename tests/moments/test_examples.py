@@ -20,7 +20,7 @@ def correlation(draws, first, second):
     return np.corrcoef(draws[first].ravel(), draws[second].ravel())[0, 1]
 
 
-@pytest.mark.parametrize(("measure", "mean"), [("area", 4.8839), ("coarea", 4.8778)])
+@pytest.mark.parametrize(("measure", "mean"), [("area", 4.8840), ("coarea", 4.8780)])
 def test_the_curved_posterior(data_dir, measure, mean):
     """The means come from eliminating the constraints, with no chain."""
     model = example("curved")["build"](pd.read_csv(data_dir / "curved_example.csv"), measure)
