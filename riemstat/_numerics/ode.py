@@ -1,11 +1,11 @@
 """An adaptive solver for autonomous equations on [0, 1]: Gragg, Bulirsch and Stoer's extrapolation.
 
-It suits geodesics: at a tolerance near rounding it takes few steps, and its program holds the
-vector field only once, which keeps compilation short.
+It suits geodesics: at a tolerance near rounding it takes few steps, and its compiled code holds
+the vector field only once, which keeps compilation short.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +15,13 @@ TOLERANCE = 2e-13
 _NOISE_TOLERANCE = 1e-8  # accepted when more columns no longer help: the field itself is noisy
 _COLUMNS = 8
 _MOST_STEPS = 5000
+_SMALLEST_STEP = 1e-10
+_SHRINKAGE = 0.3  # of a rejected step
+_HOPELESS = 1e-2  # an error, from the fourth column on, that further columns will not mend
+_STALLED = 0.02  # the share of the fifth column's error that is left, above which it is noise
+
+_Field = Callable[[Array], Array]
+_RelativeError = Callable[[Array, Array], Array]
 
 
 def _extrapolation_weights(first: int) -> np.ndarray:
@@ -35,25 +42,33 @@ _GROWTH = np.array([4, 4, 4, 3, 2, 1.4, 1.1, 0.8])
 
 
 class _Progress(NamedTuple):
-    state: Any
-    left: Any
-    step: Any
-    count: Any
+    state: Array
+    left: Array | float
+    step: Array
+    trials: Array | int
+
+
+class _Tableau(NamedTuple):
+    column: Array | int  # the last one filled
+    increments: Array  # by the midpoint rule, for each column
+    slope: Array  # the field at the start
+    error: Array | float
+    fifth_error: Array | float
 
 
 def integrate(
-    field: Callable[[Any], Any],
-    state: Any,
-    error_norm: Callable[[Any], Callable[[Any, Any], Any]],
+    field: _Field,
+    state: Array,
+    error_norm: Callable[[Array], _RelativeError],
     tolerance: float | Array = TOLERANCE,
-) -> Any:
+) -> Array:
     """Return the solution of state' = field(state) at time 1, or NaN if it cannot be reached.
 
     `error_norm(state)` gives the function (error, increment) -> relative error for a step there.
     """
 
-    def unfinished(now: _Progress) -> Any:
-        return (now.left > 0) & (now.step > 1e-10) & (now.count < _MOST_STEPS)
+    def unfinished(now: _Progress) -> Array:
+        return (now.left > 0) & (now.step > _SMALLEST_STEP) & (now.trials < _MOST_STEPS)
 
     def advance(now: _Progress) -> _Progress:
         step = jnp.minimum(now.step, now.left)
@@ -63,8 +78,8 @@ def integrate(
         return _Progress(
             jnp.where(accepted, now.state + increment, now.state),
             jnp.where(accepted, now.left - step, now.left),
-            step * jnp.where(accepted, jnp.asarray(_GROWTH)[column], 0.3),
-            now.count + 1,
+            step * jnp.where(accepted, jnp.asarray(_GROWTH)[column], _SHRINKAGE),
+            now.trials + 1,
         )
 
     first_step = jnp.where(jnp.isfinite(state).all(), 1.0, 0.0)
@@ -73,20 +88,30 @@ def integrate(
 
 
 def _extrapolate(
-    field: Any, state: Any, step: Any, relative_error: Any, tolerance: float | Array
-) -> tuple[Any, Any, Any]:
-    def combine(weights: np.ndarray, column: Any, table: Any) -> Any:
+    field: _Field,
+    state: Array,
+    step: Array,
+    relative_error: _RelativeError,
+    tolerance: float | Array,
+) -> tuple[Array, Array, Array]:
+    """Return one step's increment, whether it is accepted, and the column that sets the next step.
+
+    Column j takes 2j + 2 substeps h of the midpoint rule z₁ = h f(x), zₖ₊₁ = zₖ₋₁ + 2h f(x + zₖ).
+    Its error is a series in h², so the columns are extrapolated to h = 0 as a polynomial in h²
+    (Hairer, Nørsett and Wanner, "Solving Ordinary Differential Equations I").
+    """
+
+    def combine(weights: np.ndarray, column: Array | int, table: Array) -> Array:
         row = jnp.asarray(weights)[column]
         return jnp.sum(row.reshape(-1, *[1] * state.ndim) * table, axis=0)
 
-    def add_column(carry: Any) -> Any:
-        column, table, slope, _, earlier = carry
-        column = column + 1
+    def add_column(last: _Tableau) -> _Tableau:
+        column, slope = last.column + 1, last.slope
         substeps = 2 * column + 2
         h = step / substeps
 
-        def leap(index: Any, pair: Any) -> Any:
-            before, current, slope = pair
+        def leap(index: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            before, current, slope = carry
             rate = field(state + current)
             first = index == 0
             after = jnp.where(first, h * rate, before + 2 * h * rate)
@@ -96,17 +121,19 @@ def _extrapolate(
         skip = jnp.minimum(column, 1)
         start = (jnp.zeros_like(state), skip * h * slope, slope)
         _, increment, slope = lax.fori_loop(skip, substeps, leap, start)
-        table = lax.dynamic_update_index_in_dim(table, increment, column, 0)
+        table = lax.dynamic_update_index_in_dim(last.increments, increment, column, 0)
         error = relative_error(combine(_ERROR_WEIGHTS, column, table), increment)
-        return column, table, slope, error, jnp.where(column == 4, error, earlier)
+        fifth_error = jnp.where(column == 4, error, last.fifth_error)
+        return _Tableau(column, table, slope, error, fifth_error)
 
-    def wants_more(carry: Any) -> Any:
-        column, _, _, error, _ = carry
-        hopeless = (column >= 3) & (error > 1e-2)
+    def wants_more(last: _Tableau) -> Array:
+        column, error = last.column, jnp.asarray(last.error)
+        hopeless = (column >= 3) & (error > _HOPELESS)
         return (column < 2) | ((column < _COLUMNS - 1) & (error > tolerance) & ~hopeless)
 
-    empty = (-1, jnp.zeros((_COLUMNS, *state.shape)), jnp.zeros_like(state), jnp.inf, jnp.inf)
-    column, table, _, error, earlier = lax.while_loop(wants_more, add_column, empty)
-    only_noise = (error < _NOISE_TOLERANCE) & (error > 0.02 * earlier)
+    zeros = jnp.zeros((_COLUMNS, *state.shape))
+    empty = _Tableau(-1, zeros, jnp.zeros_like(state), jnp.inf, jnp.inf)
+    column, table, _, error, fifth_error = lax.while_loop(wants_more, add_column, empty)
+    only_noise = jnp.logical_and(error < _NOISE_TOLERANCE, error > _STALLED * fifth_error)
     growth_column = jnp.where(only_noise, 5, column)
     return combine(_WEIGHTS, column, table), (error <= tolerance) | only_noise, growth_column

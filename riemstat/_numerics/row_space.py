@@ -1,9 +1,9 @@
 """Orthonormal bases of the row space of a matrix whose rank is known."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
 from riemstat._numerics import dense
 
@@ -15,12 +15,12 @@ _MOST_INFLATION = 1e4  # of a row's squared length over that of its part orthogo
 class RowSpace(NamedTuple):
     """`basis` has orthonormal rows, and equals `mixing @ matrix`."""
 
-    basis: Any
-    mixing: Any
-    log_volume: Any  # of the rows chosen; for full rank, half the log determinant of their Gram
+    basis: Array
+    mixing: Array
+    log_volume: Array  # of the rows chosen; for full rank, half the log determinant of their Gram
 
 
-def row_space(matrix: Any, rank: int, row_scale: Any = 1.0) -> RowSpace:
+def row_space(matrix: Array, rank: int, row_scale: Array | float = 1.0) -> RowSpace:
     """Orthonormalize the rows, by Gram-Schmidt.
 
     With more rows than `rank`, each turn takes the row of which most is left, relative to
@@ -37,7 +37,7 @@ def row_space(matrix: Any, rank: int, row_scale: Any = 1.0) -> RowSpace:
         log_volume = jnp.sum(jnp.log(jnp.abs(jnp.diag(r))))
         return RowSpace(q.T, dense.solve_lower(r.T, jnp.eye(rank)), log_volume)
 
-    def take(carry: Any, turn: Any) -> Any:
+    def take(carry: tuple[Array, Array], turn: Array) -> tuple[tuple, tuple]:
         rows, mixing = carry
         if count > rank:
             turn = jnp.argmax(jnp.sum(rows**2, axis=1) / row_scale**2)
@@ -51,7 +51,7 @@ def row_space(matrix: Any, rank: int, row_scale: Any = 1.0) -> RowSpace:
     return RowSpace(basis, mixing, jnp.sum(logs))
 
 
-def quick_row_space(matrix: Any, rank: int, row_scale: Any = 1.0) -> RowSpace:
+def quick_row_space(matrix: Array, rank: int, row_scale: Array | float = 1.0) -> RowSpace:
     """Return `row_space`; for many independent rows, by the Cholesky factor of their Gram matrix.
 
     That squares the condition number, so it is kept only where the rows are far from parallel.
@@ -69,7 +69,7 @@ def quick_row_space(matrix: Any, rank: int, row_scale: Any = 1.0) -> RowSpace:
     )
 
 
-def log_pseudo_determinant(matrix: Any, space: RowSpace) -> Any:
+def log_pseudo_determinant(matrix: Array, space: RowSpace) -> Array:
     """Return the log of the product of the nonzero singular values, given the row space."""
     rank = len(space.basis)
     if len(matrix) == rank:
@@ -77,7 +77,7 @@ def log_pseudo_determinant(matrix: Any, space: RowSpace) -> Any:
     return row_space(dense.matmul(space.basis, matrix.T), rank).log_volume
 
 
-def remove_span(vector: Any, basis: Any) -> Any:
+def remove_span(vector: Array, basis: Array) -> Array:
     """Return the part of `vector` that is orthogonal to the orthonormal rows of `basis`."""
     if not len(basis):
         return vector

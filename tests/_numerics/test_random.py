@@ -12,7 +12,7 @@ def test_the_published_splitmix64_sequence():
     assert words.tolist() == [6457827717110365317, 3203168211198807973, 9817491932198370423]
 
 
-def test_normal_numbers_follow_their_law_and_the_stream_moves_on():
+def test_normal_numbers_follow_their_law_and_the_state_moves_on():
     draw = compiled(random.normal)
     first, rng_state = draw(random.new_rng_states(np.random.default_rng(0), 1)[0], shape=(100_000,))
     second, _ = draw(rng_state, shape=(100_000,))
