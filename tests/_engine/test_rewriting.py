@@ -1,4 +1,4 @@
-"""Rewritten programs against the operations that they replace."""
+"""Rewritten jaxprs against the operations that they replace."""
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ REPEATED, BEYOND = np.array([3, 0, 3, -1]), np.array([1, 9, 2])
 
 def check(rule, gone, function, *args):
     in_a_loop = lambda *args: lax.scan(lambda *_: (0, function(*args)), 0, length=2)[1]
-    names = lambda program: {e.primitive.name for e in rewriting.equations(program.jaxpr)}
+    names = lambda closed: {e.primitive.name for e in rewriting.equations(closed.jaxpr)}
     with jax.enable_x64(True):
         args = list(map(jnp.asarray, args))
         before = jax.make_jaxpr(in_a_loop)(*args)
@@ -56,10 +56,10 @@ def test_products(subscripts, kind):
 def test_a_stack_goes_to_lapack_one_matrix_at_a_time():
     matrices = np.broadcast_to(STACK @ STACK.mT, (2, 3, 4, 4))
     with jax.enable_x64(True):
-        program = jax.make_jaxpr(jnp.linalg.cholesky)(matrices)
-        program = rewriting.rewritten(program, [rewriting.lapack_as_loop])
+        closed = jax.make_jaxpr(jnp.linalg.cholesky)(matrices)
+        closed = rewriting.rewritten(closed, [rewriting.lapack_as_loop])
         np.testing.assert_allclose(
-            core.jaxpr_as_fun(program)(matrices)[0], np.linalg.cholesky(matrices)
+            core.jaxpr_as_fun(closed)(matrices)[0], np.linalg.cholesky(matrices)
         )
-    calls = [e for e in rewriting.equations(program.jaxpr) if e.primitive.name == "cholesky"]
+    calls = [e for e in rewriting.equations(closed.jaxpr) if e.primitive.name == "cholesky"]
     assert [call.invars[0].aval.shape for call in calls] == [(4, 4)]

@@ -23,13 +23,13 @@ AXES = np.array([1.0, 2.0, 3.0])
 GLOBAL_FACTOR = 1.0
 
 
-def program(function, example=POINT):
+def prepare(function, example=POINT):
     return trace_function(function, [example], name="f")
 
 
-def on_host(function, example=POINT):
+def as_callback(function, example=POINT):
     with pytest.warns(rs.PerformanceWarning) as caught:
-        result = program(function, example)
+        result = prepare(function, example)
     assert len(caught) == 1
     return result
 
@@ -103,7 +103,7 @@ def test_the_ellipsoid_written_four_ways(module):
     ],
 )
 def test_common_numpy_compiles(function):
-    np.testing.assert_allclose(evaluate(program(function), ELSEWHERE), function(ELSEWHERE))
+    np.testing.assert_allclose(evaluate(prepare(function), ELSEWHERE), function(ELSEWHERE))
 
 
 def filled(x):
@@ -124,7 +124,7 @@ def filled(x):
 def test_derivatives_of_code_that_cannot_be_traced(function):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", rs.PerformanceWarning)
-        gradient, hessian = derivatives(program(function), ELSEWHERE)
+        gradient, hessian = derivatives(prepare(function), ELSEWHERE)
     a, b, c = ELSEWHERE
     np.testing.assert_allclose(gradient, [3 * a**2, c, b], atol=1e-8)
     np.testing.assert_allclose(hessian, [[6 * a, 0, 0], [0, 0, 1], [0, 1, 0]], atol=1e-6)
@@ -132,7 +132,7 @@ def test_derivatives_of_code_that_cannot_be_traced(function):
 
 def test_a_trace_that_disagrees_with_a_plain_call_is_not_used():
     function = lambda x: x.sum() * (2 if type(x).__name__ == "ndarray" else 3)
-    assert evaluate(on_host(function), ELSEWHERE) == pytest.approx(3.0)
+    assert evaluate(as_callback(function), ELSEWHERE) == pytest.approx(3.0)
 
 
 def is_positive_definite(x):
@@ -158,7 +158,7 @@ def written_through_out(x):
     ],
 )
 def test_code_whose_trace_is_right_at_the_example_only_is_not_traced(function):
-    assert evaluate(on_host(function), ELSEWHERE) == pytest.approx(function(ELSEWHERE))
+    assert evaluate(as_callback(function), ELSEWHERE) == pytest.approx(function(ELSEWHERE))
 
 
 def test_nothing_is_stale_and_new_numbers_compile_nothing(compilations, monkeypatch):
@@ -166,7 +166,7 @@ def test_nothing_is_stale_and_new_numbers_compile_nothing(compilations, monkeypa
     function = lambda x: (
         GLOBAL_FACTOR * np.sum(special.xlogy(x, x) + (x + shift) ** settings["power"])
     )
-    evaluate(program(function), POINT)
+    evaluate(prepare(function), POINT)
     compilations.reset()
     for change in (
         lambda: shift.fill(1),
@@ -174,7 +174,7 @@ def test_nothing_is_stale_and_new_numbers_compile_nothing(compilations, monkeypa
         lambda: monkeypatch.setitem(globals(), "GLOBAL_FACTOR", 7.0),
     ):
         change()
-        assert evaluate(program(function), POINT) == pytest.approx(function(POINT))
+        assert evaluate(prepare(function), POINT) == pytest.approx(function(POINT))
     assert compilations.count == 0
 
 
@@ -211,11 +211,11 @@ def test_exceptions_arrive_as_themselves():
             raise LookupError("mine")
         return x[0]
 
-    admitted = on_host(fragile)
+    prepared = as_callback(fragile)
     with pytest.raises(LookupError, match="mine") as caught:
-        evaluate(admitted, ELSEWHERE)
+        evaluate(prepared, ELSEWHERE)
     assert caught.traceback[-1].name == "fragile"
-    assert evaluate(admitted, POINT) == 0.3
+    assert evaluate(prepared, POINT) == 0.3
     with pytest.raises(NameError):
         rs.LevelSet(lambda x: x @ missing, shape=3).dim  # noqa: B018, F821
 
@@ -248,7 +248,7 @@ def test_a_fault_of_the_library_is_not_passed_off_as_the_users(part, monkeypatch
         faulty = lambda a: broken() if rs.linalg.user_code.is_unchecked() else real(a)
     monkeypatch.setattr(part, faulty if part.endswith("sqrtm") else broken)
     with pytest.raises(rs.RiemstatError, match="Your code is not the cause") as caught:
-        program(function)
+        prepare(function)
     assert isinstance(caught.value.__cause__, KeyError)
 
 
@@ -274,14 +274,14 @@ def test_what_the_trace_cannot_take_is_no_fault_of_the_library(function):
     try:
         raise MemoryError("an earlier error, which the caller is handling")
     except MemoryError:
-        admitted = on_host(function)
-    assert evaluate(admitted, ELSEWHERE) == pytest.approx(function(ELSEWHERE))
+        prepared = as_callback(function)
+    assert evaluate(prepared, ELSEWHERE) == pytest.approx(function(ELSEWHERE))
 
 
 def test_a_function_that_holds_a_random_key_runs_in_python():
     key = jax.random.key(0)
     function = lambda x: x[0] + jax.random.uniform(key, dtype="float32")
-    assert evaluate(on_host(function), ELSEWHERE) == pytest.approx(function(ELSEWHERE))
+    assert evaluate(as_callback(function), ELSEWHERE) == pytest.approx(function(ELSEWHERE))
 
 
 def lagged(x):
@@ -297,14 +297,14 @@ def test_a_shifted_write_does_not_read_its_own_output(steps):
         return function(jax.lax.fori_loop(0, steps, lambda _, y: 2 * y, x) if steps else x)[None]
 
     x = np.arange(8.0)
-    result = cache.compiled(reshaped)(program(lagged, x), x)
+    result = cache.compiled(reshaped)(prepare(lagged, x), x)
     np.testing.assert_array_equal(result, lagged(2**steps * x)[None])
 
 
-def test_masked_rows_never_reach_the_host():
-    admitted = on_host(lambda x: math.log(x[0]))
+def test_masked_rows_never_reach_the_callback():
+    prepared = as_callback(lambda x: math.log(x[0]))
     masked = cache.compiled(lambda f, rows: jax.vmap(f)(jnp.where(rows > 0, rows, jnp.nan)))
-    np.testing.assert_allclose(masked(admitted, np.array([POINT, -POINT])), [np.log(0.3), np.nan])
+    np.testing.assert_allclose(masked(prepared, np.array([POINT, -POINT])), [np.log(0.3), np.nan])
 
 
 def test_large_callbacks_from_many_threads_finish_in_double_precision():
@@ -315,11 +315,11 @@ def test_large_callbacks_from_many_threads_finish_in_double_precision():
         return math.fsum(np.diagonal(x))
 
     with pytest.warns(rs.PerformanceWarning):
-        admitted = trace_function(
+        prepared = trace_function(
             lambda x, y: trace(x * y), [matrix[:2, :2], matrix[:2, :2]], name="f"
         )
     with ThreadPoolExecutor(4) as pool:
-        results = list(pool.map(lambda k: evaluate(admitted, k * matrix, matrix), range(40)))
+        results = list(pool.map(lambda k: evaluate(prepared, k * matrix, matrix), range(40)))
     np.testing.assert_allclose(results, np.arange(40) * np.sum(np.diag(matrix) ** 2), rtol=1e-13)
 
 

@@ -109,4 +109,4 @@ def test_it_is_one_kernel_that_holds_the_function_once():
     jaxpr = jax.make_jaxpr(lambda x: solve(x, **once, damping=Damping()))(1.0).jaxpr
     names = [equation.primitive.name for equation in rewriting.equations(jaxpr)]
     assert names.count("cosh") == names.count("while") == 1
-    assert single_kernel._gains_from_one_kernel(jaxpr)
+    assert single_kernel.gains_from_one_kernel(jaxpr)

@@ -51,7 +51,7 @@ def row_caller(
 def python_caller(
     function: Callable[..., Any], shared: Any, shapes: Sequence[Any], **constants: Hashable
 ) -> Caller:
-    """Like `row_caller`, but run a short program as Python, which is sooner done than entered."""
+    """Like `row_caller`, but run a short function as Python, which saves entering compiled code."""
     settings = tuple(constants.items())
     in_block = functools.cache(lambda: row_caller(function, shared, shapes, **constants))
     leaves, structure = jax.tree_util.tree_flatten(shared)

@@ -1,7 +1,7 @@
 """A CPU device that runs compiled code on the thread that calls it.
 
-JAX's own hands all but the smallest programs to a pool of threads, and for one point the wait is
-longer than the work. Only speed depends on this, so it is used only on releases it is tested on.
+JAX's own hands all but the smallest executables to a pool of threads, and for one point the wait
+is longer than the work. Only speed depends on this, so it is used only on releases it is tested on.
 """
 
 import functools
@@ -20,7 +20,7 @@ _lock = threading.Lock()
 
 
 def device_for(leaves: Sequence[np.ndarray]) -> jax.Device:
-    """Return the CPU device for a program that takes these arguments."""
+    """Return the CPU device for an executable that takes these arguments."""
     usual = cpu_device()
     if not IS_TESTED_JAX or callback.functions_among(leaves):
         return usual  # on the caller's thread, a callback would inherit the caller's trace

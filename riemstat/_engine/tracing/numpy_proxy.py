@@ -1,4 +1,4 @@
-"""Copies of users' functions in which `np` is a stand-in.
+"""Copies of users' functions in which `np` is a proxy that also takes traced arrays.
 
 `np.asarray(x, dtype=float)` and `np.linalg.norm([a, b])` never ask an array type what to do, so
 the module itself has to. Nothing that the user or another thread can see is changed.
@@ -25,7 +25,7 @@ from riemstat._engine.tracing.traced_array import (
     wrap,
 )
 
-ORIGINAL = "_stands_in_for"
+ORIGINAL = "_riemstat_copy_of"
 LIBRARIES = frozenset(
     {"numpy", "scipy", "jax", "jaxlib", "autograd", "riemstat", "geomstats", "pandas"}
     | sys.stdlib_module_names
@@ -116,7 +116,7 @@ def _forward_any(function: Any, args: Any, kwargs: Any) -> Any:
 
 
 def with_numpy_proxy(thing: Any, copies: dict[int, Any] | None = None) -> Any:
-    """Return `thing`, or a copy of it whose code sees stand-ins for the array libraries."""
+    """Return `thing`, or a copy of it whose code sees proxies for the array libraries."""
     copies = {} if copies is None else copies
     if id(thing) in copies:
         return copies[id(thing)]
@@ -178,7 +178,7 @@ def _copy_function(function: types.FunctionType, copies: dict[int, Any]) -> type
 
 
 def _copy_object(owner: Any, copies: dict[int, Any]) -> Any:
-    """Copy an object so that its helper methods see stand-ins, and no tracer is left in it."""
+    """Copy an object so that its helper methods see proxies, and no tracer is left in it."""
     if isinstance(owner, type) or not hasattr(owner, "__dict__") or ORIGINAL in vars(owner):
         return owner
     if id(owner) not in copies:

@@ -1,4 +1,4 @@
-"""The one way in for users' functions: traced as JAX, traced as NumPy, or run on the host."""
+"""Users' functions for compiled code: traced as NumPy, traced as JAX, or called back in Python."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -32,7 +32,7 @@ def trace_function(
     is_geometry: bool = False,
     warned: set[str] | None = None,
 ) -> TracedFunction:
-    """Turn a user's function of arrays into a program for compiled code.
+    """Turn a user's function of arrays into one that compiled code can call.
 
     Parameters
     ----------
@@ -47,7 +47,7 @@ def trace_function(
     is_geometry : bool
         Solvers call the function off the manifold, so checks and domain errors must not stop it.
     warned : set, optional
-        The lines already reported, if the function is admitted more than once.
+        The lines already reported, if the function is traced more than once.
     """
     with jax.core.eval_context():
         with user_code.running(checked=not is_geometry):
@@ -56,9 +56,9 @@ def trace_function(
             outcome = _trace(function, example, expected, name)
             if isinstance(outcome, TracedFunction):
                 return outcome
-            on_host = PythonFunction(function, example, expected.shape, forgiving=is_geometry)
+            in_python = PythonFunction(function, example, expected.shape, forgiving=is_geometry)
     warn_of_slow_path(name, function, outcome, set() if warned is None else warned)
-    return TracedFunction.on_host(on_host)
+    return TracedFunction.from_callback(in_python)
 
 
 def plain_call(
@@ -83,9 +83,9 @@ def plain_call(
 
 
 @compiled
-def evaluate(program: TracedFunction, *args: Any) -> Any:
-    """Call a program from NumPy code."""
-    return program(*args)
+def evaluate(function: TracedFunction, *args: jax.Array) -> jax.Array:
+    """Call a traced function from NumPy code."""
+    return function(*args)
 
 
 def _trace(
@@ -104,16 +104,16 @@ def _trace(
             return jnp.asarray(unwrap(way(*args), stack=True), float).reshape(expected.shape)
 
         try:
-            traced = trace(flat, example)
+            closed = trace(flat, example)
         except Exception as error:
             return error
         try:  # the user's code has had its turn, so any failure from here on is the library's
-            program = TracedFunction.from_jaxpr(traced)
-            value = evaluate(program, *example)
+            traced = TracedFunction.from_jaxpr(closed)
+            value = evaluate(traced, *example)
         except Exception as error:
             raise internal_error(name, error) from error
         if _agrees(value, expected, function, example):
-            return program
+            return traced
         return Untraceable(
             "its trace and a plain call disagree; avoid random numbers, writing into arrays "
             "and tests of an argument's type"

@@ -1,8 +1,9 @@
 """A thin array type that lets NumPy code be traced, by forwarding NumPy's calls to JAX."""
 
 import dis
-import sys
+import inspect
 from collections.abc import Callable, Iterator
+from types import FrameType
 from typing import Any, NoReturn
 
 import jax
@@ -46,13 +47,13 @@ class TracedArray(np.lib.mixins.NDArrayOperatorsMixin):
 
     def __array_ufunc__(self, ufunc: Any, method: str, *args: Any, **kwargs: Any) -> Any:
         (out,) = kwargs.pop("out", (None,))
-        if isinstance(out, np.ndarray) and not _is_operator(sys._getframe(1)):
+        if isinstance(out, np.ndarray) and not _is_operator(inspect.currentframe()):
             raise Untraceable("use the function's result in place of `out=`")
         function = counterpart(ufunc)
         if method != "__call__":
             function = getattr(function, method)
         if method == "__call__" and "power" not in ufunc.__name__ and self.dtype == float:
-            # So that integer and float32 parameters give the same program as float64 ones.
+            # So that integer and float32 parameters give the same jaxpr as float64 ones.
             args = tuple(_widen(arg) for arg in args)
         result = wrap(function(*[unwrap(arg, stack=True) for arg in args], **unwrap(kwargs)))
         if isinstance(out, TracedArray) and out.ndim:
@@ -119,9 +120,13 @@ class TracedArray(np.lib.mixins.NDArrayOperatorsMixin):
         raise AttributeError(name)
 
 
-def _is_operator(frame: Any) -> bool:
-    """`total += x` keeps the result; `out=total` counts on a write, which cannot be traced."""
-    return dis.opname[frame.f_code.co_code[frame.f_lasti]] == "BINARY_OP"
+def _is_operator(frame: FrameType | None) -> bool:
+    """Tell whether an operator called the function whose frame this is.
+
+    `total += x` keeps the result; `out=total` counts on a write, which cannot be traced.
+    """
+    caller = frame.f_back if frame else None
+    return caller is not None and dis.opname[caller.f_code.co_code[caller.f_lasti]] == "BINARY_OP"
 
 
 def counterpart(function: Any) -> Any:

@@ -1,6 +1,6 @@
 """A user's function in the form that compiled code takes: a structure, and its numbers apart.
 
-Two programs that differ only in their numbers have equal structures, so they share executables.
+Two functions that differ only in their numbers have equal structures, so they share executables.
 """
 
 import os
@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
+from jax.typing import ArrayLike
 
 import riemstat
 from riemstat._engine.callbacks import callback
@@ -23,7 +24,7 @@ _TRUSTED_RULES = tuple(
 )
 
 
-class _Recorded:
+class _Jaxpr:
     """A jaxpr whose first inputs are its arrays and its floats, equal to any of the same form."""
 
     has_exact_derivatives = True
@@ -40,9 +41,9 @@ class _Recorded:
         return self.hash
 
     def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, _Recorded) and self.key == other.key)
+        return self is other or (isinstance(other, _Jaxpr) and self.key == other.key)
 
-    def apply(self, numbers: Sequence[Any], args: Sequence[Any]) -> Any:
+    def apply(self, numbers: Sequence[Any], args: Sequence[jax.Array]) -> jax.Array:
         if self.hoisted is None:
             self.hoisted = _hoist(self.original)
         *arrays, floats = numbers
@@ -50,16 +51,16 @@ class _Recorded:
 
 
 @dataclass(frozen=True)
-class _OnHost:
+class _Callback:
     shape: tuple[int, ...]
     has_exact_derivatives: bool
     runs_on_host = True
 
-    def apply(self, numbers: Sequence[Any], args: Sequence[Any]) -> Any:
+    def apply(self, numbers: Sequence[Any], args: Sequence[jax.Array]) -> jax.Array:
         return callback.call(self.shape, (), numbers[0], *args)
 
 
-_interned: weakref.WeakValueDictionary[Hashable, _Recorded] = weakref.WeakValueDictionary()
+_interned: weakref.WeakValueDictionary[Hashable, _Jaxpr] = weakref.WeakValueDictionary()
 
 
 @jax.tree_util.register_pytree_node_class
@@ -67,26 +68,26 @@ _interned: weakref.WeakValueDictionary[Hashable, _Recorded] = weakref.WeakValueD
 class TracedFunction:
     """A function of float64 arrays that can be passed to compiled code and called there."""
 
-    structure: _Recorded | _OnHost
+    structure: _Jaxpr | _Callback
     numbers: tuple[Any, ...]
     keep_alive: Sequence[object] = field(default=(), repr=False)
 
     @classmethod
     def from_jaxpr(cls, closed: core.ClosedJaxpr) -> "TracedFunction":
         """Split the trace of a function that returns one array."""
-        structure = _Recorded(closed)
+        structure = _Jaxpr(closed)
         structure = _interned.setdefault(structure.key, structure)
         floats = [atom.val for atom in _atoms(closed.jaxpr) if _is_float_literal(atom)]
         numbers = (*map(np.array, closed.consts), np.array(floats, dtype=float))
         return cls(structure, numbers, callback.functions_among(numbers))
 
     @classmethod
-    def on_host(cls, function: PythonFunction) -> "TracedFunction":
+    def from_callback(cls, function: PythonFunction) -> "TracedFunction":
         """Wrap a function that must run in Python."""
-        structure = _OnHost(function.shape, function.has_autograd)
+        structure = _Callback(function.shape, function.has_autograd)
         return cls(structure, (callback.register(function),), [function])
 
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: ArrayLike) -> Any:
         """Apply the function, inside a trace."""
         return self.structure.apply(self.numbers, [jnp.asarray(arg, float) for arg in args])
 
@@ -110,7 +111,7 @@ def trace(function: Callable[..., Any], example: Sequence[np.ndarray]) -> core.C
 
 
 def digest(tree: Any) -> np.ndarray:
-    """Return a few numbers that change with any number of any program in a pytree."""
+    """Return a few numbers that change with any number of any traced function in a pytree."""
     parts = jax.tree_util.tree_leaves(tree, is_leaf=lambda part: isinstance(part, TracedFunction))
     arrays = [a for part in parts if isinstance(part, TracedFunction) for a in part.numbers]
     values = [np.arcsinh(np.nan_to_num(1.0 * a.ravel())) for a in arrays if a.dtype != np.uint64]

@@ -1,6 +1,6 @@
 """The device that the library's work runs on: the CPU, whatever JAX's default is.
 
-Host callbacks read and write buffers in place, and not every accelerator has double precision.
+Callbacks read and write buffers in place, and not every accelerator has double precision.
 """
 
 import functools

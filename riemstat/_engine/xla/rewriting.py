@@ -1,4 +1,4 @@
-"""Replacing operations of a traced program by others that give the same results."""
+"""Replacing operations of a jaxpr by others that give the same results."""
 
 import math
 import operator
@@ -30,7 +30,7 @@ def equations(jaxpr: core.Jaxpr, seen: set[int] | None = None) -> Iterator[core.
                 yield from equations(inner, seen)
 
 
-def rewritten(program: core.ClosedJaxpr, rules: Sequence[Rule]) -> core.ClosedJaxpr:
+def rewritten(closed: core.ClosedJaxpr, rules: Sequence[Rule]) -> core.ClosedJaxpr:
     """Apply the rules at every depth. A part that is used twice is still lowered only once."""
     done: dict[int, Any] = {}
 
@@ -56,13 +56,14 @@ def rewritten(program: core.ClosedJaxpr, rules: Sequence[Rule]) -> core.ClosedJa
             params = {name: in_value(value) for name, value in equation.params.items()}
             is_same = _are_same(params.values(), equation.params.values())
             return equation if is_same else equation.replace(params=params)
-        (call,) = jax.make_jaxpr(jax.jit(replacement))(*map(_array_type, equation.invars)).eqns
+        (call,) = jax.make_jaxpr(jax.jit(replacement))(*map(array_type, equation.invars)).eqns
         return call.replace(invars=equation.invars, outvars=equation.outvars)
 
-    return in_value(program)
+    return in_value(closed)
 
 
-def _array_type(atom: core.Var | core.Literal) -> jax.ShapeDtypeStruct:
+def array_type(atom: core.Var | core.Literal) -> jax.ShapeDtypeStruct:
+    """Return the shape and dtype of an equation's operand or result."""
     return jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype)  # type: ignore[attr-defined]
 
 
@@ -76,7 +77,7 @@ def lapack_as_loop(equation: core.JaxprEqn) -> Callable[..., Any] | None:
     JAX's CPU kernels split a stack among XLA's threads, and wait for them on one of those threads.
     When as many such calls run at once as there are cores, none can finish.
     """
-    if equation.primitive.name not in _LAPACK or _array_type(equation.invars[0]).ndim <= 2:
+    if equation.primitive.name not in _LAPACK or array_type(equation.invars[0]).ndim <= 2:
         return None
 
     def loop(*stacks: jax.Array) -> Any:
@@ -94,7 +95,7 @@ def slice_write_apart(equation: core.JaxprEqn) -> Callable[..., Any] | None:
     """
     if not equation.primitive.name.startswith("scatter"):
         return None
-    _, indices, updates = map(_array_type, equation.invars)
+    _, indices, updates = map(array_type, equation.invars)
     if math.prod(indices.shape[:-1]) > 1 or updates.size < 2:
         return None
     return lambda *args: lax.optimization_barrier(equation.primitive.bind(*args, **equation.params))
@@ -107,7 +108,7 @@ def scatter_as_loop(equation: core.JaxprEqn) -> Callable[..., Any] | None:
     """
     if equation.primitive.name not in ("scatter", "scatter-add"):
         return None
-    shapes = [_array_type(atom).shape for atom in equation.invars]
+    shapes = [array_type(atom).shape for atom in equation.invars]
     if math.prod(shapes[1][:-1]) == 1 or not all(map(math.prod, shapes)):
         return None
     adds = equation.primitive.name == "scatter-add"
@@ -160,7 +161,7 @@ def product_as_sum(equation: core.JaxprEqn) -> Callable[..., Any] | None:
     if equation.primitive.name != "dot_general":
         return None
     contracted, batch = equation.params["dimension_numbers"]
-    result = _array_type(equation.outvars[0])
+    result = array_type(equation.outvars[0])
     if not batch[0] and sum(length > 1 for length in result.shape) < 2:
         return None  # with a vector, XLA writes its own loop
 

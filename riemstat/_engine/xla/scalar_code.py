@@ -1,4 +1,4 @@
-"""Writing a short JAX program out as Python on floats, a line for each number.
+"""Writing a short jaxpr out as Python on floats, a line for each number.
 
 Entering compiled code costs as much as a thousand such lines, which is more than most closed
 forms need for one point. While the lines are written, an array is a NumPy array of names.
@@ -37,21 +37,21 @@ class _Unsuitable(Exception):
     pass
 
 
-def as_python(program: core.ClosedJaxpr) -> Callable[..., list[Any]] | None:
-    """Return the program as a function, or None if it is long or has an operation not known here.
+def as_python(closed: core.ClosedJaxpr) -> Callable[..., list[Any]] | None:
+    """Return the jaxpr as a function, or None if it is long or has an operation not known here.
 
     The function takes each argument as a flat list of numbers, and returns NumPy values. It raises
     `ArithmeticError` or `ValueError` where Python does, as on a division by zero.
     """
     writer = _Writer()
     try:
-        args = [writer.argument(variable.aval) for variable in program.jaxpr.invars]
-        results = writer.run(program, args)
+        args = [writer.argument(variable.aval) for variable in closed.jaxpr.invars]
+        results = writer.run(closed, args)
     except _Unsuitable:
         return None
     heads = [f"[{', '.join(arg.flat)}] = a{at}" for at, arg in enumerate(args)]
     lines = [f"{name} = {expression}" for expression, name in writer.names.items()]
-    returned = ", ".join(map(_as_numpy, results, program.out_avals))
+    returned = ", ".join(map(_as_numpy, results, closed.out_avals))
     signature = f"def run({', '.join(f'a{at}' for at in range(len(args)))}):"
     namespace: dict[str, Any] = {**_NAMESPACE, "np": np}
     exec("\n    ".join([signature, *heads, *lines, f"return [{returned}]"]), namespace)
@@ -96,10 +96,10 @@ class _Writer:
             raise _Unsuitable
         return self.names.setdefault(template.format(*operands), f"v{len(self.names)}")
 
-    def run(self, program: core.ClosedJaxpr, args: Sequence[np.ndarray]) -> list[np.ndarray]:
-        jaxpr = program.jaxpr
+    def run(self, closed: core.ClosedJaxpr, args: Sequence[np.ndarray]) -> list[np.ndarray]:
+        jaxpr = closed.jaxpr
         values = dict(zip(jaxpr.invars, args, strict=True))
-        values |= {v: _literal(c, v.aval) for v, c in zip(jaxpr.constvars, program.consts)}
+        values |= {v: _literal(c, v.aval) for v, c in zip(jaxpr.constvars, closed.consts)}
 
         def read(atom: Any) -> np.ndarray:
             return _literal(atom.val, atom.aval) if isinstance(atom, core.Literal) else values[atom]

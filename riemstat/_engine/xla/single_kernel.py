@@ -1,8 +1,8 @@
-"""Building an XLA executable, as one native kernel where the program allows it.
+"""Building an XLA executable, as one native kernel where its operations allow it.
 
 XLA's CPU runtime dispatches each operation of a loop by itself, which costs several times the
 arithmetic on a point of a few numbers. A call marked as small is emitted as one function.
-That mark and the compiler options below are hints: without them programs are only slower.
+That mark and the compiler options below are hints: without them the code is only slower.
 """
 
 import contextlib
@@ -57,7 +57,7 @@ def build_executable(
     closed, results = jax.make_jaxpr(
         lambda *flat: function(*structure.unflatten(flat)), return_shape=True
     )(*shapes)
-    is_one_kernel = IS_TESTED_JAX and _gains_from_one_kernel(closed.jaxpr)
+    is_one_kernel = IS_TESTED_JAX and gains_from_one_kernel(closed.jaxpr)
     rules = _FOR_ONE_KERNEL if is_one_kernel else [rewriting.lapack_as_loop]
     run = core.jaxpr_as_fun(rewriting.rewritten(closed, [rewriting.slice_write_apart, *rules]))
 
@@ -85,7 +85,8 @@ def build_executable(
     return compile_with(lambda *flat: run(*flat)), tree
 
 
-def _gains_from_one_kernel(jaxpr: core.Jaxpr) -> bool:
+def gains_from_one_kernel(jaxpr: core.Jaxpr) -> bool:
+    """Tell whether there is a loop, and no operation that needs XLA's runtime."""
     has_loop = False
     for equation in rewriting.equations(jaxpr):
         name = equation.primitive.name
@@ -97,7 +98,8 @@ def _gains_from_one_kernel(jaxpr: core.Jaxpr) -> bool:
     return has_loop
 
 
-def _multiplications(product: Any) -> int:
+def _multiplications(product: core.JaxprEqn) -> int:
     (contracted, _), _ = product.params["dimension_numbers"]
-    left = product.invars[0].aval.shape
-    return math.prod(product.outvars[0].aval.shape) * math.prod(left[axis] for axis in contracted)
+    left = rewriting.array_type(product.invars[0]).shape
+    entries = rewriting.array_type(product.outvars[0]).size
+    return entries * math.prod(left[axis] for axis in contracted)
