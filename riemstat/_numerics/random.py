@@ -6,6 +6,7 @@ splittable pseudorandom number generators"). JAX's own would keep a loop from be
 """
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,8 +20,8 @@ def new_rng_states(rng: np.random.Generator, count: int) -> list[np.uint64]:
     return list(rng.integers(2**64, size=count, dtype=np.uint64))
 
 
-def bits(rng_state: Array, shape: tuple[int, ...] = ()) -> tuple[Array, Array]:
-    """Return random 64-bit words, and the state after them."""
+def bits(rng_state: Any, shape: tuple[int, ...] = ()) -> tuple[Any, Any]:
+    """Return random 64-bit words, and the state after them; in JAX or NumPy, as the state is."""
     count = math.prod(shape)
     word = rng_state + (np.arange(1, count + 1, dtype=np.uint64) * np.uint64(_INCREMENT)).reshape(
         shape
