@@ -68,7 +68,7 @@ class _Replicates(Job):
         return NullLaw(self.fibre._without_survey(), log_base)
 
     @property
-    def runs_on_host(self) -> bool:
+    def has_callbacks(self) -> bool:
         leaves = [np.asarray(leaf) for leaf in jax.tree_util.tree_leaves(self.prepared)]
         return self.statistic.is_users or bool(callback.functions_among(leaves))
 

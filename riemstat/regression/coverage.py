@@ -109,8 +109,8 @@ class _Simulation(Job):
         return geometry, self.truth, _image(geometry, self.truth), self.sigma_is_known
 
     @property
-    def runs_on_host(self) -> bool:
-        return self.prepared[0]._programs["embed"].structure.runs_on_host
+    def has_callbacks(self) -> bool:
+        return self.prepared[0]._programs["embed"].structure.has_callbacks
 
     def probe(self, state: Any) -> np.ndarray:
         return self.prepared[2]

@@ -49,7 +49,7 @@ class TunedChain(Job):
         return self.target.compiled
 
     @property
-    def runs_on_host(self) -> bool:
+    def has_callbacks(self) -> bool:
         return bool(self.target.python_functions())
 
     def probe(self, state: ChainState) -> np.ndarray:
@@ -114,7 +114,7 @@ class TunedChain(Job):
         moves = self.thin * int(workload.moves) if is_warm else int(workload.warmup_repeats)
         if is_tuning:
             moves *= self.kernel.warmup_moves(self.prepared.geometry.dim)
-        if self._is_before(_REPEATED_UNTIL, done) and not self.runs_on_host:
+        if self._is_before(_REPEATED_UNTIL, done) and not self.has_callbacks:
             moves *= self.kernel.early_repeats
         return Plan(
             moves=moves,

@@ -42,7 +42,7 @@ class DensityTarget(Target):
     def check(self, chains: Sequence[np.ndarray]) -> None:
         """The trace was checked at one point only, so check it again where the chains went."""
         density = self.compiled.density
-        if not isinstance(density, TracedFunction) or density.structure.runs_on_host:
+        if not isinstance(density, TracedFunction) or density.structure.has_callbacks:
             return
         assert self.log_density is not None
         for points in chains:

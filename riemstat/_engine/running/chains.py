@@ -64,7 +64,7 @@ def run_chains(
     job.prepared  # noqa: B018 (before any thread needs it)
     store = Checkpoint(checkpoint, job, {**(settings or {}), "chains": len(states)})
     chains = store.resume([Chain(state) for state in states])
-    pool = executor or ThreadPoolExecutor(1 if job.runs_on_host else core_count())
+    pool = executor or ThreadPoolExecutor(1 if job.has_callbacks else core_count())
     is_local = isinstance(pool, ThreadPoolExecutor)
     advance = partial(run_slice, job) if is_local else remote_slicer(job, states[0])
     running: dict[Future[Chain], int] = {}

@@ -45,7 +45,7 @@ class Job:
         return self.prepare()
 
     @property
-    def runs_on_host(self) -> bool:
+    def has_callbacks(self) -> bool:
         """Whether users' code runs in Python, where threads gain nothing and may be unsafe."""
         return False
 

@@ -28,7 +28,7 @@ class _Jaxpr:
     """A jaxpr whose first inputs are its arrays and its floats, equal to any of the same form."""
 
     has_exact_derivatives = True
-    runs_on_host = False
+    has_callbacks = False
 
     def __init__(self, closed: core.ClosedJaxpr) -> None:
         self.original = closed.jaxpr
@@ -54,7 +54,7 @@ class _Jaxpr:
 class _Callback:
     shape: tuple[int, ...]
     has_exact_derivatives: bool
-    runs_on_host = True
+    has_callbacks = True
 
     def apply(self, numbers: Sequence[Any], args: Sequence[jax.Array]) -> jax.Array:
         return callback.call(self.shape, (), numbers[0], *args)

@@ -73,8 +73,8 @@ class FitChain(Job):
         )
 
     @property
-    def runs_on_host(self) -> bool:
-        return bool(self.prepared[0].integrator.runs_on_host)
+    def has_callbacks(self) -> bool:
+        return bool(self.prepared[0].integrator.has_callbacks)
 
     @property
     def imputes(self) -> bool:

@@ -47,8 +47,8 @@ class Integrator:
         uses_hessian = is_smooth or scheme == "symmetric"
         has_cut_locus = not manifold._hook("_traits")().has_unique_means
         self.scheme = Scheme(scheme, bool(time_change), uses_hessian, has_cut_locus)
-        self.runs_on_host = bool(callbacks)
-        self.is_costly = self.runs_on_host or self.frame.is_costly
+        self.has_callbacks = bool(callbacks)
+        self.is_costly = self.has_callbacks or self.frame.is_costly
         self.is_exact = self.frame.is_flat and self.scheme.is_symmetric
         self.threads = 1 if callbacks else core_count()
 

@@ -40,8 +40,8 @@ class RoundsOfChain(Job):
         return self.chain.prepared
 
     @property
-    def runs_on_host(self) -> bool:
-        return self.chain.runs_on_host
+    def has_callbacks(self) -> bool:
+        return self.chain.has_callbacks
 
     def probe(self, state: RoundState) -> np.ndarray:
         return self.chain.probe(state.chain)
