@@ -1,4 +1,5 @@
 from riemstat import linalg as linalg
+from riemstat import metrics as metrics
 from riemstat._engine.compiling.disk_cache import cache_compiled_code as cache_compiled_code
 from riemstat.diffusion.data.realized import RealizedCovariance as RealizedCovariance
 from riemstat.diffusion.data.realized import realized_covariance as realized_covariance
@@ -24,12 +25,18 @@ from riemstat.exact.conditional import conditional_test as conditional_test
 from riemstat.exact.gamma import gamma_test as gamma_test
 from riemstat.exact.neyman import neyman_test as neyman_test
 from riemstat.exact.result import ExactTestResult as ExactTestResult
+from riemstat.geometry.block_update import BlockUpdate as BlockUpdate
 from riemstat.geometry.checks.check_manifold import ManifoldReport as ManifoldReport
 from riemstat.geometry.checks.check_manifold import check_manifold as check_manifold
+from riemstat.geometry.compiled import CompiledGeometry as CompiledGeometry
 from riemstat.geometry.level_set import LevelSet as LevelSet
 from riemstat.geometry.manifold import Manifold as Manifold
+from riemstat.geometry.metric import Metric as Metric
+from riemstat.geometry.moving_frame import FlatFrame as FlatFrame
+from riemstat.geometry.moving_frame import MovingFrame as MovingFrame
 from riemstat.geometry.parametric import ParametricSurface as ParametricSurface
 from riemstat.geometry.product import Product as Product
+from riemstat.geometry.sampling_coordinates import SamplingCoordinates as SamplingCoordinates
 from riemstat.interop.adapters import from_geomstats as from_geomstats
 from riemstat.interop.adapters import to_geomstats as to_geomstats
 from riemstat.manifolds.euclidean import Euclidean as Euclidean
@@ -38,8 +45,8 @@ from riemstat.manifolds.fibres.gamma import GammaFibre as GammaFibre
 from riemstat.manifolds.fibres.power_sum import PowerSumFibre as PowerSumFibre
 from riemstat.manifolds.hyperbolic import Hyperbolic as Hyperbolic
 from riemstat.manifolds.mean_value.surface import MeanValueSurface as MeanValueSurface
+from riemstat.manifolds.spd.metric import SPDMetric as SPDMetric
 from riemstat.manifolds.spd.space import SPD as SPD
-from riemstat.manifolds.spd.space import SPDMetric as SPDMetric
 from riemstat.manifolds.sphere import Sphere as Sphere
 from riemstat.manifolds.torus import Torus as Torus
 from riemstat.moments.comparison import model_probabilities as model_probabilities

@@ -1,9 +1,7 @@
-"""Closed forms of the three built-in metrics on positive definite matrices.
-
-Each class is a namespace of methods for one point, which `SPD` calls with itself as ``self``.
-"""
+"""The built-in metrics on positive definite matrices. Subclass one, wrap it, or copy its file."""
 
 from riemstat.manifolds.spd.affine_invariant import AffineInvariant
-from riemstat.manifolds.spd.log_euclidean import EuclideanMetric, LogEuclidean
+from riemstat.manifolds.spd.frobenius import Frobenius
+from riemstat.manifolds.spd.log_euclidean import LogEuclidean
 
-__all__ = ["AffineInvariant", "EuclideanMetric", "LogEuclidean"]
+__all__ = ["AffineInvariant", "Frobenius", "LogEuclidean"]

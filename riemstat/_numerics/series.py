@@ -1,6 +1,6 @@
 """Functions of a squared distance that have a removable singularity at zero.
 
-`sign` is the curvature: 1 for the sphere, -1 for hyperbolic space. Near zero each function is a
+`curvature` is 1 for the sphere, -1 for hyperbolic space. Near zero each function is a
 power series, so that it has derivatives of every order there.
 """
 
@@ -43,32 +43,34 @@ def _smooth(squared: Array, closed: _Function, series: _Function) -> Array:
     return jnp.where(is_small, near, closed(jnp.sqrt(jnp.where(is_small, 0.25, squared))))
 
 
-def cosine(squared: Array, sign: int) -> Array:
+def cosine(squared: Array, curvature: int) -> Array:
     """Return cos r, or cosh r."""
-    closed = jnp.cos if sign > 0 else jnp.cosh
-    return _smooth(squared, closed, lambda x: polynomial(sign * x, _COSINE))
+    closed = jnp.cos if curvature > 0 else jnp.cosh
+    return _smooth(squared, closed, lambda x: polynomial(curvature * x, _COSINE))
 
 
-def sine_ratio(squared: Array, sign: int) -> Array:
+def sine_ratio(squared: Array, curvature: int) -> Array:
     """Return sin(r) / r, or sinh(r) / r."""
-    sine = jnp.sin if sign > 0 else jnp.sinh
-    return _smooth(squared, lambda r: sine(r) / r, lambda x: polynomial(sign * x, _SINE_RATIO))
+    sine = jnp.sin if curvature > 0 else jnp.sinh
+    return _smooth(squared, lambda r: sine(r) / r, lambda x: polynomial(curvature * x, _SINE_RATIO))
 
 
-def arcsine_ratio(squared: Array, sign: int) -> Array:
+def arcsine_ratio(squared: Array, curvature: int) -> Array:
     """Return arcsin(s) / s, or arsinh(s) / s."""
-    arcsine = jnp.arcsin if sign > 0 else jnp.arcsinh
+    arcsine = jnp.arcsin if curvature > 0 else jnp.arcsinh
     return _smooth(
-        squared, lambda s: arcsine(s) / s, lambda x: polynomial(sign * x, _ARCSINE_RATIO)
+        squared, lambda s: arcsine(s) / s, lambda x: polynomial(curvature * x, _ARCSINE_RATIO)
     )
 
 
-def dist_hessian(coordinates: Array, sign: int) -> Array:
+def dist_hessian(coordinates: Array, curvature: int) -> Array:
     """Return the Hessian of dist² / 2, given the log's coordinates: 1 along it, r cot r across."""
     squared = jnp.sum(coordinates**2)
-    tangent = jnp.tan if sign > 0 else jnp.tanh
+    tangent = jnp.tan if curvature > 0 else jnp.tanh
     shortfall = _smooth(
-        squared, lambda r: (1 - r / tangent(r)) / r**2, lambda x: sign * coth_series(-sign * x)
+        squared,
+        lambda r: (1 - r / tangent(r)) / r**2,
+        lambda x: curvature * coth_series(-curvature * x),
     )
     across = 1 - shortfall * squared
     return across * jnp.eye(len(coordinates)) + shortfall * jnp.outer(coordinates, coordinates)

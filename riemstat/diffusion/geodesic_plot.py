@@ -8,7 +8,8 @@ import numpy as np
 from riemstat._validation import as_count, as_float_array
 from riemstat.diffusion.model import as_point
 from riemstat.errors import InputError
-from riemstat.manifolds.spd.space import SPD, SPDMetric
+from riemstat.geometry.metric import Metric
+from riemstat.manifolds.spd.space import SPD
 from riemstat.plotting.ellipses import plot_ellipses
 
 if TYPE_CHECKING:
@@ -20,7 +21,7 @@ _POINTS_BETWEEN = 8
 def plot_geodesics(
     start: Any,
     end: Any,
-    metrics: Sequence[str | SPDMetric] = ("euclidean", "log-euclidean", "affine-invariant"),
+    metrics: Sequence[str | Metric] = ("euclidean", "log-euclidean", "affine-invariant"),
     *,
     ellipses: int = 9,
 ) -> "Figure":
@@ -30,7 +31,7 @@ def plot_geodesics(
     ----------
     start, end : array_like, shape (n, n)
         Covariance matrices. Beyond 2 x 2, the ellipses are those of the first two variables.
-    metrics : sequence of str or SPDMetric
+    metrics : sequence of str or Metric
     ellipses : int
         The number drawn along each geodesic.
 
@@ -46,7 +47,7 @@ def plot_geodesics(
     start = as_float_array(start, "start")
     if start.ndim != 2 or len(start) < 2:
         raise InputError(f"`start` must be a matrix of 2 x 2 or more, but has shape {start.shape}.")
-    metrics = [metrics] if isinstance(metrics, str | SPDMetric) else list(metrics)
+    metrics = [metrics] if isinstance(metrics, str | Metric) else list(metrics)
     if not metrics:
         raise InputError("`metrics` is empty. Name at least one.")
     times = np.linspace(0, 1, _POINTS_BETWEEN * (as_count(ellipses, "ellipses", 2) - 1) + 1)

@@ -24,6 +24,7 @@ from riemstat.diffusion.schemes.scheme import Process
 from riemstat.diffusion.simulation import flag_outside, free_paths
 from riemstat.errors import ConvergenceWarning, InputError, _warn
 from riemstat.geometry.manifold import Manifold
+from riemstat.geometry.metric import Metric
 from riemstat.geometry.points import as_points, require_manifold
 
 _TOLERANCE = 0.01  # of a log density
@@ -88,13 +89,8 @@ class OrnsteinUhlenbeck:
             f"sigma2={self.sigma2:.4g})"
         )
 
-    def with_metric(self, metric: Any) -> "OrnsteinUhlenbeck":
-        """Return the model with the same parameters under another metric, as `SPD` takes one."""
-        if not hasattr(self.manifold, "with_metric"):
-            raise InputError(
-                f"{self.manifold!r} has no `with_metric`. Make a new model on the manifold that "
-                "has the metric you want."
-            )
+    def with_metric(self, metric: Metric | str) -> "OrnsteinUhlenbeck":
+        """Return the model with the same parameters, on `manifold.with_metric(metric)`."""
         return dataclasses.replace(self, manifold=self.manifold.with_metric(metric))
 
     def simulate(

@@ -116,7 +116,7 @@ def flag_outside(integrator: Integrator, points: np.ndarray) -> np.ndarray:
     outside = integrator.outside(points)
     if outside.any():
         path, time = np.argwhere(outside)[0]
-        reason = integrator.manifold._why_not_on(points[path, time]).split(". ")[0].rstrip(".")
+        reason = integrator.manifold.why_not_on(points[path, time]).split(". ")[0].rstrip(".")
         _warn(
             f"{outside.any(axis=1).sum():,} of {len(points):,} paths leave "
             f"{integrator.manifold!r}. The first is path {path}, at its point {time}: {reason}. "

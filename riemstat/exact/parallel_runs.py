@@ -1,6 +1,6 @@
 """Parallel runs of the Gibbs sampler, of a fixed number of sweeps. Only their ends are kept."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +10,8 @@ from riemstat._engine.compiling.batching import map_rows
 from riemstat._engine.compiling.cache import compiled
 from riemstat._engine.tracing.traced_function import TracedFunction
 from riemstat.errors import InputError
+from riemstat.geometry.compiled import CompiledGeometry
+from riemstat.geometry.sampling_coordinates import coordinates_of
 from riemstat.sampling.kernels.sweeps import shuffled_indices, sweep_at_once
 
 _NUMBERS_IN_A_CALL = 2**14
@@ -18,13 +20,13 @@ _NUMBERS_IN_A_CALL = 2**14
 class NullLaw(NamedTuple):
     """A fibre's compiled geometry, and the log of the family's base density if that is not flat."""
 
-    geometry: Any
+    geometry: CompiledGeometry
     log_base: TracedFunction | None
 
     @property
     def capacity(self) -> int:
         """The number of runs in one call of compiled code."""
-        return int(np.clip(_NUMBERS_IN_A_CALL // self.geometry._size, 4, 256))
+        return int(np.clip(_NUMBERS_IN_A_CALL // self.geometry.size, 4, 256))
 
     def run(self, starts: np.ndarray, rng_states: np.ndarray, sweeps: int) -> np.ndarray:
         """Return the end of one run for each random state, from one start or from one for each."""
@@ -46,13 +48,13 @@ def _run(law: NullLaw, points: Array, rng_states: Array, used: Array, sweeps: Ar
     def run(at: Array, points: Array) -> Array:
         position, rng_state = lax.fori_loop(0, sweeps, sweep, (points[at].ravel(), rng_states[at]))
         # A shuffle commutes with the sweeps, so the run is still its own reverse.
-        order, _ = shuffled_indices(rng_state, law.geometry.n)
+        order, _ = shuffled_indices(rng_state, law.geometry.shape[0])
         return points.at[at].set(jnp.reshape(position, law.geometry.shape)[order])
 
     return lax.fori_loop(0, used, run, points)
 
 
-def require_regular(geometry: Any, sample: np.ndarray) -> None:
+def require_regular(geometry: CompiledGeometry, sample: np.ndarray) -> None:
     """Refuse data at which the sufficient statistic loses rank, since no block could move."""
     (jacobian,) = map_rows(_jacobian, geometry, [sample.reshape(1, -1)])
     if not np.isfinite(jacobian).all():
@@ -69,5 +71,5 @@ def require_regular(geometry: Any, sample: np.ndarray) -> None:
         )
 
 
-def _jacobian(geometry: Any, position: Array) -> Array:
-    return geometry._residual_jacobian(position)
+def _jacobian(geometry: CompiledGeometry, position: Array) -> Array:
+    return coordinates_of(geometry).jacobian(position)

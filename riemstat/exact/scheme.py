@@ -25,7 +25,8 @@ from riemstat.exact.parallel_runs import NullLaw, require_regular
 from riemstat.exact.result import ExactTestResult
 from riemstat.exact.run_length import choose_sweeps, memory
 from riemstat.exact.statistics import Statistic
-from riemstat.manifolds.fibres.additive import AdditiveFibre
+from riemstat.geometry.block_update import block_update_of
+from riemstat.manifolds.fibres.additive import AdditiveFibre, block_geometry, lookalike
 
 _TIE = 1e-11  # statistics this close, relatively, differ by rounding alone
 _PILOT_CHAINS = (16, 256)
@@ -65,7 +66,7 @@ class _Replicates(Job):
         log_base = self.log_base and trace_function(
             self.log_base, example, name="log_base", shape=()
         )
-        return NullLaw(self.fibre._without_survey(), log_base)
+        return NullLaw(block_geometry(self.fibre), log_base)
 
     @property
     def has_callbacks(self) -> bool:
@@ -105,10 +106,10 @@ def run_test(
     tasks = int(np.clip(replicates // _REPLICATES_IN_A_TASK, 1, _MOST_TASKS))
     backward, pilot_seed, *forward = random.new_rng_states(generator, 2 + tasks)
     law, pilot = job.prepared, np.random.default_rng(pilot_seed)
-    if not law.geometry._has_closed_form("_block_move"):
+    if not block_update_of(law.geometry).is_exact:
         require_regular(law.geometry, sample)
     chains = int(np.clip(replicates // 4, *_PILOT_CHAINS))
-    sweeps = given or choose_sweeps(law, fibre._lookalike(law.geometry, pilot), chains, pilot)
+    sweeps = given or choose_sweeps(law, lookalike(fibre, law.geometry, pilot), chains, pilot)
     hub = law.run(sample, np.array([backward]), sweeps)[0]
     _warn_of_runaway(sample, hub)
     seed = None if options.rng is None else int(backward)

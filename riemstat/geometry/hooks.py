@@ -1,295 +1,200 @@
-"""The private half of `Manifold`: what the engine and the algorithms ask of a geometry.
-
-Each hook has a default that needs only the public methods. A geometry overrides one to be faster.
-"""
+"""The optional half of `Manifold`: hooks that make it faster, and properties that it declares."""
 
 import math
 from collections.abc import Iterator
-from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from riemstat._engine.compiling.batching import map_rows
-from riemstat._engine.tracing.numpy_proxy import package_of
-from riemstat._numerics import dense
-from riemstat._numerics.row_space import RowSpace, row_space
-from riemstat.geometry import block_update
-from riemstat.geometry._compile import build
-from riemstat.geometry._compile.public_method import install_methods
-from riemstat.geometry._compile.resolution import Namespace, resolve, solver
-from riemstat.geometry._compile.signatures import SIGNATURES
-from riemstat.geometry.derived import (
-    curve_walk,
-    example_points,
-    frames,
-    geodesic_equation,
-    log_by_shooting,
-)
+from riemstat.geometry._compile.base import ManifoldBase
+from riemstat.geometry._compile.example import find_example
+from riemstat.geometry.block_update import BlockUpdate, CurveWalk
+from riemstat.geometry.compiled import CompiledGeometry
+from riemstat.geometry.compiler import Builder, candidate_points, compile_geometry
+from riemstat.geometry.derived import example_points, frames, geodesic_equation, log_by_shooting
+from riemstat.geometry.markers import follows
 from riemstat.geometry.moving_frame import MovingFrame
+from riemstat.geometry.sampling_coordinates import (
+    AmbientCoordinates,
+    SamplingCoordinates,
+    coordinates_of,
+    log_volume,
+)
+from riemstat.geometry.signatures import DOMAIN, Array
 
 NEARNESS = 1e-6  # how far off the manifold, relatively, a point may be: float32 passes
 
 
-class Traits(NamedTuple):
-    """Facts about a geometry that algorithms cannot work out. False also stands for unknown."""
+class Hooks(ManifoldBase, jax=True):
+    """Base of `Manifold`. Every hook has a generic default, and every property is false."""
 
-    embeds_isometrically: bool = False
-    has_unique_means: bool = False
-    has_infinite_volume: bool = False
-    has_costly_solvers: bool = False  # too slow to call for each of many points, unless asked
+    # Declare one by a class attribute, as in `is_flat = True`, or by a property.
 
+    @property
+    def is_flat(self) -> bool:
+        """Whether the curvature is zero. No curvature term is then computed."""
+        return False
 
-class Hooks:
-    """Base of `Manifold`."""
+    @property
+    def has_unique_means(self) -> bool:
+        """Whether any points have one Fréchet mean, so that one descent finds it."""
+        return False
 
-    shape: tuple[int, ...]
-    _dim: Any
-    _shaped_by: ClassVar[str] = "constraint"
+    @property
+    def has_no_cut_locus(self) -> bool:
+        """Whether one geodesic joins any two points, so that bridges need look for no other."""
+        return False
 
-    def __init_subclass__(cls, **kwargs: Any) -> None:
-        super().__init_subclass__(**kwargs)
-        install_methods(cls)
-        if package_of(cls) == "riemstat":
-            jax.tree_util.register_pytree_node(cls, build.flatten, build.unflatten)
+    @property
+    def has_infinite_volume(self) -> bool:
+        """Whether the volume is infinite. `rs.sample` then refuses a flat density."""
+        return False
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        if name in SIGNATURES:
-            name, value = "_assigned", {**vars(self).get("_assigned", {}), name: value}
-        super().__setattr__(name, value)
+    @property
+    def has_ambient_metric(self) -> bool:
+        """Whether `inner_product` is the entries' dot product, and `to_tangent` is orthogonal."""
+        return False
 
-    # On the user's object, in NumPy.
+    @property
+    def embeds_isometrically(self) -> bool:
+        """Whether lengths on the manifold are the Euclidean lengths of curves under `embed`."""
+        return False
 
-    def _snapshot(self, hint: np.ndarray | None = None) -> Any:
-        """Return the form that compiled code takes; `hint` is a point that is probably on it."""
-        return build.take_snapshot(self, hint)
+    @property
+    def has_coarea_measure(self) -> bool:
+        """Whether the sampler's equations are a constraint that a law can be conditioned on."""
+        return False
 
-    def _namespaces(self) -> list[Namespace]:
-        """Return the places where methods are looked for, in order."""
-        found = [Namespace(vars(self).get("_assigned", {}), None)]
-        for kind in type(self).__mro__[:-1]:
-            if "_takes_functions" in vars(kind):
-                found.append(Namespace(vars(self).get("_given", {}), None))
-            found.append(Namespace(vars(kind), self))
-        return found
+    @property
+    def has_costly_solvers(self) -> bool:
+        """Whether `log` and `projection` are too slow to run for each of many points unasked."""
+        return False
 
-    def _parameters(self) -> dict[str, Any]:
-        """Return the attributes that the library's methods read. Integers select the executable."""
-        return {"shape": self.shape}
+    # These are written for one point, and traced, like the methods of `Manifold`.
 
-    def _arguments(self) -> dict[str, Any] | None:
-        """Return the constructor's arguments as JSON values, if they alone define the geometry."""
-        return None
+    def in_domain(self, point: Array) -> Array:
+        """Tell whether a point meets the inequalities of the domain; the equations are not tested.
 
-    def _fields(self, recording: build.Recording) -> dict[str, Any]:
-        """Return the snapshot's attributes: the parameters, and what is worked out from them."""
-        return {**self._parameters(), "_dim": self._dim}
+        Shapes: (..., *shape), giving booleans (...).
+        """
+        return jnp.isfinite(point).all()
 
-    def _example_point(self, recording: build.Recording) -> np.ndarray:
-        return example_points.find_example(self, recording.hint)
+    def meets_equations(self, point: Array) -> Array:
+        """Tell whether the manifold's equations hold, up to rounding in single precision.
 
-    def _seeds(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
-        """Yield batches of flat vectors from which to look for points."""
-        return example_points.guess_batches(rng, math.prod(self.shape))
+        Shapes: (..., *shape), giving booleans (...).
+        """
+        gap = self.quick_projection(point) - point
+        return jnp.abs(gap).max() <= NEARNESS * jnp.abs(point).max()
 
-    def _within_bounds(self, point: np.ndarray) -> bool:
-        return True
+    def quick_projection(self, point: Array) -> Array:
+        """Return a point that meets the equations close to `point`, by the cheapest means.
 
-    def _candidates(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
-        """Yield batches of points of the manifold, perhaps empty, from an ever wider search."""
-        geometry = self._snapshot()
-        for seeds in self._seeds(rng):
-            points, inside = map_rows(_settle_seed, geometry, [seeds.reshape(-1, *self.shape)])
-            yield points[inside]
+        It removes rounding error, and need not give the nearest point. By default it does.
+        Shapes: (..., *shape), giving (..., *shape).
+        """
+        geometry = compile_geometry(self)
+        return geometry.projection(geometry.embed(point)) if geometry.codim else point
 
-    def _draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        """Return up to `count` random points, which need not be inside the support."""
-        for points in self._hook("_candidates")(rng):
+    def geodesic_acceleration(self, tangent_vec: Array, base_point: Array) -> Array:
+        """Return x″ = −Γ(v, v) for the geodesic that has x = `base_point` and x′ = `tangent_vec`.
+
+        By default it comes from the derivatives of `inner_product`. The solvers of `exp`, `log`
+        and `parallel_transport` spend most of their time here. It is differentiated, so write it
+        as a quadratic form in `tangent_vec`.
+        Shapes: (..., *shape) twice, giving (..., *shape).
+        """
+        return geodesic_equation.acceleration(compile_geometry(self), base_point, tangent_vec)
+
+    def shortest_geodesic(self, point: Array, base_point: Array) -> tuple[Array, Array]:
+        """Return the velocity of one shortest geodesic, and whether a whole family is as short.
+
+        It is `log`, with an answer on the cut locus too, as means and distances need.
+        Shapes: (..., *shape) twice, giving (..., *shape) and booleans (...).
+        """
+        geometry = compile_geometry(self)
+        if geometry.overrides("log"):
+            return geometry.log(point, base_point), jnp.zeros((), bool)
+        return log_by_shooting.shortest(geometry, point, base_point)
+
+    def log_many(self, points: Array, base_point: Array) -> tuple[Array, Array]:
+        """Return the logs of a stack of points at one base point, and their squared lengths.
+
+        Override it to do the work on `base_point` once. An override may decline a row, by a
+        square that is NaN; `shortest_geodesic` then does that row.
+        Shapes: (..., N, *shape) and (..., *shape), giving (..., N, *shape) and (..., N).
+        """
+        return jax.vmap(compile_geometry(self).log_and_square, (0, None))(points, base_point)
+
+    def log_area_density(self, point: Array) -> Array:
+        """Return the logarithm of `area_density`, which does not overflow in many dimensions.
+
+        Shapes: (..., *shape), giving (...).
+        """
+        geometry = compile_geometry(self)
+        if geometry.overrides("area_density"):
+            return jnp.log(geometry.area_density(point))
+        return frames.log_area_density(geometry, point)
+
+    # These run in Python, as they are written.
+
+    @follows(*DOMAIN)
+    def draw_points(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """Return about `count` random points, of shape (N, *shape), for `random_point`.
+
+        Any that do not belong are dropped. By default they are `candidate_points`.
+        """
+        for points in candidate_points(self, rng):
             if len(points):
                 return points[:count]
         raise example_points.no_point_found(self)
 
-    def _why_not_on(self, point: np.ndarray) -> str:
-        """End the sentence that refuses `point`."""
-        return "`belongs` is false there. Check the point, or move it there with `projection`."
+    def trial_points(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
+        """Yield batches of flat vectors, of shape (N, size), from which to look for points."""
+        return example_points.guess_batches(rng, math.prod(self.shape))
 
-    def _ambient_shape(self: Any) -> tuple[int, ...]:
-        program = self._programs.get("embed")
-        return self.shape if program is None else program.structure.shape
+    @follows(*DOMAIN)
+    def candidate_points(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
+        """Yield batches of points, perhaps empty, from an ever wider search. Chains start there."""
+        geometry = compile_geometry(self)
+        for trials in self.trial_points(rng):
+            points, inside = map_rows(_project, geometry, [trials.reshape(-1, *self.shape)])
+            yield points[inside]
 
-    # On either.
-
-    def _hook(self, name: str) -> Any:
-        """Return a hook, passing over one that a subclass's metric or constraint has outdated."""
-        if "_layout" in vars(self):
-            return getattr(self, name)
-        provider = resolve(self, name)
-        assert provider is not None
-        return provider.positional(name)
-
-    def _is_users(self: Any, name: str) -> bool:
-        if "_layout" in vars(self):
-            replacement = self._layout.replaced.get(name)
-            return name in self._programs or build.stands_for_users(replacement)
-        provider = resolve(self, name)
-        return provider is not None and provider.is_users
-
-    def _has_closed_form(self, name: str) -> bool:
-        return self._is_users(name) or not getattr(self._hook(name), "is_solver", False)
-
-    def _traits(self) -> Traits:
-        return Traits()
-
-    def _rough_mean(self, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Return, in NumPy, where to start the search for a mean. It may be off the manifold."""
+    def rough_mean(self, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Return where to start the search for a mean. It may be off the manifold."""
         return np.tensordot(weights, points, 1)
 
-    @property
-    def _embeds_isometrically(self) -> bool:
-        """Whether lengths on the manifold are Euclidean lengths of the embedded curves."""
-        return bool(self._hook("_traits")().embeds_isometrically)
+    def why_not_on(self, point: np.ndarray) -> str:
+        """Return the end of the sentence that refuses a point which does not belong."""
+        return "`belongs` is false there. Check the point, or move it there with `projection`."
 
-    @property
-    def _size(self) -> int:
-        return math.prod(self.shape)
+    @follows("inner_product", "to_coords")
+    def sampling_coordinates(self) -> SamplingCoordinates:
+        """Return the coordinates in which the sampler moves; by default a point's entries."""
+        return AmbientCoordinates()
 
-    # On a snapshot, in JAX, for one point.
+    def moving_frame(self) -> MovingFrame:
+        """Return the frame that a diffusion's paths carry; by default one made of `frame`."""
+        return MovingFrame()
 
-    def _inside(self, point: Any) -> Any:
-        """Tell whether the inequalities that the library knows of hold."""
-        return jnp.isfinite(point).all()
+    def block_update(self) -> BlockUpdate:
+        """Return how the Gibbs sampler moves a block; by default by a step along its curve."""
+        return CurveWalk()
 
-    def _contains(self: Any, point: Any) -> Any:
-        """Tell whether a point that meets the equations is in the domain."""
-        inside = self._inside(point)
-        return inside & self.belongs(point) if self._is_users("belongs") else inside
+    # Only a class that is written in JAX is asked for these.
 
-    def _is_near(self: Any, point: Any) -> Any:
-        """Tell whether the equations hold, up to rounding in single precision."""
-        return jnp.abs(self._settle(point) - point).max() <= NEARNESS * jnp.abs(point).max()
+    def precompute(self, builder: Builder) -> None:
+        """Add to `builder.attributes` what takes work to find, each time the manifold changes."""
 
-    def _settle(self: Any, point: Any) -> Any:
-        """Return a point of the manifold close to `point`, by the cheapest means; or NaN."""
-        return point if self._dim == self._size else self.projection(self.embed(point))
-
-    def _acceleration(self, point: Any, velocity: Any) -> Any:
-        """Return the second derivative of the geodesic, a quadratic form in `velocity`."""
-        return geodesic_equation.acceleration(self, point, velocity)
-
-    def _shortest(self: Any, point: Any, base_point: Any) -> tuple[Any, Any]:
-        """Return the velocity of a shortest geodesic, and whether a whole family is as short."""
-        if self._has_closed_form("log"):
-            return self.log(point, base_point), jnp.zeros((), bool)
-        return log_by_shooting.shortest(self, point, base_point)
-
-    def _log_and_square(self: Any, point: Any, base_point: Any) -> tuple[Any, Any]:
-        """Return the velocity of a shortest geodesic, and its squared length."""
-        log = jnp.where(jnp.all(point == base_point), 0.0, self._shortest(point, base_point)[0])
-        return log, self.inner_product(log, log, base_point)
-
-    def _quick_logs(self, points: Any, base_point: Any) -> tuple[Any, Any]:
-        """Return `_log_and_square` for a stack. A shortcut may decline a row, by a NaN square."""
-        return jax.vmap(self._log_and_square, (0, None))(points, base_point)
-
-    def _factors(self) -> list[Any]:
-        """Return the geometries whose Riemannian product this is, in the order of its entries."""
-        return [self]
-
-    def _moving_frame(self) -> MovingFrame:
-        """Return the frame that a diffusion's paths carry."""
-        return MovingFrame(self)
-
-    def _log_area_density(self: Any, point: Any) -> Any:
-        if self._is_users("area_density"):
-            return jnp.log(self.area_density(point))
-        return frames.log_area_density(self, point)
-
-    def _units(self: Any, point: Any) -> Any:
-        """Return the length in the metric of a unit change in each entry of a point."""
-        axes = frames.tangent_parts(self, point)
-        return jnp.sqrt(jnp.abs(jax.vmap(lambda a: self.inner_product(a, a, point))(axes)))
-
-    def _chord_squared(self: Any, chord: Any, point: Any) -> Any:
-        """Return the squared length of a chord, by the metric along its tangent part."""
-        tangent = self.to_tangent(chord, point)
-        squared = self.inner_product(tangent, tangent, point)
-        if self._dim == self._size:
-            return squared
-        whole = jnp.sum(chord**2)
-        return squared * whole / jnp.where(whole > 0, jnp.sum(tangent**2), 1.0)
-
-    def _cometric(self: Any, point: Any) -> Any:
-        """Return the inverse metric on flat vectors, extended to be positive off the tangents."""
-        frame = self.frame(point).reshape(self._dim, -1)
-        inverse = dense.matmul(frame.T, frame)
-        if self._dim == self._size:
-            return inverse
-        normal = jnp.eye(self._size) - frames.tangent_parts(self, point).reshape(self._size, -1)
-        return inverse + jnp.trace(inverse) / self._dim * dense.matmul(normal.T, normal)
-
-    # The sampler sees every geometry as the zeros of `_residual`, in flat working coordinates.
-
-    @property
-    def _codim(self) -> int:
-        return self._working_size - self._dim
-
-    @property
-    def _working_size(self) -> int:
-        return self._size
-
-    @property
-    def _conditions_ambient_law(self) -> bool:
-        """Whether `_residual` is the user's constraint, so that the co-area measure has a sense."""
-        return False
-
-    def _to_working(self, point: Any) -> Any:
-        return point.ravel()
-
-    def _from_working(self, position: Any) -> Any:
-        return position.reshape(self.shape)
-
-    def _residual(self: Any, position: Any) -> Any:
-        if not self._codim:
-            return jnp.zeros(0)
-        point = self._from_working(position)
-        foot = self._settle(point)
-        return (point - foot - self.to_tangent(point - foot, foot)).ravel()
-
-    def _residual_jacobian(self: Any, position: Any) -> Any:
-        """Return the derivative of `_residual` at a point of the manifold."""
-        if not self._codim:
-            return jnp.zeros((0, self._working_size))
-        tangent = frames.tangent_parts(self, self._from_working(position))
-        return jnp.eye(self._size) - tangent.reshape(self._size, -1).T
-
-    def _row_scale(self, position: Any) -> Any:
-        """Return the usual lengths of the rows of `_residual_jacobian`."""
-        return 1.0
-
-    def _normal_space(self, position: Any) -> RowSpace:
-        return row_space(self._residual_jacobian(position), self._codim, self._row_scale(position))
-
-    def _log_volume(self, position: Any) -> Any:
-        """Return the log of Riemannian volume per unit of Euclidean area in working coordinates."""
-        return frames.log_working_volume(self, position)
-
-    # The Gibbs sampler moves blocks of units: coordinates, or an additive fibre's observations.
-
-    def _observation_shape(self) -> tuple[int, ...] | None:
-        """Return the shape of an observation, if constraint and support take each by itself."""
-        return None
-
-    @solver
-    def _block_move(
-        self, units: Any, block: Any, rng_state: Any, step: Any
-    ) -> curve_walk.BlockMove:
-        """Propose new values for `units[block]`, reversibly for the flat conditional law."""
-        return block_update.general_move(self, units, block, rng_state, step)
+    def example_point(self, builder: Builder) -> np.ndarray:
+        """Return a point at which to trace what a subclass or a metric writes in NumPy."""
+        return find_example(self, builder.hint)
 
 
-def _settle_seed(geometry: Any, seed: Any) -> tuple[Any, Any]:
-    point = geometry._settle(seed)
-    return point, geometry._contains(point) & jnp.isfinite(
-        geometry._log_volume(geometry._to_working(point))
-    )
+def _project(geometry: CompiledGeometry, trial: jax.Array) -> tuple[jax.Array, jax.Array]:
+    point = geometry.quick_projection(trial)
+    volume = log_volume(geometry, coordinates_of(geometry).from_point(point))
+    return point, geometry.contains(point) & jnp.isfinite(volume)

@@ -1,15 +1,19 @@
 """`Manifold`: the interface that every algorithm sees, derived from an inner product."""
 
+import copy
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
 
 from riemstat._validation import Seed, as_count, as_generator, require_memory
 from riemstat.errors import InputError
-from riemstat.geometry._compile.resolution import default, placeholder, resolve, solver
+from riemstat.geometry._compile.base import checked_metric, not_initialized
+from riemstat.geometry._compile.resolution import Resolution
+from riemstat.geometry._compile.state import replace_metric, state_of, update_state
+from riemstat.geometry.compiler import compile_geometry, draw_points, held_metric, nan_outside
 from riemstat.geometry.derived import (
     curvature,
     example_points,
@@ -17,9 +21,11 @@ from riemstat.geometry.derived import (
     geodesic_equation,
     log_by_shooting,
 )
+from riemstat.geometry.frozen import binding_of
 from riemstat.geometry.hooks import Hooks
-
-Array = Any  # a NumPy array for callers; a traced one inside a method
+from riemstat.geometry.markers import abstract, iterative, markers_of
+from riemstat.geometry.metric import Metric
+from riemstat.geometry.signatures import Array
 
 
 def as_shape(shape: int | Sequence[int]) -> tuple[int, ...]:
@@ -30,13 +36,42 @@ def as_shape(shape: int | Sequence[int]) -> tuple[int, ...]:
     return tuple(as_count(length, "shape") for length in lengths)
 
 
-class Manifold(Hooks):
+def describe(manifold: "Manifold", arguments: object) -> str:
+    """Return a manifold's `repr` from its constructor's arguments, and any metric that it holds."""
+    text, metric = f"{type(manifold).__name__}({arguments})", held_metric(manifold)
+    return text if metric is None else f"{text}.with_metric({metric!r})"
+
+
+class _MetricOf(Metric):
+    """The metric of a manifold whose class writes `inner_product` itself."""
+
+    def __init__(self, manifold: "Manifold") -> None:
+        self.manifold = manifold
+
+    def __repr__(self) -> str:
+        return f"{self.manifold!r}.metric"
+
+    def inner_product(self, a: Array, b: Array, base_point: Array) -> Array:
+        return self.manifold.inner_product(a, b, base_point)
+
+
+class _HeldMetric:
+    """The manifold's `Metric`. To swap it, use `with_metric`."""
+
+    # With no `__set__`, a subclass may keep an attribute of its own under this name.
+    def __get__(self, manifold: "Manifold | None", kind: type | None = None) -> Metric:
+        if manifold is None:
+            return self  # type: ignore[return-value]
+        return held_metric(manifold) or _MetricOf(manifold)
+
+
+class Manifold(Hooks, jax=True):
     """A Riemannian manifold. Subclass it and write `inner_product`; the rest is derived.
 
     Write each method for one point, in NumPy. Callers get broadcasting over leading axes, input
     checks and compilation. Override `belongs` to restrict the domain, and any other method whose
     closed form you know. If `dim` is less than the size of a point, write `to_tangent` and
-    `projection` too, or subclass `LevelSet`.
+    `projection` too, or subclass `LevelSet`. The manual's "Extending riemstat" lists the hooks.
 
     Parameters
     ----------
@@ -44,6 +79,8 @@ class Manifold(Hooks):
         Intrinsic dimension.
     shape : int or tuple of int, optional
         Shape of one point, ``(dim,)`` by default.
+    metric : Metric, optional
+        An object to use in place of an `inner_product` method.
 
     Examples
     --------
@@ -57,41 +94,79 @@ class Manifold(Hooks):
     array([0., 3.])
     """
 
-    def __init__(self, dim: int, shape: int | Sequence[int] | None = None) -> None:
-        self._dim = as_count(dim, "dim")
+    metric = _HeldMetric()
+
+    def __init__(
+        self, dim: int, shape: int | Sequence[int] | None = None, *, metric: Metric | None = None
+    ) -> None:
+        update_state(self, dim=as_count(dim, "dim"))
         self.shape = as_shape(dim if shape is None else shape)
-        name = type(self).__name__
-        if self._dim > self._size:
+        name, size = type(self).__name__, math.prod(self.shape)
+        if dim > size:
             raise InputError(
                 f"`dim` is {dim}, but a point of shape {self.shape} has fewer entries."
             )
-        if resolve(self, "inner_product") is None:
-            raise InputError(f"{name} must define `inner_product(self, a, b, base_point)`.")
-        if self._dim < self._size:
-            for method in ("to_tangent", "projection"):
-                if (
-                    getattr(resolve(self, method), "function", None)
-                    is vars(Manifold)[method].__func__
-                ):
-                    raise InputError(
-                        f"{name} has dimension {dim} and points of {self._size} entries, so it "
-                        f"must define `{method}` too. If an equation defines it, use LevelSet."
-                    )
-
-    def __getattr__(self, name: str) -> Any:
-        if name in ("shape", "_dim"):
-            raise InputError(f"{type(self).__name__}.__init__ must call `super().__init__(...)`.")
-        return object.__getattribute__(self, name)
+        if metric is not None:
+            update_state(self, metric=checked_metric(self, metric))
+        resolution = Resolution(self)
+        if resolution.get("inner_product") is None:
+            raise InputError(
+                f"{name} must define `inner_product(self, a, b, base_point)`, or be given a "
+                "`metric`."
+            )
+        for method in ("to_tangent", "projection") if dim < size else ():
+            if not resolution.overrides(method):
+                raise InputError(
+                    f"{name} has dimension {dim} and points of {size} entries, so it must define "
+                    f"`{method}` too. If an equation defines it, use LevelSet."
+                )
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}(shape={self.shape})"
+        return describe(self, f"shape={self.shape}")
 
     @property
     def dim(self) -> int:
         """The intrinsic dimension."""
-        return self._dim
+        if binding := binding_of(self):
+            return binding.geometry.dim
+        if "shape" not in vars(self):
+            raise not_initialized(self)
+        return state_of(self).dim or compile_geometry(self).dim
 
-    @placeholder
+    def with_metric(self, metric: Metric | str) -> Self:
+        """Return the same points under another metric, and leave this manifold as it is.
+
+        Closed forms and declared properties of the old metric fall away. The new manifold holds
+        `metric` itself, not a copy, and so follows changes of its attributes.
+
+        Parameters
+        ----------
+        metric : Metric, or the name of one that this manifold knows
+
+        Examples
+        --------
+        >>> import riemstat as rs
+        >>> class Doubled(rs.Metric):
+        ...     def inner_product(self, a, b, base_point):
+        ...         return 4 * a @ b
+        >>> float(rs.Euclidean(2).with_metric(Doubled()).norm([3, 4], [0, 0]))
+        10.0
+        """
+        other = copy.copy(self)
+        replace_metric(other, checked_metric(self, metric))
+        return other
+
+    def as_metric(self, metric: object) -> Metric:
+        """Return the `Metric` that an argument stands for. Override it to know metrics by name."""
+        if not isinstance(metric, Metric):
+            raise InputError(
+                f"`metric` must be an instance of a subclass of rs.Metric, not {metric!r}."
+            )
+        if markers_of(type(metric).inner_product).is_abstract:
+            raise InputError(f"{type(metric).__name__} must define `inner_product`.")
+        return metric
+
+    @abstract
     def inner_product(self, a: Array, b: Array, base_point: Array) -> Array:
         """Return the inner product of two tangent vectors: the metric.
 
@@ -106,16 +181,16 @@ class Manifold(Hooks):
         """
         return curvature.root(self.inner_product(vector, vector, base_point))
 
-    @solver
+    @iterative
     def exp(self, tangent_vec: Array, base_point: Array) -> Array:
         """Return the end of the geodesic that leaves `base_point` with velocity `tangent_vec`.
 
         By default the geodesic equation is solved, to a relative error near 1e-12.
         Shapes: (..., *shape) twice, giving (..., *shape).
         """
-        return geodesic_equation.exp(self, tangent_vec, base_point)
+        return geodesic_equation.exp(compile_geometry(self), tangent_vec, base_point)
 
-    @solver
+    @iterative
     def log(self, point: Array, base_point: Array) -> Array:
         """Return the velocity of the shortest geodesic from `base_point` to `point`.
 
@@ -123,7 +198,11 @@ class Manifold(Hooks):
         tie, one is returned; where a whole family does, `CutLocusError` is raised.
         Shapes: (..., *shape) twice, giving (..., *shape).
         """
-        velocity, is_cut = log_by_shooting.shortest(self, point, base_point)
+        geometry = compile_geometry(self)
+        if geometry.overrides("shortest_geodesic"):
+            velocity, is_cut = geometry.shortest_geodesic(point, base_point)
+        else:
+            velocity, is_cut = log_by_shooting.shortest(geometry, point, base_point)
         return jnp.where(is_cut, jnp.nan, velocity)
 
     def dist(self, point_a: Array, point_b: Array) -> Array:
@@ -138,9 +217,9 @@ class Manifold(Hooks):
 
         Shapes: (..., *shape) twice, giving (...).
         """
-        if self._is_users("dist"):
+        if (geometry := compile_geometry(self)).overrides("dist"):
             return self.dist(point_a, point_b) ** 2
-        return curvature.squared_dist(self, point_a, point_b)
+        return curvature.squared_dist(geometry, point_a, point_b)
 
     def geodesic(self, start: Array, end: Array, *, t: Array) -> Array:
         """Return the point of the shortest geodesic that is `start` at t = 0 and `end` at t = 1.
@@ -149,7 +228,7 @@ class Manifold(Hooks):
         """
         return self.exp(t * self.log(end, start), start)
 
-    @solver
+    @iterative
     def parallel_transport(
         self, tangent_vec: Array, base_point: Array, *, end_point: Array
     ) -> Array:
@@ -157,9 +236,8 @@ class Manifold(Hooks):
 
         Shapes: (..., *shape) three times, giving (..., *shape).
         """
-        carried = geodesic_equation.transport(
-            self, tangent_vec, base_point, self.log(end_point, base_point)
-        )
+        geometry, velocity = compile_geometry(self), self.log(end_point, base_point)
+        carried = geodesic_equation.transport(geometry, tangent_vec, base_point, velocity)
         return self.to_tangent(carried, end_point)
 
     def frame(self, base_point: Array) -> Array:
@@ -167,14 +245,61 @@ class Manifold(Hooks):
 
         Shapes: (..., *shape), giving (..., dim, *shape).
         """
-        return frames.orthonormal_frame(self, base_point)
+        return frames.orthonormal_frame(compile_geometry(self), base_point)
+
+    def to_frame_coords(self, tangent_vec: Array, base_point: Array) -> Array:
+        """Return the coordinates cᵢ = ⟨eᵢ, v⟩ of a tangent vector, where the eᵢ are `frame`.
+
+        Inner products of tangent vectors are dot products of these.
+        Shapes: (..., *shape) twice, giving (..., dim).
+        """
+        frame = self.frame(base_point)
+        return frames.coordinates(compile_geometry(self), tangent_vec, frame, base_point)
+
+    def from_frame_coords(self, coords: Array, base_point: Array) -> Array:
+        """Return the tangent vector Σ cᵢ eᵢ, where the eᵢ are `frame`.
+
+        Shapes: (..., dim) and (..., *shape), giving (..., *shape).
+        """
+        return frames.combine(coords, self.frame(base_point))
+
+    def riemannian_gradient(self, euclidean_gradient: Array, base_point: Array) -> Array:
+        """Return the tangent vector g with ⟨g, v⟩ = Σ ∇f · v for every tangent v.
+
+        Here ∇f holds the derivatives of a function by the entries of a point. In a frame,
+        g = Σ (∇f · eᵢ) eᵢ (Absil, Mahony and Sepulchre, "Optimization Algorithms on Matrix
+        Manifolds", section 3.6).
+        Shapes: (..., *shape) twice, giving (..., *shape).
+
+        Examples
+        --------
+        >>> import riemstat as rs
+        >>> rs.Sphere(2).riemannian_gradient([1, 2, 3], [0, 0, 1])
+        array([1., 2., 0.])
+        """
+        if compile_geometry(self).properties.has_ambient_metric:
+            return self.to_tangent(euclidean_gradient, base_point)
+        frame = self.frame(base_point)
+        slopes = jnp.sum((frame * euclidean_gradient).reshape(len(frame), -1), axis=1)
+        return frames.combine(slopes, frame)
+
+    def retraction(self, tangent_vec: Array, base_point: Array) -> Array:
+        """Return a point that is `exp` to first order in `tangent_vec`, by cheap means.
+
+        By default it is `exp` if that has a closed form, and otherwise `quick_projection` of
+        `base_point + tangent_vec`.
+        Shapes: (..., *shape) twice, giving (..., *shape).
+        """
+        if compile_geometry(self).has_closed_form("exp"):
+            return self.exp(tangent_vec, base_point)
+        return self.quick_projection(base_point + tangent_vec)
 
     def projection(self, point: Array) -> Array:
         """Return the point of the manifold whose `embed` is nearest to an ambient vector.
 
         Shapes: (..., *ambient shape), giving (..., *shape).
         """
-        return jnp.where(self._contains(point), point, jnp.nan)
+        return nan_outside(self, point)
 
     def to_tangent(self, vector: Array, base_point: Array) -> Array:
         """Return the tangent part of a vector.
@@ -188,9 +313,8 @@ class Manifold(Hooks):
 
         Shapes: (..., *shape), giving booleans (...).
         """
-        return jnp.isfinite(point).all() & self._is_near(point) & self._inside(point)
+        return jnp.isfinite(point).all() & self.meets_equations(point) & self.in_domain(point)
 
-    @default
     def embed(self, point: Array) -> Array:
         """Return the point as a vector of the ambient space; by default, unchanged.
 
@@ -203,35 +327,43 @@ class Manifold(Hooks):
 
         Shapes: (..., *shape), giving (..., dim).
         """
-        return frames.last_entries(self, point)
+        return frames.last_entries(compile_geometry(self), point)
 
     def area_density(self, point: Array) -> Array:
         """Return the Riemannian volume per unit of volume in the chart of `to_coords`.
 
         Shapes: (..., *shape), giving (...).
         """
-        return jnp.exp(frames.log_area_density(self, point))
+        if (geometry := compile_geometry(self)).overrides("log_area_density"):
+            return jnp.exp(geometry.log_area_density(point))
+        return jnp.exp(frames.log_area_density(geometry, point))
 
     def exp_jacobian(self, tangent_vec: Array, base_point: Array) -> Array:
         """Return the volume density of `exp` in normal coordinates, which is 1 in flat space.
 
         Shapes: (..., *shape) twice, giving (...).
         """
-        return curvature.exp_jacobian(self, tangent_vec, base_point)
+        if (geometry := compile_geometry(self)).properties.is_flat:
+            return jnp.ones(())
+        return curvature.exp_jacobian(geometry, tangent_vec, base_point)
 
     def scalar_curvature(self, point: Array) -> Array:
         """Return the scalar curvature, which is 2 on the unit 2-sphere.
 
         Shapes: (..., *shape), giving (...).
         """
-        return curvature.scalar_curvature(self, point)
+        if (geometry := compile_geometry(self)).properties.is_flat:
+            return jnp.zeros(())
+        return curvature.scalar_curvature(geometry, point)
 
     def dist_hessian(self, point: Array, base_point: Array) -> Array:
         """Return the Hessian of x -> dist(x, point)² / 2 at `base_point`, in `frame(base_point)`.
 
         Shapes: (..., *shape) twice, giving (..., dim, dim).
         """
-        return curvature.dist_hessian(self, point, base_point)
+        if (geometry := compile_geometry(self)).properties.is_flat:
+            return jnp.eye(geometry.dim)
+        return curvature.dist_hessian(geometry, point, base_point)
 
     def random_point(self, n: int | None = None, *, rng: Seed = None) -> np.ndarray:
         """Return random points.
@@ -254,15 +386,10 @@ class Manifold(Hooks):
         points, misses = [np.empty((0, *self.shape))], 0
         missing = count
         while missing:
-            batch = self._hook("_draw")(generator, missing << misses)
-            if self._is_restricted():
-                batch = batch[self.belongs(batch)]
+            batch = draw_points(self, generator, missing << misses)
             misses += not len(batch)
             if missing << misses > max(1e6, 4 * count):
                 raise example_points.no_point_found(self)
             points.append(batch[:missing])
             missing -= len(points[-1])
         return np.concatenate(points)[0 if n is None else slice(None)]
-
-    def _is_restricted(self) -> bool:
-        return self._is_users("belongs") or self._is_users("support")

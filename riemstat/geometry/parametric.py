@@ -1,24 +1,24 @@
 """`ParametricSurface`: the image of a map, worked with in its parameters."""
 
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping
 
 import jax.numpy as jnp
 import numpy as np
 
 from riemstat._validation import as_count, as_float_array
 from riemstat.errors import InputError
-from riemstat.geometry._compile.build import Recording
-from riemstat.geometry._compile.public_method import given_functions
-from riemstat.geometry._compile.resolution import placeholder, resolve, solver
+from riemstat.geometry._compile.example import find_example
+from riemstat.geometry._compile.state import update_state
+from riemstat.geometry.compiler import Builder, compile_geometry, given_functions, overrides
 from riemstat.geometry.derived import frames, parameter_search
-from riemstat.geometry.hooks import Traits
-from riemstat.geometry.manifold import Array, Manifold
+from riemstat.geometry.manifold import Manifold
+from riemstat.geometry.markers import abstract, iterative
+from riemstat.geometry.signatures import Array
 
 _TRIALS = 256  # parameters at which `projection` looks before it descends
 
 
-def as_bounds(bounds: Any, dim: int) -> np.ndarray:
+def as_bounds(bounds: Array, dim: int) -> np.ndarray:
     """Return one (low, high) row for each parameter; None stands for no limit."""
     if bounds is None:
         return np.tile([-np.inf, np.inf], (dim, 1))
@@ -37,7 +37,7 @@ def as_bounds(bounds: Any, dim: int) -> np.ndarray:
     return array
 
 
-class ParametricSurface(Manifold):
+class ParametricSurface(Manifold, jax=True):
     """A surface given by a map from parameters to vectors, with the metric that it induces.
 
     Points are parameters, of shape (dim,). Two parameters with one image, such as the angles 0
@@ -60,21 +60,18 @@ class ParametricSurface(Manifold):
     3.0
     """
 
-    _takes_functions = True
-    _shaped_by = "embed"
-    _least_confirmations = 0  # descents that must agree, at full rank, on a `projection`
-    _trials: Any
+    embeds_isometrically = True
 
     def __init__(
-        self, embed: Callable[..., Any] | None = None, *, dim: int, bounds: Any = None
+        self, embed: Callable[..., Array] | None = None, *, dim: int, bounds: Array = None
     ) -> None:
-        self._given = given_functions(embed=embed)
+        update_state(self, given=given_functions(embed=embed), given_to=ParametricSurface)
         self.bounds = as_bounds(bounds, as_count(dim, "dim"))
         super().__init__(dim)
-        if getattr(resolve(self, "embed"), "function", None) is vars(Manifold)["embed"].__func__:
+        if not overrides(self, "embed"):
             raise InputError("A ParametricSurface needs `embed`: pass one, or write the method.")
 
-    @placeholder
+    @abstract
     def embed(self, point: Array) -> Array:
         """Return the vector that these parameters stand for.
 
@@ -83,55 +80,62 @@ class ParametricSurface(Manifold):
         raise NotImplementedError
 
     def inner_product(self, a: Array, b: Array, base_point: Array) -> Array:
-        images = frames.pushed(self._image, base_point, jnp.stack([a, b]))
+        """Return (J a)' (J b), with J the derivative of `whitened_embed`."""
+        images = frames.pushed(self.whitened_embed, base_point, jnp.stack([a, b]))
         return jnp.sum(images[0] * images[1])
 
-    @solver
+    @iterative
     def projection(self, point: Array) -> Array:
-        return parameter_search.nearest(self, self._whiten(point))
+        return parameter_search.nearest(compile_geometry(self), self.whiten_ambient(point))
 
-    def _whiten(self, vector: Any) -> Any:
-        """Return an ambient vector in flat coordinates in which lengths are Euclidean."""
+    def whiten_ambient(self, vector: Array) -> Array:
+        """Apply the linear map after which lengths of ambient vectors are Euclidean.
+
+        By default it only flattens them.
+        Shapes: (..., *ambient shape), giving (..., ambient size).
+        """
         return vector.ravel()
 
-    def _image(self, point: Any) -> Any:
-        return self._whiten(self.embed(point))
+    def whitened_embed(self, point: Array) -> Array:
+        """Return `whiten_ambient` of `embed`.
 
-    def _inside(self, point: Any) -> Any:
+        Shapes: (..., dim), giving (..., ambient size).
+        """
+        return self.whiten_ambient(self.embed(point))
+
+    def in_domain(self, point: Array) -> Array:
         within = (point >= self.bounds[:, 0]) & (point <= self.bounds[:, 1])
         return jnp.all(within & jnp.isfinite(point))
 
-    def _within_bounds(self, point: np.ndarray) -> bool:
+    def trial_points(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
         low, high = as_bounds(self.bounds, self.dim).T
-        return bool(np.all((low < point) & (point < high)))
-
-    def _seeds(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
-        low, high = as_bounds(self.bounds, self.dim).T
-        for seeds in super()._seeds(rng):
+        for trials in super().trial_points(rng):
             with np.errstate(invalid="ignore"):
-                between = low + (high - low) * rng.uniform(size=seeds.shape)
-            seeds = np.where(np.isfinite(high), high - np.abs(seeds), seeds)
-            seeds = np.where(
-                np.isfinite(low), low + np.abs(seeds - np.where(np.isfinite(high), high, 0)), seeds
+                between = low + (high - low) * rng.uniform(size=trials.shape)
+            trials = np.where(np.isfinite(high), high - np.abs(trials), trials)
+            trials = np.where(
+                np.isfinite(low),
+                low + np.abs(trials - np.where(np.isfinite(high), high, 0)),
+                trials,
             )
-            yield np.where(np.isfinite(between), between, seeds)
+            yield np.where(np.isfinite(between), between, trials)
 
-    def _fields(self, recording: Recording) -> dict[str, Any]:
-        trials = np.concatenate(list(self._seeds(np.random.default_rng(0))))
-        chosen = np.concatenate([trials[:64], trials[152 : 152 + _TRIALS - 64]])
-        return {
-            **super()._fields(recording),
-            "bounds": as_bounds(self.bounds, self.dim),
-            "_trials": chosen,
-        }
+    def parameters(self) -> Mapping[str, object]:
+        # The second is how many descents must agree, at full rank, on a `projection`.
+        return {"bounds": as_bounds(self.bounds, self.dim), "least_confirmations": 0}
 
-    def _traits(self) -> Traits:
-        return Traits(embeds_isometrically=True)
+    def precompute(self, builder: Builder) -> None:
+        trials = np.concatenate(list(self.trial_points(np.random.default_rng(0))))
+        builder.attributes["trials"] = np.concatenate([trials[:64], trials[152 : 88 + _TRIALS]])
 
-    def _why_not_on(self, point: np.ndarray) -> str:
+    def example_point(self, builder: Builder) -> np.ndarray:
+        low, high = as_bounds(self.bounds, self.dim).T
+        return find_example(self, builder.hint, lambda x: bool(np.all((low < x) & (x < high))))
+
+    def why_not_on(self, point: np.ndarray) -> str:
         low, high = as_bounds(self.bounds, self.dim).T
         for at in np.flatnonzero((point < low) | (point > high)):
             return (
                 f"parameter {at} is {point[at]:g}, outside its bounds ({low[at]:g}, {high[at]:g})."
             )
-        return super()._why_not_on(point)
+        return super().why_not_on(point)

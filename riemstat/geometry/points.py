@@ -1,24 +1,22 @@
 """Taking a collection of points from the user."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
 from riemstat._engine.compiling.batching import map_rows
 from riemstat._validation import as_float_array, first_true, name_row, require_finite
 from riemstat.errors import InputError
-from riemstat.geometry._compile.faults import clean_point, off_manifold
-from riemstat.geometry.level_set import LevelSet
+from riemstat.geometry.compiled import CompiledGeometry
+from riemstat.geometry.compiler import clean_point, compile_geometry, off_manifold, overrides
 from riemstat.geometry.manifold import Manifold
 
 
-def is_geomstats_space(thing: Any) -> bool:
+def is_geomstats_space(thing: object) -> bool:
     """Tell whether this is one of geomstats' manifolds, without importing geomstats."""
     return any(kind.__module__ == "geomstats.geometry.manifold" for kind in type(thing).__mro__)
 
 
-def require_manifold(manifold: Any) -> None:
+def require_manifold(manifold: object) -> None:
     """Refuse anything but an instance of `Manifold`."""
     if is_geomstats_space(manifold):
         raise InputError(
@@ -26,15 +24,15 @@ def require_manifold(manifold: Any) -> None:
             "`rs.from_geomstats(space)`."
         )
     if not isinstance(manifold, Manifold):
-        is_class = isinstance(manifold, type)
-        found = f"the class {manifold.__name__}" if is_class else f"a {type(manifold).__name__}"
+        kind = type(manifold).__name__
+        found = f"the class {manifold.__name__}" if isinstance(manifold, type) else f"a {kind}"
         raise InputError(
             f"`manifold` must be an instance of riemstat's Manifold, such as rs.Sphere(2), but is "
             f"{found}."
         )
 
 
-def as_points(manifold: Manifold, points: Any, name: str = "points") -> np.ndarray:
+def as_points(manifold: Manifold, points: object, name: str = "points") -> np.ndarray:
     """Return a new array of shape (N, *shape), N > 0, with rounding off the manifold removed."""
     require_manifold(manifold)
     array, shape = as_float_array(points, name), manifold.shape
@@ -51,8 +49,8 @@ def as_points(manifold: Manifold, points: Any, name: str = "points") -> np.ndarr
         )
     require_finite(array, name, len(shape))
     rows = array.reshape(-1, *shape)
-    geometry = manifold._snapshot(rows[0])
-    at_once = not geometry._codim and not geometry._programs  # there is nothing to solve
+    geometry = compile_geometry(manifold, rows[0])
+    at_once = not (geometry.codim or geometry.has_traced_methods)  # there is nothing to solve
     cleaned, good = map_rows(
         _clean_all if at_once else clean_point, geometry, [rows], at_once=at_once
     )
@@ -64,12 +62,12 @@ def as_points(manifold: Manifold, points: Any, name: str = "points") -> np.ndarr
 
 def embed_rows(manifold: Manifold | None, rows: np.ndarray) -> np.ndarray:
     """Return flattened points in ambient space; the very array `rows` if they are already there."""
-    # A level set lies in its own coordinates. Asking it would round them, and can compile for long.
-    if manifold is None or (isinstance(manifold, LevelSet) and not manifold._is_users("embed")):
+    # Asking for the default `embed` would round the points, and can compile for long.
+    if manifold is None or not overrides(manifold, "embed"):
         return rows
     embedded = np.reshape(manifold.embed(rows.reshape(-1, *manifold.shape)), (len(rows), -1))
     return rows if np.array_equal(embedded, rows) else embedded
 
 
-def _clean_all(geometry: Any, points: Any) -> tuple[Any, Any]:
+def _clean_all(geometry: CompiledGeometry, points: jax.Array) -> tuple[jax.Array, jax.Array]:
     return jax.vmap(lambda point: clean_point(geometry, point))(points)

@@ -2,9 +2,9 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Iterable, Iterator, Sequence
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
@@ -13,12 +13,21 @@ from riemstat._engine.tracing import autograd_bridge
 from riemstat._engine.tracing.traced_array import TracedArray, holds_traced, unwrap, wrap
 from riemstat._validation import as_float_array
 from riemstat.errors import InputError
-from riemstat.geometry._compile.build import Recording
-from riemstat.geometry.hooks import Traits
-from riemstat.geometry.manifold import Array, Manifold
+from riemstat.geometry.compiled import CompiledGeometry
+from riemstat.geometry.compiler import (
+    Builder,
+    candidate_points,
+    compile_geometry,
+    overrides,
+    properties_of,
+)
+from riemstat.geometry.manifold import Manifold, describe
+from riemstat.geometry.markers import forwarded
+from riemstat.geometry.sampling_coordinates import SamplingCoordinates, coordinates_of, log_volume
+from riemstat.geometry.signatures import Array
 
 
-def _cut(array: Any, shapes: Sequence[tuple[int, ...]]) -> tuple[Any, ...]:
+def _cut(array: Array, shapes: Sequence[tuple[int, ...]]) -> tuple[Array, ...]:
     ends = list(itertools.accumulate(map(math.prod, shapes), initial=0))
     return tuple(
         array[..., start:stop].reshape(array.shape[:-1] + shape)
@@ -26,11 +35,21 @@ def _cut(array: Any, shapes: Sequence[tuple[int, ...]]) -> tuple[Any, ...]:
     )
 
 
-def _join(parts: Sequence[Any]) -> Any:
+def _join(parts: Iterable[jax.Array]) -> jax.Array:
     return jnp.concatenate([jnp.ravel(part) for part in parts])
 
 
-class Product(Manifold):
+def _factors(product: "Product") -> tuple[CompiledGeometry, ...]:
+    return compile_geometry(product).parameter("factors")
+
+
+def _parts(product: "Product", *arrays: jax.Array) -> Iterator[tuple]:
+    """Yield each factor, with its own part of each array."""
+    shapes = [factor.shape for factor in _factors(product)]
+    return zip(_factors(product), *[_cut(array, shapes) for array in arrays])
+
+
+class Product(Manifold, jax=True):
     """The product of manifolds. A point is the factors' points, flattened and joined.
 
     Parameters
@@ -52,11 +71,10 @@ class Product(Manifold):
                 "Product(Sphere(2), Euclidean(1)). For geomstats' spaces use `rs.from_geomstats`."
             )
         self.factors = factors
-        self.shape = (sum(factor._size for factor in factors),)
-        self._dim = None
+        self.shape = (sum(math.prod(factor.shape) for factor in factors),)
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({', '.join(map(repr, self.factors))})"
+        return describe(self, ", ".join(map(repr, self.factors)))
 
     @property
     def dim(self) -> int:
@@ -75,165 +93,202 @@ class Product(Manifold):
             point = wrap(stacked) if holds_traced(point, TracedArray) else stacked
         if point.shape[-1:] != self.shape:
             raise InputError(
-                f"`point` must have shape (..., {self._size}), but has shape {point.shape}."
+                f"`point` must have shape (..., {self.shape[0]}), but has shape {point.shape}."
             )
         return _cut(point, [factor.shape for factor in self.factors])
 
-    def _each(self, name: str, *args: Any, **keyword: Any) -> list[Any]:
-        """Call a method of every factor on its own part of the arguments."""
-        shapes = [factor.shape for factor in self.factors]
-        parts = [_cut(arg, shapes) for arg in (*args, *keyword.values())]
-        return [
-            getattr(factor, name)(*own[: len(args)], **dict(zip(keyword, own[len(args) :])))
-            for factor, *own in zip(self.factors, *parts)
+    @property
+    def is_flat(self) -> bool:
+        return all(properties_of(factor).is_flat for factor in self.factors)
+
+    @property
+    def has_unique_means(self) -> bool:
+        return all(properties_of(factor).has_unique_means for factor in self.factors)
+
+    @property
+    def has_no_cut_locus(self) -> bool:
+        return all(properties_of(factor).has_no_cut_locus for factor in self.factors)
+
+    @property
+    def has_infinite_volume(self) -> bool:
+        return any(properties_of(factor).has_infinite_volume for factor in self.factors)
+
+    @property
+    def has_ambient_metric(self) -> bool:
+        return all(properties_of(factor).has_ambient_metric for factor in self.factors)
+
+    @property
+    def embeds_isometrically(self) -> bool:
+        return all(properties_of(factor).embeds_isometrically for factor in self.factors)
+
+    @property
+    def has_costly_solvers(self) -> bool:
+        return any(properties_of(factor).has_costly_solvers for factor in self.factors)
+
+    @property
+    def has_coarea_measure(self) -> bool:
+        constrained = [properties_of(factor).has_coarea_measure for factor in self.factors]
+        free = [
+            factor.dim == math.prod(factor.shape) and not overrides(factor, "sampling_coordinates")
+            for factor in self.factors
         ]
+        return any(constrained) and all(a or b for a, b in zip(free, constrained))
 
-    def _each_working(self, name: str, position: Any) -> list[Any]:
-        parts = _cut(position, [(factor._working_size,) for factor in self.factors])
-        return [getattr(factor, name)(part) for factor, part in zip(self.factors, parts)]
-
+    @forwarded
     def inner_product(self, a: Array, b: Array, base_point: Array) -> Array:
-        return sum(self._each("inner_product", a, b, base_point))
+        return sum(f.inner_product(u, v, x) for f, u, v, x in _parts(self, a, b, base_point))
 
+    @forwarded
     def exp(self, tangent_vec: Array, base_point: Array) -> Array:
-        return _join(self._each("exp", tangent_vec, base_point))
+        return _join(f.exp(v, x) for f, v, x in _parts(self, tangent_vec, base_point))
 
+    @forwarded
     def log(self, point: Array, base_point: Array) -> Array:
-        return _join(self._each("log", point, base_point))
+        return _join(f.log(y, x) for f, y, x in _parts(self, point, base_point))
 
+    @forwarded
     def squared_dist(self, point_a: Array, point_b: Array) -> Array:
-        return sum(self._each("squared_dist", point_a, point_b))
+        return sum(f.squared_dist(x, y) for f, x, y in _parts(self, point_a, point_b))
 
+    @forwarded
     def parallel_transport(
         self, tangent_vec: Array, base_point: Array, *, end_point: Array
     ) -> Array:
-        return _join(self._each("parallel_transport", tangent_vec, base_point, end_point=end_point))
+        parts = _parts(self, tangent_vec, base_point, end_point)
+        return _join(f.parallel_transport(v, x, end_point=y) for f, v, x, y in parts)
 
+    @forwarded
     def frame(self, base_point: Array) -> Array:
-        return block_diag(*[f.reshape(len(f), -1) for f in self._each("frame", base_point)])
+        return block_diag(*[f.frame(x).reshape(f.dim, -1) for f, x in _parts(self, base_point)])
 
+    @forwarded
     def projection(self, point: Array) -> Array:
-        parts = _cut(point, [factor._ambient_shape() for factor in self.factors])
-        return _join([factor.projection(part) for factor, part in zip(self.factors, parts)])
+        factors = _factors(self)
+        parts = _cut(point, [factor.ambient_shape for factor in factors])
+        return _join(factor.projection(part) for factor, part in zip(factors, parts))
 
+    @forwarded
     def to_tangent(self, vector: Array, base_point: Array) -> Array:
-        return _join(self._each("to_tangent", vector, base_point))
+        return _join(f.to_tangent(v, x) for f, v, x in _parts(self, vector, base_point))
 
+    @forwarded
     def embed(self, point: Array) -> Array:
-        return _join(self._each("embed", point))
+        return _join(f.embed(x) for f, x in _parts(self, point))
 
+    @forwarded
     def to_coords(self, point: Array) -> Array:
-        return _join(self._each("to_coords", point))
+        return _join(f.to_coords(x) for f, x in _parts(self, point))
 
+    @forwarded
     def area_density(self, point: Array) -> Array:
-        return math.prod(self._each("area_density", point))
+        return math.prod(f.area_density(x) for f, x in _parts(self, point))
 
+    @forwarded
+    def log_area_density(self, point: Array) -> Array:
+        return sum(f.log_area_density(x) for f, x in _parts(self, point))
+
+    @forwarded
     def exp_jacobian(self, tangent_vec: Array, base_point: Array) -> Array:
-        return math.prod(self._each("exp_jacobian", tangent_vec, base_point))
+        return math.prod(f.exp_jacobian(v, x) for f, v, x in _parts(self, tangent_vec, base_point))
 
+    @forwarded
     def scalar_curvature(self, point: Array) -> Array:
-        return sum(self._each("scalar_curvature", point))
+        return sum(f.scalar_curvature(x) for f, x in _parts(self, point))
 
+    @forwarded
     def dist_hessian(self, point: Array, base_point: Array) -> Array:
-        return block_diag(*self._each("dist_hessian", point, base_point))
+        return block_diag(*[f.dist_hessian(y, x) for f, y, x in _parts(self, point, base_point)])
 
-    def _shortest(self, point: Any, base_point: Any) -> tuple[Any, Any]:
-        if self._is_users("log"):
-            return super()._shortest(point, base_point)
-        velocities, cuts = zip(*self._each("_shortest", point, base_point))
+    @forwarded
+    def retraction(self, tangent_vec: Array, base_point: Array) -> Array:
+        return _join(f.retraction(v, x) for f, v, x in _parts(self, tangent_vec, base_point))
+
+    @forwarded
+    def riemannian_gradient(self, euclidean_gradient: Array, base_point: Array) -> Array:
+        parts = _parts(self, euclidean_gradient, base_point)
+        return _join(f.riemannian_gradient(g, x) for f, g, x in parts)
+
+    @forwarded
+    def shortest_geodesic(self, point: Array, base_point: Array) -> tuple[Array, Array]:
+        found = [f.shortest_geodesic(y, x) for f, y, x in _parts(self, point, base_point)]
+        velocities, cuts = zip(*found)
         return _join(velocities), _join(cuts).any()
 
-    def _factors(self) -> list[Any]:
-        if self._has_closed_form("log"):  # it may be a subclass's own
-            return [self]
-        return [part for factor in self.factors for part in factor._factors()]
+    @forwarded
+    def geodesic_acceleration(self, tangent_vec: Array, base_point: Array) -> Array:
+        parts = _parts(self, tangent_vec, base_point)
+        return _join(f.geodesic_acceleration(v, x) for f, v, x in parts)
 
-    def _acceleration(self, point: Any, velocity: Any) -> Any:
-        return _join(self._each("_acceleration", point, velocity))
+    @forwarded
+    def in_domain(self, point: Array) -> Array:
+        return _join(f.contains(x) for f, x in _parts(self, point)).all()
 
-    def _inside(self, point: Any) -> Any:
-        return _join(self._each("_contains", point)).all()
+    @forwarded
+    def meets_equations(self, point: Array) -> Array:
+        return _join(f.meets_equations(x) for f, x in _parts(self, point)).all()
 
-    def _is_near(self, point: Any) -> Any:
-        return _join(self._each("_is_near", point)).all()
+    @forwarded
+    def quick_projection(self, point: Array) -> Array:
+        return _join(f.quick_projection(x) for f, x in _parts(self, point))
 
-    def _settle(self, point: Any) -> Any:
-        return _join(self._each("_settle", point))
+    def sampling_coordinates(self) -> SamplingCoordinates:
+        return _JoinedCoordinates()
 
-    @property
-    def _working_size(self) -> int:
-        return sum(factor._working_size for factor in self.factors)
-
-    @property
-    def _conditions_ambient_law(self) -> bool:
-        plain = [f._working_size == f._size and not f._codim for f in self.factors]
-        constrained = [factor._conditions_ambient_law for factor in self.factors]
-        return any(constrained) and all(a or b for a, b in zip(plain, constrained))
-
-    def _to_working(self, point: Any) -> Any:
-        return _join(self._each("_to_working", point))
-
-    def _from_working(self, position: Any) -> Any:
-        return _join(self._each_working("_from_working", position))
-
-    def _residual(self, position: Any) -> Any:
-        return _join(self._each_working("_residual", position))
-
-    def _residual_jacobian(self, position: Any) -> Any:
-        return block_diag(*self._each_working("_residual_jacobian", position))
-
-    def _row_scale(self, position: Any) -> Any:
-        residuals = self._each_working("_residual", position)
-        scales = self._each_working("_row_scale", position)
-        return _join([jnp.broadcast_to(s, r.shape) for s, r in zip(scales, residuals)])
-
-    def _log_volume(self, position: Any) -> Any:
-        return sum(self._each_working("_log_volume", position))
-
-    def _fields(self, recording: Recording) -> dict[str, Any]:
-        hints = [None] * len(self.factors) if recording.hint is None else self.split(recording.hint)
-        factors = tuple(factor._snapshot(hint) for factor, hint in zip(self.factors, hints))
-        return {"shape": self.shape, "_dim": sum(f.dim for f in factors), "factors": factors}
-
-    def _ambient_shape(self) -> tuple[int, ...]:
-        if self._is_users("embed"):
-            return super()._ambient_shape()
-        return (sum(math.prod(factor._ambient_shape()) for factor in self.factors),)
-
-    def _has_closed_form(self, name: str) -> bool:
-        if self._is_users(name) or self._is_users("inner_product"):
-            return super()._has_closed_form(name)
-        return all(factor._has_closed_form(name) for factor in self.factors)
-
-    def _example_point(self, recording: Recording) -> np.ndarray:
-        return Product._draw(self, np.random.default_rng(0), 1)[0]
-
-    def _candidates(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
-        pools = [np.empty((0, factor._size)) for factor in self.factors]
-        searches = [factor._hook("_candidates")(rng) for factor in self.factors]
-        for turn, batches in enumerate(itertools.zip_longest(*searches, fillvalue=np.empty(0))):
-            pools = [np.vstack([p, b.reshape(-1, p.shape[1])]) for p, b in zip(pools, batches)]
-            if all(map(len, pools)):
-                points = np.hstack([rng.choice(pool, 16 * 4**turn) for pool in pools])
-                yield points[self.belongs(points)] if self._is_restricted() else points
-
-    def _arguments(self) -> dict[str, Any] | None:
-        return {"factors": self.factors}
-
-    def _draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+    def draw_points(self, rng: np.random.Generator, count: int) -> np.ndarray:
         parts = [factor.random_point(count, rng=rng) for factor in self.factors]
         return np.hstack([part.reshape(count, -1) for part in parts])
 
-    def _traits(self) -> Traits:
-        traits = [factor._hook("_traits")() for factor in self.factors]
-        return Traits(
-            all(each.embeds_isometrically for each in traits),
-            all(each.has_unique_means for each in traits),
-            any(each.has_infinite_volume for each in traits) and not self._is_restricted(),
-        )
+    def candidate_points(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
+        pools = [np.empty((0, math.prod(factor.shape))) for factor in self.factors]
+        searches = [candidate_points(factor, rng) for factor in self.factors]
+        for turn, batches in enumerate(itertools.zip_longest(*searches, fillvalue=np.empty(0))):
+            pools = [np.vstack([p, b.reshape(-1, p.shape[1])]) for p, b in zip(pools, batches)]
+            if all(map(len, pools)):
+                yield np.hstack([rng.choice(pool, 16 * 4**turn) for pool in pools])
 
-    def _why_not_on(self, point: np.ndarray) -> str:
+    def why_not_on(self, point: np.ndarray) -> str:
         for at, (factor, part) in enumerate(zip(self.factors, self.split(point))):
             if not factor.belongs(part):
-                return f"in factor {at}, {factor._why_not_on(part)}"
-        return super()._why_not_on(point)
+                return f"in factor {at}, {factor.why_not_on(part)}"
+        return super().why_not_on(point)
+
+    def precompute(self, builder: Builder) -> None:
+        hints = [None] * len(self.factors) if builder.hint is None else self.split(builder.hint)
+        factors = tuple(map(compile_geometry, self.factors, hints))
+        builder.dim, builder.attributes["factors"] = sum(each.dim for each in factors), factors
+
+    def example_point(self, builder: Builder) -> np.ndarray:
+        return Product.draw_points(self, np.random.default_rng(0), 1)[0]
+
+
+class _JoinedCoordinates(SamplingCoordinates, jax=True):
+    """The factors' positions, joined."""
+
+    @property
+    def size(self) -> int:
+        return sum(coordinates_of(factor).size for factor in self.geometry.parameter("factors"))
+
+    def _split(self, position: jax.Array) -> list[tuple[SamplingCoordinates, jax.Array]]:
+        own = [coordinates_of(factor) for factor in self.geometry.parameter("factors")]
+        return list(zip(own, _cut(position, [(each.size,) for each in own])))
+
+    def from_point(self, point: Array) -> Array:
+        factors = self.geometry.parameter("factors")
+        parts = _cut(point, [factor.shape for factor in factors])
+        return _join(coordinates_of(factor).from_point(x) for factor, x in zip(factors, parts))
+
+    def to_point(self, position: Array) -> Array:
+        return _join(own.to_point(x) for own, x in self._split(position))
+
+    def log_volume(self, position: Array) -> Array:
+        return sum(log_volume(own.geometry, x) for own, x in self._split(position))
+
+    def residual(self, position: jax.Array) -> jax.Array:
+        return _join(own.residual(x) for own, x in self._split(position))
+
+    def jacobian(self, position: jax.Array) -> jax.Array:
+        return block_diag(*[own.jacobian(x) for own, x in self._split(position)])
+
+    def row_scale(self, position: jax.Array) -> jax.Array:
+        parts = self._split(position)
+        return _join(jnp.broadcast_to(own.row_scale(x), own.residual(x).shape) for own, x in parts)

@@ -10,12 +10,16 @@ from riemstat.errors import InputError
 from riemstat.geometry.manifold import Manifold
 from riemstat.geometry.points import is_geomstats_space, require_manifold
 from riemstat.interop.geomstats_wrapper import borrow
-from riemstat.manifolds import _orthogonal, poincare
+from riemstat.manifolds import poincare
 from riemstat.manifolds.euclidean import Euclidean
+from riemstat.manifolds.grassmann import Grassmann
 from riemstat.manifolds.hyperbolic import Hyperbolic
+from riemstat.manifolds.rotations import Rotations
 from riemstat.manifolds.spd import cholesky
+from riemstat.manifolds.spd.bures_wasserstein import BuresWasserstein
 from riemstat.manifolds.spd.space import SPD
 from riemstat.manifolds.sphere import Sphere
+from riemstat.manifolds.stiefel import Stiefel
 
 # By the names of the space's class and of its metric's.
 _TWINS: dict[tuple[str, str], Callable[[Any], Manifold]] = {
@@ -28,12 +32,12 @@ _TWINS: dict[tuple[str, str], Callable[[Any], Manifold]] = {
     ("SPDMatrices", "SPDAffineMetric"): lambda s: SPD(s.n),
     ("SPDMatrices", "SPDLogEuclideanMetric"): lambda s: SPD(s.n, "log-euclidean"),
     ("SPDMatrices", "SPDEuclideanMetric"): lambda s: SPD(s.n, "euclidean"),
-    ("SPDMatrices", "SPDBuresWassersteinMetric"): lambda s: SPD(s.n, cholesky.BuresWasserstein()),
+    ("SPDMatrices", "SPDBuresWassersteinMetric"): lambda s: SPD(s.n, BuresWasserstein()),
     ("SPDMatrices", "LieCholeskyMetric"): lambda s: SPD(s.n, cholesky.LieCholesky()),
     ("SPDMatrices", "PullbackDiffeoMetric"): lambda s: SPD(s.n, cholesky.LogCholesky()),
-    ("_SpecialOrthogonalMatrices", "BiInvariantMetric"): lambda s: _orthogonal.Rotations(s.n),
-    ("Stiefel", "StiefelCanonicalMetric"): lambda s: _orthogonal.Stiefel(s.n, s.p),
-    ("Grassmannian", "GrassmannianCanonicalMetric"): lambda s: _orthogonal.Grassmann(s.n, s.p),
+    ("_SpecialOrthogonalMatrices", "BiInvariantMetric"): lambda s: Rotations(s.n),
+    ("Stiefel", "StiefelCanonicalMetric"): lambda s: Stiefel(s.n, s.p),
+    ("Grassmannian", "GrassmannianCanonicalMetric"): lambda s: Grassmann(s.n, s.p),
 }
 
 

@@ -1,5 +1,6 @@
 """A riemstat manifold behind geomstats' interface. Importing this file imports geomstats."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -7,7 +8,9 @@ import numpy as np
 from geomstats.geometry.manifold import Manifold as GeomstatsManifold
 from geomstats.geometry.riemannian_metric import RiemannianMetric
 
-from riemstat.geometry.manifold import Array, Manifold
+from riemstat.geometry.compiler import overrides
+from riemstat.geometry.manifold import Manifold
+from riemstat.geometry.signatures import Array
 
 
 class LentSpace(GeomstatsManifold):
@@ -15,7 +18,7 @@ class LentSpace(GeomstatsManifold):
 
     def __init__(self, original: Manifold, equip: bool = True) -> None:
         self.original = original
-        intrinsic = original.dim == original._size
+        intrinsic = original.dim == math.prod(original.shape)
         super().__init__(original.dim, original.shape, intrinsic=intrinsic, equip=equip)
 
     @staticmethod
@@ -36,7 +39,7 @@ class LentSpace(GeomstatsManifold):
         return self.original.to_tangent(vector, base_point)
 
     def projection(self, point: Array) -> Array:
-        is_embedded_apart = self.original._is_users("embed")
+        is_embedded_apart = overrides(self.original, "embed")
         return self.original.projection(self.original.embed(point) if is_embedded_apart else point)
 
     def random_point(self, n_samples: int = 1, bound: float = 1.0) -> Array:

@@ -15,7 +15,7 @@ _GENERIC_METRICS = ("Connection", "RiemannianMetric", "InvariantMetric", "Pullba
 
 
 class _Borrowed(Manifold):
-    """Its methods are assigned, so they pass through the engine's door like any user's."""
+    """Its methods are assigned, and so are traced like any user's."""
 
     def __init__(self, space: Any, methods: dict[str, Callable[..., Any]]) -> None:
         self._name = type(space).__name__
@@ -72,7 +72,7 @@ def _metric_methods(metric: Any) -> dict[str, Callable[..., Any]]:
     for part in parts:
         image = getattr(getattr(part, "image_space", None), "metric", None)
         parts += [p for p in (image, getattr(part, "underlying_metric", None)) if p is not None]
-    is_level_set = hasattr(metric._space, "submersion")
+    is_level_set = hasattr(metric._space, "submersion")  # noqa: SLF001 (it has no public name)
     for name in ("exp", "log"):
         owners = [_owner(part, name).__name__ for part in parts]
         solved = any(hasattr(part, f"{name}_solver") for part in parts)

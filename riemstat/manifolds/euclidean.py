@@ -1,15 +1,13 @@
 """`Euclidean`: flat space."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 
-from riemstat.geometry.hooks import Traits
-from riemstat.geometry.manifold import Array, Manifold
+from riemstat.geometry.manifold import Manifold, describe
+from riemstat.geometry.signatures import Array
 
 
-class Euclidean(Manifold):
+class Euclidean(Manifold, jax=True):
     """Flat space, with points of shape (dim,).
 
     Parameters
@@ -23,46 +21,41 @@ class Euclidean(Manifold):
     5.0
     """
 
+    is_flat = True
+    has_unique_means = True
+    has_no_cut_locus = True
+    has_infinite_volume = True
+    has_ambient_metric = True
+    embeds_isometrically = True
+
     def __init__(self, dim: int) -> None:
         super().__init__(dim)
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({self.dim})"
+        return describe(self, self.dim)
 
     def inner_product(self, a: Array, b: Array, base_point: Array) -> Array:
+        """Return Σ aᵢ bᵢ."""
         return jnp.sum(a * b)
 
     def exp(self, tangent_vec: Array, base_point: Array) -> Array:
+        """Return x + v."""
         return base_point + tangent_vec
 
     def log(self, point: Array, base_point: Array) -> Array:
+        """Return y − x."""
         return point - base_point
 
     def parallel_transport(
         self, tangent_vec: Array, base_point: Array, *, end_point: Array
     ) -> Array:
+        """Return the vector unchanged."""
         return tangent_vec
 
     def frame(self, base_point: Array) -> Array:
+        """Return the coordinate axes."""
         return jnp.eye(self.dim)
 
-    def exp_jacobian(self, tangent_vec: Array, base_point: Array) -> Array:
-        return jnp.ones(())
-
-    def scalar_curvature(self, point: Array) -> Array:
-        return jnp.zeros(())
-
-    def dist_hessian(self, point: Array, base_point: Array) -> Array:
-        return jnp.eye(self.dim)
-
-    def _log_volume(self, position: Any) -> Any:
-        return jnp.zeros(())
-
-    def _arguments(self) -> dict[str, Any] | None:
-        return {"dim": self.dim}
-
-    def _draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+    def draw_points(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """Return standard normal vectors."""
         return rng.standard_normal((count, self.dim))
-
-    def _traits(self) -> Traits:
-        return Traits(True, has_unique_means=True, has_infinite_volume=not self._is_restricted())

@@ -1,34 +1,62 @@
 """Built-in geometries as plain data, so that a file can name one without holding code."""
 
+from collections.abc import Callable
 from typing import Any
 
-from riemstat._engine.tracing.numpy_proxy import package_of
+from riemstat.geometry.compiler import has_assigned_members, held_metric
 from riemstat.geometry.manifold import Manifold
+from riemstat.geometry.product import Product
+from riemstat.manifolds.euclidean import Euclidean
+from riemstat.manifolds.fibres.additive import as_sums
+from riemstat.manifolds.fibres.gamma import GammaFibre
+from riemstat.manifolds.fibres.power_sum import PowerSumFibre
+from riemstat.manifolds.grassmann import Grassmann
+from riemstat.manifolds.hyperbolic import Hyperbolic
+from riemstat.manifolds.poincare import PoincareBall, PoincareHalfSpace
+from riemstat.manifolds.rotations import Rotations
+from riemstat.manifolds.spd.space import SPD
+from riemstat.manifolds.sphere import Sphere
+from riemstat.manifolds.stiefel import Stiefel
+from riemstat.manifolds.torus import Torus
+
+Json = dict[str, Any]
 
 
-def recipe_of(manifold: Any) -> dict[str, Any] | None:
+def _numbers(manifold: Manifold) -> Json:
+    return {name: float(value) for name, value in manifold.parameters().items()}  # type: ignore[arg-type]
+
+
+# The constructors' keywords. Files hold these, and the classes' names, so none may change.
+_ARGUMENTS: dict[type[Manifold], Callable[..., Json]] = {
+    **dict.fromkeys(
+        (Euclidean, Sphere, Hyperbolic, PoincareBall, PoincareHalfSpace), lambda m: {"dim": m.dim}
+    ),
+    Torus: _numbers,
+    Rotations: lambda m: {"n": m.shape[0]},
+    Stiefel: lambda m: {"n": m.shape[0], "p": m.shape[1]},
+    Grassmann: lambda m: {"n": m.shape[0], "p": m.p},
+    SPD: lambda m: {"n": m.n, "metric": str(m.metric)},
+    GammaFibre: lambda m: {"n": m.n, **_numbers(m)},
+    PowerSumFibre: lambda m: {"n": m.n, "sums": as_sums(m.sums).tolist()},
+    Product: lambda m: {},
+}
+
+
+def to_json(manifold: Manifold | None) -> Json | None:
     """Return what rebuilds a geometry, as JSON values; None if any of it is a user's code."""
-    kind = type(manifold)
-    if not _has_recipe(kind) or vars(manifold).get("_assigned"):
+    if manifold is None or type(manifold) not in _ARGUMENTS or has_assigned_members(manifold):
         return None
-    if (arguments := manifold._arguments()) is None:
+    if held_metric(manifold) is not None and not isinstance(manifold.metric, str):
         return None
-    factors = [recipe_of(factor) for factor in arguments.pop("factors", ())]
+    factors = list(map(to_json, manifold.factors if isinstance(manifold, Product) else ()))
     if None in factors:
         return None
-    return {"kind": kind.__name__, "factors": factors, "arguments": arguments}
+    arguments = _ARGUMENTS[type(manifold)](manifold)
+    return {"kind": type(manifold).__name__, "factors": factors, "arguments": arguments}
 
 
-def from_recipe(recipe: dict[str, Any]) -> Manifold:
+def from_json(description: Json) -> Manifold:
     """Rebuild a geometry. Only the library's own classes can be named."""
-    kinds, waiting = {}, [Manifold]
-    while waiting:
-        waiting += (kind := waiting.pop()).__subclasses__()
-        if _has_recipe(kind):
-            kinds[kind.__name__] = kind
-    build: Any = kinds[recipe["kind"]]
-    return build(*map(from_recipe, recipe["factors"]), **recipe["arguments"])
-
-
-def _has_recipe(kind: type) -> bool:
-    return package_of(kind) == "riemstat" and "_arguments" in vars(kind)
+    kinds: dict[str, Callable[..., Manifold]] = {kind.__name__: kind for kind in _ARGUMENTS}
+    factors = map(from_json, description["factors"])
+    return kinds[description["kind"]](*factors, **description["arguments"])

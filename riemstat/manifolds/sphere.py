@@ -1,38 +1,30 @@
-"""`Sphere`: the unit sphere, in closed form."""
+"""`Sphere`: the unit sphere, in closed form.
 
-from collections.abc import Iterator
-from typing import Any
+`jnp` is JAX's copy of NumPy. It cannot branch on a value, so `jnp.where` stands for `if`.
+"""
 
 import jax.numpy as jnp
 import numpy as np
 
 from riemstat._numerics import dense, series
 from riemstat._validation import as_count
-from riemstat.geometry._compile.build import Recording
+from riemstat.geometry.compiler import nan_outside
 from riemstat.geometry.derived.curvature import root
 from riemstat.geometry.derived.find_points import RegularPoint
 from riemstat.geometry.hooks import NEARNESS
 from riemstat.geometry.level_set import LevelSet
-from riemstat.geometry.manifold import Array
+from riemstat.geometry.manifold import describe
+from riemstat.geometry.markers import follows
+from riemstat.geometry.signatures import Array
 
-_ANTIPODAL = 1e-28  # |a + b|² below this is rounding, and gives no direction
-
-
-def _squared_angle(a: Any, b: Any) -> Any:
-    """Work from the chord to the nearer of b and -b: the arccosine loses half the digits."""
-    apart, together = jnp.sum((a - b) ** 2), jnp.sum((a + b) ** 2)
-    is_near = apart <= together
-    chord_squared = jnp.where(is_near, apart, together)
-    squared = chord_squared * series.arcsine_ratio(chord_squared / 4, 1) ** 2
-    return jnp.where(is_near, squared, (jnp.pi - root(jnp.where(is_near, 1.0, squared))) ** 2)
+_ANTIPODAL = 1e-28  # |x + y|² below this is rounding, and gives no direction
 
 
-def _across(vector: Any, unit: Any) -> Any:
-    return vector - jnp.sum(vector * unit) * unit
-
-
-class Sphere(LevelSet):
+class Sphere(LevelSet, jax=True):
     """The unit sphere of dimension `dim`, with points of shape (dim + 1,).
+
+    Below, x is the base point, y another point, θ the angle between them and v a tangent vector.
+    The formulas are in Boumal, "An Introduction to Optimization on Smooth Manifolds".
 
     Parameters
     ----------
@@ -49,101 +41,137 @@ class Sphere(LevelSet):
         super().__init__(shape=as_count(dim, "dim") + 1, dim=dim)
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({self.dim})"
+        return describe(self, self.dim)
 
     def constraint(self, x: Array) -> Array:
+        """Return |x|² − 1."""
         return jnp.sum(x**2) - 1
 
     def projection(self, point: Array) -> Array:
-        scaled = point / jnp.abs(point).max()
-        unit = scaled / dense.length(scaled)
-        return jnp.where(self._contains(unit), unit, jnp.nan)
+        """Return y / |y|."""
+        y = point / jnp.abs(point).max()  # so that no square overflows
+        return nan_outside(self, y / dense.length(y))
 
     def to_tangent(self, vector: Array, base_point: Array) -> Array:
-        return _across(vector, base_point)
+        """Return v − ⟨x, v⟩ x."""
+        return _tangent_part(vector, base_point)
 
     def exp(self, tangent_vec: Array, base_point: Array) -> Array:
-        squared = jnp.sum(tangent_vec**2)
-        along = series.sine_ratio(squared, 1) * tangent_vec
-        return series.cosine(squared, 1) * base_point + along
+        """Return Exp_x(v) = cos|v| x + (sin|v| / |v|) v."""
+        cosine, sine_ratio = _cosine_and_sine_ratio(tangent_vec)
+        return cosine * base_point + sine_ratio * tangent_vec
 
     def log(self, point: Array, base_point: Array) -> Array:
-        is_near = jnp.sum(point * base_point) >= 0
-        together = point + base_point
-        sine_vector = _across(jnp.where(is_near, point - base_point, together), base_point)
-        squared = _squared_angle(point, base_point)
-        far_ratio = jnp.where(is_near, 1.0, squared) / jnp.where(
-            is_near, 1.0, jnp.sum(sine_vector**2)
-        )
-        ratio = jnp.where(is_near, 1 / series.sine_ratio(squared, 1), jnp.sqrt(far_ratio))
-        return jnp.where(jnp.sum(together**2) < _ANTIPODAL, jnp.nan, ratio * sine_vector)
+        """Return Log_x(y) = θ u / |u|, where u = y − ⟨x, y⟩ x, so that |u| = sin θ."""
+        u = _tangent_part(_shorter_chord(point, base_point), base_point)
+        log = _angle_over_sine(point, base_point, u) * u
+        return jnp.where(_are_antipodal(point, base_point), jnp.nan, log)
 
     def squared_dist(self, point_a: Array, point_b: Array) -> Array:
+        """Return θ², where θ = 2 arcsin(|x − y| / 2)."""
         return _squared_angle(point_a, point_b)
 
     def parallel_transport(
         self, tangent_vec: Array, base_point: Array, *, end_point: Array
     ) -> Array:
-        middle = base_point + end_point
-        squared = jnp.sum(middle**2)
-        reflected = tangent_vec - 2 * jnp.sum(tangent_vec * middle) / squared * middle
-        return jnp.where(squared < _ANTIPODAL, jnp.nan, _across(reflected, end_point))
+        """Return v − 2 ⟨v, m⟩ m / |m|², where m = x + y: the reflection that takes x to −y."""
+        m = base_point + end_point
+        reflected = tangent_vec - 2 * jnp.sum(tangent_vec * m) / jnp.sum(m**2) * m
+        carried = _tangent_part(reflected, end_point)  # which removes only rounding
+        return jnp.where(_are_antipodal(end_point, base_point), jnp.nan, carried)
 
     def frame(self, base_point: Array) -> Array:
-        # The reflection that swaps the point with the farther of e0 and -e0.
-        axes = jnp.eye(self._size)
-        mirror = base_point + jnp.where(base_point[0] >= 0, 1.0, -1.0) * axes[0]
-        return axes[1:] - jnp.outer(mirror[1:], mirror) * 2 / jnp.sum(mirror**2)
+        """Return the axes e₁, e₂, ... reflected along m = x ± e₀, with the sign of x₀."""
+        axes = jnp.eye(len(base_point))
+        m = base_point + jnp.where(base_point[0] >= 0, 1.0, -1.0) * axes[0]
+        return axes[1:] - jnp.outer(m[1:], m) * 2 / jnp.sum(m**2)
 
     def to_coords(self, point: Array) -> Array:
+        """Return all entries but the first, which are a chart of each hemisphere."""
         return point[1:]
 
     def area_density(self, point: Array) -> Array:
+        """Return 1 / |x₀|."""
         return 1 / jnp.abs(point[0])
 
     def exp_jacobian(self, tangent_vec: Array, base_point: Array) -> Array:
-        return jnp.abs(series.sine_ratio(jnp.sum(tangent_vec**2), 1)) ** (self.dim - 1)
+        """Return |sin|v| / |v||^(dim − 1)."""
+        _, sine_ratio = _cosine_and_sine_ratio(tangent_vec)
+        return jnp.abs(sine_ratio) ** (self.dim - 1)
 
     def scalar_curvature(self, point: Array) -> Array:
+        """Return dim (dim − 1)."""
         return jnp.asarray(self.dim * (self.dim - 1.0))
 
     def dist_hessian(self, point: Array, base_point: Array) -> Array:
-        coordinates = dense.matmul(self.frame(base_point), self.log(point, base_point))
-        return series.dist_hessian(coordinates, 1)
+        """Return the matrix that is 1 along Log_x(y), and θ cot θ across it."""
+        log = dense.matmul(self.frame(base_point), self.log(point, base_point))
+        return series.dist_hessian(log, curvature=1)
 
-    def _shortest(self, point: Any, base_point: Any) -> tuple[Any, Any]:
-        is_cut = jnp.sum((point + base_point) ** 2) < _ANTIPODAL
-        axis = jnp.arange(self._size) == jnp.argmin(jnp.abs(base_point))
-        any_way = _across(axis * 1.0, base_point)
+    # The rest are hooks: each only does faster what `LevelSet` would do by a solver.
+
+    @follows("log")
+    def shortest_geodesic(self, point: Array, base_point: Array) -> tuple[Array, Array]:
+        """Return Log_x(y), or at the antipode some tangent vector of length π."""
+        is_cut = _are_antipodal(point, base_point)
+        axis = jnp.arange(len(point)) == jnp.argmin(jnp.abs(base_point))
+        any_way = _tangent_part(axis * 1.0, base_point)
         any_way *= jnp.pi / dense.length(any_way)
-        velocity = self.log(jnp.where(is_cut, base_point, point), base_point)
-        return jnp.where(is_cut, any_way, velocity), is_cut
+        log = self.log(jnp.where(is_cut, base_point, point), base_point)
+        return jnp.where(is_cut, any_way, log), is_cut
 
-    def _is_near(self, point: Any) -> Any:
+    def meets_equations(self, point: Array) -> Array:
         return jnp.abs(jnp.sum(point**2) - 1) < 2 * NEARNESS
 
-    def _settle(self, point: Any) -> Any:
+    def quick_projection(self, point: Array) -> Array:
         return point / dense.length(point)
 
-    def _survey(self, recording: Recording) -> RegularPoint:
-        if self._is_restricted():
-            return super()._survey(recording)
-        return RegularPoint(Sphere._draw(self, np.random.default_rng(0), 1)[0], 1, np.array([2.0]))
-
-    def _candidates(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
-        for count in (16, 256, 4096):
-            points = Sphere._draw(self, rng, count)
-            yield points[self.belongs(points)] if self._is_restricted() else points
-
-    def _arguments(self) -> dict[str, Any] | None:
-        return {"dim": self.dim}
-
-    def _draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        points = rng.standard_normal((count, self._size))
+    def draw_points(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """Return uniform points: normal vectors, divided by their lengths."""
+        points = rng.standard_normal((count, *self.shape))
         return points / np.linalg.norm(points, axis=1, keepdims=True)
 
-    def _why_not_on(self, point: np.ndarray) -> str:
+    def regular_point(self) -> RegularPoint:
+        point = Sphere.draw_points(self, np.random.default_rng(0), 1)[0]
+        return RegularPoint(point, rank=1, gradient_norms=np.array([2.0]))
+
+    def why_not_on(self, point: np.ndarray) -> str:
         length = np.linalg.norm(point)
-        if abs(length - 1) < NEARNESS or self._is_users("constraint"):
-            return super()._why_not_on(point)
+        if abs(length - 1) < NEARNESS:
+            return super().why_not_on(point)
         return f"its length is {length:.7g}, not 1. Normalize it, or use `projection`."
+
+
+def _tangent_part(v: Array, x: Array) -> Array:
+    return v - jnp.sum(v * x) * x
+
+
+def _are_antipodal(y: Array, x: Array) -> Array:
+    return jnp.sum((y + x) ** 2) < _ANTIPODAL
+
+
+def _cosine_and_sine_ratio(v: Array) -> tuple[Array, Array]:
+    """Return cos|v| and sin|v| / |v|, as functions of |v|², and so smooth at v = 0."""
+    squared = jnp.sum(v**2)
+    return series.cosine(squared, curvature=1), series.sine_ratio(squared, curvature=1)
+
+
+def _shorter_chord(y: Array, x: Array) -> Array:
+    """Return y − x or y + x. It has the tangent part of y, with less to cancel."""
+    return jnp.where(jnp.sum(y * x) >= 0, y - x, y + x)
+
+
+def _squared_angle(y: Array, x: Array) -> Array:
+    """Work from the shorter chord, since arccos⟨x, y⟩ loses half the digits near 0 and π."""
+    apart, together = jnp.sum((y - x) ** 2), jnp.sum((y + x) ** 2)
+    is_acute = apart <= together
+    chord_squared = jnp.where(is_acute, apart, together)
+    squared = chord_squared * series.arcsine_ratio(chord_squared / 4, curvature=1) ** 2
+    return jnp.where(is_acute, squared, (jnp.pi - root(jnp.where(is_acute, 1.0, squared))) ** 2)
+
+
+def _angle_over_sine(y: Array, x: Array, u: Array) -> Array:
+    """Return θ / sin θ: by a series that holds at θ = 0, or past a right angle as θ / |u|."""
+    is_acute, squared = jnp.sum(y * x) >= 0, _squared_angle(y, x)
+    obtuse = jnp.where(is_acute, 1.0, squared) / jnp.where(is_acute, 1.0, jnp.sum(u**2))
+    return jnp.where(is_acute, 1 / series.sine_ratio(squared, curvature=1), jnp.sqrt(obtuse))

@@ -1,13 +1,14 @@
 """The law that a moment model's chains sample."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from riemstat.geometry.compiled import CompiledGeometry
+from riemstat.geometry.compiler import compile_geometry
 from riemstat.geometry.manifold import Manifold
 from riemstat.manifolds.euclidean import Euclidean
 from riemstat.moments.level_set import MomentSet
@@ -38,13 +39,13 @@ class MomentTarget(Target):
         self.manifold = self.level_set if self.penalty is None else Euclidean(*self.level_set.shape)
 
     def compile(self) -> CompiledTarget:
-        geometry = self.level_set._snapshot()
+        geometry = compile_geometry(self.level_set)
         beta = np.float64(self.inverse_temperature)
-        problem = dataclasses.replace(geometry._problem, inverse_temperature=beta)
+        problem = dataclasses.replace(geometry.parameter("problem"), inverse_temperature=beta)
         density = jax.tree_util.Partial(Problem.log_density, problem)
         if self.penalty is not None:
             density = jax.tree_util.Partial(_penalized, geometry, np.float64(self.penalty))
-            geometry = self.manifold._snapshot()
+            geometry = compile_geometry(self.manifold)
         # The surrogate omits the area element, whose gradient is small but the most costly.
         blur = {"blur": np.float64(_BLUR / problem.count)} if problem.form.has_zeros else {}
         surrogate = jax.tree_util.Partial(density.func, *density.args, **blur)
@@ -53,7 +54,7 @@ class MomentTarget(Target):
         return CompiledTarget(geometry, density, whitening, is_coarea, surrogate)
 
 
-def _penalized(geometry: Any, penalty: Array, point: Array, **blur: Array) -> Array:
-    problem = geometry._problem
+def _penalized(geometry: CompiledGeometry, penalty: Array, point: Array, **blur: Array) -> Array:
+    problem = geometry.parameter("problem")
     cost = penalty * problem.count * jnp.sum(geometry.constraint(point) ** 2) / 2
-    return jnp.where(geometry._inside(point), problem.log_density(point, **blur) - cost, -jnp.inf)
+    return jnp.where(geometry.in_domain(point), problem.log_density(point, **blur) - cost, -jnp.inf)

@@ -6,13 +6,13 @@ no frame, so an iteration costs little beyond the objective itself, in any dimen
 """
 
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from riemstat._engine.compiling.cache import compiled
+from riemstat.geometry.compiled import CompiledGeometry
 from riemstat.geometry.derived import frames
 from riemstat.optimization.objective import Iterate, IterateT, Objective, is_lower, is_no_higher
 from riemstat.optimization.tangent_space import coordinates, exp_or_none, norm, to_tangent
@@ -67,7 +67,7 @@ def is_at_rounding(objective: Objective[IterateT], iterate: IterateT) -> bool:
     """Tell whether the gradient is no more than a change in the point's last digits can make it."""
     geometry, point = objective.geometry, iterate.point
     rng, noise = np.random.default_rng(0), 0.0
-    size = np.abs(point) + 1e-3 * np.abs(point).max() * bool(geometry._codim)
+    size = np.abs(point) + 1e-3 * np.abs(point).max() * bool(geometry.codim)
     for _ in range(3):
         nudge = 1e-15 * size * rng.uniform(-1.5, 1.5, size.shape)
         other = objective.at(point + to_tangent(geometry, nudge, point))
@@ -155,7 +155,7 @@ def _newton_direction(objective: Objective[IterateT], iterate: IterateT) -> np.n
 class _Memory:
     """Recent steps s and the gradient's changes y over them, and the direction that they give."""
 
-    def __init__(self, geometry: Any, iterate: Iterate) -> None:
+    def __init__(self, geometry: CompiledGeometry, iterate: Iterate) -> None:
         self.geometry, self.is_new = geometry, True
         self.vectors = np.zeros((2 * _MEMORY, *iterate.point.shape))  # s, y, s, y, ...
         self.scale, self.direction = iterate.step_size, -iterate.step_size * iterate.gradient
@@ -193,12 +193,16 @@ def _two_loop_recursion(gram: np.ndarray, scale: float) -> np.ndarray:
 
 @compiled
 def _transport(
-    geometry: Any, vectors: jax.Array, point: jax.Array, end: jax.Array, gradient: jax.Array
+    geometry: CompiledGeometry,
+    vectors: jax.Array,
+    point: jax.Array,
+    end: jax.Array,
+    gradient: jax.Array,
 ) -> tuple[jax.Array, jax.Array]:
     """Bring vectors to `end`, put `gradient` after them, and return them with their Gram matrix."""
 
     def transport(vector: jax.Array) -> jax.Array:
-        if geometry._has_closed_form("parallel_transport"):
+        if geometry.has_closed_form("parallel_transport"):
             return geometry.parallel_transport(vector, point, end_point=end)
         return geometry.to_tangent(vector, end)
 

@@ -3,10 +3,11 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
+from riemstat.geometry.compiled import CompiledGeometry
 from riemstat.optimization.tangent_space import norm
 
 
@@ -34,7 +35,7 @@ IterateT = TypeVar("IterateT", bound=Iterate)
 class Objective(ABC, Generic[IterateT]):
     """A function to minimize. Only `at` is required; the other members are hints."""
 
-    def __init__(self, geometry: Any) -> None:
+    def __init__(self, geometry: CompiledGeometry) -> None:
         self.geometry = geometry
 
     @abstractmethod
@@ -89,7 +90,7 @@ class SmoothObjective(Objective[Iterate]):
 
     def __init__(
         self,
-        geometry: Any,
+        geometry: CompiledGeometry,
         value_and_gradient: Callable[[np.ndarray], tuple[float, np.ndarray]],
         *,
         value_scale: float = 1.0,

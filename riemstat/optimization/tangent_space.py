@@ -1,64 +1,69 @@
 """The geometry at a point that is checked already, which spares the public methods' checks."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
 from riemstat._engine.compiling.batching import map_rows
 from riemstat._engine.compiling.cache import compiled
+from riemstat.geometry.compiled import CompiledGeometry
 
 
-def frames_at(geometry: Any, points: np.ndarray) -> np.ndarray:
+def frames_at(geometry: CompiledGeometry, points: np.ndarray) -> np.ndarray:
     """Return an orthonormal basis of the tangent space at each point."""
     return map_rows(_frame, geometry, [points])
 
 
 def inner_products(
-    geometry: Any, vectors: np.ndarray, other: np.ndarray, point: np.ndarray
+    geometry: CompiledGeometry, vectors: np.ndarray, other: np.ndarray, point: np.ndarray
 ) -> np.ndarray:
     """Return the inner product of each of `vectors` with `other`."""
     return map_rows(_inner_product, (geometry, other, point), [vectors])
 
 
-def norm(geometry: Any, vector: np.ndarray, point: np.ndarray) -> float:
+def norm(geometry: CompiledGeometry, vector: np.ndarray, point: np.ndarray) -> float:
     """Return the length of a tangent vector."""
     return float(np.sqrt(abs(inner_products(geometry, vector[None], vector, point)[0])))
 
 
 def coordinates(
-    geometry: Any, vectors: np.ndarray, frame: np.ndarray, point: np.ndarray
+    geometry: CompiledGeometry, vectors: np.ndarray, frame: np.ndarray, point: np.ndarray
 ) -> np.ndarray:
     """Return the coordinates of each of `vectors` in `frame`, with shape (len(vectors), dim)."""
     return np.column_stack([inner_products(geometry, vectors, axis, point) for axis in frame])
 
 
-def to_tangent(geometry: Any, vector: np.ndarray, point: np.ndarray) -> np.ndarray:
+def to_tangent(geometry: CompiledGeometry, vector: np.ndarray, point: np.ndarray) -> np.ndarray:
     """Return the tangent part of a vector."""
     return _to_tangent(geometry, vector, point)
 
 
-def exp_or_none(geometry: Any, vector: np.ndarray, point: np.ndarray) -> np.ndarray | None:
+def exp_or_none(
+    geometry: CompiledGeometry, vector: np.ndarray, point: np.ndarray
+) -> np.ndarray | None:
     """Return `exp` of a vector's tangent part, or None if that leaves the manifold."""
     end, inside = _exp(geometry, vector, point)
     return end if inside else None
 
 
-def _frame(geometry: Any, point: jax.Array) -> jax.Array:
+def _frame(geometry: CompiledGeometry, point: jax.Array) -> jax.Array:
     return geometry.frame(point)
 
 
-def _inner_product(shared: tuple[Any, jax.Array, jax.Array], vector: jax.Array) -> jax.Array:
+def _inner_product(
+    shared: tuple[CompiledGeometry, jax.Array, jax.Array], vector: jax.Array
+) -> jax.Array:
     geometry, other, point = shared
     return geometry.inner_product(vector, other, point)
 
 
 @compiled
-def _to_tangent(geometry: Any, vector: jax.Array, point: jax.Array) -> jax.Array:
+def _to_tangent(geometry: CompiledGeometry, vector: jax.Array, point: jax.Array) -> jax.Array:
     return geometry.to_tangent(vector, point)
 
 
 @compiled
-def _exp(geometry: Any, vector: jax.Array, point: jax.Array) -> tuple[jax.Array, jax.Array]:
-    end = geometry._settle(geometry.exp(geometry.to_tangent(vector, point), point))
-    return end, geometry._contains(end)
+def _exp(
+    geometry: CompiledGeometry, vector: jax.Array, point: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    end = geometry.quick_projection(geometry.exp(geometry.to_tangent(vector, point), point))
+    return end, geometry.contains(end)

@@ -1,12 +1,11 @@
 """Searches for what breaks Pázman's assumptions: a loss of rank, and a surface that comes back."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from riemstat._engine.compiling.batching import map_rows
+from riemstat.geometry.compiled import CompiledGeometry
 from riemstat.geometry.derived.parameter_search import descend
 from riemstat.manifolds.mean_value import second_fundamental_form
 from riemstat.regression import box_search
@@ -19,7 +18,10 @@ _DISTINCT = 1e-4  # the gap between two parameters, as a share of the box
 
 
 def find_rank_loss(
-    geometry: Any, box: np.ndarray, points: np.ndarray, bend: second_fundamental_form.Bend
+    geometry: CompiledGeometry,
+    box: np.ndarray,
+    points: np.ndarray,
+    bend: second_fundamental_form.Bend,
 ) -> np.ndarray | None:
     """Return a point of the box where the volume √det M vanishes, if Newton's method finds one."""
     low, high = box.T
@@ -47,14 +49,14 @@ def find_rank_loss(
     return None
 
 
-def _touching_radius(geometry: Any, pair: jax.Array, widths: jax.Array) -> jax.Array:
+def _touching_radius(geometry: CompiledGeometry, pair: jax.Array, widths: jax.Array) -> jax.Array:
     """Return the radius of the least ball that touches the surface at a and passes through b.
 
     Its infimum over pairs is Federer's reach: the distance within which the nearest point of the
     surface is unique.
     """
     a, b = pair.reshape(2, -1)
-    local, image = second_fundamental_form.expand(geometry, a), geometry._image(b)
+    local, image = second_fundamental_form.expand(geometry, a), geometry.whitened_embed(b)
     chord = image - local.image
     length, rounding = jnp.linalg.norm(chord), 1e-12 * jnp.linalg.norm(image)
     normal = chord - (local.basis @ chord) @ local.basis
@@ -64,23 +66,27 @@ def _touching_radius(geometry: Any, pair: jax.Array, widths: jax.Array) -> jax.A
     expected = jnp.linalg.norm((b - a) @ second_fundamental_form.slopes(geometry, a))
     radius = jnp.where((length <= 1e-8 * expected) & (expected > rounding), 0.0, radius)
     are_distinct = jnp.max(jnp.abs(b - a) / widths) > _DISTINCT
-    return jnp.where(are_distinct & geometry._contains(a) & geometry._contains(b), radius, jnp.inf)
+    return jnp.where(are_distinct & geometry.contains(a) & geometry.contains(b), radius, jnp.inf)
 
 
-def _pair_radius(shared: tuple[Any, jax.Array], pair: jax.Array) -> jax.Array:
+def _pair_radius(shared: tuple[CompiledGeometry, jax.Array], pair: jax.Array) -> jax.Array:
     return _touching_radius(shared[0], pair, shared[1][:, 1] - shared[1][:, 0])
 
 
 def _closest_approach(
-    shared: tuple[Any, jax.Array], start: jax.Array, other: jax.Array
+    shared: tuple[CompiledGeometry, jax.Array], start: jax.Array, other: jax.Array
 ) -> jax.Array:
     geometry, box = shared
-    target = geometry._image(other)
+    target = geometry.whitened_embed(other)
     size = jnp.linalg.norm(target)
-    return descend(lambda x: geometry._image(x) - target, start, box, geometry._contains, size)[0]
+    return descend(
+        lambda x: geometry.whitened_embed(x) - target, start, box, geometry.contains, size
+    )[0]
 
 
-def find_overlap(geometry: Any, box: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, float]:
+def find_overlap(
+    geometry: CompiledGeometry, box: np.ndarray, points: np.ndarray
+) -> tuple[np.ndarray, float]:
     """Return the two parameters, shape (2, m), with the least touching ball, and its radius."""
     shared = (geometry, box)
     others = np.random.default_rng(0).permutation(points)

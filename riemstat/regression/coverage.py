@@ -15,6 +15,8 @@ from riemstat._engine.running.jobs import Job, Records
 from riemstat._numerics import random
 from riemstat._validation import Seed, as_count, as_generator, require_memory
 from riemstat.errors import ConvergenceWarning, InputError, _warn
+from riemstat.geometry.compiled import CompiledGeometry
+from riemstat.geometry.compiler import compile_geometry
 from riemstat.geometry.derived.frames import is_independent
 from riemstat.geometry.derived.parameter_search import approach
 from riemstat.manifolds.mean_value.surface import MeanValueSurface
@@ -83,7 +85,7 @@ class Coverage:
 
 
 def _replicate(
-    shared: tuple[Any, jax.Array, jax.Array, jax.Array], rng_state: jax.Array
+    shared: tuple[CompiledGeometry, jax.Array, jax.Array, jax.Array], rng_state: jax.Array
 ) -> tuple[jax.Array, ...]:
     geometry, truth, image, sigma_is_known = shared
     target = image + random.normal(rng_state, image.shape)[0]
@@ -94,8 +96,8 @@ def _replicate(
 
 
 @compiled
-def _image(geometry: Any, point: jax.Array) -> jax.Array:
-    return jnp.where(geometry._contains(point), geometry._image(point), jnp.nan)
+def _image(geometry: CompiledGeometry, point: jax.Array) -> jax.Array:
+    return jnp.where(geometry.contains(point), geometry.whitened_embed(point), jnp.nan)
 
 
 class _Simulation(Job):
@@ -105,12 +107,12 @@ class _Simulation(Job):
         self.surface, self.truth, self.sigma_is_known = surface, truth, sigma_is_known
 
     def prepare(self) -> Any:
-        geometry = self.surface._snapshot(self.truth)
+        geometry = compile_geometry(self.surface, self.truth)
         return geometry, self.truth, _image(geometry, self.truth), self.sigma_is_known
 
     @property
     def has_callbacks(self) -> bool:
-        return self.prepared[0]._programs["embed"].structure.has_callbacks
+        return self.prepared[0].traced("embed").structure.has_callbacks
 
     def probe(self, state: Any) -> np.ndarray:
         return self.prepared[2]

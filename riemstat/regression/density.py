@@ -11,9 +11,11 @@ import numpy as np
 from riemstat._engine.compiling.batching import map_rows
 from riemstat._validation import first_true, name_row
 from riemstat.errors import InputError, TooLargeError
+from riemstat.geometry.compiled import CompiledGeometry
+from riemstat.geometry.compiler import compile_geometry
 from riemstat.manifolds.mean_value import second_fundamental_form
 from riemstat.manifolds.mean_value.curve_fit_adapter import describe
-from riemstat.manifolds.mean_value.surface import MeanValueSurface
+from riemstat.manifolds.mean_value.surface import MeanValueSurface, not_smooth
 from riemstat.regression.determinant import expected_determinant
 from riemstat.regression.inputs import Parameters, paired_rows, require_surface
 
@@ -36,9 +38,12 @@ class Chord(NamedTuple):
     truth_is_valid: _Array
 
 
-def chord(geometry: Any, estimate: jax.Array, truth: jax.Array) -> Chord:
+def chord(geometry: CompiledGeometry, estimate: jax.Array, truth: jax.Array) -> Chord:
     """Split one chord, in JAX."""
-    local, true_image = second_fundamental_form.expand(geometry, estimate), geometry._image(truth)
+    local, true_image = (
+        second_fundamental_form.expand(geometry, estimate),
+        geometry.whitened_embed(truth),
+    )
     tangent = local.basis @ (local.image - true_image)
     normal = local.image - true_image - tangent @ local.basis
     return Chord(
@@ -47,9 +52,9 @@ def chord(geometry: Any, estimate: jax.Array, truth: jax.Array) -> Chord:
         jnp.eye(len(estimate)) + local.normal @ normal,
         second_fundamental_form.products(local.normal),
         local.log_volume,
-        geometry._contains(estimate),
+        geometry.contains(estimate),
         local.has_full_rank | ~local.is_defined,
-        geometry._contains(truth) & jnp.isfinite(true_image).all(),
+        geometry.contains(truth) & jnp.isfinite(true_image).all(),
     )
 
 
@@ -66,7 +71,7 @@ def chords(
     leading, rows = estimates.shape[:-1], [a.reshape(-1, dim) for a in (estimates, truths)]
     if not estimates.size:
         return np.full(leading, outside)
-    geometry = surface._snapshot(rows[1][0])
+    geometry = compile_geometry(surface, rows[1][0])
     block = max(1, _NUMBERS_AT_ONCE // (dim**4 + 3**dim))
     parts = []
     for start in range(0, len(rows[0]), block):
@@ -90,7 +95,7 @@ def chords(
             "there. Move the grid off that point."
         )
     if is_bad.any():
-        raise surface._not_smooth("estimate", estimates, is_bad)
+        raise not_smooth(surface, "estimate", estimates, is_bad)
     return values[()]
 
 

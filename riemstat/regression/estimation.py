@@ -1,5 +1,6 @@
 """`least_squares`: fitting a mean-value surface to observations."""
 
+import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -7,11 +8,10 @@ from riemstat._engine.callbacks import user_code
 from riemstat._engine.tracing.trace import plain_call
 from riemstat._validation import as_float_array, as_positive, require_finite
 from riemstat.errors import InputError, InputWarning, _warn
-from riemstat.geometry._compile.faults import off_manifold
-from riemstat.geometry._compile.resolution import resolve
+from riemstat.geometry.compiler import as_written, compile_geometry, off_manifold
 from riemstat.manifolds.mean_value import second_fundamental_form
 from riemstat.manifolds.mean_value.curve_fit_adapter import describe
-from riemstat.manifolds.mean_value.surface import MeanValueSurface
+from riemstat.manifolds.mean_value.surface import MeanValueSurface, with_known_point
 from riemstat.regression.curvature import GUIDE, Curvature, CurvatureWarning, relative_curvature
 from riemstat.regression.fit import LeastSquaresFit
 from riemstat.regression.inputs import Parameters, as_one_point, require_surface
@@ -65,13 +65,14 @@ def least_squares(
     known = None if sigma is None else _as_sigma(sigma)
     start, y = as_one_point(surface, start, "start"), _as_observations(y)
     _check_means(surface, start, len(y))
-    geometry, freedom = surface._snapshot(start), len(y) - surface.dim
+    geometry, freedom = compile_geometry(surface, start), len(y) - surface.dim
     if known is None and not freedom:
         raise InputError(
             f"There are as many parameters as observations ({len(y)}), so nothing is left to "
             "estimate the noise from. Pass `sigma`, or add observations."
         )
-    problem = Problem(geometry, geometry._whiten(y), surface.names)
+    with jax.enable_x64(True):
+        problem = Problem(geometry, np.asarray(geometry.whiten_ambient(y)), surface.names)
     _check_start(surface, problem, start)
 
     end = problem.solve(start)
@@ -115,10 +116,8 @@ def _as_observations(y: ArrayLike) -> np.ndarray:
 
 
 def _means(surface: MeanValueSurface, point: np.ndarray) -> np.ndarray:
-    provider = resolve(surface, "embed")
-    assert provider is not None
     with user_code.running():
-        return np.array(plain_call(provider.positional("embed"), [point], name="the model"))
+        return np.array(plain_call(as_written(surface, "embed"), [point], name="the model"))
 
 
 def _check_means(surface: MeanValueSurface, start: np.ndarray, count: int) -> None:
@@ -152,8 +151,7 @@ def _check_start(surface: MeanValueSurface, problem: Problem, start: np.ndarray)
 
 def _with_noise(surface: MeanValueSurface, sigma: float, estimate: np.ndarray) -> MeanValueSurface:
     scaled = surface.with_covariance(sigma**2 * np.asarray(surface.covariance, dtype=float))
-    scaled.bounds, scaled._known_point = np.array(surface.bounds), estimate.copy()
-    return scaled
+    return with_known_point(scaled, estimate)
 
 
 def _warn_of_limits(names: tuple[str, ...], pressed: np.ndarray, curvature: Curvature) -> None:

@@ -2,7 +2,7 @@
 
 import functools
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ import numpy as np
 
 from riemstat._engine.compiling.batching import map_rows
 from riemstat.errors import InputError, NonUniqueWarning, _warn
+from riemstat.geometry.compiled import CompiledGeometry
 from riemstat.manifolds.mean_value.curve_fit_adapter import describe
 from riemstat.regression.fitted_sample import observed_sample
 from riemstat.regression.profiles import Profile
@@ -93,7 +94,7 @@ class Extent:
             )
 
 
-def _statistics(shared: tuple[Any, Observed], theta: jax.Array) -> jax.Array:
+def _statistics(shared: tuple[CompiledGeometry, Observed], theta: jax.Array) -> jax.Array:
     geometry, observed = shared
     values = statistics(geometry, observed, theta)
-    return jnp.where(geometry._contains(theta) & ~jnp.isnan(values), jnp.maximum(values, 0), np.inf)
+    return jnp.where(geometry.contains(theta) & ~jnp.isnan(values), jnp.maximum(values, 0), np.inf)

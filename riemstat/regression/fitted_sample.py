@@ -1,12 +1,14 @@
 """What regions and simulations need of a fit: its whitened sample, and its statistics' quantile."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 
 from riemstat._engine.compiling.cache import compiled
 from riemstat.errors import InputError
+from riemstat.geometry.compiled import CompiledGeometry
+from riemstat.geometry.compiler import compile_geometry
 from riemstat.regression.statistics import Observed, observe, threshold
 
 if TYPE_CHECKING:
@@ -21,10 +23,10 @@ def fit_threshold(fit: "LeastSquaresFit", level: float, dim: int) -> float:
     return threshold(level, dim, np.inf if fit.sigma_is_known else fit.degrees_of_freedom)
 
 
-def observed_sample(fit: "LeastSquaresFit") -> tuple[Any, Observed]:
+def observed_sample(fit: "LeastSquaresFit") -> tuple[CompiledGeometry, Observed]:
     """Return the compiled geometry and the sample, if the model is still the one fitted."""
-    geometry = fit.surface._snapshot(fit.estimate)
-    if geometry._ambient_shape() == fit.fitted.shape:
+    geometry = compile_geometry(fit.surface, fit.estimate)
+    if geometry.ambient_shape == fit.fitted.shape:
         sample = (fit.fitted, fit.residuals, fit.estimate, fit.sigma_is_known)
         observed, drift = _observe(geometry, *sample)
         if drift <= _DRIFT + _ROUNDING * np.abs(observed.whitened_mean).max():
@@ -37,8 +39,12 @@ def observed_sample(fit: "LeastSquaresFit") -> tuple[Any, Observed]:
 
 @compiled
 def _observe(
-    geometry: Any, fitted: jax.Array, residuals: jax.Array, estimate: jax.Array, is_known: jax.Array
+    geometry: CompiledGeometry,
+    fitted: jax.Array,
+    residuals: jax.Array,
+    estimate: jax.Array,
+    is_known: jax.Array,
 ) -> tuple[Observed, jax.Array]:
-    target = geometry._whiten(fitted + residuals)
+    target = geometry.whiten_ambient(fitted + residuals)
     observed = observe(geometry, target, estimate, 1.0, is_known)
-    return observed, abs(observed.whitened_mean - geometry._whiten(fitted)).max()
+    return observed, abs(observed.whitened_mean - geometry.whiten_ambient(fitted)).max()

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from riemstat.errors import InputError
-from riemstat.geometry._compile.faults import off_manifold
+from riemstat.geometry.compiler import off_manifold
 from riemstat.manifolds.mean_value.curve_fit_adapter import as_parameters
 from riemstat.manifolds.mean_value.surface import MeanValueSurface
 

@@ -1,7 +1,6 @@
 """Following a region outward from the estimate, to find how far it reaches in each parameter."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +9,7 @@ from jax import lax
 
 from riemstat._engine.compiling.batching import map_rows
 from riemstat.errors import ConvergenceError, ConvergenceWarning, _warn
+from riemstat.geometry.compiled import CompiledGeometry
 from riemstat.geometry.derived.parameter_search import descend
 from riemstat.regression.statistics import Observed, contrast
 
@@ -28,13 +28,13 @@ _LEVEL = 1e-3  # the greatest rise on a plateau
 
 
 def _lowest(
-    shared: tuple[Any, Observed], guesses: jax.Array, box: jax.Array, *, kind: str
+    shared: tuple[CompiledGeometry, Observed], guesses: jax.Array, box: jax.Array, *, kind: str
 ) -> tuple[jax.Array, jax.Array]:
     geometry, observed = shared
 
     def gap(theta: jax.Array) -> jax.Array:
         vector, _, has_full_rank = contrast(geometry, observed, theta, kind)
-        return jnp.where(has_full_rank & geometry._contains(theta), vector, jnp.nan)
+        return jnp.where(has_full_rank & geometry.contains(theta), vector, jnp.nan)
 
     guesses = jnp.clip(guesses, *box.T)
     costs = lax.map(lambda theta: jnp.sum(gap(theta) ** 2), guesses)
@@ -42,7 +42,7 @@ def _lowest(
     size = jnp.linalg.norm(observed.target) / observed.sigma
     point, cost, _ = descend(gap, start, box, lambda _: True, size, newton=False)
     value = 2 * cost - contrast(geometry, observed, point, kind).offset
-    is_defined = geometry._contains(point) & jnp.isfinite(geometry._image(point)).all()
+    is_defined = geometry.contains(point) & jnp.isfinite(geometry.whitened_embed(point)).all()
     value = jnp.where(jnp.isnan(value), _UNKNOWN, jnp.maximum(value, 0.0))
     return point, jnp.where(is_defined, value, jnp.inf)
 
@@ -54,11 +54,16 @@ class Profile:
     """
 
     def __init__(
-        self, geometry: Any, observed: Observed, kind: str, threshold: float, widths: np.ndarray
+        self,
+        geometry: CompiledGeometry,
+        observed: Observed,
+        kind: str,
+        threshold: float,
+        widths: np.ndarray,
     ) -> None:
         self.geometry, self.observed, self.kind = geometry, observed, kind
         self.threshold, self.widths = threshold, widths
-        self.estimate, self.bounds = np.asarray(observed.estimate), geometry.bounds
+        self.estimate, self.bounds = np.asarray(observed.estimate), geometry.parameter("bounds")
 
     def lowest(
         self, held: Sequence[int], values: np.ndarray, guesses: np.ndarray

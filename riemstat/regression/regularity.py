@@ -8,6 +8,7 @@ import numpy as np
 
 from riemstat._validation import as_count, require_memory
 from riemstat.errors import InputError
+from riemstat.geometry.compiler import compile_geometry
 from riemstat.geometry.parametric import as_bounds
 from riemstat.manifolds.mean_value import second_fundamental_form
 from riemstat.manifolds.mean_value.curve_fit_adapter import describe, ordered_bounds
@@ -135,7 +136,7 @@ def regularity(surface: MeanValueSurface, bounds: Any = None, *, points: int = 1
     inner = box_search.spread_points(box, count)
     surface = copy.copy(surface)
     surface.bounds, surface.covariance = box, np.array(surface.covariance)
-    geometry = surface._snapshot(inner[0])
+    geometry = compile_geometry(surface, inner[0])
     trials = np.concatenate([inner, box_search.corners(box)])
     bend = second_fundamental_form.bends(geometry, trials)
     _require_defined(surface, inner, bend)
@@ -153,7 +154,7 @@ def regularity(surface: MeanValueSurface, bounds: Any = None, *, points: int = 1
         pair, touching = assumption_checks.find_overlap(geometry, box, inner)
         if touching < radius * (1 - _OVERLAP):
             overlap, reach = pair, touching
-    (observations,) = geometry._ambient_shape()
+    (observations,) = geometry.ambient_shape
     p0, beyond = map(float, chdtrc(observations, np.square([radius, reach])))
     return Regularity(
         box,

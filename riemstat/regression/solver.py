@@ -1,6 +1,6 @@
 """Finding the least squares estimate with SciPy, and proving that it is one."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +8,7 @@ import numpy as np
 
 from riemstat._engine.compiling.cache import compiled
 from riemstat.errors import ConvergenceError, InputError
+from riemstat.geometry.compiled import CompiledGeometry
 from riemstat.geometry.derived import example_points
 from riemstat.manifolds.mean_value import second_fundamental_form
 from riemstat.manifolds.mean_value.curve_fit_adapter import describe
@@ -48,18 +49,21 @@ class Linearization(NamedTuple):
 
 
 @compiled
-def _linearize(geometry: Any, point: jax.Array) -> tuple[jax.Array, jax.Array]:
-    image = jnp.where(geometry._contains(point), geometry._image(point), jnp.nan)
+def _linearize(geometry: CompiledGeometry, point: jax.Array) -> tuple[jax.Array, jax.Array]:
+    image = jnp.where(geometry.contains(point), geometry.whitened_embed(point), jnp.nan)
     return image, second_fundamental_form.slopes(geometry, point)
 
 
 class Problem:
     """A surface's compiled geometry, and whitened observations."""
 
-    def __init__(self, geometry: Any, target: np.ndarray, names: tuple[str, ...]) -> None:
+    def __init__(
+        self, geometry: CompiledGeometry, target: np.ndarray, names: tuple[str, ...]
+    ) -> None:
         self.geometry, self.target, self.names = geometry, target, names
-        self.low, self.high = geometry.bounds.T
-        is_exact = geometry._programs["embed"].structure.has_exact_derivatives
+        self.low, self.high = geometry.parameter("bounds").T
+        model = geometry.traced("embed")
+        is_exact = model is None or model.structure.has_exact_derivatives
         self.least_independence = 1e-12 if is_exact else 1e-8
 
     def at(self, point: np.ndarray) -> Linearization:

@@ -1,6 +1,6 @@
 """The four statistics whose small values make a confidence region. In JAX, for one sample."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 
 from riemstat._numerics import dense
+from riemstat.geometry.compiled import CompiledGeometry
 from riemstat.manifolds.mean_value import second_fundamental_form
 
 _Pair = tuple[jax.Array, jax.Array]
@@ -29,14 +30,14 @@ class Observed(NamedTuple):
 
 
 def observe(
-    geometry: Any,
+    geometry: CompiledGeometry,
     target: jax.Array,
     estimate: jax.Array,
     sigma: jax.Array | float,
     sigma_is_known: jax.Array | bool,
 ) -> Observed:
     """Collect what the statistics need; `sigma` is estimated unless it is known."""
-    image = geometry._image(estimate)
+    image = geometry.whitened_embed(estimate)
     sigma = jnp.where(sigma_is_known, sigma, _spread(target - image, len(estimate)))
     slopes = second_fundamental_form.slopes(geometry, estimate)
     return Observed(target, estimate, image, slopes, sigma, sigma_is_known)
@@ -59,12 +60,14 @@ class Contrast(NamedTuple):
     has_full_rank: jax.Array | bool = True
 
 
-def contrast(geometry: Any, observed: Observed, theta: jax.Array, kind: str) -> Contrast:
+def contrast(
+    geometry: CompiledGeometry, observed: Observed, theta: jax.Array, kind: str
+) -> Contrast:
     """Return one statistic at `theta`, as a sum of squares."""
     sigma = observed.sigma
     if kind == "wald":  # Ĵ (θ − θ̂)
         return Contrast((theta - observed.estimate) @ observed.slopes / sigma)
-    image = geometry._image(theta)
+    image = geometry.whitened_embed(theta)
     if kind == "likelihood":  # S(θ) − S(θ̂)
         least = jnp.sum((observed.target - observed.whitened_mean) ** 2)
         return Contrast((observed.target - image) / sigma, least / sigma**2)
@@ -78,7 +81,7 @@ def contrast(geometry: Any, observed: Observed, theta: jax.Array, kind: str) -> 
     return Contrast(tangent / sigma, 0.0, has_full_rank)
 
 
-def statistics(geometry: Any, observed: Observed, theta: jax.Array) -> jax.Array:
+def statistics(geometry: CompiledGeometry, observed: Observed, theta: jax.Array) -> jax.Array:
     """Return the statistics of all `KINDS` at `theta`; NaN where one is not defined."""
     contrasts = [contrast(geometry, observed, theta, kind) for kind in KINDS]
     return jnp.stack([jnp.sum(each.vector**2) - each.offset for each in contrasts])

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from riemstat.errors import InputError
+from riemstat.geometry.manifold import Manifold
 from riemstat.results import storage
 from riemstat.results.mixing import Mixing, measure_mixing
 from riemstat.results.names import Names, check_names, coordinate_labels, element_labels
@@ -64,7 +65,7 @@ class Draws:
     points: np.ndarray
     log_density: np.ndarray
     _: KW_ONLY
-    manifold: Any = None
+    manifold: Manifold | None = None
     names: Names = None
     method: str = ""
     acceptance_rate: np.ndarray | None = None
@@ -301,7 +302,7 @@ def _shaped(value: Any, name: str, shape: tuple[int, ...] | None = None) -> np.n
     return array
 
 
-def _checked_points(value: Any, manifold: Any) -> np.ndarray:
+def _checked_points(value: Any, manifold: Manifold | None) -> np.ndarray:
     points = _shaped(value, "points")
     wrong_shape = manifold is not None and points.shape[2:] != tuple(manifold.shape)
     if points.ndim < 2 or len(points) == 0 or wrong_shape:

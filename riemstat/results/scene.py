@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from riemstat.errors import ConvergenceError, InputError
+from riemstat.geometry.compiler import compile_geometry
+from riemstat.geometry.manifold import Manifold
 from riemstat.geometry.points import embed_rows
 from riemstat.plotting.mesh import surface_mesh
 from riemstat.plotting.space import draw_mesh, draw_points, make_axes
@@ -18,7 +20,7 @@ _MAX_FAILED_CALLS = 300
 
 def plot_scene(
     points: np.ndarray,
-    manifold: Any,
+    manifold: Manifold | None,
     labels: Sequence[str],
     *,
     coordinates: Sequence[int | str] | None = None,
@@ -34,7 +36,7 @@ def plot_scene(
     shown = choose_axes(embedded, labels, coordinates)
     ax = make_axes([labels[axis] for axis in shown], ax)
     if manifold is not None and manifold.dim == 2 and embedded.shape[1] == len(shown) == 3:
-        project = _Projector(manifold, manifold._snapshot()._ambient_shape())
+        project = _Projector(manifold, compile_geometry(manifold).ambient_shape)
         draw_mesh(ax, surface_mesh(embedded, project)[:, :, shown])
     draw_points(ax, embedded[:, shown], colour, colour_label)
     return ax.figure
@@ -82,7 +84,7 @@ def choose_axes(values: np.ndarray, labels: Sequence[str], coordinates: Any) -> 
 class _Projector:
     """Nearest points in ambient space, with NaN where there is none: a picture may have holes."""
 
-    def __init__(self, manifold: Any, ambient_shape: tuple[int, ...]) -> None:
+    def __init__(self, manifold: Manifold, ambient_shape: tuple[int, ...]) -> None:
         self.manifold, self.ambient_shape, self.failed_calls = manifold, ambient_shape, 0
 
     def __call__(self, vectors: np.ndarray) -> np.ndarray:

@@ -17,8 +17,9 @@ import numpy as np
 import riemstat
 from riemstat._engine.running.atomic_write import replacing
 from riemstat.errors import InputError
+from riemstat.geometry.manifold import Manifold
 from riemstat.geometry.points import as_points, require_manifold
-from riemstat.manifolds.serialization import from_recipe, recipe_of
+from riemstat.manifolds.serialization import from_json, to_json
 
 VERSION = 1
 FilePath = str | os.PathLike[str]
@@ -29,7 +30,7 @@ class Contents(NamedTuple):
 
     fields: dict[str, Any]
     arrays: dict[str, np.ndarray]
-    manifold: Any = None
+    manifold: Manifold | None = None
 
 
 Reader = Callable[[Contents], Any]
@@ -53,7 +54,7 @@ def write(path: FilePath, kind: str, contents: Contents, groups: Mapping[str, An
         "version": VERSION,
         "kind": kind,
         "fields": contents.fields,
-        "manifold": recipe_of(contents.manifold),
+        "manifold": to_json(contents.manifold),
         "checksums": {name: _checksum(array) for name, array in arrays.items()},
     }
     root = xr.Dataset(
@@ -67,7 +68,7 @@ def write(path: FilePath, kind: str, contents: Contents, groups: Mapping[str, An
         temporary.write_bytes(buffer.getbuffer())
 
 
-def load(path: FilePath, manifold: Any = None) -> Any:
+def load(path: FilePath, manifold: Manifold | None = None) -> Any:
     """Open a result that was written by its `save` method.
 
     Parameters
@@ -97,7 +98,7 @@ def load(path: FilePath, manifold: Any = None) -> Any:
         getattr(riemstat, name)
     try:
         if manifold is None and header["manifold"] is not None:
-            manifold = from_recipe(header["manifold"])
+            manifold = from_json(header["manifold"])
         return _readers[header["kind"]](Contents(header["fields"], arrays, manifold))
     except (KeyError, TypeError) as error:
         raise InputError(
@@ -105,7 +106,7 @@ def load(path: FilePath, manifold: Any = None) -> Any:
         ) from None
 
 
-def require_on(manifold: Any, points: np.ndarray, leading_axes: int) -> None:
+def require_on(manifold: Manifold | None, points: np.ndarray, leading_axes: int) -> None:
     """Refuse a `manifold=` on which the saved points do not lie, judging by a few hundred."""
     rows = points.reshape(-1, *points.shape[leading_axes:])
     if manifold is not None and len(rows):

@@ -1,6 +1,7 @@
 """One chain from start to end: windows of warm-up, each of which retunes it, then the draws."""
 
 import dataclasses
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -75,7 +76,9 @@ class TunedChain(Job):
         return state._replace(walker=state.walker._replace(state=moved))
 
     def advance(self, state: ChainState, done: int, count: int) -> tuple[ChainState, Records, int]:
-        capacity = int(np.clip(_NUMBERS_IN_A_CALL // self.target.manifold._size, 8, 4096))
+        capacity = int(
+            np.clip(_NUMBERS_IN_A_CALL // math.prod(self.target.manifold.shape), 8, 4096)
+        )
         warmup, ends = self.adaptation.warmup, self._window_ends()
         end = min((end for end in (*ends, warmup) if end > done), default=done + count)
         count = min(count, capacity, end - done)

@@ -12,7 +12,9 @@ from riemstat._engine.tracing.traced_function import TracedFunction
 from riemstat._numerics.random import new_rng_states
 from riemstat._validation import Seed, as_choice, as_count, as_generator
 from riemstat.errors import InputError
+from riemstat.geometry.compiler import compile_geometry, properties_of
 from riemstat.geometry.manifold import Manifold
+from riemstat.geometry.sampling_coordinates import coordinates_of
 from riemstat.sampling.adaptation import preconditioner
 from riemstat.sampling.adaptation.settings import Adaptation
 from riemstat.sampling.initial_points import Density, check_starts, find_starts
@@ -32,11 +34,11 @@ class DensityTarget(Target):
     is_coarea: bool
 
     def compile(self) -> CompiledTarget:
-        geometry = self.manifold._snapshot(self.example)
+        geometry = compile_geometry(self.manifold, self.example)
         density = self.log_density and trace_function(
             self.log_density, [self.example], name="log_density", shape=()
         )
-        whitening = preconditioner.identity(geometry._working_size)
+        whitening = preconditioner.identity(coordinates_of(geometry).size)
         return CompiledTarget(geometry, density, whitening, self.is_coarea)
 
     def check(self, chains: Sequence[np.ndarray]) -> None:
@@ -102,17 +104,17 @@ def start_on_density(
 def _check_law(manifold: Manifold, log_density: Density, is_coarea: bool, method: str) -> None:
     if log_density is not None and not callable(log_density):
         raise InputError(f"`log_density` must be a function of one point, not {log_density!r}.")
-    if is_coarea and not manifold._conditions_ambient_law:
+    if is_coarea and not properties_of(manifold).has_coarea_measure:
         raise InputError(
             f"measure='coarea' conditions on a constraint, and {manifold!r} has none. Use a "
             "LevelSet, or measure='area'."
         )
-    if log_density is None and manifold._hook("_traits")().has_infinite_volume:
+    if log_density is None and properties_of(manifold).has_infinite_volume:
         raise InputError(
             f"{manifold!r} has infinite volume, so a flat density has no integral and no uniform "
             "law. Pass a `log_density`."
         )
-    if method == "gibbs" and not manifold._conditions_ambient_law:
+    if method == "gibbs" and not properties_of(manifold).has_coarea_measure:
         raise InputError(
             f"method='gibbs' moves blocks of coordinates along a constraint, and {manifold!r} has "
             "none. Use a LevelSet, or another method."

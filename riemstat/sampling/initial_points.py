@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from jax import Array
 from numpy.typing import ArrayLike
 
 from riemstat._engine.callbacks import user_code
@@ -11,7 +12,8 @@ from riemstat._engine.compiling.batching import map_rows
 from riemstat._engine.tracing.trace import plain_call
 from riemstat._validation import as_float_array, require_finite
 from riemstat.errors import InputError, InputWarning, _warn
-from riemstat.geometry._compile.faults import clean_point, off_manifold
+from riemstat.geometry.compiled import CompiledGeometry
+from riemstat.geometry.compiler import candidate_points, clean_point, compile_geometry, off_manifold
 from riemstat.geometry.derived.example_points import no_point_found
 from riemstat.geometry.manifold import Manifold
 
@@ -27,7 +29,7 @@ def find_starts(
     """Return one point for each chain, at which the density is finite."""
     found: list[tuple[float, np.ndarray]] = []
     refused: list[float] = []
-    for batch in manifold._hook("_candidates")(rng):
+    for batch in candidate_points(manifold, rng):
         for point in batch:
             value = _density_at(log_density, point)
             if np.isfinite(value):
@@ -64,7 +66,7 @@ def check_starts(
         )
     require_finite(given, "start", len(shape))
     rows = given.reshape(-1, *shape)
-    geometry = manifold._snapshot(rows[0])
+    geometry = compile_geometry(manifold, rows[0])
     points, belongs = map_rows(clean_point, geometry, [rows])
     for at, row in enumerate(rows):
         name = "`start`" if given.shape == shape else f"row {at} of `start`"
@@ -78,7 +80,9 @@ def check_starts(
     return np.broadcast_to(points, (chains, *shape))
 
 
-def _projected(manifold: Manifold, geometry: Any, point: np.ndarray, name: str) -> np.ndarray:
+def _projected(
+    manifold: Manifold, geometry: CompiledGeometry, point: np.ndarray, name: str
+) -> np.ndarray:
     (foot,), (inside,) = map_rows(_settle, geometry, [point[None]])
     distance = np.linalg.norm(foot - point)
     if not (inside and distance <= _FAR * np.linalg.norm(foot)):
@@ -90,8 +94,8 @@ def _projected(manifold: Manifold, geometry: Any, point: np.ndarray, name: str) 
     return foot
 
 
-def _settle(geometry: Any, point: Any) -> tuple[Any, Any]:
-    return clean_point(geometry, geometry._settle(point))
+def _settle(geometry: CompiledGeometry, point: Array) -> tuple[Array, Array]:
+    return clean_point(geometry, geometry.quick_projection(point))
 
 
 def _density_at(log_density: Density, point: np.ndarray) -> float:

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from riemstat._engine.compiling.cache import compiled
 from riemstat._numerics import random
+from riemstat.geometry.sampling_coordinates import coordinates_of
 from riemstat.sampling.adaptation.step_size import StepSize
 from riemstat.sampling.kernels.kernel import Controls, Kernel
 from riemstat.sampling.target import CompiledTarget, Failure, KernelState, Leaf, choose
@@ -97,7 +98,9 @@ def iterate(
         return Walker(state, rng_state, step, *tallies)
 
     def row_of(state: KernelState) -> Rows:
-        return Rows(state.position, geometry._from_working(state.position), state.log_density)
+        return Rows(
+            state.position, coordinates_of(geometry).to_point(state.position), state.log_density
+        )
 
     def iteration(index: Array, carry: tuple[Walker, Rows]) -> tuple[Walker, Rows]:
         now = lax.fori_loop(0, plan.moves * (1 + plan.gradient_free_moves), move, carry[0])

@@ -1,5 +1,6 @@
 """`sample`: draws from a density on any manifold."""
 
+import math
 import os
 from collections.abc import Callable
 from typing import Any
@@ -89,7 +90,7 @@ def sample(
     step = None if step is None else as_positive(step, "step")
     if names is not None:
         check_names(names, manifold.shape)
-    require_room(chains, draws, manifold._size)
+    require_room(chains, draws, math.prod(manifold.shape))
     started = start_on_density(
         manifold,
         log_density,

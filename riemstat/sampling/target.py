@@ -27,7 +27,10 @@ from riemstat._engine.compiling.batching import map_rows
 from riemstat._engine.tracing.traced_function import digest
 from riemstat._numerics import dense
 from riemstat._numerics.row_space import RowSpace, quick_row_space
+from riemstat.geometry import sampling_coordinates
+from riemstat.geometry.compiled import CompiledGeometry
 from riemstat.geometry.manifold import Manifold
+from riemstat.geometry.sampling_coordinates import SamplingCoordinates, coordinates_of
 
 # A field of a record that is a JAX array in the compiled loop, and a NumPy array between its calls.
 Leaf = Any
@@ -131,33 +134,38 @@ class CompiledTarget:
     since the leapfrog is reversible and keeps volume under any field that depends on x alone.
     """
 
-    geometry: Any
+    geometry: CompiledGeometry
     density: LogDensity | None
     whitening: Whitening
     is_coarea: bool = dataclasses.field(metadata={"static": True})
     surrogate: LogDensity | None = None
 
+    @property
+    def coordinates(self) -> SamplingCoordinates:
+        """The coordinates in which a position is given."""
+        return coordinates_of(self.geometry)
+
     def beyond_surrogate(self, state: KernelState) -> Array | float:
         """Return the part of the state's log weight that the gradient leaves out."""
         if self.surrogate is None:
             return 0.0
-        return state.log_weight - self.surrogate(self.geometry._from_working(state.position))
+        return state.log_weight - self.surrogate(self.coordinates.to_point(state.position))
 
     def evaluate(self, position: Array, with_gradient: bool) -> KernelState:
         """Evaluate everything at a position, which is on the manifold or NaN. In JAX."""
         geometry, scale = self.geometry, self.whitening.scale
-        inside = geometry._contains(geometry._from_working(position))
+        inside = geometry.contains(self.coordinates.to_point(position))
 
         def parts(x: Array) -> tuple[tuple[ArrayLike, Array], tuple[Array | float, Array]]:
             x = jnp.where(inside, x, jnp.nan)  # users' code is not called outside the support
-            point = geometry._from_working(x)
+            point = self.coordinates.to_point(x)
             density = 0.0 if self.density is None else self.density(point)
-            volume = geometry._log_volume(x)
+            volume = sampling_coordinates.log_volume(geometry, x)
             if self.surrogate is not None:
-                jacobian = geometry._residual_jacobian(lax.stop_gradient(x))
+                jacobian = self.coordinates.jacobian(lax.stop_gradient(x))
                 return (self.surrogate(point), jacobian), (density, volume)
             potential = density + (0.0 if self.is_coarea else volume)
-            return (potential, geometry._residual_jacobian(x)), (density, volume)
+            return (potential, self.coordinates.jacobian(x)), (density, volume)
 
         if with_gradient:
             outputs, pull_back, terms = jax.vjp(parts, position, has_aux=True)
@@ -165,7 +173,9 @@ class CompiledTarget:
             outputs, terms = parts(position)
         jacobian, (log_density, log_volume) = outputs[1], terms
         whitened = times(jacobian, scale)
-        space = quick_row_space(whitened, geometry._codim, geometry._row_scale(position))
+        space = quick_row_space(
+            whitened, self.coordinates.codim, self.coordinates.row_scale(position)
+        )
         normals_in_x = dense.matmul(space.mixing, jacobian)
         log_ratio, slope = _log_area_ratio_and_slope(space, normals_in_x, scale)
         if self.is_coarea:
@@ -227,7 +237,7 @@ class Target(abc.ABC):
 
     def positions(self, points: np.ndarray) -> np.ndarray:
         """Return a stack of points in sampling coordinates."""
-        return map_rows(_to_working, self.compiled.geometry, [points])
+        return map_rows(_position, self.compiled.geometry, [points])
 
     def evaluate(
         self, positions: np.ndarray, with_gradient: bool, whitening: Whitening | None = None
@@ -263,15 +273,15 @@ class Target(abc.ABC):
 def _evaluate(
     target: CompiledTarget, position: Array, *, with_gradient: bool
 ) -> tuple[KernelState, Array]:
-    return target.evaluate(position, with_gradient), target.geometry._residual_jacobian(position)
+    return target.evaluate(position, with_gradient), target.coordinates.jacobian(position)
 
 
-def _to_working(geometry: Any, point: Array) -> Array:
-    return geometry._to_working(point)
+def _position(geometry: CompiledGeometry, point: Array) -> Array:
+    return coordinates_of(geometry).from_point(point)
 
 
-def _residual(geometry: Any, position: Array) -> Array:
-    return geometry._residual(position)
+def _residual(geometry: CompiledGeometry, position: Array) -> Array:
+    return coordinates_of(geometry).residual(position)
 
 
 def _log_area_ratio_and_slope(

@@ -95,7 +95,7 @@ PATHS = {
     "row_caller": ({single_point: {"row_caller": by_map_rows}}, ["single logs on SPD(3)"]),
     "dense": ({dense: {"_UNROLLED": 0}}, ["exp for a user's metric on SPD(2)"]),
     "eigen": ({eigen: {"_JACOBI": 0}}, ["logm of 2 x 2 matrices", "logm of 3 x 3 matrices"]),
-    "batch_last": ({_affine_logs: {"_LARGEST_IN_LANES": 0}}, ["a mean on SPD(3)"]),
+    "batch_last": ({_affine_logs: {"_LARGEST_IN_BATCHES": 0}}, ["a mean on SPD(3)"]),
     "elementary": ({elementary: USUAL_FUNCTIONS}, ["paths in the plane", "paths on SPD(2)"]),
     "row_space": ({row_space: {"_LEAST_FOR_CHOLESKY": np.inf}}, ["draws on a chain of 30 links"]),
 }

@@ -8,7 +8,8 @@ from scipy import linalg, stats
 import riemstat as rs
 from riemstat._engine.compiling.cache import compiled
 from riemstat._numerics import elementary
-from riemstat.manifolds.spd._affine_frame import AffineFrame
+from riemstat.geometry.compiler import compile_geometry
+from riemstat.geometry.moving_frame import moving_frame_of
 
 
 def test_elementary_functions_are_accurate():
@@ -27,8 +28,8 @@ def test_normals_are_normal_and_independent():
 
 
 @compiled
-def look_and_go(starts, ends):
-    frame = AffineFrame(starts.shape[1])
+def look_and_go(geometry, starts, ends):
+    frame = moving_frame_of(geometry)
     lift = jax.vmap(frame.lift, out_axes=-1)
     framed_point = lift(starts)[0]
     seen = frame.log_data(framed_point, lift(ends)[1], True)
@@ -42,7 +43,7 @@ def test_affine_frame_agrees_with_generalized_eigenvalues(n):
     starts, ends = rs.SPD(n).random_point(64, rng=0).reshape(2, 32, n, n)
     ends[0], ends[1], ends[2] = starts[0], 3 * starts[1], starts[2] + 1e-4 * ends[2]
     ends[3] = np.diag(np.geomspace(1e-3, 1e3, n))
-    reached, squared, seen, moved, excess = look_and_go(starts, ends)
+    reached, squared, seen, moved, excess = look_and_go(compile_geometry(rs.SPD(n)), starts, ends)
     logs = np.log([linalg.eigvalsh(end, start) for start, end in zip(starts, ends)])
     u = np.abs(logs[:, :, None] - logs[:, None])[:, *np.triu_indices(n, 1)] / 2 + 1e-30
     np.testing.assert_allclose(np.moveaxis(reached, -1, 0), ends, rtol=1e-9, atol=1e-9)

@@ -146,7 +146,7 @@ def test_paths_that_overflow_are_an_error():
         (lambda: MODEL.bridge(START, [[1, 0], [0.5, 1]], 1), "`end`.* not symmetric"),
         (lambda: MODEL.bridge(START, END, 0), "`duration` must be"),
         (lambda: MODEL.log_transition(START, END, 1, steps="many"), "`steps` must be"),
-        (lambda: rs.OrnsteinUhlenbeck(rs.Sphere(2), theta=0, sigma2=1).with_metric(""), "has no"),
+        (lambda: rs.OrnsteinUhlenbeck(rs.Sphere(2), theta=0, sigma2=1).with_metric(""), "Metric"),
         (lambda: rs.Paths([0, 1], np.zeros((2, 3))), r"points\[None\]"),
     ],
 )

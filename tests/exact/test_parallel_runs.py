@@ -6,6 +6,7 @@ from scipy import stats
 
 import riemstat as rs
 from riemstat.exact.parallel_runs import NullLaw
+from riemstat.manifolds.fibres.additive import block_geometry
 
 SAMPLES, N = 100_000, 5
 FIVE = [0.05, 0.2, 0.5, 0.7, 0.9]
@@ -25,7 +26,7 @@ def test_a_run_is_reversible_for_the_family(fibre, law):
     rng = np.random.default_rng(0)
     before = law.rvs((SAMPLES, N), random_state=rng)
     rng_states = rng.integers(2**64, size=SAMPLES, dtype=np.uint64)
-    after = NullLaw(fibre._without_survey(), None).run(before, rng_states, 4)
+    after = NullLaw(block_geometry(fibre), None).run(before, rng_states, 4)
     before, after = np.sort(law.cdf(before)), np.sort(law.cdf(after))
     for rank in range(N):
         assert stats.kstest(after[:, rank], stats.beta(rank + 1, N - rank).cdf).pvalue > 2e-4

@@ -2,32 +2,14 @@
 
 import numpy as np
 import pytest
-from shapes import FisherSimplex, HalfPlane
+from geometries import GEOMETRIES, each_of
 
 import riemstat as rs
 
-slow = lambda manifold: pytest.param(manifold, marks=pytest.mark.slow)
 
-
-@pytest.mark.parametrize(
-    "manifold",
-    [
-        rs.Euclidean(2),
-        rs.Sphere(2),
-        slow(rs.Hyperbolic(2)),
-        slow(rs.Torus(1, 0.5)),
-        slow(rs.SPD(2)),
-        slow(rs.SPD(2, "log-euclidean")),
-        slow(rs.SPD(2, "euclidean")),
-        slow(rs.Product(rs.Sphere(1), rs.Euclidean(1))),
-        slow(rs.ParametricSurface(lambda p: np.array([p[0], p[1], p @ p]), dim=2)),
-        slow(HalfPlane()),
-        slow(FisherSimplex()),
-    ],
-    ids=repr,
-)
-def test_sound_geometries_pass(manifold):
-    report = rs.check_manifold(manifold, rng=0)
+@each_of(GEOMETRIES, quick=["euclidean", "sphere"])
+def test_sound_geometries_pass(geometry):
+    report = rs.check_manifold(geometry.make(), rng=0)
     assert report.passed, report
     assert len(report.errors) >= 10
 

@@ -7,11 +7,12 @@ from shapes import random_spd
 
 import riemstat as rs
 from riemstat._engine.compiling.cache import compiled
+from riemstat.geometry.compiler import compile_geometry
 
 
 @compiled
 def quick_logs(geometry, points, base_point):
-    return geometry._quick_logs(points, base_point)
+    return geometry.log_many(points, base_point)
 
 
 def relative_errors(log, square, point, base):
@@ -25,7 +26,7 @@ def relative_errors(log, square, point, base):
 
 @pytest.mark.parametrize("n", [1, 2, 3, 8, 9])
 def test_each_row_is_accurate_or_declined(n):
-    rng, geometry = np.random.default_rng(n), rs.SPD(n)._snapshot()
+    rng, geometry = np.random.default_rng(n), compile_geometry(rs.SPD(n))
     easy = [(1 + 1e-12, 1), (1 + 1e-9, 1), (1.3, 1), (1, 2), (20, 0.2), (3, 1e40)]
     hard = [(1e3, 0.03), (1e4, 1), (1e6, 1e-3), (1e12, 1e-6), (1e12, 1), (3, 1e-9), (3, 1e200)]
     for condition in (3, 1e3, 1e12):
@@ -46,7 +47,7 @@ def test_each_row_is_accurate_or_declined(n):
 def test_eigenvalues_that_nearly_coincide(n):
     for spread in (1e-6, 1e-7, 1e-8, 1e-10):
         points = np.repeat(2 * random_spd(np.random.default_rng(n), 1, n, 1 + spread), 14, axis=0)
-        logs, squares = quick_logs(rs.SPD(n)._snapshot(), points, np.eye(n))
+        logs, squares = quick_logs(compile_geometry(rs.SPD(n)), points, np.eye(n))
         errors = relative_errors(logs[0], 1.0, points[0], np.eye(n))
         assert np.isnan(squares[0]) or errors[0] < 1e-12
 
@@ -78,6 +79,6 @@ def test_a_subclass_does_not_take_its_parents_shortcut():
 
     points = np.array([np.diag([3.0, 1.0])])
     for space, factor in [(Stretched(2), 1), (OwnLog(2), 3)]:
-        logs, squares = quick_logs(space._snapshot(), points, np.eye(2))
+        logs, squares = quick_logs(compile_geometry(space), points, np.eye(2))
         np.testing.assert_allclose(logs, factor * (points - np.eye(2)))
         np.testing.assert_allclose(squares, 4 * factor**2)

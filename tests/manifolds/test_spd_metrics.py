@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 import scipy.linalg
 
-from riemstat.metrics import AffineInvariant, EuclideanMetric, LogEuclidean
+import riemstat as rs
+from riemstat.metrics import AffineInvariant, Frobenius, LogEuclidean
 
 CURVED = [AffineInvariant, LogEuclidean]  # their geodesics are not straight lines
 
@@ -22,9 +23,16 @@ def float64():
 quick_jit = partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
 
 
+def bound(metric, name):
+    """The metric's own method, or else what a manifold derives from it."""
+    if hasattr(metric, name):
+        return getattr(metric(), name)
+    return lambda *args: getattr(rs.SPD(len(args[-1]), metric()), name)(*args)
+
+
 @cache
 def method(metric, name):
-    compiled = jax.jit(partial(getattr(metric, name), None))
+    compiled = jax.jit(bound(metric, name))
     return lambda *args, **keywords: np.asarray(compiled(*args, **keywords))
 
 
@@ -60,7 +68,7 @@ def exact_squared_dist(metric, a, b):
 
 def scipy_geometry(metric, a, c, v):
     """The log of c at a, the transport of v from a to c, and the squared norm of v at a."""
-    if metric is EuclideanMetric:
+    if metric is Frobenius:
         return c - a, v, np.sum(v * v)
     if metric is AffineInvariant:
         ratio = c @ np.linalg.inv(a)
@@ -72,7 +80,7 @@ def scipy_geometry(metric, a, c, v):
     return log, scipy.linalg.expm_frechet(log_c, flat)[1], np.sum(flat * flat)
 
 
-@pytest.mark.parametrize("metric", [*CURVED, EuclideanMetric])
+@pytest.mark.parametrize("metric", [*CURVED, Frobenius])
 @pytest.mark.parametrize("n", [2, 64])
 def test_closed_forms_match_scipy_at_any_scale(metric, n):
     a, v = point(n, 0), symmetric(n, 2)
@@ -90,7 +98,7 @@ def test_closed_forms_match_scipy_at_any_scale(metric, n):
     assert_close(method(metric, "squared_dist")(a, c), scipy_geometry(metric, a, c, log)[2], 1e-11)
 
 
-@pytest.mark.parametrize("metric", [*CURVED, EuclideanMetric])
+@pytest.mark.parametrize("metric", [*CURVED, Frobenius])
 def test_frame_is_orthonormal_and_gives_the_volumes(metric):
     a, v, upper = point(5, 0), symmetric(5, 1) / 5, np.triu_indices(5)
     frame = method(metric, "frame")(a)
@@ -100,13 +108,13 @@ def test_frame_is_orthonormal_and_gives_the_volumes(metric):
 
     density, exp = method(metric, "area_density"), method(metric, "exp")
     assert_close(density(a), 1 / abs(np.linalg.det([e[upper] for e in frame])))
-    assert_close(method(metric, "_log_area_density")(a), np.log(density(a)))
+    assert_close(method(metric, "log_area_density")(a), np.log(density(a)))
     pushed = [(exp(v + 1e-5 * e, a) - exp(v - 1e-5 * e, a))[upper] / 2e-5 for e in frame]
     expected = abs(np.linalg.det(pushed)) * density(exp(v, a))
     assert_close(method(metric, "exp_jacobian")(v, a), expected, 1e-8)
 
 
-@pytest.mark.parametrize("metric", [*CURVED, EuclideanMetric])
+@pytest.mark.parametrize("metric", [*CURVED, Frobenius])
 def test_dist_hessian_and_curvature_match_differences(metric):
     a, c = point(5, 0), point(5, 1)
     frame, exp = method(metric, "frame")(a), method(metric, "exp")
@@ -117,7 +125,7 @@ def test_dist_hessian_and_curvature_match_differences(metric):
         assert_close(x @ hessian @ x, np.diff(halves, 2) / 1e-8, 1e-6)
     # In normal coordinates the volume density is 1 - Ric(v, v) / 6 + ...
     ricci = [6e6 * (1 - method(metric, "exp_jacobian")(1e-3 * e, a)) for e in frame]
-    assert_close(metric.scalar_curvature(None, a), sum(ricci), 1e-6)
+    assert_close(method(metric, "scalar_curvature")(a), sum(ricci), 1e-6)
 
 
 @pytest.mark.parametrize("metric", CURVED)
@@ -184,7 +192,7 @@ def test_affine_mean_of_ill_conditioned_matrices(n):
 
 @pytest.mark.parametrize("metric", CURVED)
 def test_gradient_and_hessian_of_squared_dist(metric):
-    gradient = jax.grad(partial(metric.squared_dist, None))
+    gradient = jax.grad(metric().squared_dist)
     both = quick_jit(lambda a, c, v: jax.jvp(lambda a: gradient(a, c), (a,), (v,)))
     identity, v = np.eye(2), symmetric(2)
     assert_close(both(identity, np.array([[2.0, 1], [1, 2]]), v)[0], -np.log(3))
@@ -218,9 +226,7 @@ def test_every_gradient_matches_differences_at_repeated_eigenvalues(metric):
         flat = jnp.concatenate([jnp.ravel(r) for r in results(call, *arguments)])
         return flat @ np.random.default_rng(0).normal(size=len(flat))
 
-    gradient = quick_jit(
-        jax.grad(partial(total, lambda name: partial(getattr(metric, name), None)))
-    )
+    gradient = quick_jit(jax.grad(partial(total, lambda name: bound(metric, name))))
     value, identity = partial(total, partial(method, metric)), np.eye(n)
     for arguments in [
         [identity, identity, 0 * identity],
@@ -234,7 +240,7 @@ def test_every_gradient_matches_differences_at_repeated_eigenvalues(metric):
 
 def test_second_derivative_of_the_affine_exp_jacobian():
     def along(t, v):
-        return AffineInvariant.exp_jacobian(None, v + t * np.array([[0.0, 1], [1, 0]]), np.eye(2))
+        return AffineInvariant().exp_jacobian(v + t * np.array([[0.0, 1], [1, 0]]), np.eye(2))
 
     second = quick_jit(jax.grad(jax.grad(along)))
     # Half the gap between the eigenvalues is u = sqrt(s² + t²), and the Jacobian is sinh u / u.
@@ -243,4 +249,4 @@ def test_second_derivative_of_the_affine_exp_jacobian():
 
 
 def test_euclidean_exp_may_leave_the_cone():
-    assert_close(method(EuclideanMetric, "exp")(-3 * np.eye(2), np.eye(2)), -2 * np.eye(2), 0)
+    assert_close(method(Frobenius, "exp")(-3 * np.eye(2), np.eye(2)), -2 * np.eye(2), 0)

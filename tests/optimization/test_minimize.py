@@ -6,13 +6,14 @@ from scipy import optimize
 from shapes import random_spd
 
 import riemstat as rs
+from riemstat.geometry.compiler import compile_geometry
 from riemstat.optimization.lbfgs import is_at_rounding, lbfgs
 from riemstat.optimization.multistart import polish, rough_minima
 from riemstat.optimization.objective import SmoothObjective
 
 
 def minimize(manifold, value_and_gradient, start, **scales):
-    objective = SmoothObjective(manifold._snapshot(), value_and_gradient, **scales)
+    objective = SmoothObjective(compile_geometry(manifold), value_and_gradient, **scales)
     end = lbfgs(objective, objective.at(np.asarray(start, float)), 1e-10, 1000)
     assert end.gradient_norm <= 1e-10 or is_at_rounding(objective, end)
     return end
@@ -67,7 +68,7 @@ def test_many_starts_find_the_lowest_of_several_negative_minima():
         return -np.cos(5 * angle) - 0.5 * np.cos(angle), slope * np.array([-x[1], x[0]])
 
     circle = rs.Sphere(1)
-    objective = SmoothObjective(circle._snapshot(), value_and_gradient, length_scale=0.2)
+    objective = SmoothObjective(compile_geometry(circle), value_and_gradient, length_scale=0.2)
     rough = rough_minima(objective, [objective.at(x) for x in circle.random_point(40, rng=0)], 80)
     assert len(rough) == 5
     (best,) = polish(objective, rough, 1e-10, 100)

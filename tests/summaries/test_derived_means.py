@@ -5,6 +5,7 @@ import pytest
 from shapes import BareSphere, Ellipsoid
 
 import riemstat as rs
+from riemstat.geometry.compiler import compile_geometry
 from riemstat.geometry.derived import continuation
 from riemstat.geometry.derived.logs import Logs
 from riemstat.optimization.lbfgs import lbfgs
@@ -41,7 +42,7 @@ def searches(monkeypatch):
 @pytest.mark.parametrize("unit", [1.0, 1e-8, 1e8])
 def test_carried_logs_are_the_spheres_all_the_way_round(unit):
     points = SPHERE.random_point(100, rng=0)
-    logs = Logs(Ellipsoid([unit] * 3)._snapshot(), unit * points)
+    logs = Logs(compile_geometry(Ellipsoid([unit] * 3)), unit * points)
     for angle in np.cumsum(np.tile([0.5, 1e-2, 1e-4, 1e-7], 8)):
         base = np.array([np.cos(angle), np.sin(angle), 0])
         logs.confirm(unit * base, 1e-6)
@@ -52,7 +53,7 @@ def test_carried_logs_are_the_spheres_all_the_way_round(unit):
 
 def test_a_small_move_needs_no_search(searches):
     surface, points = Ellipsoid(AXES), on_the_ellipsoid(200, 0)
-    logs = Logs(surface._snapshot(), points)
+    logs = Logs(compile_geometry(surface), points)
     logs.at(surface.projection([0.3, 0, 3]))
     searches.clear()
     base = surface.projection([0.301, 0.001, 3])
@@ -97,7 +98,10 @@ def test_a_lower_minimum_across_a_cut_locus():
     # On a circle the local means are the plain mean plus multiples of 2π/N.
     angles = np.append(np.linspace(-1, 1, 99), np.pi + 0.01)
     objective = MeanObjective(
-        Ellipsoid([1, 1])._snapshot(), on_the_circle(angles), np.full(100, 0.01)
+        compile_geometry(circle := Ellipsoid([1, 1])),
+        on_the_circle(angles),
+        np.full(100, 0.01),
+        circle.rough_mean,
     )
     higher = lbfgs(objective, objective.at(on_the_circle(0.03)), 1e-10, 100)
     np.testing.assert_allclose(higher.point, on_the_circle(angles.mean()), atol=1e-9)
@@ -126,7 +130,7 @@ def test_a_factor_keeps_its_own_log():
             return (point - base_point + np.pi) % (2 * np.pi) - np.pi
 
     space = rs.Product(Periodic(rs.Euclidean(1), rs.Euclidean(1)), Ellipsoid([1, 1]))
-    logs, _ = Logs(space._snapshot(), np.array([[6.0, 0, 0, 1]])).at(np.array([0.0, 0, 1, 0]))
+    logs, _ = Logs(compile_geometry(space), np.array([[6.0, 0, 0, 1]])).at(np.array([0.0, 0, 1, 0]))
     np.testing.assert_allclose(logs, [[6 - 2 * np.pi, 0, 0, np.pi / 2]], atol=1e-11)
 
 

@@ -8,6 +8,7 @@ import dis
 import functools
 import operator
 import types
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -30,29 +31,31 @@ class Transient:
         return type(self), ()
 
 
-class Glance:
-    """A test, far quicker than a fingerprint, that an object is as it was.
+class IdentityCheck:
+    """A test, far quicker than a fingerprint, that objects still have the very same attributes."""
 
-    It can pass only for the library's own classes, with attributes that cannot change in place.
-    """
+    def __init__(self, thing: object, others: Sequence[object]) -> None:
+        self._others = others
+        self._parts = self._attributes(thing)
 
-    def __init__(self, thing: Any) -> None:
-        members = vars(thing)
-        self._empty = [value for value in members.values() if type(value) is dict and not value]
-        fixed = sum(map(_is_immutable, members.values())) + len(self._empty) == len(members)
-        self._applies = fixed and package_of(type(thing)) == "riemstat"
-        self._parts = [type(thing), *members, *members.values()]
+    @classmethod
+    def of(cls, thing: object, others: Sequence[object], trusted: str) -> "IdentityCheck | None":
+        """Return a check, or None if an attribute other than `trusted` could change in place."""
+        members = [item for each in (thing, *others) for item in vars(each).items()]
+        is_fixed = all(name == trusted or _is_immutable(value) for name, value in members)
+        return cls(thing, others) if is_fixed else None
 
-    def passes(self, thing: Any) -> bool:
-        """Tell whether `thing` is certain to be unchanged."""
+    def passes(self, thing: object) -> bool:
+        """Tell whether `thing` and the others are certain to be unchanged."""
+        parts = self._attributes(thing)
+        return len(parts) == len(self._parts) and all(map(operator.is_, parts, self._parts))
+
+    def _attributes(self, thing: object) -> list[object]:
         members = vars(thing)
         parts = [type(thing), *members, *members.values()]
-        return (
-            self._applies
-            and len(parts) == len(self._parts)
-            and all(map(operator.is_, parts, self._parts))
-            and not any(self._empty)
-        )
+        for other in self._others:
+            parts += type(other), *vars(other), *vars(other).values()
+        return parts
 
 
 def _is_immutable(value: Any) -> bool:
@@ -83,6 +86,8 @@ def _visit(thing: Any, parts: list[Any], seen: dict[int, int]) -> None:
         if thing.dtype.hasobject:
             raise _Opaque
         parts += thing.dtype.str, thing.shape, thing.tobytes()
+    elif isinstance(thing, str) and package_of(kind) == "riemstat":  # a metric by its name
+        parts += kind, str(thing)
     elif len(parts) > _MOST_PARTS:
         raise _Opaque
     elif kind in (tuple, list, set, frozenset):

@@ -1,6 +1,6 @@
 """Normal coordinates at the middle of the observations, in which the mean is sampled."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +9,9 @@ from jax import Array
 from riemstat._engine.compiling.batching import map_rows
 from riemstat._engine.compiling.cache import compiled
 from riemstat.errors import ConvergenceError, InputError
+from riemstat.geometry.compiled import CompiledGeometry
 from riemstat.geometry.derived import frames
+from riemstat.geometry.moving_frame import moving_frame_of
 
 _MOST_MOVES = 12
 
@@ -29,7 +31,7 @@ class Chart(NamedTuple):
     coordinates: np.ndarray
 
     @classmethod
-    def around(cls, geometry: Any, points: np.ndarray) -> "Chart":
+    def around(cls, geometry: CompiledGeometry, points: np.ndarray) -> "Chart":
         """Centre a chart near the Fréchet mean. Only the sampler's speed depends on how near."""
         if np.all(points == points[0]):
             raise InputError(
@@ -60,7 +62,9 @@ class Chart(NamedTuple):
         """The root mean square distance of the observations from the centre."""
         return float(np.sqrt(np.mean(np.sum(self.coordinates**2, axis=1))))
 
-    def point_at(self, geometry: Any, coordinates: np.ndarray, has_cut_locus: bool) -> ChartPoint:
+    def point_at(
+        self, geometry: CompiledGeometry, coordinates: np.ndarray, has_cut_locus: bool
+    ) -> ChartPoint:
         """Return the point with these coordinates. Past the cut locus it would count twice."""
         point, target, log_jacobian = _point_at(geometry, self.centre, coordinates)
         if has_cut_locus and np.isfinite(log_jacobian):
@@ -70,21 +74,25 @@ class Chart(NamedTuple):
         return ChartPoint(point, target, float(log_jacobian))
 
 
-def normal_coordinates(geometry: Any, centre: np.ndarray, points: np.ndarray) -> np.ndarray:
+def normal_coordinates(
+    geometry: CompiledGeometry, centre: np.ndarray, points: np.ndarray
+) -> np.ndarray:
     """Return the normal coordinates of points."""
     return map_rows(_normal_coordinates, (geometry, centre), [points])
 
 
-def _normal_coordinates(shared: tuple[Any, Array], point: Array) -> Array:
+def _normal_coordinates(shared: tuple[CompiledGeometry, Array], point: Array) -> Array:
     geometry, centre = shared
-    velocity, _ = geometry._shortest(point, centre)
+    velocity, _ = geometry.shortest_geodesic(point, centre)
     return frames.coordinates(geometry, velocity, geometry.frame(centre), centre)
 
 
 @compiled
-def _point_at(geometry: Any, centre: Array, coordinates: Array) -> tuple[Array, Array, Array]:
+def _point_at(
+    geometry: CompiledGeometry, centre: Array, coordinates: Array
+) -> tuple[Array, Array, Array]:
     velocity = frames.combine(coordinates, geometry.frame(centre))
-    point = geometry._settle(geometry.exp(velocity, centre))
+    point = geometry.quick_projection(geometry.exp(velocity, centre))
     log_jacobian = jnp.log(geometry.exp_jacobian(velocity, centre))
-    target = geometry._moving_frame().lift(point)[1]
-    return point, target, jnp.where(geometry._contains(point), log_jacobian, jnp.nan)
+    target = moving_frame_of(geometry).lift(point)[1]
+    return point, target, jnp.where(geometry.contains(point), log_jacobian, jnp.nan)

@@ -11,6 +11,8 @@ from riemstat._numerics import dense
 from riemstat._validation import Seed, as_generator
 from riemstat.diffusion.fitting.result import OUFit, log_likelihood_terms, manifold_of
 from riemstat.errors import InputError
+from riemstat.geometry.compiled import CompiledGeometry
+from riemstat.geometry.compiler import compile_geometry
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -85,19 +87,19 @@ def _labelled(fits: Any) -> dict[Any, OUFit]:
 def _log_volumes(fits: list[OUFit]) -> np.ndarray:
     """Return each fit's log volume at each observation but the first, per unit of one measure."""
     points = fits[0].observations[1:]
-    geometries = [fit.manifold._snapshot(points[0]) for fit in fits]
+    geometries = [compile_geometry(fit.manifold, points[0]) for fit in fits]
     coordinates, logs = map(np.array, zip(*[map_rows(_chart, g, [points]) for g in geometries]))
     if np.isfinite(logs).all() and np.allclose(coordinates, coordinates[0], rtol=1e-9, atol=0):
         return logs
     return np.array([map_rows(_per_euclidean_area, g, [points]) for g in geometries])
 
 
-def _chart(geometry: Any, point: Any) -> Any:
-    return geometry.to_coords(point), geometry._log_area_density(point)
+def _chart(geometry: CompiledGeometry, point: Any) -> Any:
+    return geometry.to_coords(point), geometry.log_area_density(point)
 
 
-def _per_euclidean_area(geometry: Any, point: Any) -> Any:
-    frame = geometry.frame(point).reshape(geometry._dim, -1)
+def _per_euclidean_area(geometry: CompiledGeometry, point: Any) -> Any:
+    frame = geometry.frame(point).reshape(geometry.dim, -1)
     return -jnp.sum(jnp.log(jnp.diagonal(dense.cholesky(dense.matmul(frame, frame.T)))))
 
 

@@ -1,5 +1,6 @@
 """`fit_ou`: the Bayesian fit of an Ornstein-Uhlenbeck diffusion."""
 
+import math
 import os
 from typing import Any
 
@@ -111,7 +112,7 @@ def fit_ou(
     warmup, priors = as_count(warmup, "warmup", 0), check_priors(priors)
     executor, generator = None if executor is None else as_executor(executor), as_generator(rng)
     require_memory(
-        64.0 * chains * draws * (manifold._size + 3),
+        64.0 * chains * draws * (math.prod(manifold.shape) + 3),
         f"{chains} chains of {draws:,} draws",
         "Lower `draws`.",
     )

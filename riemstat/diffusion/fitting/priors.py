@@ -12,6 +12,8 @@ from riemstat._engine.compiling.cache import compiled
 from riemstat._validation import as_float_array, as_positive, require_finite
 from riemstat.diffusion.model import as_point
 from riemstat.errors import InputError
+from riemstat.geometry.compiled import CompiledGeometry
+from riemstat.geometry.compiler import compile_geometry
 from riemstat.geometry.manifold import Manifold
 from riemstat.geometry.points import require_manifold
 
@@ -43,17 +45,19 @@ class WrappedNormal:
     sd: float
 
     def __call__(self, point: Any) -> float:
-        geometry = self.manifold._snapshot(self.origin)
+        geometry = compile_geometry(self.manifold, self.origin)
         point = as_float_array(point, "point")
         return float(_wrapped_normal(geometry, self.origin, self.location, self.sd, point))
 
 
 @compiled
-def _wrapped_normal(geometry: Any, origin: Any, location: Any, sd: Any, point: Any) -> Any:
-    velocity, _ = geometry._shortest(point, origin)
+def _wrapped_normal(
+    geometry: CompiledGeometry, origin: Any, location: Any, sd: Any, point: Any
+) -> Any:
+    velocity, _ = geometry.shortest_geodesic(point, origin)
     offset = velocity - geometry.to_tangent(location, origin)
     log_normal = -geometry.inner_product(offset, offset, origin) / (2 * sd**2)
-    log_normal -= geometry._dim / 2 * jnp.log(2 * math.pi * sd**2)
+    log_normal -= geometry.dim / 2 * jnp.log(2 * math.pi * sd**2)
     return log_normal - jnp.log(geometry.exp_jacobian(velocity, origin))
 
 

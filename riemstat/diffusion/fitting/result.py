@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -269,7 +269,7 @@ def _fit_from(contents: storage.Contents) -> OUFit:
     storage.require_on(contents.manifold, arrays["observations"], 1)
     timeline = Timeline.from_fields(arrays["times"], fields["timeline"])
     return OUFit(
-        contents.manifold,
+        cast(Manifold, contents.manifold),  # None until the user passes it; see `manifold_of`
         draws_from(contents._replace(manifold=None)),
         **{name: fields[name] for name in _PLAIN_FIELDS},
         _series=Series(arrays["observations"], timeline, fields["variables"]),

@@ -4,7 +4,6 @@ Between the ends of a bridge, the guide would seldom find it. To the mean, it ma
 """
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +14,7 @@ from riemstat.diffusion.schemes.guided import Interval
 from riemstat.diffusion.schemes.integrator import Integrator
 from riemstat.diffusion.schemes.scheme import Process
 from riemstat.errors import ConvergenceWarning, _warn
+from riemstat.geometry.compiled import CompiledGeometry
 
 _PROBES = 16
 _CLEARLY_SHORTER = 0.999  # than a geodesic, by more than a solver's error
@@ -72,15 +72,18 @@ def _find_second_geodesics(integrator: Integrator, *rows: np.ndarray) -> np.ndar
 
 
 def _has_second_geodesic(
-    geometry: Any, start: Array, end: Array, slack: Array, margin: Array
+    geometry: CompiledGeometry, start: Array, end: Array, slack: Array, margin: Array
 ) -> Array:
     """Go on past the end. If a short cut appears within δ, a route is at most 2δ longer."""
-    velocity, _ = geometry._shortest(end, start)
+    velocity, _ = geometry.shortest_geodesic(end, start)
     length = geometry.norm(velocity, start)
     heading = jnp.where(length > 0, velocity / length, geometry.frame(start)[0])
     reach = (length + jnp.sqrt(length**2 + slack)) / 2 + jnp.minimum(length, margin)
-    beyond = geometry._settle(geometry.exp(reach * heading, start))
-    is_cut = geometry.norm(geometry._shortest(beyond, start)[0], start) < _CLEARLY_SHORTER * reach
+    beyond = geometry.quick_projection(geometry.exp(reach * heading, start))
+    is_cut = (
+        geometry.norm(geometry.shortest_geodesic(beyond, start)[0], start)
+        < _CLEARLY_SHORTER * reach
+    )
     probes = jnp.linspace(length, reach, _PROBES)
     jacobians = lax.map(lambda along: geometry.exp_jacobian(along * heading, start), probes)
     return is_cut & (jacobians.min() > _FOCUSED)

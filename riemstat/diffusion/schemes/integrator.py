@@ -17,7 +17,10 @@ from riemstat.diffusion.schemes.forward import PathState, advance
 from riemstat.diffusion.schemes.guided import Interval, guided_bridge
 from riemstat.diffusion.schemes.scheme import Process, Scheme
 from riemstat.errors import InputError
+from riemstat.geometry.compiled import CompiledGeometry
+from riemstat.geometry.compiler import compile_geometry
 from riemstat.geometry.manifold import Manifold
+from riemstat.geometry.moving_frame import moving_frame_of
 
 _CALL_SIZE = 2**16  # numbers in the points that one call returns
 _GAPS_IN_A_CALL = 128
@@ -37,15 +40,15 @@ class Integrator:
         scheme = as_choice(scheme, "scheme", ("auto", "symmetric", "euler"))
         if time_change not in (True, False):
             raise InputError(f"`time_change` must be True or False, not {time_change!r}.")
-        self.manifold, self.geometry = manifold, manifold._snapshot(example_point)
-        self.frame = self.geometry._moving_frame()
+        self.manifold, self.geometry = manifold, compile_geometry(manifold, example_point)
+        self.frame = moving_frame_of(self.geometry)
         leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(self.geometry)]
         callbacks: list[Any] = callback.functions_among(leaves)
         is_smooth = all(function.has_autograd for function in callbacks)
         if scheme == "auto":
             scheme = "symmetric" if is_smooth else "euler"
         uses_hessian = is_smooth or scheme == "symmetric"
-        has_cut_locus = not manifold._hook("_traits")().has_unique_means
+        has_cut_locus = not self.geometry.properties.has_no_cut_locus
         self.scheme = Scheme(scheme, bool(time_change), uses_hessian, has_cut_locus)
         self.has_callbacks = bool(callbacks)
         self.is_costly = self.has_callbacks or self.frame.is_costly
@@ -139,21 +142,21 @@ class Integrator:
 
     def _layout(self, steps: np.ndarray, cost: int) -> BatchLayout:
         """Lay rows out; each takes up about `cost` points of a call."""
-        size = self.manifold._size * math.prod(self.frame.batch_shape) * cost
+        size = math.prod(self.manifold.shape) * math.prod(self.frame.batch_shape) * cost
         capacity = 8 if self.is_costly else int(np.clip(_CALL_SIZE // size, 4, 512))
         return BatchLayout(steps, self.frame.batch_shape, capacity)
 
 
-def _lift(geometry: Any, point: Array) -> tuple[Array, Array]:
-    return geometry._moving_frame().lift(point)
+def _lift(geometry: CompiledGeometry, point: Array) -> tuple[Array, Array]:
+    return moving_frame_of(geometry).lift(point)
 
 
-def _contains(geometry: Any, point: Array) -> Array:
-    return geometry._contains(point)
+def _contains(geometry: CompiledGeometry, point: Array) -> Array:
+    return geometry.contains(point)
 
 
 def _log_weights(
-    shared: tuple[Any, Process],
+    shared: tuple[CompiledGeometry, Process],
     interval: Interval,
     rng_state: Array,
     steps: Array,
@@ -161,13 +164,13 @@ def _log_weights(
     scheme: Scheme,
 ) -> Array:
     geometry, process = shared
-    frame = geometry._moving_frame()
+    frame = moving_frame_of(geometry)
     process = process._replace(mean=process.mean[(..., *[None] * len(frame.batch_shape))])
     return guided_bridge(frame, scheme, process, interval, rng_state, steps, slots=0)[0]
 
 
 def _propose(
-    geometry: Any,
+    geometry: CompiledGeometry,
     process: Process,
     interval: Interval,
     rng_state: Array,
@@ -176,16 +179,20 @@ def _propose(
     scheme: Scheme,
     slots: int,
 ) -> tuple[Array, Array | None]:
-    frame = geometry._moving_frame()
+    frame = moving_frame_of(geometry)
     return guided_bridge(frame, scheme, process, interval, rng_state, steps, slots)
 
 
 def _simulate(
-    shared: tuple[Any, Array, Array, Array], process: Process, state: PathState, *, scheme: Scheme
+    shared: tuple[CompiledGeometry, Array, Array, Array],
+    process: Process,
+    state: PathState,
+    *,
+    scheme: Scheme,
 ) -> tuple[PathState, Array]:
     """Cross the first `count` gaps, and keep the point after each."""
     geometry, gaps, steps, count = shared
-    frame = geometry._moving_frame()
+    frame = moving_frame_of(geometry)
 
     def cross(index: Array, carried: tuple[PathState, Array]) -> tuple[PathState, Array]:
         state = advance(frame, scheme, process, carried[0], gaps[index], steps[index])

@@ -1,173 +1,178 @@
-"""The form in which compiled code takes a manifold.
-
-A snapshot is an instance of the manifold's library class, and a JAX pytree. Its leaves are the
-manifold's numbers as they are now, and its methods work on one point, in JAX. Methods that the
-user wrote are replaced by their programs.
-"""
+"""From a manifold to its compiled geometry. This is the one place that looks members up by name."""
 
 import functools
-import threading
-import types
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, NoReturn, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from riemstat._engine.callbacks import user_code
-from riemstat._engine.tracing.change_detection import Glance, Transient, fingerprint
-from riemstat._engine.tracing.numpy_proxy import ORIGINAL, package_of
-from riemstat._engine.tracing.trace import NotYetTraced, trace_function
+from riemstat._engine.tracing.change_detection import IdentityCheck, fingerprint
+from riemstat._engine.tracing.numpy_proxy import ORIGINAL
+from riemstat._engine.tracing.trace import NotYetTraced
 from riemstat._engine.tracing.traced_function import TracedFunction
 from riemstat.errors import InputError
-from riemstat.geometry._compile import signatures
-from riemstat.geometry._compile.resolution import FOLLOW_SHAPE, resolve, resolve_all
-from riemstat.geometry._compile.signatures import SIGNATURES
+from riemstat.geometry._compile import hook_objects
+from riemstat.geometry._compile.resolution import Resolution
+from riemstat.geometry._compile.state import Cache, Space, cache_of, state_of
+from riemstat.geometry._compile.tracing import trace_method
+from riemstat.geometry.compilable import freeze, is_in_jax, jax_class, parameters_of
+from riemstat.geometry.compiled import CompiledGeometry, JaxFunction, Structure
 from riemstat.geometry.derived.example_points import nearby
+from riemstat.geometry.frozen import STATE, Frozen, Part, TracedMethod, binding_of
+from riemstat.geometry.markers import markers_of
+from riemstat.geometry.properties import Properties
+from riemstat.geometry.signatures import PROPERTIES, SIGNATURES, Kind
 
-_MEMBERS = tuple(sorted((FOLLOW_SHAPE | set(SIGNATURES) | {"_own_metric"}) - {"random_point"}))
-
-
-class _Layout:
-    """All of a snapshot but its numbers, with its hash worked out once."""
-
-    def __init__(self, kind: type, settings: Any, replaced: Any, names: Any) -> None:
-        self.kind, self.settings, self.replaced, self.names = kind, settings, replaced, names
-        self.key = (kind, tuple(settings.items()), tuple(replaced.items()), names)
-        self.hash = hash(self.key)
-
-    def __hash__(self) -> int:
-        return self.hash
-
-    def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, _Layout) and self.key == other.key)
+Result = TypeVar("Result")
+_NAMES = sorted(SIGNATURES)
+_STACK = 16  # the number of points at which a method of many is traced
 
 
-class _Unavailable:
-    """Stands for a method that raised when it was recorded, and raises only if it is needed."""
-
-    def __init__(self, error: BaseException, cache: "_Cache") -> None:
-        self.error, self.cache = error, cache
-
-    def __call__(self, *_args: Any, **_kwargs: Any) -> Any:
-        self.cache.state = None  # the fault may lie with the point at which it was tried
-        raise self.error
-
-
-def _pending(*_args: Any, **_kwargs: Any) -> Any:
-    raise NotYetTraced
-
-
-def stands_for_users(replacement: Any) -> bool:
-    """Tell whether this is what a snapshot holds for a user's method that has no program."""
-    return replacement is _pending or isinstance(replacement, _Unavailable)
-
-
-def flatten(snapshot: Any) -> tuple[Any, _Layout]:
-    """Split a snapshot, for JAX."""
-    members = vars(snapshot)
-    if "_layout" not in members:  # JAX has met a manifold among a user's own arguments
-        return (), snapshot
-    return members["_leaves"], members["_layout"]
-
-
-def unflatten(layout: Any, leaves: Sequence[Any]) -> Any:
-    """Rebuild a snapshot, for JAX."""
-    if not isinstance(layout, _Layout):
-        return layout
-    snapshot: Any = object.__new__(layout.kind)
-    members = vars(snapshot)
-    members.update(layout.settings, _layout=layout, _leaves=tuple(leaves), _programs={})
-    for name, function in layout.replaced.items():
-        members[name] = types.MethodType(function, snapshot)
-    for name, leaf in zip(layout.names, leaves, strict=True):
-        if name in _MEMBERS:
-            members["_programs"][name] = leaf
-            leaf = functools.partial(_call_program, name, leaf)
-        members[name] = leaf
-    return snapshot
-
-
-def _call_program(name: str, program: TracedFunction, *args: Any, **keyword: Any) -> Any:
-    result = program(*args, *keyword.values())
-    # Closed forms divide by a length, and users rarely guard against its being zero.
-    if name in ("log", "dist", "squared_dist"):
-        return _mend(result, jnp.all(args[0] == args[1]), 0.0)
-    if name == "exp":
-        return _mend(result, jnp.all(args[0] == 0), args[1])
-    return result > 0 if name == "belongs" else result
-
-
-def _mend(result: Any, degenerate: Any, value: Any) -> Any:
-    return jnp.where(degenerate & jnp.isnan(result).any(), value, result)
-
-
-class _Cache(Transient):
-    def __init__(self, owner: int = 0) -> None:
-        self.owner = owner
-        self.lock = threading.RLock()
-        self.state: list[Any] | None = None
-        self.glance: Glance | None = None
-        self.snapshot: Any = None
-        self.recording: Recording | None = None
-        self.warned: set[str] = set()
-
-
-def current_snapshot(manifold: Any) -> Any:
-    """Return the last snapshot if a glance shows that it still holds, or else None."""
-    cache = vars(manifold).get("_cache")
-    if cache is None or cache.owner != id(manifold) or cache.glance is None:
+def current_geometry(manifold: Space) -> CompiledGeometry | None:
+    """Return the last compiled geometry if the manifold is plainly unchanged, or else None."""
+    cache = state_of(manifold).cache
+    if cache.owner != id(manifold) or cache.identity is None:
         return None
-    return cache.snapshot if cache.glance.passes(manifold) else None
+    return cache.geometry if cache.identity.passes(manifold) else None
 
 
-def take_snapshot(manifold: Any, hint: np.ndarray | None = None) -> Any:
+def compile_geometry(manifold: Space, hint: np.ndarray | None = None) -> CompiledGeometry:
     """Return the manifold as it is now. `hint` is a point that is probably on it."""
+    if binding := binding_of(manifold):  # `self`, in a method that is written in JAX
+        return binding.geometry
     manifold = vars(manifold).get(ORIGINAL, manifold)
-    cache = vars(manifold).get("_cache")
-    if cache is None or cache.owner != id(manifold):  # a copy must not share its source's
-        cache = vars(manifold)["_cache"] = _Cache(id(manifold))
-    if user_code.is_unchecked() and (recording := cache.recording) is not None:
+    cache = cache_of(manifold)
+    if user_code.is_unchecked() and (builder := cache.builder) is not None:
         with jax.core.eval_context():
-            return recording.assemble()
-    glance, state = Glance(manifold), fingerprint(manifold)
-    if cache.snapshot is not None and (
-        state == cache.state if state is not None else user_code.is_in_callback()
+            return builder.assemble()
+    if (geometry := current_geometry(manifold)) is not None:
+        return geometry
+    identity, now = _identity_check(manifold), fingerprint(manifold)
+    if cache.geometry is not None and (
+        now == cache.fingerprint if now is not None else user_code.is_in_callback()
     ):
-        cache.glance = glance
-        return cache.snapshot
+        cache.identity = identity
+        return cache.geometry
     with cache.lock, jax.core.eval_context():
-        cache.recording = Recording(manifold, hint, cache)
+        cache.builder = Builder(manifold, hint, cache)
         try:
-            snapshot = cache.recording.assemble()
+            geometry = cache.builder.assemble()
         except NotYetTraced:
             raise _circular(manifold) from None
         finally:
-            cache.recording = None
-        cache.snapshot, cache.state, cache.glance = snapshot, state, glance
-    return snapshot
+            cache.builder = None
+        cache.geometry, cache.fingerprint, cache.identity = geometry, now, identity
+    return geometry
 
 
-def _circular(manifold: Any) -> InputError:
+def _identity_check(manifold: Space) -> IdentityCheck | None:
+    """Code in JAX reads only its object's attributes, so those alone need be watched."""
+    state = state_of(manifold)
+    metric = state.current_metric
+    metrics = [] if metric is None else [metric]
+    kinds = [kind for each in (manifold, *metrics) for kind in type(each).__mro__]
+    has_numpy = state.given or any(isinstance(change, Mapping) for change in state.changes)
+    if has_numpy or any(not is_in_jax(k) and not vars(k).keys().isdisjoint(_NAMES) for k in kinds):
+        return None
+    if not all(is_in_jax(type(each)) for each in (manifold, *metrics)):
+        return None
+    return IdentityCheck.of(manifold, metrics, trusted=STATE)
+
+
+def _circular(manifold: Space) -> InputError:
     return InputError(
         f"The methods of {type(manifold).__name__} call one another in a circle, as when `log` "
         "calls `dist`, which is derived from `log`. Write one of them without the other."
     )
 
 
-class Recording:
-    """Records a manifold's methods, each when first needed, since they may call each other."""
+class _Unavailable:
+    """Stands for a method that raised when it was traced, and raises only if it is needed."""
 
-    def __init__(self, manifold: Any, hint: np.ndarray | None, cache: _Cache) -> None:
-        self.manifold, self.cache = manifold, cache
+    def __init__(self, error: BaseException, cache: Cache) -> None:
+        self.error, self.cache = error, cache
+
+    def __call__(self, *_args: object) -> NoReturn:
+        self.cache.fingerprint = None  # the fault may lie with the point at which it was tried
+        raise self.error
+
+
+def _pending(*_args: object) -> NoReturn:
+    raise NotYetTraced
+
+
+class Builder:
+    """Builds a compiled geometry. It traces each method when first needed, since one calls another.
+
+    Attributes
+    ----------
+    hint : ndarray or None
+        A point that the caller takes to be on the manifold.
+    previous : CompiledGeometry or None
+        The manifold as it last was.
+    dim : int or None
+    attributes : dict
+        The manifold's `parameters`. Its `precompute` may add to them, and may set `dim`.
+    """
+
+    def __init__(self, manifold: Space, hint: np.ndarray | None, cache: Cache) -> None:
+        self.manifold, self.resolution, self._cache = manifold, Resolution(manifold), cache
         usable = hint is not None and hint.shape == manifold.shape and np.isfinite(hint).all()
         self.hint = hint if usable else None
-        self.previous = cache.snapshot
-        self._done: dict[str, Any] = {}
-        self._started: set[str] = set()
+        self.previous, self.dim = cache.geometry, state_of(manifold).dim
+        self.attributes: dict[str, Any] = {}
+        self._done: dict[object, Any] = {}
+        self._started: set[object] = set()
 
-    def _once(self, key: str, compute: Callable[[], Any]) -> Any:
+    @property
+    def point(self) -> np.ndarray:
+        """A point of the manifold, at which methods are tried."""
+        manifold = self.manifold
+        return self._once("point", lambda: jax_class(manifold).example_point(manifold, self))
+
+    def trace(self, name: str, *example: np.ndarray) -> TracedFunction:
+        """Trace one of the manifold's NumPy methods at these arguments, for good."""
+        found, results = self.resolution[name], SIGNATURES[name].results
+        if not {Kind.COORDS, Kind.FRAME, Kind.MATRIX}.isdisjoint(results):
+            self.prepare()
+        shapes = [kind.shape(self.manifold.shape, self.dim or 0, _STACK) for kind in results]
+        label = f"{type(found.owner or self.manifold).__name__}.{name}"
+        method = trace_method(found.bound(name), example, label, shapes, self._cache.warned)
+        self._done[name] = method
+        return method.function
+
+    def prepare(self) -> None:
+        """Work out `attributes` and `dim`."""
+
+        def compute() -> None:
+            self.attributes = parameters_of(self.manifold)
+            jax_class(self.manifold).precompute(self.manifold, self)
+            self.attributes = {name: _compiled(value) for name, value in self.attributes.items()}
+
+        self._once("attributes", compute)
+
+    def assemble(self) -> CompiledGeometry:
+        """Return the geometry, which lacks the methods that are waiting for it."""
+        self.prepare()
+        methods: dict[str, TracedMethod | Callable[..., NoReturn]] = {}
+        for name in filter(self.resolution.is_numpy, _NAMES):
+            try:
+                methods[name] = self._once(name, functools.partial(self._traced_or_not, name))
+            except NotYetTraced:
+                circular = _Unavailable(_circular(self.manifold), self._cache)
+                methods[name] = _pending if self._started else circular
+        parts = {}
+        for part in hook_objects.HOOKS:
+            try:
+                parts[part] = self._once(part, functools.partial(self._hook_object, part))
+            except NotYetTraced:
+                if not self._started:
+                    raise
+        return _assemble(self.manifold, self.resolution, self.dim, self.attributes, methods, parts)
+
+    def _once(self, key: object, compute: Callable[[], Result]) -> Result:
         if key not in self._done:
             if key in self._started:
                 raise NotYetTraced
@@ -178,99 +183,97 @@ class Recording:
                 self._started.discard(key)
         return self._done[key]
 
-    def trace_function(self, name: str, *example: np.ndarray) -> TracedFunction:
-        """Pass one of the user's methods through the door, at these arguments."""
-        provider = resolve(self.manifold, name)
-        assert provider is not None
-        public = "inner_product" if name == "_own_metric" else name
-        program = trace_function(
-            provider.positional(public),
-            example,
-            name=f"{type(provider.owner or self.manifold).__name__}.{public}",
-            shape=SIGNATURES[public].result_shape(self),
-            is_geometry=True,
-            warned=self.cache.warned,
-        )
-        self._done[name] = program
-        return program
+    def _traced_or_not(self, name: str) -> TracedMethod | _Unavailable:
+        example = self._example(name)
+        try:
+            self.trace(name, *example)
+        except Exception as error:
+            return _Unavailable(error, self._cache)
+        return self._done[name]
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """The shape of a point."""
-        return self.manifold.shape
+    def _hook_object(self, part: Part) -> Frozen:
+        point = lambda: self.point
+        return hook_objects.build(part, self.resolution, self.dim or 0, point, self._cache.warned)
 
-    @property
-    def dim(self) -> int:
-        """The intrinsic dimension."""
-        return self.fields["_dim"]
-
-    @property
-    def fields(self) -> dict[str, Any]:
-        """The snapshot's attributes."""
-        return self._once("fields", lambda: self.manifold._fields(self))
-
-    @property
-    def point(self) -> np.ndarray:
-        """A point of the manifold, at which methods are tried."""
-        return self._once("point", lambda: self.manifold._example_point(self))
-
-    def _neighbour(self) -> tuple[np.ndarray, np.ndarray]:
-        return nearby(self.assemble(), self.point)
-
-    def _example(self, name: str) -> list[Any]:
-        kinds = list(
-            SIGNATURES["inner_product" if name == "_own_metric" else name].arguments.values()
-        )
-        if kinds == [signatures.AMBIENT]:
+    def _example(self, name: str) -> list[np.ndarray]:
+        kinds = list(SIGNATURES[name].arguments.values())
+        if kinds == [Kind.AMBIENT]:
             with user_code.running():
-                return [np.asarray(self.manifold.embed(self.point))]
+                return [np.asarray(self.manifold.embed(self.point))]  # type: ignore[attr-defined]
         if len(kinds) == 1:
             return [self.point]
         if name == "to_tangent":
-            return [np.sin(np.arange(1.0, self.point.size + 1)).reshape(self.shape), self.point]
-        vector, other = self._once("neighbour", self._neighbour)
-        points = [other, self.point][-kinds.count(signatures.POINT) :]
+            return [
+                np.sin(np.arange(1.0, self.point.size + 1)).reshape(self.point.shape),
+                self.point,
+            ]
+        vector, other = self._once("neighbour", lambda: nearby(self.assemble(), self.point))
+        points = [other, self.point][-kinds.count(Kind.POINT) :]
         if name == "parallel_transport":
             points.reverse()
-        others = {signatures.TIME: np.array(0.3)}
-        return [points.pop(0) if k == signatures.POINT else others.get(k, vector) for k in kinds]
-
-    def _record(self, name: str) -> Any:
-        example = self._example(name)
-        try:
-            return self.trace_function(name, *example)
-        except Exception as error:
-            return _Unavailable(error, self.cache)
-
-    def assemble(self) -> Any:
-        """Return a snapshot, which lacks the methods that are waiting for it."""
-        fields, programs = self.fields, {}
-        for name, provider in resolve_all(self.manifold, _MEMBERS).items():
-            if provider.is_users:
-                try:
-                    programs[name] = self._once(name, functools.partial(self._record, name))
-                except NotYetTraced:
-                    circular = _Unavailable(_circular(self.manifold), self.cache)
-                    programs[name] = _pending if self._started else circular
-        return build(self.manifold, fields, programs)
+        others = {
+            Kind.NUMBER: np.array(0.3),
+            Kind.POINTS: np.stack([other] * _STACK),
+            Kind.COORDS: np.sin(np.arange(1.0, (self.dim or 0) + 1)),
+        }
+        return [points.pop(0) if kind is Kind.POINT else others.get(kind, vector) for kind in kinds]
 
 
-def build(manifold: Any, fields: dict[str, Any], programs: dict[str, Any]) -> Any:
-    """Return a snapshot with these attributes, and these programs for the user's methods."""
-    kind = next(c for c in type(manifold).__mro__ if package_of(c) == "riemstat")
-    settings: dict[str, Any] = {}
-    numbers: dict[str, Any] = {}
-    replaced: dict[str, Any] = {}
-    for name, value in fields.items():
-        (settings if isinstance(value, int | str) or name == "shape" else numbers)[name] = value
-    for name, provider in resolve_all(manifold, _MEMBERS).items():
-        inherited = getattr(kind, name, None)
-        if name in programs:
-            (numbers if isinstance(programs[name], TracedFunction) else replaced)[name] = programs[
-                name
-            ]
-        elif not provider.is_users and provider.function != getattr(
-            inherited, "__func__", inherited
-        ):
-            replaced[name] = provider.function
-    return unflatten(_Layout(kind, settings, replaced, tuple(numbers)), list(numbers.values()))
+def partial_geometry(
+    manifold: Space,
+    traced: Mapping[str, TracedFunction],
+    *,
+    shape: tuple[int, ...] | None = None,
+    **attributes: object,
+) -> CompiledGeometry:
+    """Return a geometry with no `precompute`, and of the NumPy methods only those `traced`."""
+    resolution, state = Resolution(manifold), state_of(manifold)
+    methods = {name: TracedMethod(function) for name, function in traced.items()}
+    parts = hook_objects.in_jax_only(resolution)
+    attributes = {**parameters_of(manifold), **attributes}
+    return _assemble(manifold, resolution, state.dim, attributes, methods, parts, shape)
+
+
+def _compiled(value: object) -> object:
+    if type(value) is tuple:
+        return tuple(map(_compiled, value))
+    return compile_geometry(value) if isinstance(value, Space) else value
+
+
+def _assemble(
+    manifold: Space,
+    resolution: Resolution,
+    dim: int | None,
+    attributes: Mapping[str, Any],
+    numpy_methods: Mapping[str, TracedMethod | Callable[..., NoReturn]],
+    parts: Mapping[Part, Frozen],
+    shape: tuple[int, ...] | None = None,
+) -> CompiledGeometry:
+    traced = {name: m for name, m in numpy_methods.items() if isinstance(m, TracedMethod)}
+    methods: dict[str, JaxFunction | Callable[..., NoReturn]] = {}
+    iterative = set()
+    for name in _NAMES:
+        if (found := resolution.get(name)) is None or name in traced:
+            continue
+        methods[name] = found.in_jax() if found.is_jax else numpy_methods.get(name, _pending)
+        markers = markers_of(found.function)
+        factors = attributes["factors"] if markers.is_forwarded else ()
+        if markers.is_iterative or not all(factor.has_closed_form(name) for factor in factors):
+            iterative.add(name)
+    overridden = frozenset(filter(resolution.overrides, (*_NAMES, *hook_objects.HOOKS.values())))
+    if "log" not in overridden and "shortest_geodesic" in overridden:
+        iterative.discard("log")
+    shape = shape or manifold.shape
+    structure = Structure(
+        shape,
+        dim or 0,
+        Properties(*map(resolution.declares, PROPERTIES)),
+        methods,
+        overridden,
+        frozenset(iterative),
+        is_product="log" in iterative and markers_of(resolution["log"].function).is_forwarded,
+    )
+    parts = {Part.MANIFOLD: Frozen.of(jax_class(manifold), {**attributes, "shape": shape}), **parts}
+    if (metric := state_of(manifold).current_metric) is not None:
+        parts[Part.METRIC] = freeze(metric)
+    return CompiledGeometry(structure, parts, traced)

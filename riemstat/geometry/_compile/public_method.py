@@ -1,4 +1,4 @@
-"""The descriptor that turns a method written for one point into the public one."""
+"""The descriptors that turn what a class wrote for one point into its public members."""
 
 import functools
 import inspect
@@ -6,68 +6,124 @@ import types
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from riemstat._engine.callbacks import user_code
 from riemstat._engine.tracing import autograd_bridge
 from riemstat._engine.tracing.numpy_proxy import ORIGINAL, with_numpy_proxy
 from riemstat._engine.tracing.traced_array import holds_traced
-from riemstat.errors import InputError
+from riemstat.errors import InputError, InputWarning, _warn
 from riemstat.geometry._compile import broadcasting
-from riemstat.geometry._compile.resolution import Provider, resolve
-from riemstat.geometry._compile.signatures import SIGNATURES
+from riemstat.geometry._compile.resolution import Implementation, Resolution
+from riemstat.geometry._compile.state import Space
+from riemstat.geometry.compilable import is_in_jax
+from riemstat.geometry.frozen import STATE, Binding, binding_of
+from riemstat.geometry.markers import markers_of
+from riemstat.geometry.signatures import (
+    OPTIONAL,
+    PROPERTIES,
+    PYTHON_HOOKS,
+    SIGNATURES,
+    has_other_arguments,
+    is_out_of_order,
+)
 
 
-class Method:
-    """A method of a manifold, with broadcasting, input checks and compilation."""
+class Member:
+    """Base of the descriptors. One that is borrowed from a mixin ranks where the mixin does."""
 
-    def __init__(self, name: str, function: Any, *, is_borrowed: bool = False) -> None:
-        functools.update_wrapper(self, function, updated=())
-        self.name, self.__func__ = name, function
-        self.is_borrowed = is_borrowed  # from a mixin, which is where it ranks
+    def __init__(self, kind: type, name: str, written: Any) -> None:
+        self.name, self.__func__ = name, written
+        self.is_borrowed = name not in vars(kind)
+        self.is_jax = is_in_jax(kind) and not self.is_borrowed
+        if isinstance(written, types.FunctionType):
+            functools.update_wrapper(self, written, updated=())  # type: ignore[arg-type]
+        inherited = (getattr(parent, name, None) for parent in kind.__mro__[1:])
+        own = None if isinstance(written, bool | np.bool_) else written.__doc__
+        self.__doc__ = own or next((m.__doc__ for m in inherited if isinstance(m, Member)), None)
 
-    def __get__(self, manifold: Any, kind: type | None = None) -> Any:
+    def is_through_super(self, manifold: Space) -> bool:
+        """Tell whether this is not the member that Python's own look-up finds."""
+        return getattr(type(manifold), self.name) is not self
+
+
+class Declared(Member):
+    """A declared property, which is false once a subclass has changed what it was declared of."""
+
+    def __get__(self, manifold: Space | None, kind: type | None = None) -> Any:
         if manifold is None:
             return self
-        if "_layout" in manifold.__dict__:
-            return types.MethodType(self.__func__, manifold)
+        if binding := binding_of(manifold):
+            return getattr(binding.geometry.properties, self.name)
+        if not self.is_through_super(manifold):
+            return Resolution(manifold).declares(self.name)
+        written = self.__func__
+        return written.__get__(manifold) if isinstance(written, property) else written
+
+
+class PythonHook(Member):
+    """A hook that runs as it is written."""
+
+    def __get__(self, manifold: Space | None, kind: type | None = None) -> Any:
+        return self if manifold is None else types.MethodType(self, manifold)
+
+    def __call__(self, manifold: Space, *args: object, **kwargs: object) -> Any:
+        if self.is_through_super(manifold):
+            return self.__func__(manifold, *args, **kwargs)
+        return Resolution(manifold)[self.name].bound(self.name)(*args, **kwargs)
+
+
+class Method(Member):
+    """A method of a manifold, with broadcasting, input checks and compilation."""
+
+    def __get__(self, manifold: Space | None, kind: type | None = None) -> Any:
+        if manifold is None:
+            return self
+        state = manifold.__dict__.get(STATE)
+        if type(state) is Binding and not self.is_through_super(manifold):
+            return getattr(state.geometry, self.name)
         return types.MethodType(self, manifold)
 
-    def __call__(self, manifold: Any, *args: Any, **kwargs: Any) -> Any:
+    def __call__(self, manifold: Space, *args: object, **kwargs: object) -> Any:
         name = self.name
+        if type(manifold.__dict__.get(STATE)) is Binding:
+            return self.__func__(manifold, *args, **kwargs)
         through_super = getattr(type(manifold), name) is not self
         if not (kwargs or through_super):
             result = broadcasting.call_again(manifold, name, args)
             if result is not None:
                 return result
-        if name == "random_point":
-            provider = self._provider(manifold, through_super)
-            return provider.positional(name)(*args, **kwargs)
         if kwargs or len(args) != len(SIGNATURES[name].arguments):
             args = self._in_order(args, kwargs)
         traced, boxed = holds_traced(args), autograd_bridge.holds_box(args)
         if not (traced or boxed or through_super or user_code.is_unchecked()):
             return broadcasting.call_checked(manifold, name, args)
 
-        provider = self._provider(manifold, through_super)
-        if provider.is_users and broadcasting.is_one_point(manifold, name, args):
-            method = provider.positional(name)
+        found = self._implementation(manifold, through_super)
+        if not found.is_jax and broadcasting.is_one_point(manifold, name, args):
+            method = found.bound(name)
             if traced and (through_super or ORIGINAL in vars(manifold)):
                 return with_numpy_proxy(method)(*args)
             if not traced:
                 return method(*args)
-        if provider.is_users and through_super:
-            return broadcasting.call_each(manifold, name, provider.positional(name), args)
-        function = provider.function if through_super else None
+        if not found.is_jax and through_super:
+            return broadcasting.call_each(manifold, name, found.bound(name), args)
+        function = found.in_jax() if through_super else None
         if traced:
             return broadcasting.call_traced(manifold, name, args, function)
         if boxed:
             return broadcasting.call_boxed(manifold, name, args, function)
         return broadcasting.call_checked(manifold, name, args, function)
 
-    def _provider(self, manifold: Any, through_super: bool) -> Provider:
-        own = Provider(self.__func__, manifold)
-        return own if through_super else resolve(manifold, self.name) or own
+    def _implementation(self, manifold: Space, through_super: bool) -> Implementation:
+        own, resolution = Implementation(self.__func__, manifold, self.is_jax), Resolution(manifold)
+        if not through_super:
+            return resolution.get(self.name) or own
+        # Past the classes that wrote their own, `super()` finds the metric's before the default.
+        is_default = markers_of(self.__func__).is_abstract or resolution.is_default(self.name, own)
+        return (is_default and resolution.of_metric(self.name)) or own
 
-    def _in_order(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[Any, ...]:
+    def _in_order(self, args: tuple[object, ...], kwargs: dict[str, object]) -> tuple[object, ...]:
         """Take arguments by the interface's names, or by those that the subclass gave them."""
         names = list(SIGNATURES[self.name].arguments)
         for choice in (names, _parameter_names(self.__func__)[: len(names)]):
@@ -77,36 +133,52 @@ class Method:
 
 
 @functools.lru_cache(maxsize=256)
-def _parameter_names(function: Callable[..., Any]) -> list[str]:
+def _parameter_names(function: Callable[..., object]) -> list[str]:
     return list(inspect.signature(function).parameters)[1:]
 
 
-def install_methods(kind: type) -> None:
-    """Wrap the interface's methods in a new subclass of `Manifold`."""
-    for name in (*SIGNATURES, "random_point"):
-        member = inspect.getattr_static(kind, name, None)
-        if isinstance(member, types.FunctionType):
-            _check_order(kind, name, member)
-            method = Method(name, member, is_borrowed=name not in vars(kind))
-            if method.__doc__ is None:
-                parents = (getattr(parent, name, None) for parent in kind.__mro__[1:])
-                method.__doc__ = next((m.__doc__ for m in parents if m and m.__doc__), None)
-            setattr(kind, name, method)
+def install_members(kind: type) -> None:
+    """Wrap the interface's methods, hooks and properties in a new subclass of `Manifold`."""
+    for name in (*SIGNATURES, *PYTHON_HOOKS, *PROPERTIES):
+        written = inspect.getattr_static(kind, name, None)
+        if name in PROPERTIES:
+            is_read_only = isinstance(written, property) and written.fset is None
+            if is_read_only or isinstance(written, bool | np.bool_):
+                setattr(kind, name, Declared(kind, name, written))
+        elif isinstance(written, types.FunctionType):
+            if name in PYTHON_HOOKS:
+                setattr(kind, name, PythonHook(kind, name, written))
+            elif _takes_the_arguments(kind, name, written):
+                setattr(kind, name, Method(kind, name, written))
 
 
-def _check_order(kind: type, name: str, function: Callable[..., Any]) -> None:
-    """Arguments are passed by position, and other libraries put the base point first."""
-    wanted = list(SIGNATURES[name].arguments) if name in SIGNATURES else []
-    for at, given in enumerate(_parameter_names(function)):
-        if given in ("base_point", "tangent_vec") and given in wanted and wanted.index(given) != at:
-            raise InputError(
-                f"{kind.__name__}.{name} must take its arguments in the order {', '.join(wanted)}."
+def _takes_the_arguments(kind: type, name: str, function: types.FunctionType) -> bool:
+    order = ", ".join(SIGNATURES[name].arguments)
+    if name in OPTIONAL and has_other_arguments(name, function, True):
+        if name in vars(kind):
+            _warn(
+                f"{kind.__name__}.{name} does not take the arguments {order}, in that order, so "
+                f"riemstat's algorithms use the default `{name}` in its place.",
+                InputWarning,
             )
+        return False
+    if is_out_of_order(name, function, True):
+        raise InputError(f"{kind.__name__}.{name} must take its arguments in the order {order}.")
+    return True
 
 
-def given_functions(**functions: Any) -> dict[str, Any]:
+def is_assignable(kind: type, name: str, value: object) -> bool:
+    """Tell whether setting this attribute on an instance overrides a member of the interface."""
+    if not isinstance(getattr(kind, name, None), Member):
+        return False
+    if name in PROPERTIES:
+        return isinstance(value, bool | np.bool_)
+    return callable(value) and not (name in OPTIONAL and has_other_arguments(name, value, False))
+
+
+def given_functions(**functions: object) -> dict[str, Callable[..., Any]]:
     """Check the functions that are passed in place of methods, and drop those left out."""
     for name, function in functions.items():
         if function is not None and not callable(function):
             raise InputError(f"`{name}` must be a function of one point, not {function!r}.")
-    return {name: function for name, function in functions.items() if function is not None}
+    return {name: function for name, function in functions.items() if callable(function)}

@@ -1,121 +1,196 @@
-"""Which implementation of a method holds for a manifold.
+"""Which implementation of a method, a hook or a property holds for a manifold.
 
-It is Python's own choice, with one exception: when a subclass changes the metric or the shape of
-the space, what its parents wrote for the old one is passed over.
+It is Python's own choice, with one exception: what a class wrote is passed over once something
+that it rests on has been overridden. `signatures.RESTS_ON_IT` lists what rests on what.
 """
 
 import functools
-import inspect
 import types
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
-from riemstat._engine.tracing.numpy_proxy import package_of
-from riemstat.geometry._compile.signatures import SIGNATURES
+import numpy as np
 
-Function = TypeVar("Function", bound=Callable[..., Any])
-
-FOLLOW_METRIC = frozenset(
-    {"norm", "frame", "area_density", "exp", "log", "dist", "squared_dist", "geodesic"}
-    | {"parallel_transport", "exp_jacobian", "scalar_curvature", "dist_hessian", "random_point"}
-    | {"_acceleration", "_shortest", "_log_area_density", "_log_volume", "_chord_squared"}
-    | {"_cometric", "_units", "_draw", "_traits", "_moving_frame"}
-    | {"_quick_logs", "_rough_mean", "_factors"}
+from riemstat.geometry._compile.state import Space, state_of
+from riemstat.geometry.compilable import JaxMethod
+from riemstat.geometry.compiled import JaxFunction, by_position
+from riemstat.geometry.frozen import Part
+from riemstat.geometry.markers import markers_of
+from riemstat.geometry.metric import Metric
+from riemstat.geometry.signatures import (
+    OPTIONAL,
+    POINTS,
+    PROPERTIES,
+    RESTS_ON_IT,
+    SIGNATURES,
+    has_other_arguments,
 )
-FOLLOW_SHAPE = FOLLOW_METRIC | frozenset(
-    {"belongs", "projection", "to_tangent", "to_coords", "coarea_jacobian"}
-    | {"_settle", "_is_near", "_survey", "_candidates", "_block_move", "_observation_shape"}
-)
 
 
-class Namespace(NamedTuple):
+class _Namespace(NamedTuple):
     """Members, and the object that their functions are methods of (None for plain functions)."""
 
     members: Mapping[str, Any]
-    owner: Any
+    owner: object
+    rank: int | None = None  # for `with_metric`'s metric: the place of the one that it replaced
 
 
-class Provider(NamedTuple):
-    """One implementation of a method."""
+class Implementation(NamedTuple):
+    """One implementation of a member. `place` counts the namespaces that come before its own."""
 
     function: Any
-    owner: Any
+    owner: object
+    is_jax: bool = False
+    place: int = -1
 
-    @property
-    def is_users(self) -> bool:
-        """Whether it is a user's code, which enters by the engine's door."""
-        return self.owner is None or package_of(self.function) != "riemstat"
-
-    def positional(self, name: str) -> Callable[..., Any]:
-        """Return the user's method as a function of positional arguments."""
+    def bound(self, name: str) -> Callable[..., Any]:
+        """Return the method as a function of positional arguments."""
         function = self.function
         bound = function if self.owner is None else types.MethodType(function, self.owner)
-        if name in SIGNATURES and SIGNATURES[name].keyword_only:
-            for parameter in inspect.signature(bound).parameters.values():
-                if parameter.kind is parameter.KEYWORD_ONLY:
-                    return functools.partial(_last_by_keyword, bound, parameter.name)
-        return bound
+        return by_position(bound, len(SIGNATURES[name].arguments)) if name in SIGNATURES else bound
+
+    def in_jax(self) -> JaxFunction:
+        """Return a JAX method in the form that a compiled geometry runs."""
+        return JaxFunction(
+            self.function, Part.METRIC if isinstance(self.owner, Metric) else Part.MANIFOLD
+        )
 
 
-def _last_by_keyword(function: Callable[..., Any], keyword: str, *args: Any) -> Any:
-    return function(*args[:-1], **{keyword: args[-1]})
+class Resolution:
+    """The implementations that hold for a manifold as it is now."""
+
+    def __init__(self, manifold: Space) -> None:
+        self._namespaces = _namespaces(manifold)
+        self._found: dict[str, list[Implementation]] = {}
+        self._chosen: dict[str, Implementation | None] = {}
+
+    def get(self, name: str) -> Implementation | None:
+        """Return the implementation that holds. The generic default, the last, always does."""
+        if name not in self._chosen:
+            found = [each for each in self._all(name) if not markers_of(each.function).is_abstract]
+            valid = (each for each in found[:-1] if not self.is_outdated(each, *_bases(name)))
+            self._chosen[name] = next(valid, found[-1] if found else None)
+        return self._chosen[name]
+
+    def __getitem__(self, name: str) -> Implementation:
+        found = self.get(name)
+        if found is None:
+            raise KeyError(name)
+        return found
+
+    def overrides(self, name: str) -> bool:
+        """Tell whether what holds is other than the generic default."""
+        found = self.get(name)
+        return found is not None and found.place != self._all(name)[-1].place
+
+    def is_default(self, name: str, implementation: Implementation) -> bool:
+        """Tell whether this is the generic default."""
+        return implementation.function is self._all(name)[-1].function
+
+    def is_numpy(self, name: str) -> bool:
+        """Tell whether the method that holds must be traced."""
+        return (found := self.get(name)) is not None and not found.is_jax
+
+    def declares(self, name: str) -> bool:
+        """Return the value of a declared property."""
+        found = self[name]
+        return bool(found.bound(name)() if callable(found.function) else found.function)
+
+    def of_metric(self, name: str) -> Implementation | None:
+        """Return the metric object's own implementation, if it is right for the manifold."""
+        found = next((each for each in self._all(name) if isinstance(each.owner, Metric)), None)
+        return None if found is None or self.is_outdated(found, *_bases(name)) else found
+
+    def is_outdated(self, member: Implementation, *bases: str) -> bool:
+        """Tell whether any of `bases` has been overridden since `member` was written."""
+        rank = self._namespaces[member.place].rank
+        for base in set(bases) - markers_of(member.function).follows:
+            name = self._defines_points() if base == POINTS else base
+            if (now := self.get(name)) is None:
+                continue
+            # A metric is written for the points of the class that takes it.
+            as_held = rank is not None and name != "inner_product" and now.owner is not member.owner
+            place = rank if rank is not None and as_held else member.place
+            seen = next((each for each in self._all(name) if each.place >= place), None)
+            if now.place < place and seen and not markers_of(seen.function).is_abstract:
+                return True
+        return False
+
+    def _defines_points(self) -> str:
+        is_abstract = any(markers_of(each.function).is_abstract for each in self._all("embed"))
+        return "embed" if is_abstract else "constraint"
+
+    def _all(self, name: str) -> list[Implementation]:
+        if name not in self._found:
+            self._found[name] = [
+                found
+                for place, namespace in enumerate(self._namespaces)
+                if name in namespace.members and (found := _find(namespace, name, place))
+            ]
+        return self._found[name]
 
 
-def solver(function: Function) -> Function:
-    """Mark a method as iterative, as opposed to a closed form."""
-    function.is_solver = True  # type: ignore[attr-defined]
-    return function
+@functools.cache
+def _bases(name: str) -> tuple[str, ...]:
+    return tuple(base for base, members in RESTS_ON_IT.items() if name in members)
 
 
-def placeholder(function: Function) -> Function:
-    """Mark a method that only documents what a subclass must write."""
-    function.is_placeholder = True  # type: ignore[attr-defined]
-    return function
-
-
-def default(function: Function) -> Function:
-    """Mark a method that defines no shape, so that overriding it outdates nothing."""
-    function.is_default = True  # type: ignore[attr-defined]
-    return function
-
-
-def provider_in(namespace: Namespace, name: str) -> Provider | None:
-    """Return the implementation that this namespace itself holds, if any."""
-    member = namespace.members.get(name)
-    if member is None or getattr(member, "is_borrowed", False):
+def _find(namespace: _Namespace, name: str, place: int) -> Implementation | None:
+    member, owner = namespace.members[name], namespace.owner
+    if getattr(member, "is_borrowed", False):
         return None
-    if namespace.owner is None:
-        return Provider(member, None)
-    function = getattr(member, "__func__", member)
-    if getattr(function, "is_placeholder", False):
+    function = member if owner is None else getattr(member, "__func__", member)
+    if name in PROPERTIES:
+        if isinstance(function, property):
+            return Implementation(function.fget, owner, place=place)
+        is_value = isinstance(function, bool | np.bool_)
+        return Implementation(function, owner, place=place) if is_value else None
+    is_method = owner is not None and isinstance(function, types.FunctionType)
+    is_method &= not isinstance(member, staticmethod)
+    if not callable(function) or (
+        name in OPTIONAL and member is function and has_other_arguments(name, function, is_method)
+    ):
         return None
-    is_static = isinstance(member, staticmethod) or not isinstance(function, types.FunctionType)
-    return Provider(function, None if is_static else namespace.owner)
+    is_jax = isinstance(member, JaxMethod) or getattr(member, "is_jax", False) is True
+    return Implementation(function, owner if is_method else None, is_jax, place)
 
 
-def resolve(manifold: Any, name: str) -> Provider | None:
-    """Return the implementation of `name` that is valid for this manifold."""
-    return resolve_all(manifold, [name]).get(name)
-
-
-def resolve_all(manifold: Any, names: Iterable[str]) -> dict[str, Provider]:
-    """Return the valid implementation of each of `names` that has one."""
-    namespaces = manifold._namespaces()
-
-    def outdated_by(defining: str) -> range:
-        providers = [provider_in(each, defining) for each in namespaces]
-        places = [
-            at for at, p in enumerate(providers) if p and not hasattr(p.function, "is_default")
-        ]
-        return range(places[0] + 1, places[-1] + 1) if places else range(0)
-
-    old_metric, old_shape = outdated_by("inner_product"), outdated_by(manifold._shaped_by)
-    found = {}
-    for name in names:
-        for at, namespace in enumerate(namespaces):
-            if name in namespace.members and (provider := provider_in(namespace, name)):
-                by_metric = at in old_metric and name in FOLLOW_METRIC
-                if not (by_metric or (at in old_shape and name in FOLLOW_SHAPE)):
-                    found[name] = provider
-                    break
+def _namespaces(manifold: Space) -> list[_Namespace]:
+    """Return the places where members are looked for, in order."""
+    state, kinds = state_of(manifold), type(manifold).__mro__[:-1]
+    aliases = _aliases(kinds)
+    found: list[_Namespace] = []
+    for change in state.changes:
+        found += _of_metric(change) if isinstance(change, Metric) else [_Namespace(change, None)]
+    changed = len(found)
+    if own := {name: vars(manifold)[alias] for alias, name in aliases if alias in vars(manifold)}:
+        found.append(_Namespace(own, None))
+    takes_metric = next(kind for kind in kinds if "as_metric" in vars(kind))
+    for kind in kinds:
+        if kind is takes_metric:
+            for at in range(changed):
+                if found[at].owner is not None:
+                    found[at] = found[at]._replace(rank=len(found))
+            found += _of_metric(state.metric)
+        if kind is state.given_to:
+            found.append(_Namespace(state.given, None))
+        members: Mapping[str, Any] = vars(kind)
+        for alias, name in aliases:
+            if alias in members and not markers_of(members[alias]).alias_of:
+                members = {**members, name: members[alias]}
+        found.append(_Namespace(members, manifold))
     return found
+
+
+def _of_metric(metric: Metric | None) -> list[_Namespace]:
+    if metric is None:
+        return []
+    declared = {name: value for name, value in vars(metric).items() if name in PROPERTIES}
+    members = [declared, *map(vars, type(metric).__mro__[:-1])]
+    return [_Namespace(each, metric) for each in members]
+
+
+@functools.lru_cache(maxsize=256)
+def _aliases(kinds: tuple[type, ...]) -> list[tuple[str, str]]:
+    members = [pair for kind in kinds for pair in vars(kind).items()]
+    return [(alias, name) for alias, member in members if (name := markers_of(member).alias_of)]

@@ -2,12 +2,12 @@
 
 import warnings
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from riemstat._validation import Seed, as_generator
 from riemstat.errors import ConvergenceError, InputError, InputWarning
+from riemstat.geometry.checks import hook_laws
 from riemstat.geometry.checks.laws import FOUNDATIONS, GEODESIC_LAWS, Law, NotApplicable, Trial
 from riemstat.geometry.manifold import Manifold
 from riemstat.geometry.points import as_points, require_manifold
@@ -49,8 +49,12 @@ class ManifoldReport:
         )
 
 
-def check_manifold(manifold: Manifold, points: Any = None, *, rng: Seed = None) -> ManifoldReport:
+def check_manifold(
+    manifold: Manifold, points: object = None, *, rng: Seed = None
+) -> ManifoldReport:
     """Try a geometry against the laws, and its closed forms against those derived from its metric.
+
+    So are its hooks, and those declared properties that a few points can tell.
 
     Parameters
     ----------
@@ -81,7 +85,7 @@ def check_manifold(manifold: Manifold, points: Any = None, *, rng: Seed = None) 
     report = ManifoldReport({}, {})
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", InputWarning)  # long geodesics may leave the domain
-        for laws in (FOUNDATIONS, GEODESIC_LAWS):
+        for laws in (FOUNDATIONS, hook_laws.FOUNDATIONS, GEODESIC_LAWS | hook_laws.OTHERS):
             if report.passed:
                 for name, law in laws.items():
                     _try(name, law, trial, report)

@@ -5,17 +5,20 @@ Geodesics from the metric alone are the reference, so a wrong closed form breaks
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from riemstat._engine.compiling.batching import map_rows
-from riemstat.errors import ConvergenceError, InputError
-from riemstat.geometry._compile import broadcasting
-from riemstat.geometry._compile.resolution import resolve
-from riemstat.geometry.derived import geodesic_equation
+from riemstat.errors import ConvergenceError
+from riemstat.geometry.compiled import CompiledGeometry
+from riemstat.geometry.compiler import compile_geometry
+from riemstat.geometry.derived import curvature, frames, geodesic_equation
 from riemstat.geometry.manifold import Manifold
+
+Errors = np.ndarray | float
 
 _LARGEST_CURVATURE_CHECK = 12  # dimensions; deriving the curvature takes their square in work
 
@@ -36,6 +39,7 @@ class Trial:
 
     def __init__(self, manifold: Manifold, points: np.ndarray, rng: np.random.Generator) -> None:
         self.manifold, self.points, self.rng = manifold, points, rng
+        self.geometry = compile_geometry(manifold)
 
     def tangents(self, points: np.ndarray) -> np.ndarray:
         """Return one random unit vector at each point."""
@@ -51,22 +55,22 @@ class Trial:
         """Return the size in the metric of small errors, which need not be tangent."""
         units = self.tangents(points)
         tangent = self.manifold.to_tangent(vectors, points)
-        return self.length(tangent, points) + _size(vectors - tangent) / _size(units)
+        return self.length(tangent, points) + size(vectors - tangent) / size(units)
 
     def shoot(self, vectors: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the ends of the true geodesics, and whether each is in the domain."""
-        return map_rows(_shoot, self.manifold._snapshot(), [vectors, points], costly=True)
+        return map_rows(_shoot, self.geometry, [vectors, points], costly=True)
 
     @functools.cached_property
     def shots(self) -> _Shots:
         """Geodesics that turn by about half a radian, and by two, if the domain has room."""
         base = np.concatenate([self.points, self.points])
         units = self.tangents(base)
-        bends = map_rows(_acceleration, self.manifold._snapshot(), [base, units])
-        lengths = np.minimum(_size(units) / _size(bends), (2 * _size(base) + 1e-300) / _size(units))
-        lengths = np.where(_size(base) > 0, lengths, 1.0) * np.repeat([0.5, 2.0], len(self.points))
+        bends = map_rows(_acceleration, self.geometry, [base, units])
+        lengths = np.minimum(size(units) / size(bends), (2 * size(base) + 1e-300) / size(units))
+        lengths = np.where(size(base) > 0, lengths, 1.0) * np.repeat([0.5, 2.0], len(self.points))
         for _ in range(30):
-            vectors = _scaled(units, lengths)
+            vectors = scaled(units, lengths)
             ends, inside = self.shoot(vectors, base)
             inside &= self.shoot(vectors / 2, base)[1]
             if inside.all():
@@ -88,74 +92,75 @@ class Trial:
             raise NotApplicable
         return _Shots(*[part[same] for part in shots])
 
-    def derived(self, name: str, *args: np.ndarray) -> Any:
-        """Return what `Manifold` would derive for a method that has been overridden."""
-        default, provider = vars(Manifold)[name].__func__, resolve(self.manifold, name)
-        if provider is None or provider.function is default:
+    def derived(self, name: str, derive: Callable[..., Array], *args: np.ndarray) -> np.ndarray:
+        """Return what the metric alone gives for a method that is overridden, or declared flat."""
+        if not (self.geometry.overrides(name) or self.geometry.properties.is_flat):
             raise NotApplicable
-        return broadcasting.call_checked(self.manifold, name, args, default)
+        return map_rows(derive, self.geometry, args, costly=True)
 
 
-def _shoot(geometry: Any, vector: Any, point: Any) -> tuple[Any, Any]:
+def _shoot(geometry: CompiledGeometry, vector: Array, point: Array) -> tuple[Array, Array]:
     end = geodesic_equation.exp(geometry, vector, point)
-    return end, jnp.isfinite(end).all() & geometry._contains(end)
+    return end, jnp.isfinite(end).all() & geometry.contains(end)
 
 
-def _acceleration(geometry: Any, point: Any, vector: Any) -> Any:
-    return geometry._acceleration(point, vector)
+def _acceleration(geometry: CompiledGeometry, point: Array, vector: Array) -> Array:
+    return geometry.geodesic_acceleration(vector, point)
 
 
-def _transport(geometry: Any, vector: Any, point: Any, velocity: Any) -> Any:
+def _transport(geometry: CompiledGeometry, vector: Array, point: Array, velocity: Array) -> Array:
     return geodesic_equation.transport(geometry, vector, point, velocity)
 
 
-def _size(rows: np.ndarray) -> np.ndarray:
+def size(rows: np.ndarray) -> np.ndarray:
+    """Return the Euclidean length of each row."""
     return np.linalg.norm(rows.reshape(len(rows), -1), axis=1)
 
 
-def _scaled(rows: np.ndarray, factors: np.ndarray) -> np.ndarray:
+def scaled(rows: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    """Multiply each row by its own factor."""
     return (rows.T * factors).T
 
 
-def _tangent_part(trial: Trial) -> Any:
+def _tangent_part(trial: Trial) -> Errors:
     manifold, points = trial.manifold, trial.points
     once = manifold.to_tangent(trial.rng.standard_normal(points.shape), points)
-    return _size(manifold.to_tangent(once, points) - once) / _size(once)
+    return size(manifold.to_tangent(once, points) - once) / size(once)
 
 
-def _metric(trial: Trial) -> Any:
+def _metric(trial: Trial) -> Errors:
     manifold, points = trial.manifold, trial.points
     a, b, c = manifold.to_tangent(trial.rng.standard_normal((3, *points.shape)), points)
     product = lambda u, v: manifold.inner_product(u, v, points)
-    a, b, c = (_scaled(v, 1 / trial.length(v, points)) for v in (a, b, c))
+    a, b, c = (scaled(v, 1 / trial.length(v, points)) for v in (a, b, c))
     linear = product(2 * a - 3 * c, b) - 2 * product(a, b) + 3 * product(c, b)
     return np.abs([product(a, b) - product(b, a), linear])
 
 
-def _frame(trial: Trial) -> Any:
+def _frame(trial: Trial) -> Errors:
     manifold, points = trial.manifold, trial.points
     a, b = trial.rng.standard_normal((2, len(points), manifold.dim))
     u, v = (np.einsum("nk,nk...->n...", x, manifold.frame(points)) for x in (a, b))
-    products = (manifold.inner_product(u, v, points) - np.sum(a * b, axis=1)) / _size(a) / _size(b)
-    return np.abs([products, _size(manifold.to_tangent(u, points) - u) / _size(u)])
+    products = (manifold.inner_product(u, v, points) - np.sum(a * b, axis=1)) / size(a) / size(b)
+    return np.abs([products, size(manifold.to_tangent(u, points) - u) / size(u)])
 
 
-def _norm(trial: Trial) -> Any:
+def _norm(trial: Trial) -> Errors:
     return np.abs(trial.manifold.norm(3 * trial.tangents(trial.points), trial.points) / 3 - 1)
 
 
-def _projection(trial: Trial) -> Any:
+def _projection(trial: Trial) -> Errors:
     manifold = trial.manifold
     images = manifold.embed(trial.points)
-    return _size(manifold.embed(manifold.projection(images)) - images) / (_size(images) + 1e-300)
+    return size(manifold.embed(manifold.projection(images)) - images) / (size(images) + 1e-300)
 
 
-def _exp(trial: Trial) -> Any:
+def _exp(trial: Trial) -> Errors:
     base, vector, length, end = trial.shots
     return trial.gap(trial.manifold.exp(vector, base) - end, end) / length
 
 
-def _log(trial: Trial) -> Any:
+def _log(trial: Trial) -> Errors:
     base, _, length, end = trial.shots
     tangent = trial.manifold.to_tangent(trial.logs, base)
     reached = trial.shoot(tangent, base)[0]
@@ -165,71 +170,78 @@ def _log(trial: Trial) -> Any:
     return np.maximum(missed, trial.length(tangent, base) - length) / length
 
 
-def _round_trip(trial: Trial) -> Any:
+def _round_trip(trial: Trial) -> Errors:
     base, _, length, end = trial.shots
     return trial.gap(trial.manifold.exp(trial.logs, base) - end, end) / length
 
 
-def _dist(trial: Trial) -> Any:
+def _dist(trial: Trial) -> Errors:
     manifold, (base, _, length, end) = trial.manifold, trial.shortest
     found = [manifold.dist(base, end), manifold.dist(end, base)]
-    if manifold._is_users("dist") or manifold._is_users("squared_dist"):
+    if trial.geometry.overrides("dist") or trial.geometry.overrides("squared_dist"):
         found.append(np.sqrt(manifold.squared_dist(base, end)))
     return np.abs(found / length - 1)
 
 
-def _geodesic(trial: Trial) -> Any:
-    if not trial.manifold._is_users("geodesic"):
+def _geodesic(trial: Trial) -> Errors:
+    if not trial.geometry.overrides("geodesic"):
         raise NotApplicable
     base, vector, length, end = trial.shortest
     between = trial.shoot(0.3 * vector, base)[0]
     return trial.gap(trial.manifold.geodesic(base, end, t=0.3) - between, base) / length
 
 
-def _isometry(trial: Trial) -> Any:
+def _isometry(trial: Trial) -> Errors:
     base, _, _, end = trial.shortest
     carried = trial.manifold.parallel_transport(trial.tangents(base), base, end_point=end)
     return np.abs(trial.length(carried, end) - 1)
 
 
-def _parallel(trial: Trial) -> Any:
+def _parallel(trial: Trial) -> Errors:
     manifold, (base, velocity, _, end) = trial.manifold, trial.shortest
-    if not manifold._has_closed_form("parallel_transport"):
+    if not trial.geometry.has_closed_form("parallel_transport"):
         raise NotApplicable
     units = trial.tangents(base)
-    true = map_rows(_transport, manifold._snapshot(), [units, base, velocity], costly=True)
+    true = map_rows(_transport, trial.geometry, [units, base, velocity], costly=True)
     return trial.gap(manifold.parallel_transport(units, base, end_point=end) - true, end)
 
 
-def _area_density(trial: Trial) -> Any:
-    try:
-        true = trial.derived("area_density", trial.points)
-    except InputError:  # there is no chart to judge it in
-        raise NotApplicable from None
-    return np.abs(trial.manifold.area_density(trial.points) / true - 1)
+def _area_density(trial: Trial) -> Errors:
+    written = [
+        name for name in ("area_density", "log_area_density") if trial.geometry.overrides(name)
+    ]
+    if not written:
+        raise NotApplicable
+    true = trial.derived(written[0], frames.log_area_density, trial.points)
+    if np.isnan(true).any():  # there is no chart to judge it in
+        raise NotApplicable
+    logs = [trial.manifold.log_area_density(trial.points)]
+    if len(written) == 2:
+        logs.append(np.log(trial.manifold.area_density(trial.points)))
+    return np.abs(np.expm1(logs - true))
 
 
-def _exp_jacobian(trial: Trial) -> Any:
+def _exp_jacobian(trial: Trial) -> Errors:
     base, vector, _, _ = trial.shortest
-    true = trial.derived("exp_jacobian", vector, base)
+    true = trial.derived("exp_jacobian", curvature.exp_jacobian, vector, base)
     return np.abs(trial.manifold.exp_jacobian(vector, base) - true) / np.maximum(true, 1)
 
 
-def _scalar_curvature(trial: Trial) -> Any:
+def _scalar_curvature(trial: Trial) -> Errors:
     if trial.manifold.dim > _LARGEST_CURVATURE_CHECK:
         raise NotApplicable
-    true = trial.derived("scalar_curvature", trial.points)
+    true = trial.derived("scalar_curvature", curvature.scalar_curvature, trial.points)
     unit = np.abs(true) + trial.shots.length[: len(true)] ** -2.0
     return np.abs(trial.manifold.scalar_curvature(trial.points) - true) / unit
 
 
-def _dist_hessian(trial: Trial) -> Any:
+def _dist_hessian(trial: Trial) -> Errors:
     base, _, _, end = trial.shortest
-    true = trial.derived("dist_hessian", end, base)
-    return _size(trial.manifold.dist_hessian(end, base) - true) / _size(true)
+    true = trial.derived("dist_hessian", curvature.dist_hessian, end, base)
+    return size(trial.manifold.dist_hessian(end, base) - true) / size(true)
 
 
-Law = Callable[[Trial], Any]
+Law = Callable[[Trial], Errors]
 
 FOUNDATIONS: dict[str, Law] = {
     "to_tangent leaves tangent vectors as they are": _tangent_part,

@@ -6,14 +6,13 @@ a search would cost dozens. A geodesic that is carried along may stop being the 
 So a second that is nearly as short is carried too, and the search is repeated after a long way.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from riemstat._engine.compiling.batching import map_rows
 from riemstat._numerics.ode import TOLERANCE
+from riemstat.geometry.compiled import CompiledGeometry
 from riemstat.geometry.derived.jacobi_fields import Shot, shoot
 from riemstat.geometry.derived.log_by_shooting import two_shortest
 
@@ -31,9 +30,9 @@ _USUAL_SENSITIVITY = 1.5  # beyond it a conjugate point is near, where new geode
 class Continuation:
     """The two shortest known geodesics from each point: point i has the rows i and N + i."""
 
-    def __init__(self, geometry: Any, points: np.ndarray) -> None:
+    def __init__(self, geometry: CompiledGeometry, points: np.ndarray) -> None:
         self.geometry, self.points = geometry, points
-        rows, dim, size = 2 * len(points), geometry._dim, geometry._size
+        rows, dim, size = 2 * len(points), geometry.dim, geometry.size
         shapes = (dim, size), (dim,), (size,), (size,), (dim, size), (dim, size), (size,)
         self._shots = Shot(*[np.zeros((rows, *shape)) for shape in shapes])
         self._accuracy = np.zeros(rows)
@@ -191,13 +190,13 @@ def _are_alike(vectors: np.ndarray, others: np.ndarray) -> np.ndarray:
     return np.abs(vectors - others).max(axis=axes) <= 1e-3 * np.abs(vectors).max(axis=axes)
 
 
-def compile_search(geometry: Any, point: np.ndarray) -> None:
+def compile_search(geometry: CompiledGeometry, point: np.ndarray) -> None:
     """Build the search's program, which takes longer than all the others that a mean needs."""
     map_rows(_search_row, (geometry, point), [point[None]] * 2, costly=True)
 
 
 def _search_row(
-    shared: tuple[Any, jax.Array], point: jax.Array, known: jax.Array
+    shared: tuple[CompiledGeometry, jax.Array], point: jax.Array, known: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     geometry, base_point = shared
     best, second, _ = two_shortest(geometry, point, base_point, known)

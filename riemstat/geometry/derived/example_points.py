@@ -1,15 +1,13 @@
 """Arbitrary points and vectors, for trying out a geometry and for starting a search."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
+from jax import Array
 
-from riemstat._engine.callbacks import user_code
 from riemstat._engine.compiling.cache import compiled
-from riemstat._engine.tracing.trace import plain_call
 from riemstat.errors import InputError
-from riemstat.geometry._compile.resolution import resolve
+from riemstat.geometry.compiled import CompiledGeometry
 
 
 def guess_batches(rng: np.random.Generator, size: int) -> Iterator[np.ndarray]:
@@ -29,40 +27,7 @@ def jitter(point: np.ndarray, rng: np.random.Generator, size: float) -> np.ndarr
     return point + size * scale * rng.standard_normal(point.shape)
 
 
-def find_example(manifold: Any, hint: np.ndarray | None) -> np.ndarray:
-    """Find a point by plain calls of the user's methods, none of which is recorded yet."""
-
-    def call(name: str, *args: np.ndarray, otherwise: Any) -> np.ndarray:
-        provider = resolve(manifold, name)
-        if provider is None or not provider.is_users:
-            return np.asarray(otherwise)
-        return plain_call(provider.positional(name), args, name=name)
-
-    def valid(seed: np.ndarray) -> np.ndarray | None:
-        point = seed
-        if manifold._dim < seed.size:
-            ambient = call("embed", seed, otherwise=seed)
-            point = call("projection", ambient, otherwise=seed).reshape(seed.shape)
-        inside = manifold._within_bounds(point) and call("belongs", point, otherwise=True).all()
-        return (
-            point if inside and np.isfinite(call("embed", point, otherwise=point)).all() else None
-        )
-
-    rng = np.random.default_rng(0)
-    first_error = None
-    hints = [] if hint is None else [jitter(hint, rng, 1e-3), hint]
-    with user_code.running():
-        for batch in [hints, *manifold._seeds(rng)]:
-            for seed in batch:
-                try:
-                    if (point := valid(seed.reshape(manifold.shape))) is not None:
-                        return point
-                except Exception as error:  # the seed may be where the user's code is not defined
-                    first_error = first_error or error
-    raise first_error or no_point_found(manifold)
-
-
-def no_point_found(manifold: Any) -> InputError:
+def no_point_found(manifold: object) -> InputError:
     """Return the error for a manifold whose domain a random search did not hit."""
     return InputError(
         f"No point of {type(manifold).__name__} was found among a thousand trials of every scale. "
@@ -70,7 +35,7 @@ def no_point_found(manifold: Any) -> InputError:
     )
 
 
-def nearby(geometry: Any, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def nearby(geometry: CompiledGeometry, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return a short tangent vector at `point`, and a point close by. The metric is not used."""
     rng = np.random.default_rng(0)
     for size in 10.0 ** -np.arange(1.5, 10):
@@ -81,7 +46,7 @@ def nearby(geometry: Any, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 @compiled
-def _step(geometry: Any, point: Any, offset: Any) -> Any:
+def _step(geometry: CompiledGeometry, point: Array, offset: Array) -> tuple[Array, Array, Array]:
     vector = geometry.to_tangent(offset, point)
-    other = geometry._settle(point + vector)
-    return vector, other, geometry._contains(other)
+    other = geometry.quick_projection(point + vector)
+    return vector, other, geometry.contains(other)

@@ -1,6 +1,6 @@
 """Finding points of a level set, and the rank of its constraint. In NumPy, from many guesses."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +9,8 @@ import numpy as np
 from riemstat._engine.compiling.batching import map_rows
 from riemstat._numerics.newton import Damping, damped_newton
 from riemstat.errors import InputError
+from riemstat.geometry.compiled import CompiledGeometry
+from riemstat.geometry.derived import constraint
 from riemstat.geometry.derived.example_points import jitter
 
 _RANK_TOLERANCE = 1e-9
@@ -22,7 +24,7 @@ _ACCEPTABLE = 1e-11
 class Equations(NamedTuple):
     """A compiled geometry that has only its constraint and its support."""
 
-    geometry: Any
+    geometry: CompiledGeometry
 
     def linearize(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the residuals and Jacobians at flat points."""
@@ -36,25 +38,17 @@ class Equations(NamedTuple):
 class RegularPoint(NamedTuple):
     """A regular point, the constraint's rank there, and the usual lengths of its gradients."""
 
-    anchor: np.ndarray
+    point: np.ndarray
     rank: int
-    row_scale: np.ndarray
+    gradient_norms: np.ndarray
 
 
-def jacobian_of(function: Callable[[jax.Array], jax.Array], position: jax.Array) -> jax.Array:
-    """Differentiate a map of flat vectors, in the mode that needs fewer passes."""
-    values, pull_back = jax.vjp(function, position)
-    if values.size >= position.size:
-        return jax.jacfwd(function)(position)
-    return jax.vmap(pull_back)(np.eye(values.size))[0]
+def _linearize(geometry: CompiledGeometry, position: jax.Array) -> tuple[jax.Array, jax.Array]:
+    return constraint.residual(geometry, position), constraint.jacobian(geometry, position)
 
 
-def _linearize(geometry: Any, position: jax.Array) -> tuple[jax.Array, jax.Array]:
-    return geometry._residual(position), geometry._residual_jacobian(position)
-
-
-def _inside(geometry: Any, position: jax.Array) -> jax.Array:
-    return geometry._inside(position.reshape(geometry.shape))
+def _inside(geometry: CompiledGeometry, position: jax.Array) -> jax.Array:
+    return geometry.in_domain(position.reshape(geometry.shape))
 
 
 def magnitude(jacobians: Any, points: Any) -> Any:

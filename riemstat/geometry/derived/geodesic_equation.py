@@ -6,29 +6,32 @@ others are carried along it.
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from riemstat._numerics.ode import integrate
+from riemstat.geometry.compiled import CompiledGeometry
 from riemstat.geometry.derived import frames
+from riemstat.geometry.derived.lengths import coordinate_scales
 
 
-def bending(geometry: Any, point: Any, direction: Any, vector: Any) -> Any:
+def bending(geometry: CompiledGeometry, point: Array, direction: Array, vector: Array) -> Array:
     """Return the change that keeps `vector` tangent as the point moves along `direction`."""
     return jax.jvp(lambda x: geometry.to_tangent(vector, x), (point,), (direction,))[1]
 
 
-def acceleration(geometry: Any, point: Any, velocity: Any) -> Any:
+def acceleration(geometry: CompiledGeometry, point: Array, velocity: Array) -> Array:
     """Solve the Euler-Lagrange equation of the energy, held to the manifold, for x''.
 
     Along each unit tangent e it reads g(x'', e) = (d_e g)(v, v) / 2 - (d_v g)(v, e).
     """
 
-    def rate(a: Any, b: Any, direction: Any) -> Any:
-        def metric(x: Any) -> Any:
+    def rate(a: Array, b: Array, direction: Array) -> Array:
+        def metric(x: Array) -> Array:
             return geometry.inner_product(geometry.to_tangent(a, x), geometry.to_tangent(b, x), x)
 
         return jax.jvp(metric, (point,), (direction,))[1]
@@ -40,16 +43,20 @@ def acceleration(geometry: Any, point: Any, velocity: Any) -> Any:
     return frames.combine(forces, frame) + bending(geometry, point, velocity, velocity)
 
 
-def transport_rate(geometry: Any, point: Any, velocity: Any, vector: Any) -> Any:
+def transport_rate(
+    geometry: CompiledGeometry, point: Array, velocity: Array, vector: Array
+) -> Array:
     """Return the rate of change of a parallel `vector`: the bilinear form of the acceleration."""
-    return jax.jvp(lambda v: geometry._acceleration(point, v), (velocity,), (vector,))[1] / 2
+    return (
+        jax.jvp(lambda v: geometry.geodesic_acceleration(v, point), (velocity,), (vector,))[1] / 2
+    )
 
 
-def _geodesic_field(geometry: Any, state: Any) -> Any:
-    return jnp.stack([state[1], geometry._acceleration(state[0], state[1])])
+def _geodesic_field(geometry: CompiledGeometry, state: Array) -> Array:
+    return jnp.stack([state[1], geometry.geodesic_acceleration(state[1], state[0])])
 
 
-def _transport_field(geometry: Any, state: Any) -> Any:
+def _transport_field(geometry: CompiledGeometry, state: Array) -> Array:
     (point, velocity), (_, vector) = state
     rate = transport_rate(geometry, point, velocity, vector)
     return jnp.stack([_geodesic_field(geometry, state[0]), jnp.stack([0 * rate, rate])])
@@ -58,20 +65,22 @@ def _transport_field(geometry: Any, state: Any) -> Any:
 class _Varied(NamedTuple):
     """A field together with its linearization, on a stack of a state and its variations."""
 
-    field: Any
+    field: Callable[[CompiledGeometry, Array], Array]
 
-    def __call__(self, geometry: Any, stack: Any) -> Any:
+    def __call__(self, geometry: CompiledGeometry, stack: Array) -> Array:
         rate, linear = jax.linearize(lambda state: self.field(geometry, state), stack[0])
         return jnp.concatenate([rate[None], jax.vmap(linear)(stack[1:])])
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _flow(field: Any, geometry: Any, state: Any) -> Any:
-    def error_norm(start: Any) -> Any:
-        pairs = start.reshape(-1, 2, geometry._size)
-        units = geometry._units(pairs[0, 0].reshape(geometry.shape))
+def _flow(
+    field: Callable[[CompiledGeometry, Array], Array], geometry: CompiledGeometry, state: Array
+) -> Array:
+    def error_norm(start: Array) -> Callable[[Array, Array], Array]:
+        pairs = start.reshape(-1, 2, geometry.size)
+        units = coordinate_scales(geometry, pairs[0, 0].reshape(geometry.shape))
 
-        def sizes(stack: Any) -> Any:
+        def sizes(stack: Array) -> Array:
             return jnp.max(jnp.abs(stack.reshape(pairs.shape)) * units, axis=(1, 2))
 
         is_position = (jnp.arange(2 * len(pairs)) == 0).reshape(-1, 2, 1)
@@ -82,7 +91,9 @@ def _flow(field: Any, geometry: Any, state: Any) -> Any:
 
 
 @_flow.defjvp
-def _flow_jvp(field: Any, primals: Any, tangents: Any) -> Any:
+def _flow_jvp(
+    field: Callable[[CompiledGeometry, Array], Array], primals: tuple, tangents: tuple
+) -> tuple[Array, Array]:
     # Variations get their own error control: a geodesic can be a straight line in the chart,
     # and so be solved in one step, while its neighbours are not.
     geometry, state = primals
@@ -92,12 +103,12 @@ def _flow_jvp(field: Any, primals: Any, tangents: Any) -> Any:
 
 
 @jax.custom_jvp
-def exp(geometry: Any, vector: Any, point: Any) -> Any:
+def exp(geometry: CompiledGeometry, vector: Array, point: Array) -> Array:
     """Return the end of the geodesic from `point` with velocity `vector`."""
     return _polish(geometry, _flow(_geodesic_field, geometry, jnp.stack([point, vector]))[0])
 
 
-def _exp_jvp(primals: Any, tangents: Any) -> Any:
+def _exp_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     geometry, vector, point = primals
     frame = geometry.frame(point)
     variations, coefficients = [], []
@@ -119,27 +130,27 @@ def _exp_jvp(primals: Any, tangents: Any) -> Any:
 exp.defjvp(_exp_jvp, symbolic_zeros=True)
 
 
-def _polish(geometry: Any, point: Any) -> Any:
+def _polish(geometry: CompiledGeometry, point: Array) -> Array:
     """Remove the solver's drift off the manifold, which is too small to have a derivative."""
     fixed = jax.lax.stop_gradient(point)
-    return point + (geometry._settle(fixed) - fixed)
+    return point + (geometry.quick_projection(fixed) - fixed)
 
 
 def flow_together(
-    geometry: Any, vectors: jax.Array, points: jax.Array, tolerance: jax.Array
-) -> tuple[jax.Array, jax.Array]:
+    geometry: CompiledGeometry, vectors: Array, points: Array, tolerance: Array
+) -> tuple[Array, Array]:
     """Return the ends and the end velocities of a stack of geodesics; all NaN if one fails.
 
     They share their steps, and the stack is the last axis, so the processor takes several at once.
     """
-    if geometry._has_closed_form("exp"):
+    if geometry.has_closed_form("exp"):
         ends = lambda vectors: jax.vmap(geometry.exp)(vectors, points)
         return jax.jvp(ends, (vectors,), (vectors,))
 
-    def error_norm(start: jax.Array) -> Callable[[jax.Array, jax.Array], jax.Array]:
-        units = jax.vmap(geometry._units, -1, -1)(start[0])
+    def error_norm(start: Array) -> Callable[[Array, Array], Array]:
+        units = jax.vmap(coordinate_scales, (None, -1), -1)(geometry, start[0])
 
-        def sizes(stack: jax.Array) -> jax.Array:
+        def sizes(stack: Array) -> Array:
             return jnp.max(jnp.abs(stack.reshape(-1, *units.shape)) * units, axis=(0, 1))
 
         scale = sizes(start[1]) + 1e-300
@@ -151,7 +162,7 @@ def flow_together(
     return end[0], end[1]
 
 
-def transport(geometry: Any, vector: Any, point: Any, velocity: Any) -> Any:
+def transport(geometry: CompiledGeometry, vector: Array, point: Array, velocity: Array) -> Array:
     """Carry `vector` along the geodesic from `point` that has this velocity."""
     state = jnp.stack([jnp.stack([point, velocity]), jnp.stack([0 * vector, vector])])
     return _flow(_transport_field, geometry, state)[1, 1]

@@ -1,6 +1,7 @@
 """Short polygonal paths between two points, which give the shooting method its initial guesses."""
 
-from typing import Any, NamedTuple
+import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,8 @@ from jax import Array, lax
 from riemstat._numerics import dense
 from riemstat._numerics.newton import Damping, damped_newton
 from riemstat._numerics.row_space import row_space
+from riemstat.geometry.compiled import CompiledGeometry
+from riemstat.geometry.derived.lengths import chord_squared, cometric
 
 SEGMENTS = 16
 _MOST_TRIALS = 150
@@ -33,12 +36,12 @@ class _Polygon(NamedTuple):
     has_converged: Array | bool
 
 
-def path_count(geometry: Any) -> int:
+def path_count(geometry: CompiledGeometry) -> int:
     """Return the number of paths that `short_paths` tries."""
-    return 1 + 2 * min(geometry._dim, _DETOURS)
+    return 1 + 2 * min(geometry.dim, _DETOURS)
 
 
-def short_paths(geometry: Any, start: Array, end: Array, frame: Array) -> Paths:
+def short_paths(geometry: CompiledGeometry, start: Array, end: Array, frame: Array) -> Paths:
     """Shorten the chord and several detours, so that both ways round an obstacle are tried."""
     chord = end - start
     length = dense.length(chord)
@@ -60,15 +63,19 @@ def short_paths(geometry: Any, start: Array, end: Array, frame: Array) -> Paths:
     return Paths(nodes[order], lengths[order])
 
 
-def _squared_lengths(geometry: Any, nodes: Array) -> Array:
+def _squared_lengths(geometry: CompiledGeometry, nodes: Array) -> Array:
     """Return each segment's squared length, averaged over the metrics at its two ends."""
     chords = nodes[1:] - nodes[:-1]
     ends = jnp.concatenate([nodes[:-1], nodes[1:]])
-    both = jax.vmap(geometry._chord_squared)(jnp.concatenate([chords, chords]), ends)
+    both = jax.vmap(functools.partial(chord_squared, geometry))(
+        jnp.concatenate([chords, chords]), ends
+    )
     return (both[:SEGMENTS] + both[SEGMENTS:]) / 2
 
 
-def _shorten(geometry: Any, start: Array, end: Array, inner: Array) -> tuple[Array, Array]:
+def _shorten(
+    geometry: CompiledGeometry, start: Array, end: Array, inner: Array
+) -> tuple[Array, Array]:
     """Minimize the energy E = Σ |xᵢ₊₁ − xᵢ|² over the inner nodes; return all, and the length."""
 
     def with_ends(inner: Array) -> Array:
@@ -79,11 +86,11 @@ def _shorten(geometry: Any, start: Array, end: Array, inner: Array) -> tuple[Arr
         return jnp.sum(squared), jnp.sum(jnp.sqrt(squared))
 
     def try_step(last: _Polygon, step_size: Array) -> _Polygon:
-        inner = lax.map(geometry._settle, last.inner + step_size * last.step)
+        inner = lax.map(geometry.quick_projection, last.inner + step_size * last.step)
         nodes = with_ends(inner)
         (energy, length), gradient = jax.value_and_grad(energy_and_length, has_aux=True)(nodes)
         step = _newton_step(geometry, nodes, gradient)
-        is_usable = jax.vmap(geometry._contains)(inner).all() & jnp.isfinite(step).all()
+        is_usable = jax.vmap(geometry.contains)(inner).all() & jnp.isfinite(step).all()
         has_converged = last.merit - energy < _LEAST_GAIN * step_size * energy
         return _Polygon(inner, step, jnp.where(is_usable, energy, jnp.nan), length, has_converged)
 
@@ -97,7 +104,7 @@ def _shorten(geometry: Any, start: Array, end: Array, inner: Array) -> tuple[Arr
     return with_ends(shortest.inner), jnp.asarray(shortest.length)
 
 
-def _newton_step(geometry: Any, nodes: Array, gradient: Array) -> Array:
+def _newton_step(geometry: CompiledGeometry, nodes: Array, gradient: Array) -> Array:
     """Return −H⁻¹∇E, where H is the energy's Hessian with the metric G held still.
 
     H is block tridiagonal, and two sums along the path solve it. Segment i changes by
@@ -111,7 +118,7 @@ def _newton_step(geometry: Any, nodes: Array, gradient: Array) -> Array:
 
     gradients = jax.vmap(tangent_part)(inner, gradient[1:-1]).reshape(SEGMENTS - 1, -1)
     sums = dense.matmul(jnp.tri(SEGMENTS, SEGMENTS - 1, -1), gradients) / 2
-    cometrics = jax.vmap(geometry._cometric)(nodes)
+    cometrics = jax.vmap(functools.partial(cometric, geometry))(nodes)
     if cometrics.ndim == 1:  # a multiple of the identity
         changes = sums - sums.mean(axis=0)
     else:

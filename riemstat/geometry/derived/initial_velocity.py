@@ -4,7 +4,7 @@ This is simple shooting (Stoer and Bulirsch, "Introduction to Numerical Analysis
 and the residual are coordinates in orthonormal frames, at the start and at the target.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -12,6 +12,7 @@ from jax import Array, lax
 from riemstat._numerics import dense
 from riemstat._numerics.newton import Damping, Progress, damped_newton
 from riemstat._numerics.row_space import row_space
+from riemstat.geometry.compiled import CompiledGeometry
 from riemstat.geometry.derived import frames
 
 _MOST_TRIALS = 30
@@ -79,13 +80,18 @@ class _Iterate(NamedTuple):
 
 
 def solve_initial_velocity(
-    geometry: Any, start: Array, frame: Array, end: Array, guess: Array, use_broyden: Array
+    geometry: CompiledGeometry,
+    start: Array,
+    frame: Array,
+    end: Array,
+    guess: Array,
+    use_broyden: Array,
 ) -> Solution:
     """Correct `guess`. With `use_broyden`, the Jacobian is updated for as long as that works.
 
     Jacobians are forward differences: they only steer, and so the program holds `exp` just once.
     """
-    dim = geometry._dim
+    dim = geometry.dim
     end_frame = geometry.frame(end)
     axes = frames.tangent_parts(geometry, end)
     target = _Target(end, end_frame, frames.gram(geometry, end_frame, axes, end))

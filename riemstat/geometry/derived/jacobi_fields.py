@@ -10,7 +10,9 @@ from riemstat._engine.callbacks import callback
 from riemstat._engine.compiling.batching import map_rows
 from riemstat._numerics import dense
 from riemstat._numerics.row_space import row_space
+from riemstat.geometry.compiled import CompiledGeometry
 from riemstat.geometry.derived import frames, geodesic_equation
+from riemstat.geometry.derived.lengths import coordinate_scales
 
 _GEODESICS_TOGETHER = 48  # enough to fill the processor's vectors, and few enough to be alike
 
@@ -31,11 +33,15 @@ class Shot(NamedTuple):
     units: Any  # (size,), the length of a unit change in each entry of the end
 
 
-def shoot(geometry: Any, points: np.ndarray, vectors: np.ndarray, tolerance: float) -> Shot:
+def shoot(
+    geometry: CompiledGeometry, points: np.ndarray, vectors: np.ndarray, tolerance: float
+) -> Shot:
     """Follow the geodesic from each point. A failure is NaN, and takes a few others with it."""
     # Python gains nothing from a batch, and would pay for its padding.
-    on_host = callback.functions_among(list(map(np.asarray, jax.tree_util.tree_leaves(geometry))))
-    size = 1 if on_host else max(1, _GEODESICS_TOGETHER // (geometry._dim + 1))
+    has_callbacks = callback.functions_among(
+        list(map(np.asarray, jax.tree_util.tree_leaves(geometry)))
+    )
+    size = 1 if has_callbacks else max(1, _GEODESICS_TOGETHER // (geometry.dim + 1))
     # A batch takes the steps of its hardest geodesic, so those of like length go together.
     order = np.argsort(np.sum(vectors.reshape(len(vectors), -1) ** 2, axis=1), kind="stable")
     batches = np.pad(order, (0, -len(order) % size), "edge").reshape(-1, size)
@@ -45,20 +51,22 @@ def shoot(geometry: Any, points: np.ndarray, vectors: np.ndarray, tolerance: flo
     return Shot(*[array[places] for array in shots])
 
 
-def _shoot_batch(shared: tuple[Any, jax.Array], points: jax.Array, vectors: jax.Array) -> Shot:
+def _shoot_batch(
+    shared: tuple[CompiledGeometry, jax.Array], points: jax.Array, vectors: jax.Array
+) -> Shot:
     """Shoot in JAX, along with the neighbouring geodesics.
 
     The Jacobi fields are forward differences. Their error only multiplies a gap that is already
     small, and the program then holds no higher derivative of the geometry than `exp` does.
     """
     geometry, tolerance = shared
-    dim, count = geometry._dim, len(points)
+    dim, count = geometry.dim, len(points)
 
     def fan(point: jax.Array, vector: jax.Array) -> tuple[jax.Array, ...]:
         frame = geometry.frame(point)
         vector = geometry.to_tangent(vector, point)  # a predicted one is tangent to first order
         velocity = frames.coordinates(geometry, vector, frame, point)
-        rounding = 2.3e-16 * dense.length(geometry._units(point) * point.ravel())
+        rounding = 2.3e-16 * dense.length(coordinate_scales(geometry, point) * point.ravel())
         h = jnp.maximum(1e-6 * dense.length(velocity), 1e5 * rounding)
         return (
             frame.reshape(dim, -1),
@@ -68,8 +76,8 @@ def _shoot_batch(shared: tuple[Any, jax.Array], points: jax.Array, vectors: jax.
         )
 
     def linearize(h: jax.Array, ends: jax.Array, rates: jax.Array) -> tuple[jax.Array, ...]:
-        units = geometry._units(ends[0].reshape(geometry.shape))
-        if dim < geometry._size:  # a gap across the manifold has no length in the metric
+        units = coordinate_scales(geometry, ends[0].reshape(geometry.shape))
+        if dim < geometry.size:  # a gap across the manifold has no length in the metric
             units = jnp.full_like(units, units.max())
         fields = row_space((ends[1:] - ends[0]) / h * units, dim)
         steering = dense.matmul(fields.mixing.T, fields.basis) * units

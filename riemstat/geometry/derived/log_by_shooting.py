@@ -9,7 +9,8 @@ Attempts are made in turn, and the shortest geodesic found is kept:
 They are one loop, so that the program holds Newton's method only once.
 """
 
-from typing import Any, NamedTuple
+import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,10 +19,12 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from riemstat._numerics import dense
+from riemstat.geometry.compiled import CompiledGeometry
 from riemstat.geometry.derived import frames
 from riemstat.geometry.derived.geodesic_equation import bending
 from riemstat.geometry.derived.initial_paths import SEGMENTS, Paths, path_count, short_paths
 from riemstat.geometry.derived.initial_velocity import Solution, solve_initial_velocity
+from riemstat.geometry.derived.lengths import chord_squared
 
 _RESTARTS = 48
 _FASTEST_RESTART = 64  # its speed over the shortest path's length
@@ -73,7 +76,7 @@ class _Search(NamedTuple):
 
 
 def two_shortest(
-    geometry: Any, point: Array, base_point: Array, known: Array | None = None
+    geometry: CompiledGeometry, point: Array, base_point: Array, known: Array | None = None
 ) -> tuple[Array, Array, Array]:
     """Return the best velocity and the next best (NaN for none), and whether `point` is conjugate.
 
@@ -88,9 +91,9 @@ def two_shortest(
         return frames.coordinates(geometry, tangent, frame, base_point)
 
     difference, ends = point - base_point, jnp.stack([base_point, point])
-    squares = jax.vmap(geometry._chord_squared, (None, 0))(difference, ends)
+    squares = jax.vmap(functools.partial(chord_squared, geometry), (None, 0))(difference, ends)
     chord = _Chord(in_frame(difference), jnp.sqrt(squares))
-    given = jnp.full(geometry._dim, jnp.nan) if known is None else in_frame(known)
+    given = jnp.full(geometry.dim, jnp.nan) if known is None else in_frame(known)
     chord_guess = jnp.where(jnp.isfinite(given).all(), given, chord.velocity)
 
     def attempt(now: _Search) -> _Search:
@@ -228,7 +231,7 @@ def _with_geodesic(found: _Found, solution: Solution, arrives: Array) -> _Found:
 
 
 @jax.custom_jvp
-def shortest(geometry: Any, point: Array, base_point: Array) -> tuple[Array, Array]:
+def shortest(geometry: CompiledGeometry, point: Array, base_point: Array) -> tuple[Array, Array]:
     """Return the velocity from `base_point` (NaN on failure), and whether `point` is conjugate."""
     velocity, _, is_conjugate = two_shortest(geometry, point, base_point)
     return velocity, is_conjugate

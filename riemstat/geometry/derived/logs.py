@@ -7,16 +7,17 @@ import jax
 import numpy as np
 
 from riemstat._engine.compiling.batching import map_rows
+from riemstat.geometry.compiled import CompiledGeometry
 from riemstat.geometry.derived.continuation import FULL_ACCURACY, Continuation, compile_search
 
 
 class Logs:
     """Each factor's logs by its closed form if it has one, and else by continuation."""
 
-    def __init__(self, geometry: Any, points: np.ndarray) -> None:
+    def __init__(self, geometry: CompiledGeometry, points: np.ndarray) -> None:
         self._parts = []
         for entries, factor, own in _by_factor(geometry, points):
-            kind = _ClosedForm if factor._has_closed_form("log") else Continuation
+            kind = _ClosedForm if factor.has_closed_form("log") else Continuation
             self._parts.append((entries, kind(factor, own)))
 
     def at(
@@ -58,18 +59,20 @@ class Logs:
         return [each for each in self._each(base_point) if isinstance(each[1], Continuation)]
 
 
-def compile_searches(geometry: Any, points: np.ndarray) -> None:
+def compile_searches(geometry: CompiledGeometry, points: np.ndarray) -> None:
     """Build ahead the slowest programs that `Logs` will need, as another thread may."""
     for _, factor, own in _by_factor(geometry, points[:1]):
-        if not factor._has_closed_form("log"):
+        if not factor.has_closed_form("log"):
             compile_search(factor, own[0])
 
 
-def _by_factor(geometry: Any, points: np.ndarray) -> Iterator[tuple[slice, Any, np.ndarray]]:
+def _by_factor(
+    geometry: CompiledGeometry, points: np.ndarray
+) -> Iterator[tuple[slice, CompiledGeometry, np.ndarray]]:
     """Yield each factor, between its entries of a flat point and its part of the points."""
     flat, start = points.reshape(len(points), -1), 0
-    for factor in geometry._factors():
-        entries = slice(start, start := start + factor._size)
+    for factor in geometry.factors():
+        entries = slice(start, start := start + factor.size)
         yield entries, factor, flat[:, entries].reshape(-1, *factor.shape)
 
 
@@ -83,7 +86,7 @@ def _joined(
 
 
 class _ClosedForm:
-    def __init__(self, geometry: Any, points: np.ndarray) -> None:
+    def __init__(self, geometry: CompiledGeometry, points: np.ndarray) -> None:
         self.geometry, self.points = geometry, points
 
     def logs(self, base_point: np.ndarray, _accuracy: float) -> tuple[np.ndarray, np.ndarray]:
@@ -97,11 +100,15 @@ class _ClosedForm:
         return logs, squares
 
 
-def _log(shared: tuple[Any, jax.Array], point: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _log(
+    shared: tuple[CompiledGeometry, jax.Array], point: jax.Array
+) -> tuple[jax.Array, jax.Array]:
     geometry, base_point = shared
-    return geometry._log_and_square(point, base_point)
+    return geometry.log_and_square(point, base_point)
 
 
-def _quick_logs(shared: tuple[Any, jax.Array], points: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _quick_logs(
+    shared: tuple[CompiledGeometry, jax.Array], points: jax.Array
+) -> tuple[jax.Array, jax.Array]:
     geometry, base_point = shared
-    return geometry._quick_logs(points, base_point)
+    return geometry.log_many(points, base_point)

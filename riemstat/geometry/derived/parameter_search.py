@@ -1,7 +1,7 @@
 """Least squares over a box of parameters, in JAX, for one problem."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from riemstat._numerics import dense
 from riemstat._numerics.newton import Damping, damped_newton
+from riemstat.geometry.compiled import CompiledGeometry
 from riemstat.geometry.derived import frames
 
 _LEAST_DESCENTS, _MOST_DESCENTS = 6, 48
@@ -103,22 +104,26 @@ def descend(
     return Descent(end.point, end.merit, converged)
 
 
-def approach(geometry: Any, start: Array, target: Array) -> Descent:
+def approach(geometry: CompiledGeometry, start: Array, target: Array) -> Descent:
     """Descend from `start` to the parameters whose image is locally nearest to `target`."""
     size = dense.length(target)
     return descend(
-        lambda x: geometry._image(x) - target, start, geometry.bounds, geometry._contains, size
+        lambda x: geometry.whitened_embed(x) - target,
+        start,
+        geometry.parameter("bounds"),
+        geometry.contains,
+        size,
     )
 
 
-def _cost(geometry: Any, point: Array, target: Array) -> Array:
-    return jnp.sum((geometry._image(point) - target) ** 2) / 2
+def _cost(geometry: CompiledGeometry, point: Array, target: Array) -> Array:
+    return jnp.sum((geometry.whitened_embed(point) - target) ** 2) / 2
 
 
 @jax.custom_jvp
-def nearest(geometry: Any, target: Array) -> Array:
+def nearest(geometry: CompiledGeometry, target: Array) -> Array:
     """Return the best end of descents from the most promising trials; NaN if it is no minimum."""
-    costs = lax.map(lambda x: _cost(geometry, x, target), geometry._trials)
+    costs = lax.map(lambda x: _cost(geometry, x, target), geometry.parameter("trials"))
     rounding = 1e-26 * jnp.sum(target**2)
 
     def is_as_low(cost: Array | float, other: Array | float) -> Array:
@@ -132,10 +137,10 @@ def nearest(geometry: Any, target: Array) -> Array:
     def attempt(carry: tuple) -> tuple:
         count, costs, best, best_cost, hits, lowest = carry
         index = jnp.argmin(costs)
-        x, cost, converged = approach(geometry, geometry._trials[index], target)
+        x, cost, converged = approach(geometry, geometry.parameter("trials")[index], target)
         better = converged & (cost < best_cost - rounding)
         # On a plateau every descent stops at once, which confirms nothing.
-        confirms = converged & frames.is_independent(jax.jacfwd(geometry._image)(x).T)
+        confirms = converged & frames.is_independent(jax.jacfwd(geometry.whitened_embed)(x).T)
         hits = jnp.where(converged & ~is_as_low(best_cost, cost), 0, hits)
         return (
             count + 1,
@@ -143,14 +148,14 @@ def nearest(geometry: Any, target: Array) -> Array:
             jnp.where(better, x, best),
             jnp.where(better, cost, best_cost),
             hits + (confirms & is_as_low(cost, best_cost)),
-            jnp.where(geometry._contains(x) & (cost < lowest), cost, lowest),
+            jnp.where(geometry.contains(x) & (cost < lowest), cost, lowest),
         )
 
     costs = jnp.where(jnp.isnan(costs), jnp.inf, costs)
     first = (0, costs, jnp.full(geometry.dim, jnp.nan), jnp.inf, 0, jnp.inf)
     _, _, best, best_cost, hits, lowest = lax.while_loop(is_unsure, attempt, first)
     # A descent that got nearer without settling proves that `best` is not the nearest point.
-    is_found = is_as_low(best_cost, lowest) & (hits >= geometry._least_confirmations)
+    is_found = is_as_low(best_cost, lowest) & (hits >= geometry.parameter("least_confirmations"))
     return jnp.where(is_found, best, jnp.nan)
 
 
@@ -158,7 +163,7 @@ def nearest(geometry: Any, target: Array) -> Array:
 def _nearest_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     geometry, target = primals
     x = nearest(geometry, target)
-    free = _free(geometry.bounds, x, jax.grad(_cost, 1)(geometry, x, target))
+    free = _free(geometry.parameter("bounds"), x, jax.grad(_cost, 1)(geometry, x, target))
     hessian = jax.hessian(_cost, 1)(geometry, x, target) * free * free[:, None] + jnp.diag(~free)
-    jacobian = jax.jacfwd(geometry._image)(x) * free
+    jacobian = jax.jacfwd(geometry.whitened_embed)(x) * free
     return x, dense.matmul(dense.solve(hessian, jacobian.T), tangents[1])

@@ -1,7 +1,7 @@
 """Moving a point onto a level set: anywhere close by, or to the nearest point. In JAX."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,8 @@ from jax import Array, lax
 from riemstat._numerics import dense
 from riemstat._numerics.newton import Damping, Progress, damped_newton
 from riemstat._numerics.row_space import RowSpace, remove_span, row_space
+from riemstat.geometry.compiled import CompiledGeometry
+from riemstat.geometry.derived import constraint
 from riemstat.geometry.derived.find_points import magnitude
 
 _EXTRA_STARTS = 8
@@ -39,19 +41,23 @@ class _Descending(NamedTuple):
     gradient_norm: Array | float
 
 
-def newton_step(geometry: Any, position: Array) -> tuple[Array, Array, Array]:
+def newton_step(geometry: CompiledGeometry, position: Array) -> tuple[Array, Array, Array]:
     """Return the step −J⁺q to the linearized zeros of q, the length of q, and its relative size."""
-    residual, jacobian = geometry._residual(position), geometry._residual_jacobian(position)
-    space = row_space(jacobian, geometry._codim, geometry._gradient_scale)
+    residual, jacobian = (
+        constraint.residual(geometry, position),
+        constraint.jacobian(geometry, position),
+    )
+    norms = geometry.parameter("gradient_norms")
+    space = row_space(jacobian, geometry.codim, norms)
     step = -dense.matmul(dense.matmul(space.mixing, residual), space.basis)
     scale = magnitude(jacobian, position)
-    if len(residual) > geometry._codim:  # a redundant equation may have no gradient here
-        scale += 1e-3 * geometry._gradient_scale * jnp.abs(position).max()
+    if len(residual) > geometry.codim:  # a redundant equation may have no gradient here
+        scale += 1e-3 * norms * jnp.abs(position).max()
     error = jnp.max(jnp.abs(residual) / (scale + 1e-300))
-    return step, dense.length(residual / geometry._gradient_scale), error
+    return step, dense.length(residual / norms), error
 
 
-def settle(geometry: Any, position: Array) -> Array:
+def settle(geometry: CompiledGeometry, position: Array) -> Array:
     """Return a zero of the constraint q close by, or NaN: damped Gauss-Newton, x ← x − t J⁺q."""
 
     def try_step(last: _Settling, step_size: Array) -> _Settling:
@@ -71,13 +77,15 @@ def settle(geometry: Any, position: Array) -> Array:
     return jnp.where(end.error < _ACCEPTABLE, end.point, jnp.nan)
 
 
-def _hessian_product(geometry: Any, x: Array, target: Array, space: RowSpace) -> _Operator:
+def _hessian_product(
+    geometry: CompiledGeometry, x: Array, target: Array, space: RowSpace
+) -> _Operator:
     """Return the Riemannian Hessian of |x − target|² / 2, as a function on tangent vectors.
 
     It is the tangent part of I + Σ λᵢ ∇²qᵢ, where the Lagrange multipliers solve J'λ = target − x.
     """
     multipliers = dense.matmul(dense.matmul(space.basis, target - x), space.mixing)
-    pull = jax.grad(lambda y: jnp.sum(multipliers * geometry._residual(y)))
+    pull = jax.grad(lambda y: jnp.sum(multipliers * constraint.residual(geometry, y)))
     _, curve = jax.linearize(pull, x)
     return lambda vector: remove_span(vector + curve(vector), space.basis)
 
@@ -105,7 +113,7 @@ def _conjugate_gradients(product: _Operator, right: Array, most_steps: int) -> A
     return lax.while_loop(lambda carry: carry[3] & (carry[4] < most_steps), iterate, first)[0]
 
 
-def _descend(geometry: Any, start: Array, target: Array) -> Array:
+def _descend(geometry: CompiledGeometry, start: Array, target: Array) -> Array:
     """Return the local minimum of the distance that Newton's method reaches from `start`.
 
     The step solves Hess f(x) p = −grad f(x) in the tangent space, and `settle` is the retraction
@@ -114,10 +122,10 @@ def _descend(geometry: Any, start: Array, target: Array) -> Array:
 
     def try_step(last: _Descending, step_size: Array) -> _Descending:
         point = settle(geometry, last.point + step_size * last.step)
-        space = geometry._normal_space(point)
+        space = constraint.normal_space(geometry, point)
         descent = remove_span(remove_span(target - point, space.basis), space.basis)
         product = _hessian_product(geometry, point, target, space)
-        step = _conjugate_gradients(product, descent, geometry._dim + 2)
+        step = _conjugate_gradients(product, descent, geometry.dim + 2)
         return _Descending(point, step, dense.length(target - point), dense.length(descent))
 
     end = damped_newton(
@@ -128,7 +136,7 @@ def _descend(geometry: Any, start: Array, target: Array) -> Array:
         most_trials=300,
         accepts=_is_nearer,
     ).iterate
-    is_inside = geometry._contains(end.point.reshape(geometry.shape))
+    is_inside = geometry.contains(end.point.reshape(geometry.shape))
     return jnp.where(_is_stationary(end, _NEARLY_STATIONARY) & is_inside, end.point, jnp.nan)
 
 
@@ -145,16 +153,17 @@ def _is_stationary(at: _Descending, tolerance: float) -> Array:
 
 
 @jax.custom_jvp
-def nearest(geometry: Any, target: Array) -> Array:
+def nearest(geometry: CompiledGeometry, target: Array) -> Array:
     """Return the nearest point of the level set to a flat vector, from several starts."""
     ways = np.random.default_rng(0).standard_normal((_EXTRA_STARTS // 2, len(target)))
     ways /= np.linalg.norm(ways, axis=1, keepdims=True)
+    reference = geometry.parameter("reference_point")
     offsets = jnp.concatenate([jnp.zeros((2, len(target))), ways, -ways])
 
     def attempt(carry: tuple) -> tuple:
         best, distance, index = carry
-        reach = jnp.minimum(distance, dense.length(geometry._anchor - target))
-        start = jnp.where(index == 1, geometry._anchor, target + reach * offsets[index])
+        reach = jnp.minimum(distance, dense.length(reference - target))
+        start = jnp.where(index == 1, reference, target + reach * offsets[index])
         found = _descend(geometry, start, target)
         closer = dense.length(found - target) < distance * (1 - 1e-12)
         return (
@@ -173,7 +182,7 @@ def nearest(geometry: Any, target: Array) -> Array:
 def _nearest_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     geometry, target = primals
     x = nearest(geometry, target)
-    space = geometry._normal_space(x)
+    space = constraint.normal_space(geometry, x)
     normal = dense.matmul(space.basis.T, space.basis)
     tangent = jnp.eye(len(x)) - normal
     hessian = jax.vmap(_hessian_product(geometry, x, target, space))(tangent)

@@ -1,9 +1,9 @@
 """`AdditiveFibre`: the samples that share the value of a sufficient statistic."""
 
+import functools
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -16,18 +16,27 @@ from riemstat._engine.tracing.traced_function import TracedFunction
 from riemstat._numerics import dense
 from riemstat._validation import as_count, as_float_array, require_finite
 from riemstat.errors import InputError
-from riemstat.geometry._compile.build import build
-from riemstat.geometry._compile.resolution import solver
-from riemstat.geometry.derived import curve_walk, find_points, frames
+from riemstat.geometry.block_update import BlockUpdate
+from riemstat.geometry.compiled import CompiledGeometry
+from riemstat.geometry.compiler import (
+    compile_geometry,
+    partial_geometry,
+    warnings_given,
+)
+from riemstat.geometry.derived import constraint as equations
+from riemstat.geometry.derived import curve_walk, find_points
+from riemstat.geometry.derived.curve_walk import BlockMove
 from riemstat.geometry.derived.example_points import guess_batches
+from riemstat.geometry.frozen import Part
 from riemstat.geometry.level_set import LevelSet
-from riemstat.geometry.manifold import Array, as_shape
+from riemstat.geometry.manifold import as_shape, describe
+from riemstat.geometry.signatures import Array
 
 _STEP_PER_SPREAD = 2.0
 _SEARCH_SIZE = 32
 
 
-def as_sample(x: Any, name: str, *, scalars: bool = True) -> np.ndarray:
+def as_sample(x: Array, name: str, *, scalars: bool = True) -> np.ndarray:
     """Return a new array of finite observations, one in each row, that are not all equal."""
     sample = np.array(as_float_array(x, name))
     if sample.ndim == 2 and sample.shape[1] == 1:
@@ -53,7 +62,7 @@ def require_dimension(size: int, equations: int) -> None:
         )
 
 
-class AdditiveFibre(LevelSet):
+class AdditiveFibre(LevelSet, jax=True):
     """The samples x of size n with `sufficient(x[0]) + ... + sufficient(x[n - 1]) = sums`.
 
     Given those sums, a sample from an exponential family has a law on this manifold that is free
@@ -81,16 +90,16 @@ class AdditiveFibre(LevelSet):
     """
 
     _known: np.ndarray | None = None  # a point, which the sums may since have left
-    _sufficient_program: TracedFunction
-    _support_program: TracedFunction | None
+    _sufficient_traced: TracedFunction
+    _support_traced: TracedFunction | None
 
     def __init__(
         self,
         n: int,
-        sufficient: Callable[..., Any],
-        sums: Any,
+        sufficient: Callable[..., Array],
+        sums: Array,
         *,
-        support: Callable[..., Any] | None = None,
+        support: Callable[..., Array] | None = None,
         observation_shape: int | Sequence[int] = (),
     ) -> None:
         _require_functions(sufficient, support)
@@ -106,7 +115,11 @@ class AdditiveFibre(LevelSet):
 
     @classmethod
     def through(
-        cls, x: Any, sufficient: Callable[..., Any], *, support: Callable[..., Any] | None = None
+        cls,
+        x: Array,
+        sufficient: Callable[..., Array],
+        *,
+        support: Callable[..., Array] | None = None,
     ) -> "AdditiveFibre":
         """Return the fibre on which the sample `x`, of shape (n, *observation_shape), lies."""
         _require_functions(sufficient, support)
@@ -133,88 +146,55 @@ class AdditiveFibre(LevelSet):
         """The number of observations."""
         return self.shape[0]
 
+    @property
+    def _equation_count(self) -> int:
+        return math.prod(self.shape) - self.dim
+
     def __repr__(self) -> str:
         sums = ", ".join(f"{value:g}" for value in self.sums)
-        return f"{type(self).__name__}({self.n}, sums=[{sums}])"
+        return describe(self, f"{self.n}, sums=[{sums}]")
 
     def constraint(self, x: Array) -> Array:
+        """Return Σ sufficient(xᵢ) − sums."""
         return jnp.sum(jax.vmap(self._terms)(x) - self.sums / self.n, axis=0)
 
     def support(self, x: Array) -> Array:
+        """Tell, for each observation, whether it can occur."""
         return jax.vmap(self._allows)(x)
 
-    def area_density(self, point: Array) -> Array:
-        return jnp.exp(AdditiveFibre._log_area_density(self, point))
+    def log_area_density(self, point: Array) -> Array:
+        """Return log(J / |det ∂q / ∂x₁..ₖ|), the area formula for a graph, with J² = det q′ q′ᵀ."""
+        geometry = compile_geometry(self)
+        normals = equations.normal_space(geometry, point.ravel()).basis
+        return -dense.log_abs_det(normals[:, : geometry.codim])
 
-    def _log_area_density(self, point: Any) -> Any:
-        """The area formula for a graph: J / |det of the derivative by the first k entries|."""
-        if self._is_users("area_density"):
-            return jnp.log(self.area_density(point))
-        if self._is_users("to_coords"):
-            return frames.log_area_density(self, point)
-        normals = self._normal_space(point.ravel()).basis
-        return -dense.log_abs_det(normals[:, : self._codim])
+    def block_update(self) -> BlockUpdate:
+        return _AdditiveWalk(self.shape[1:])
 
-    def _terms(self, observation: Any) -> Any:
-        return self._sufficient_program(observation).ravel()
+    def _terms(self, observation: Array) -> Array:
+        return self._sufficient_traced(observation).ravel()
 
-    def _allows(self, observation: Any) -> Any:
-        if self._support_program is None:
+    def _allows(self, observation: Array) -> Array:
+        if self._support_traced is None:
             return jnp.ones((), bool)
-        return jnp.all(self._support_program(observation) > 0)
+        return jnp.all(self._support_traced(observation) > 0)
 
-    def _observation_shape(self) -> tuple[int, ...]:
-        return self.shape[1:]
-
-    @solver
-    def _block_move(
-        self, units: Any, block: Any, rng_state: Any, step: Any
-    ) -> curve_walk.BlockMove:
-        """Only the block is read. With no `step`, the block's own spread serves as one."""
-        shape = (len(block), *self.shape[1:])
-
-        def sums(values: Any) -> Any:
-            return jnp.sum(jax.vmap(self._terms)(values.reshape(shape)), axis=0)
-
-        def steps(values: Any) -> Any:
-            spread = _STEP_PER_SPREAD * jnp.std(values.reshape(shape), axis=0)
-            return jnp.broadcast_to(spread if step is None else step, shape).ravel()
-
-        start = units[block].ravel()
-        wanted = sums(start)
-        curve = curve_walk.Curve(
-            lambda values: sums(values) - wanted,
-            self._codim,
-            1.0,
-            lambda values: jax.vmap(self._allows)(values.reshape(shape)).all(),
-            steps,
-        )
-        move = curve_walk.walk_curve(curve, start, rng_state)
-        return move._replace(values=move.values.reshape(shape))
-
-    def _parameters(self) -> dict[str, Any]:
+    def parameters(self) -> Mapping[str, object]:
         example = [self._example_observation()]
-        cache = vars(self).get("_cache")
-        options: dict[str, Any] = {"is_geometry": True, "warned": cache and cache.warned}
-        sufficient = trace_function(self.sufficient, example, name="sufficient", **options)
+        trace = functools.partial(trace_function, is_geometry=True, warned=warnings_given(self))
+        sufficient = trace(self.sufficient, example, name="sufficient")
         support = self._observation_support
         sums, count = as_sums(self.sums), math.prod(sufficient.structure.shape)
-        if not count == len(sums) == self._codim:
+        if not count == len(sums) == self._equation_count:
             raise InputError(
                 f"`sufficient` returns {count} numbers and `sums` holds {len(sums)}, but the "
-                f"fibre was made with {self._codim} sums. Give one sum for each number."
+                f"fibre was made with {self._equation_count} sums. Give one sum for each number."
             )
         return {
-            "shape": self.shape,
             "sums": sums,
-            "_sufficient_program": sufficient,
-            "_support_program": support
-            and trace_function(support, example, name="support", **options),
+            "_sufficient_traced": sufficient,
+            "_support_traced": support and trace(support, example, name="support"),
         }
-
-    def _without_survey(self) -> Any:
-        """Return a snapshot that can move blocks. Making it needs no search for a point."""
-        return build(self, {**self._parameters(), "_dim": self._dim}, {})
 
     def _example_observation(self) -> np.ndarray:
         if self._known is not None:
@@ -236,28 +216,76 @@ class AdditiveFibre(LevelSet):
             "`sufficient`. Check both, or make the fibre from a sample, with `through`."
         )
 
-    def _seeds(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
+    def trial_points(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
         if self._known is not None:
             shuffled = np.array([rng.permutation(self._known) for _ in range(16)])
             for share in (0.1, 0.0):
                 noise = share * self._known.std(axis=0) * rng.standard_normal(shuffled.shape)
                 yield (shuffled + noise).reshape(len(shuffled), -1)
-        yield from super()._seeds(rng)
+        yield from super().trial_points(rng)
 
-    def _lookalike(self, geometry: Any, rng: np.random.Generator) -> np.ndarray | None:
-        """Return a sample with about these sums, made from them alone; None if none is found."""
+    def _lookalike(self, geometry: CompiledGeometry, rng: np.random.Generator) -> np.ndarray | None:
         shape = (min(self.n, _SEARCH_SIZE), *self.shape[1:])
-        programs = {k: getattr(geometry, k) for k in ("_sufficient_program", "_support_program")}
-        fields = {"shape": shape, "sums": geometry.sums * shape[0] / self.n, **programs}
-        equations = find_points.Equations(build(self, fields, {}))
+        sums = geometry.parameter("sums") * shape[0] / self.n
+        system = find_points.Equations(partial_geometry(self, {}, shape=shape, sums=sums))
         for seeds in itertools.islice(guess_batches(rng, math.prod(shape)), 2):
-            zeros = find_points.find_zeros(equations, seeds)
-            if len(points := zeros.points[zeros.ranks == self._codim]):
+            zeros = find_points.find_zeros(system, seeds)
+            if len(points := zeros.points[zeros.ranks == self._equation_count]):
                 return np.resize(points[0], self.shape)
         return None
 
 
-def as_sums(sums: Any) -> np.ndarray:
+class _AdditiveWalk(BlockUpdate, jax=True):
+    """A step along a block's curve that reads only the block."""
+
+    __traceable__ = ()
+    is_additive = True
+    is_exact = False
+
+    def __init__(self, observation_shape: tuple[int, ...]) -> None:
+        self.observation_shape = observation_shape
+
+    def propose(
+        self, units: jax.Array, block: jax.Array, rng_state: jax.Array, step: jax.Array | None
+    ) -> BlockMove:
+        """With no `step`, the block's own spread serves as one."""
+        fibre = self.geometry.part(Part.MANIFOLD)
+        terms, allows = fibre._terms, fibre._allows  # noqa: SLF001 (it is the fibre's own part)
+        shape = (len(block), *self.observation_shape)
+
+        def sums(values: Array) -> Array:
+            return jnp.sum(jax.vmap(terms)(values.reshape(shape)), axis=0)
+
+        def steps(values: Array) -> Array:
+            spread = _STEP_PER_SPREAD * jnp.std(values.reshape(shape), axis=0)
+            return jnp.broadcast_to(spread if step is None else step, shape).ravel()
+
+        start = units[block].ravel()
+        wanted = sums(start)
+        curve = curve_walk.Curve(
+            lambda values: sums(values) - wanted,
+            self.geometry.codim,
+            1.0,
+            lambda values: jax.vmap(allows)(values.reshape(shape)).all(),
+            steps,
+        )
+        move = curve_walk.walk_curve(curve, start, rng_state)
+        return move._replace(values=move.values.reshape(shape))
+
+
+def block_geometry(fibre: AdditiveFibre) -> CompiledGeometry:
+    """Return as much of the fibre as moves blocks. Making it needs no search for a point."""
+    return partial_geometry(fibre, {})
+
+
+def lookalike(
+    fibre: AdditiveFibre, geometry: CompiledGeometry, rng: np.random.Generator
+) -> np.ndarray | None:
+    """Return a sample with about the fibre's sums, made from them alone; None if none is found."""
+    return fibre._lookalike(geometry, rng)  # noqa: SLF001 (kept out of the public class)
+
+
+def as_sums(sums: Array) -> np.ndarray:
     """Return a new flat array of finite sums."""
     array = as_float_array(sums, "sums").flatten()
     if not array.size:
@@ -266,7 +294,7 @@ def as_sums(sums: Any) -> np.ndarray:
     return array
 
 
-def at_each(function: Callable[..., Any], sample: np.ndarray, name: str) -> np.ndarray:
+def at_each(function: Callable[..., Array], sample: np.ndarray, name: str) -> np.ndarray:
     """Return a user's function of each observation, with shape (n, number of results)."""
     with user_code.running(checked=True):
         return np.array([plain_call(function, [row], name=name).ravel() for row in sample])
@@ -283,7 +311,7 @@ def require_finite_terms(terms: np.ndarray, sample: np.ndarray, name: str) -> No
         )
 
 
-def _require_functions(sufficient: Any, support: Any) -> None:
+def _require_functions(sufficient: Array, support: Array) -> None:
     for name, function in (("sufficient", sufficient), ("support", support)):
         if not (callable(function) or (name == "support" and function is None)):
             raise InputError(f"`{name}` must be a function of one observation, not {function!r}.")

@@ -1,25 +1,28 @@
 """`GammaFibre`: the positive samples with a given sum and product."""
 
 import math
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Mapping
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from riemstat._numerics import random
 from riemstat._validation import as_float_array, as_positive, first_true, name_row
 from riemstat.errors import InputError
-from riemstat.geometry import block_update
-from riemstat.geometry._compile.build import Recording
-from riemstat.geometry.derived import curve_walk
+from riemstat.geometry.block_update import BlockUpdate, shuffled_move
+from riemstat.geometry.compiled import CompiledGeometry
+from riemstat.geometry.derived.curve_walk import BlockMove
 from riemstat.geometry.derived.find_points import RegularPoint
+from riemstat.geometry.frozen import binding_of
 from riemstat.geometry.hooks import NEARNESS
+from riemstat.geometry.manifold import describe
+from riemstat.geometry.signatures import Array
 from riemstat.manifolds.fibres.additive import AdditiveFibre, as_sample, require_dimension
 from riemstat.manifolds.fibres.gamma_block import draw_triple
 
 
-class GammaFibre(AdditiveFibre):
+class GammaFibre(AdditiveFibre, jax=True):
     """The samples of n positive numbers with a given sum and product, of dimension n - 2.
 
     It is Example 1B of Diaconis, Holmes and Shahshahani, "Sampling from a manifold". Given the
@@ -54,7 +57,7 @@ class GammaFibre(AdditiveFibre):
         self.total, self.log_product, self.minimum = self._checked()
 
     @classmethod
-    def through(cls, x: Any, *, minimum: float = 0) -> "GammaFibre":  # type: ignore[override]
+    def through(cls, x: Array, *, minimum: float = 0) -> "GammaFibre":  # type: ignore[override]
         """Return the fibre on which the sample `x`, of shape (n,), lies."""
         sample, least = as_sample(x, "x"), _as_number(minimum, "minimum")
         if (outside := (sample <= 0) | (sample < least)).any():
@@ -70,15 +73,15 @@ class GammaFibre(AdditiveFibre):
 
     def __repr__(self) -> str:
         minimum = f", minimum={self.minimum:g}" if self.minimum else ""
-        return f"{type(self).__name__}({self.n}, {self.total:g}, {self.log_product:g}{minimum})"
+        return describe(self, f"{self.n}, {self.total:g}, {self.log_product:g}{minimum}")
 
     @property
-    def sums(self) -> Any:  # type: ignore[override]
+    def sums(self) -> Array:  # type: ignore[override]
         """The sum, and the sum of the logarithms."""
         pair = [self.total, self.log_product]
-        return jnp.stack(pair) if "_layout" in vars(self) else np.array(pair)
+        return jnp.stack(pair) if binding_of(self) else np.array(pair)
 
-    def from_coords(self, coords: Any) -> np.ndarray:
+    def from_coords(self, coords: Array) -> np.ndarray:
         """Return the point with these chart coordinates and x[0] ≥ x[1].
 
         Shapes: (..., n - 2), giving (..., n).
@@ -125,51 +128,40 @@ class GammaFibre(AdditiveFibre):
             )
         return total, log_product, minimum
 
-    def _parameters(self) -> dict[str, Any]:
+    def parameters(self) -> Mapping[str, object]:
         numbers = zip(("total", "log_product", "minimum"), map(np.array, self._checked()))
-        return {"shape": self.shape, **dict(numbers)}
+        return dict(numbers)
 
-    def _arguments(self) -> dict[str, Any]:
-        return {"n": self.n, **dict(zip(("total", "log_product", "minimum"), self._checked()))}
-
-    def _terms(self, observation: Any) -> Any:
+    def _terms(self, observation: Array) -> Array:
         return jnp.stack([observation, jnp.log(observation)])
 
-    def _allows(self, observation: Any) -> Any:
+    def _allows(self, observation: Array) -> Array:
         return (observation > 0) & (observation >= self.minimum)
 
-    def _is_near(self, point: Any) -> Any:
+    def meets_equations(self, point: Array) -> Array:
         # Beside a tiny value the general test would let any product pass.
         same_product = jnp.abs(self.constraint(point)[1]) <= NEARNESS * self.n
-        return same_product & AdditiveFibre._is_near(self, point)
+        return same_product & AdditiveFibre.meets_equations(self, point)
 
-    def _block_move(
-        self, units: Any, block: Any, rng_state: Any, step: Any
-    ) -> curve_walk.BlockMove:
-        level, rng_state = random.uniform(rng_state)
-        values = units[block]
-        drawn = draw_triple(values, level)
-        return block_update.exact_move(values, drawn, rng_state, self._allows(drawn[0]))
+    def block_update(self) -> BlockUpdate:
+        return _TripleDraw()
 
-    def _survey(self, recording: Recording) -> RegularPoint:
-        if self._is_restricted():
-            return super()._survey(recording)
-        anchor = next(self._seeds(np.random.default_rng(0)))[0]
-        if not anchor.min() > 1e-150:
+    def regular_point(self) -> RegularPoint:
+        point = next(GammaFibre.trial_points(self, np.random.default_rng(0)))[0]
+        if not point.min() > 1e-150:
             raise InputError(
                 f"Points of {self!r} hold values below 1e-150, at which its geometry overflows. "
                 "Check `log_product`, or rescale the data."
             )
-        return RegularPoint(anchor, 2, np.array([math.sqrt(self.n), np.linalg.norm(1 / anchor)]))
+        return RegularPoint(point, 2, np.array([math.sqrt(self.n), np.linalg.norm(1 / point)]))
 
-    def _candidates(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
-        for points in self._seeds(rng):
-            yield points[self.belongs(points)] if self._is_restricted() else points
+    def candidate_points(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
+        return GammaFibre.trial_points(self, rng)
 
-    def _seeds(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
+    def trial_points(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
         return (self._some_points(rng, count) for count in (16, 64, 256))
 
-    def _lookalike(self, geometry: Any, rng: np.random.Generator) -> np.ndarray | None:
+    def _lookalike(self, geometry: CompiledGeometry, rng: np.random.Generator) -> np.ndarray | None:
         return self._some_points(rng, 1)[0]
 
     def _some_points(self, rng: np.random.Generator, count: int) -> np.ndarray:
@@ -188,7 +180,23 @@ class GammaFibre(AdditiveFibre):
         return points
 
 
-def _as_number(value: Any, name: str) -> float:
+class _TripleDraw(BlockUpdate, jax=True):
+    """Three values, drawn exactly given their sum and product."""
+
+    __traceable__ = ()
+    is_additive = True
+
+    def propose(
+        self, units: jax.Array, block: jax.Array, rng_state: jax.Array, step: jax.Array | None
+    ) -> BlockMove:
+        level, rng_state = random.uniform(rng_state)
+        values = units[block]
+        drawn = draw_triple(values, level)
+        is_inside = (drawn[0] > 0) & (drawn[0] >= self.geometry.parameter("minimum"))
+        return shuffled_move(values, drawn, rng_state, is_inside)
+
+
+def _as_number(value: Array, name: str) -> float:
     array = as_float_array(value, name)
     if array.ndim or not np.isfinite(array):
         raise InputError(f"`{name}` must be one finite number, not {value!r}.")

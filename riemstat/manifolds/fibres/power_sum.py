@@ -1,23 +1,25 @@
 """`PowerSumFibre`: the samples in [0, 1] with given sums of their first powers."""
 
 import math
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Mapping
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from riemstat._numerics import random
 from riemstat._validation import as_count
 from riemstat.errors import InputError
-from riemstat.geometry import block_update
-from riemstat.geometry.derived import curve_walk
+from riemstat.geometry.block_update import BlockUpdate, shuffled_move
+from riemstat.geometry.compiled import CompiledGeometry
+from riemstat.geometry.derived.curve_walk import BlockMove
+from riemstat.geometry.signatures import Array
 from riemstat.manifolds.fibres.additive import AdditiveFibre, as_sample, as_sums, require_dimension
 from riemstat.manifolds.fibres.power_sum_block import draw_roots
 from riemstat.manifolds.fibres.smooth_family import fit_moments
 
 
-class PowerSumFibre(AdditiveFibre):
+class PowerSumFibre(AdditiveFibre, jax=True):
     """The samples of n numbers in [0, 1] with Σx = sums[0], Σx² = sums[1], and so on.
 
     It is the fibre of Neyman's smooth family, in section 4 of Diaconis, Holmes and Shahshahani,
@@ -37,13 +39,13 @@ class PowerSumFibre(AdditiveFibre):
     PowerSumFibre(4, sums=[1.6, 0.9])
     """
 
-    def __init__(self, n: int, sums: Any) -> None:
+    def __init__(self, n: int, sums: Array) -> None:
         self.sums = as_sums(sums)
         self._set_size(n, len(self.sums))
-        self._parameters()
+        PowerSumFibre.parameters(self)
 
     @classmethod
-    def through(cls, x: Any, order: int = 4) -> "PowerSumFibre":  # type: ignore[override]
+    def through(cls, x: Array, order: int = 4) -> "PowerSumFibre":  # type: ignore[override]
         """Return the fibre on which the sample `x`, of shape (n,), lies."""
         order = as_count(order, "order")
         sample = as_unit_sample(x, "x", order)
@@ -56,39 +58,34 @@ class PowerSumFibre(AdditiveFibre):
         """The highest power whose sum is fixed."""
         return len(self.sums)
 
-    def _parameters(self) -> dict[str, Any]:
+    def parameters(self) -> Mapping[str, object]:
         sums = as_sums(self.sums)
-        if len(sums) != self._codim:
-            raise InputError(f"`sums` must hold {self._codim} numbers; make a new fibre for more.")
+        if len(sums) != self._equation_count:
+            raise InputError(
+                f"`sums` must hold {self._equation_count} numbers; make a new fibre for more."
+            )
         if not _could_be_moments(np.concatenate([[1.0], sums / self.n])):
             raise InputError(
                 f"No {self.n} values in [0, 1] have the power sums {sums.tolist()}. Pass the sums "
                 "of x, x² and so on, in that order, and not their means."
             )
-        return {"shape": self.shape, "sums": sums}
+        return {"sums": sums}
 
-    def _arguments(self) -> dict[str, Any]:
-        return {"n": self.n, "sums": as_sums(self.sums).tolist()}
-
-    def _terms(self, observation: Any) -> Any:
+    def _terms(self, observation: Array) -> Array:
         return jnp.stack([observation**power for power in range(1, self.order + 1)])
 
-    def _allows(self, observation: Any) -> Any:
+    def _allows(self, observation: Array) -> Array:
         return (observation >= 0) & (observation <= 1)
 
-    def _block_move(
-        self, units: Any, block: Any, rng_state: Any, step: Any
-    ) -> curve_walk.BlockMove:
-        own_rng_state, rng_state = random.bits(rng_state)
-        values = units[block]
-        return block_update.exact_move(values, draw_roots(values, own_rng_state), rng_state, True)
+    def block_update(self) -> BlockUpdate:
+        return _RootsDraw()
 
-    def _seeds(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
+    def trial_points(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
         if len(seeds := self._stratified(rng, 32)):
             yield seeds
-        yield from super()._seeds(rng)
+        yield from super().trial_points(rng)
 
-    def _lookalike(self, geometry: Any, rng: np.random.Generator) -> np.ndarray | None:
+    def _lookalike(self, geometry: CompiledGeometry, rng: np.random.Generator) -> np.ndarray | None:
         return next(iter(self._stratified(rng, 1)), None)
 
     def _stratified(self, rng: np.random.Generator, count: int) -> np.ndarray:
@@ -105,7 +102,21 @@ class PowerSumFibre(AdditiveFibre):
         return np.interp((strata + rng.uniform(size=strata.shape)) / self.n, fit.cdf, fit.nodes)
 
 
-def as_unit_sample(x: Any, name: str, order: int) -> np.ndarray:
+class _RootsDraw(BlockUpdate, jax=True):
+    """One value more than the order, drawn exactly given their power sums."""
+
+    __traceable__ = ()
+    is_additive = True
+
+    def propose(
+        self, units: jax.Array, block: jax.Array, rng_state: jax.Array, step: jax.Array | None
+    ) -> BlockMove:
+        own_rng_state, rng_state = random.bits(rng_state)
+        values = units[block]
+        return shuffled_move(values, draw_roots(values, own_rng_state), rng_state, True)
+
+
+def as_unit_sample(x: Array, name: str, order: int) -> np.ndarray:
     """Return values in [0, 1], with enough of them distinct to be a regular point of a fibre."""
     sample = as_sample(x, name)
     if (outside := (sample < 0) | (sample > 1)).any():

@@ -9,6 +9,7 @@ from jax import lax
 from riemstat._engine.compiling.batching import map_rows
 from riemstat._numerics import dense
 from riemstat._numerics.row_space import row_space
+from riemstat.geometry.compiled import CompiledGeometry
 from riemstat.geometry.derived import frames
 
 _LEAST_INDEPENDENCE = 1e-12
@@ -28,18 +29,18 @@ class Expansion(NamedTuple):
     has_full_rank: Any
 
 
-def slopes(geometry: Any, point: Any) -> Any:
+def slopes(geometry: CompiledGeometry, point: Any) -> Any:
     """Return the derivative of the image by each parameter, shape (m, N)."""
-    return frames.pushed(geometry._image, point, jnp.eye(len(point)))
+    return frames.pushed(geometry.whitened_embed, point, jnp.eye(len(point)))
 
 
-def expand(geometry: Any, point: Any) -> Expansion:
+def expand(geometry: CompiledGeometry, point: Any) -> Expansion:
     """Expand the surface at one point, in JAX."""
-    image, rows = geometry._image(point), slopes(geometry, point)
+    image, rows = geometry.whitened_embed(point), slopes(geometry, point)
     lengths = jnp.abs(rows).max(axis=1)
     basis, mixing, log_volume = row_space(rows / lengths[:, None], len(point))
     frame = mixing / lengths
-    second = frames.pushed(lambda x: frames.pushed(geometry._image, x, frame), point, frame)
+    second = frames.pushed(lambda x: frames.pushed(geometry.whitened_embed, x, frame), point, frame)
     tangential = second @ basis.T
     normal = second - tangential @ basis
     normal -= (normal @ basis.T) @ basis  # the basis is orthogonal only up to its conditioning
@@ -73,20 +74,20 @@ class Bend(NamedTuple):
     has_full_rank: Any
 
 
-def _bend(geometry: Any, point: Any) -> Bend:
+def _bend(geometry: CompiledGeometry, point: Any) -> Bend:
     local = expand(geometry, point)
     along_frame = jnp.trace(local.tangential, axis1=1, axis2=2)
     return Bend(
         products(local.normal),
         products(local.tangential),
         dense.solve_lower(local.frame, along_frame),
-        geometry._contains(point),
+        geometry.contains(point),
         local.is_defined,
         local.has_full_rank,
     )
 
 
-def bends(geometry: Any, points: np.ndarray) -> Bend:
+def bends(geometry: CompiledGeometry, points: np.ndarray) -> Bend:
     """Return the `Bend` at each row of `points`, stacked."""
     return map_rows(_bend, geometry, [points])
 

@@ -2,19 +2,17 @@
 
 import copy
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from riemstat._validation import as_count, as_float_array, first_true, name_row
 from riemstat.errors import InputError
-from riemstat.geometry._compile.build import Recording
-from riemstat.geometry._compile.faults import off_manifold
-from riemstat.geometry._compile.public_method import given_functions
-from riemstat.geometry._compile.resolution import Namespace
-from riemstat.geometry.hooks import Traits
-from riemstat.geometry.manifold import Array
+from riemstat.geometry.compiler import Builder, compile_geometry, given_functions, off_manifold
+from riemstat.geometry.manifold import describe
+from riemstat.geometry.markers import alias_of
 from riemstat.geometry.parametric import ParametricSurface
+from riemstat.geometry.signatures import Array
 from riemstat.manifolds.mean_value import (
     curve_fit_adapter,
     fixed_entries,
@@ -23,7 +21,7 @@ from riemstat.manifolds.mean_value import (
 )
 
 
-class MeanValueSurface(ParametricSurface):
+class MeanValueSurface(ParametricSurface, jax=True):
     """The means η(θ) of a model y = η(θ) + noise, with lengths measured by the noise.
 
     Points are parameters. The metric is Fisher's information J' Σ⁻¹ J, `area_density` is
@@ -54,18 +52,17 @@ class MeanValueSurface(ParametricSurface):
     3.0
     """
 
-    _least_confirmations = 2
-    _whitener: Any
+    _whitener: Array
     _has_fixed_entries: bool
     _known_point: np.ndarray | None = None  # where searches look first
 
     def __init__(
         self,
-        mean: Callable[..., Any] | None = None,
+        mean: Callable[..., Array] | None = None,
         *,
         dim: int,
-        covariance: Any = 1.0,
-        bounds: Any = None,
+        covariance: Array = 1.0,
+        bounds: Array = None,
         names: Iterable[str] | None = None,
     ) -> None:
         if not given_functions(mean=mean) and type(self).mean is MeanValueSurface.mean:
@@ -78,11 +75,11 @@ class MeanValueSurface(ParametricSurface):
     @classmethod
     def from_curve(
         cls,
-        f: Callable[..., Any],
-        xdata: Any,
+        f: Callable[..., Array],
+        xdata: Array,
         *,
-        covariance: Any = 1.0,
-        bounds: Any = None,
+        covariance: Array = 1.0,
+        bounds: Array = None,
         dim: int | None = None,
         names: Iterable[str] | None = None,
     ) -> Self:
@@ -124,8 +121,14 @@ class MeanValueSurface(ParametricSurface):
         )
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({', '.join(vars(self).get('names', ()))})"
+        return describe(self, ", ".join(vars(self).get("names", ())))
 
+    @property
+    def embeds_isometrically(self) -> bool:  # type: ignore[override]
+        covariance = np.asarray(vars(self).get("covariance", np.nan))
+        return bool(covariance.ndim < 2 and np.all(covariance == 1))
+
+    @alias_of("embed")
     def mean(self, theta: Array) -> Array:
         """Return the means of the observations; the same as `embed`.
 
@@ -133,7 +136,7 @@ class MeanValueSurface(ParametricSurface):
         """
         return self.embed(theta)
 
-    def with_covariance(self, covariance: Any) -> Self:
+    def with_covariance(self, covariance: Array) -> Self:
         """Return the same model with other noise: a variance, N variances or an N × N matrix."""
         noise_covariance.whitener(covariance)
         other = copy.copy(self)
@@ -151,35 +154,18 @@ class MeanValueSurface(ParametricSurface):
         rows, leading = points.reshape(-1, self.dim), points.shape[:-1]
         if not len(rows):
             return np.empty(leading)
-        bend = second_fundamental_form.bends(self._snapshot(rows[0]), rows)
+        bend = second_fundamental_form.bends(compile_geometry(self, rows[0]), rows)
         radii = second_fundamental_form.radii(bend).reshape(leading)
         if not bend.is_inside.all():
             index = first_true(~bend.is_inside.reshape(leading))
             raise off_manifold(self, name_row("theta", index), points[index])
         if np.isnan(radii).any():
-            raise self._not_smooth("theta", points, np.isnan(radii))
+            raise not_smooth(self, "theta", points, np.isnan(radii))
         return radii[()]
 
-    def _not_smooth(self, name: str, points: np.ndarray, is_bad: np.ndarray) -> InputError:
-        index = first_true(is_bad)
-        return InputError(
-            f"The model or its first two derivatives are not finite at {name_row(name, index)} "
-            f"({curve_fit_adapter.describe(self.names, points[index])}). Keep to parameters "
-            "where the model is defined and smooth."
-        )
-
-    def _namespaces(self) -> list[Namespace]:
-        """Let a user's `mean` stand for `embed`, which is the name that the engine knows."""
-        found = [Namespace({"embed": vars(self)["mean"]}, None)] if "mean" in vars(self) else []
-        for members, owner in super()._namespaces():
-            if members.get("mean", MeanValueSurface.mean) is not MeanValueSurface.mean:
-                members = {**members, "embed": members["mean"]}
-            found.append(Namespace(members, owner))
-        return found
-
-    def _fields(self, recording: Recording) -> dict[str, Any]:
-        program = recording.trace_function("embed", recording.point)
-        shape = program.structure.shape
+    def precompute(self, builder: Builder) -> None:
+        traced = builder.trace("embed", builder.point)
+        shape = traced.structure.shape
         if len(shape) != 1:
             raise InputError(
                 "The model must return a vector, with one mean for each observation, but returned "
@@ -190,29 +176,47 @@ class MeanValueSurface(ParametricSurface):
                 f"There are fewer observations ({shape[0]}) than parameters ({self.dim}), so the "
                 "parameters cannot be estimated. Fix some of them, or add observations."
             )
-        return {
-            **super()._fields(recording),
+        super().precompute(builder)
+        builder.attributes |= {
+            "least_confirmations": 2,
             "_whitener": noise_covariance.for_observations(
                 noise_covariance.whitener(self.covariance), shape[0]
             ),
-            "_has_fixed_entries": fixed_entries.may_have_fixed_entries(program),
+            "_has_fixed_entries": fixed_entries.may_have_fixed_entries(traced),
         }
 
-    def _seeds(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
-        for at, seeds in enumerate(super()._seeds(rng)):
+    def trial_points(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
+        for at, seeds in enumerate(super().trial_points(rng)):
             if at == 0 and self._known_point is not None:
                 seeds = self._known_point * (1 + 1e-3 * rng.standard_normal(seeds.shape))
                 seeds = np.clip(seeds, *np.transpose(self.bounds))
             yield seeds
 
-    def _traits(self) -> Traits:
-        covariance = np.asarray(vars(self).get("covariance", np.nan))
-        return Traits(embeds_isometrically=bool(covariance.ndim < 2 and np.all(covariance == 1)))
-
-    def _whiten(self, vector: Any) -> Any:
+    def whiten_ambient(self, vector: Array) -> Array:
+        """Return W v, where W' W = Σ⁻¹."""
         return self._whitener @ vector if self._whitener.ndim == 2 else self._whitener * vector
 
-    def _image(self, point: Any) -> Any:
+    def whitened_embed(self, point: Array) -> Array:
         if self._has_fixed_entries:
-            return self._whiten(fixed_entries.evaluate(self.embed, point))
-        return self._whiten(self.embed(point))
+            return self.whiten_ambient(fixed_entries.evaluate(self.embed, point))
+        return self.whiten_ambient(self.embed(point))
+
+
+def with_known_point(surface: MeanValueSurface, point: np.ndarray) -> MeanValueSurface:
+    """Return a copy of the surface whose searches look near this point first."""
+    other = copy.copy(surface)
+    other.bounds = np.array(surface.bounds)
+    other._known_point = point.copy()  # noqa: SLF001 (kept out of the public class)
+    return other
+
+
+def not_smooth(
+    surface: MeanValueSurface, name: str, points: np.ndarray, is_bad: np.ndarray
+) -> InputError:
+    """Return the error for the first of these parameters at which the model is not smooth."""
+    index = first_true(is_bad)
+    return InputError(
+        f"The model or its first two derivatives are not finite at {name_row(name, index)} "
+        f"({curve_fit_adapter.describe(surface.names, points[index])}). Keep to parameters "
+        "where the model is defined and smooth."
+    )

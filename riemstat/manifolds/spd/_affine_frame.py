@@ -1,10 +1,10 @@
 """The moving frame of the affine-invariant metric.
 
-The carrier of X is a factor F with X = F F', and a vector is the symmetric matrix v that stands
-for F v F'. A target is held as the inverse of its Cholesky factor.
+The framed point of X is a factor F with X = F F', and a vector is the symmetric matrix v that
+stands for F v F'. A target is held as the inverse of its Cholesky factor.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,7 +22,7 @@ from riemstat._numerics.batch_last import (
 from riemstat._numerics.dense import cholesky, solve_lower
 from riemstat._numerics.series import coth_series
 from riemstat.geometry.moving_frame import BATCH_SIZE, MovingFrame
-from riemstat.manifolds.spd._symmetric import dimension, from_coordinates
+from riemstat.manifolds.spd._symmetric import from_coordinates
 
 _SERIES_BELOW = 1e-2
 
@@ -68,26 +68,32 @@ class _Spectrum(NamedTuple):
         return jnp.where(is_small, u * coth_series(u**2), closed)
 
 
-class AffineFrame(MovingFrame):
+class AffineFrame(MovingFrame, jax=True):
     """A step is F <- F expm(v / 2), which carries the frame by parallel transport."""
 
     batch_shape = (BATCH_SIZE,)
+    is_costly = False
 
-    def __init__(self, n: int) -> None:
-        self.n, self.dim, self.is_costly = n, dimension(n), False
-        self._identity = np.eye(n)[..., None]
+    @property
+    def n(self) -> int:
+        """The size of the matrices."""
+        return self.geometry.shape[0]
 
-    def lift(self, point: Any) -> tuple[Any, Any]:
+    @property
+    def _identity(self) -> np.ndarray:
+        return np.eye(self.n)[..., None]
+
+    def lift(self, point: Array) -> tuple[Array, Array]:
         lower = cholesky(point)
         return lower.T, solve_lower(lower, jnp.eye(self.n)).T  # both are kept transposed
 
-    def point(self, framed_point: Any) -> Any:
+    def point(self, framed_point: Array) -> Array:
         return matmul_tn(framed_point, framed_point)
 
-    def vector(self, coordinates: Any) -> Any:
+    def vector(self, coordinates: Array) -> Array:
         return from_coordinates(coordinates, self.n)
 
-    def move(self, framed_point: Any, vector: Any) -> tuple[Any, Any]:
+    def move(self, framed_point: Array, vector: Array) -> tuple[Array, Array]:
         # Shifted to be positive definite, a matrix has its eigenvalues as singular values.
         shift = 1.5 * jnp.sqrt(self.dot(vector, vector)) + 1e-30
         values, rows = right_singular(vector + shift * self._identity)
@@ -95,13 +101,13 @@ class AffineFrame(MovingFrame):
         step = _Spectrum(elementary.exp(half_logs), half_logs, rows)
         return matmul_tn(from_spectrum(step.roots, rows), framed_point), step.log_jacobian()
 
-    def log_data(self, framed_point: Any, target: Any, with_hessian: bool) -> Any:
+    def log_data(self, framed_point: Array, target: Array, with_hessian: bool) -> _Spectrum:
         values, rows = right_singular(matmul_tn(target, transposed(framed_point)))
         return _Spectrum(1 / values, -elementary.log(values), rows)
 
-    def scalar_curvature(self, framed_point: Any) -> Any:
+    def scalar_curvature(self, framed_point: Array) -> float:
         return -self.n * (self.dim - 1) / 4
 
-    def ricci(self, framed_point: Any, vector: Any) -> Any:
+    def ricci(self, framed_point: Array, vector: Array) -> Array:
         trace = self.dot(vector, self._identity)
         return (trace * self._identity - self.n * vector) / 4

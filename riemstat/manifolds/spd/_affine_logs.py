@@ -26,8 +26,8 @@ from riemstat._numerics.dense import cholesky, length, solve_lower
 
 _MOST_LOSS = 2e3  # a row's relative error, in units of rounding
 _MOST_OVERLAP = 1e-13
-_LARGEST_IN_LANES = 8  # beyond this LAPACK is as fast
-_LANES = 64
+_LARGEST_IN_BATCHES = 8  # beyond this LAPACK is as fast
+_BATCH_SIZE = 64
 
 
 class _Base(NamedTuple):
@@ -48,10 +48,12 @@ def logs_at(points: Array, base_point: Array) -> tuple[Array, Array]:
     lower = cholesky(base_point)
     inverse = solve_lower(lower, jnp.eye(n))
     base = _Base(base_point, lower, inverse, jnp.sum(inverse**2 * jnp.sum(lower**2, axis=1)) / n)
-    if n > _LARGEST_IN_LANES:
+    if n > _LARGEST_IN_BATCHES:
         return jax.vmap(functools.partial(_by_lapack, base))(points)
-    groups = points.reshape(-1, math.gcd(count, _LANES) if count > _LANES else count, n, n)
-    logs, squares = lax.map(functools.partial(_in_lanes, base), groups)
+    groups = points.reshape(
+        -1, math.gcd(count, _BATCH_SIZE) if count > _BATCH_SIZE else count, n, n
+    )
+    logs, squares = lax.map(functools.partial(_batch_last, base), groups)
     return logs.reshape(points.shape), squares.ravel()
 
 
@@ -63,7 +65,7 @@ def _by_lapack(base: _Base, point: Array) -> tuple[Array, Array]:
     return factor * logs @ factor.T, square
 
 
-def _in_lanes(base: _Base, points: Array) -> tuple[Array, Array]:
+def _batch_last(base: _Base, points: Array) -> tuple[Array, Array]:
     whiten, identity = base.inverse.T[..., None], np.eye(len(base.point))[..., None]
     whitened = matmul_tn(matmul_tn(jnp.moveaxis(points - base.point, 0, -1), whiten), whiten)
     size = jnp.sqrt(total(total(whitened**2)))

@@ -1,166 +1,122 @@
-"""The affine-invariant metric on positive definite matrices, tr(P⁻¹ a P⁻¹ b) at P."""
+"""`AffineInvariant`: the metric on covariance matrices that no change of variables alters.
 
-from typing import Any, NamedTuple
+`jnp` is JAX's copy of NumPy, and ``congruence(F, A)`` is ``F @ A @ F.T``.
+"""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
-from riemstat._numerics.dense import argsort, cholesky, length, matmul, solve_lower, symmetrize
-from riemstat._numerics.divided_differences import EXP, INV_SQRT, LOG, SQRT
-from riemstat._numerics.eigen import diagonalize, left_singular
-from riemstat._numerics.spectral import Spectrum, apply, congruence, derivative, with_value
-from riemstat.geometry.hooks import Hooks
+from riemstat._numerics.dense import cholesky, matmul, symmetrize
+from riemstat._numerics.divided_differences import LOG, SQRT
+from riemstat._numerics.spectral import apply, congruence, derivative
+from riemstat.geometry.moving_frame import MovingFrame
+from riemstat.geometry.signatures import Array
 from riemstat.manifolds.spd._affine_frame import AffineFrame
 from riemstat.manifolds.spd._affine_logs import logs_at
+from riemstat.manifolds.spd._affine_pair import congruent_expm, diagonalize_pair, whiten
 from riemstat.manifolds.spd._symmetric import basis, coordinates, log_entry_volume, log_sinh_ratios
-
-# Within this distance, results are computed from the difference between the two points.
-_NEAR = 0.5
+from riemstat.manifolds.spd.metric import SPDMetric
 
 
-class AffineInvariant:
-    """Closed forms for one point. The frame at P = L L' (Cholesky) is L e L', e a fixed basis."""
+class AffineInvariant(SPDMetric, jax=True):
+    """The metric ⟨A, B⟩ = tr(P⁻¹ A P⁻¹ B) at P, which `rs.SPD` calls "affine-invariant".
 
-    def inner_product(self: Any, a: Array, b: Array, base_point: Array) -> Array:
+    The formulas are those of Pennec, Fillard and Ayache, "A Riemannian framework for tensor
+    computing". Below, P is the base point, Q another point and V a symmetric matrix. Any F with
+    F F' = P may stand for P^½, as in F expm(F⁻¹ V F⁻ᵀ) F'. The code takes the Cholesky factor L,
+    or, given two points, the F that makes Λ = F⁻¹ Q F⁻ᵀ diagonal.
+
+    Examples
+    --------
+    >>> import numpy as np, riemstat as rs
+    >>> space = rs.SPD(2, rs.metrics.AffineInvariant())
+    >>> round(float(space.dist(np.eye(2), np.diag([np.e, 1]))), 9)
+    1.0
+    """
+
+    has_unique_means = True
+    has_no_cut_locus = True
+    has_infinite_volume = True
+
+    def inner_product(self, a: Array, b: Array, base_point: Array) -> Array:
+        """Return tr(P⁻¹ A P⁻¹ B), the sum of the products of L⁻¹ A L⁻ᵀ and L⁻¹ B L⁻ᵀ."""
         lower = cholesky(base_point)
-        return jnp.sum(_whiten(lower, a) * _whiten(lower, b))
+        return jnp.sum(whiten(lower, a) * whiten(lower, b))
 
-    def exp(self: Any, tangent_vec: Array, base_point: Array) -> Array:
+    def exp(self, tangent_vec: Array, base_point: Array) -> Array:
+        """Return Exp_P(V) = P^½ expm(P^−½ V P^−½) P^½."""
         lower = cholesky(base_point)
-        whitened = _whiten(lower, tangent_vec)
-        values, vectors = diagonalize(whitened)
-        diagonal = Spectrum(congruence(vectors.T, whitened), values, jnp.eye(len(lower)))
-        near = jnp.abs(values).max() < _NEAR
-        change = apply(EXP, diagonal, jnp.where(near, jnp.expm1(values), jnp.exp(values)))
-        factor = matmul(lower, vectors)
-        return symmetrize(jnp.where(near, base_point, 0.0) + congruence(factor, change))
+        return congruent_expm(lower, whiten(lower, tangent_vec), base_point)
 
-    def log(self: Any, point: Array, base_point: Array) -> Array:
-        pair = _diagonalize_pair(point, base_point)
+    def log(self, point: Array, base_point: Array) -> Array:
+        """Return Log_P(Q) = P^½ logm(P^−½ Q P^−½) P^½ = F log(Λ) F'."""
+        pair = diagonalize_pair(point, base_point)
         return congruence(pair.factor, pair.log)
 
-    def squared_dist(self: Any, point_a: Array, point_b: Array) -> Array:
-        return jnp.sum(_diagonalize_pair(point_b, point_a).log ** 2)
+    def squared_dist(self, point_a: Array, point_b: Array) -> Array:
+        """Return Σ log² λᵢ, over the eigenvalues of P⁻¹ Q, which are the diagonal of Λ."""
+        return jnp.sum(diagonalize_pair(point_b, point_a).log ** 2)
 
     def parallel_transport(
-        self: Any, tangent_vec: Array, base_point: Array, *, end_point: Array
+        self, tangent_vec: Array, base_point: Array, *, end_point: Array
     ) -> Array:
-        pair = _diagonalize_pair(end_point, base_point)
+        """Return E V E', where E = (Q P⁻¹)^½ = F Λ^½ F⁻¹."""
+        pair = diagonalize_pair(end_point, base_point)
         whitened = congruence(pair.inverse, tangent_vec)
         return congruence(matmul(pair.factor, apply(SQRT, pair.ratio)), whitened)
 
-    def frame(self: Any, base_point: Array) -> Array:
+    def riemannian_gradient(self, euclidean_gradient: Array, base_point: Array) -> Array:
+        """Return P G P, where G is the symmetric part of the gradient by the entries."""
+        return congruence(base_point, symmetrize(euclidean_gradient))
+
+    def frame(self, base_point: Array) -> Array:
+        """Return L E L', for each E of an orthonormal basis of the symmetric matrices."""
         return basis(cholesky(base_point))
 
-    def area_density(self: Any, point: Array) -> Array:
-        return jnp.exp(_log_area_density(point))
+    def log_area_density(self, point: Array) -> Array:
+        """Return the log of 2^(n (n − 1) / 4) det(P)^(−(n + 1) / 2), where det(P)^½ = Π Lᵢᵢ."""
+        n = len(point)
+        return log_entry_volume(n) - (n + 1) * jnp.sum(jnp.log(jnp.diagonal(cholesky(point))))
 
-    def _log_area_density(self: Any, point: Array) -> Array:
-        return _log_area_density(point)
+    def exp_jacobian(self, tangent_vec: Array, base_point: Array) -> Array:
+        """Return Π sinh(u) / u, over half the gap u between each two eigenvalues of P⁻¹ V."""
+        return jnp.exp(log_sinh_ratios(whiten(cholesky(base_point), tangent_vec)))
 
-    def exp_jacobian(self: Any, tangent_vec: Array, base_point: Array) -> Array:
-        return jnp.exp(log_sinh_ratios(_whiten(cholesky(base_point), tangent_vec)))
-
-    def scalar_curvature(self: Any, point: Array) -> Array:
+    def scalar_curvature(self, point: Array) -> Array:
+        """Return −n (n − 1) (n + 2) / 8."""
         n = len(point)
         return jnp.asarray(n * (1 - n) * (n + 2) / 8)
 
-    def dist_hessian(self: Any, point: Array, base_point: Array) -> Array:
-        pair = _diagonalize_pair(point, base_point)
-        rotation = matmul(pair.inverse, cholesky(base_point)).T
+    def dist_hessian(self, point: Array, base_point: Array) -> Array:
+        """Return the map that multiplies entry (i, j) of F⁻¹ V F⁻ᵀ by u coth u.
+
+        Here u = (log λᵢ − log λⱼ) / 2. That is the derivative of logm at Λ along sym(Λ V).
+        """
+        pair = diagonalize_pair(point, base_point)
+        rotation = matmul(pair.inverse, cholesky(base_point)).T  # from F's basis to L's
 
         def column(direction: Array) -> Array:
-            # This multiplies each entry by u coth u, u being half a gap between log eigenvalues.
             scaled = derivative(LOG, pair.ratio, matmul(pair.ratio.matrix, direction))
             return coordinates(congruence(rotation, scaled))
 
-        return symmetrize(jax.vmap(column)(basis(rotation.T)))
+        return symmetrize(jax.vmap(column)(basis(rotation.T)))  # vmap is a loop over the basis
 
-    def _quick_logs(self: Any, points: Array, base_point: Array) -> tuple[Array, Array]:
-        if self._is_users("log"):
-            return Hooks._quick_logs(self, points, base_point)
+    # The rest are hooks: each only does faster what the formulas above would do.
+
+    def log_many(self, points: Array, base_point: Array) -> tuple[Array, Array]:
+        """Factor P once for all the points."""
         return logs_at(points, base_point)
 
-    def _rough_mean(self: Any, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """The mean's determinant is the geometric mean of the points', which saves a step."""
-        average = Hooks._rough_mean(self, points, weights)
-        if self.n < 4:  # the step costs less than the determinants
+    def rough_mean(self, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Scale the average to the mean's determinant, the geometric mean of the points'."""
+        average = np.tensordot(weights, points, 1)
+        n = len(average)
+        if n < 4:  # the step that this saves costs less than the determinants
             return average
         excess = np.linalg.slogdet(average)[1] - weights @ np.linalg.slogdet(points)[1]
-        return average * np.exp(-excess / self.n) if np.isfinite(excess) else average
+        return average * np.exp(-excess / n) if np.isfinite(excess) else average
 
-    def _moving_frame(self: Any) -> AffineFrame:
-        return AffineFrame(self.n)
-
-
-class _Pair(NamedTuple):
-    """Two points in a basis where the base point is the identity and the other is diagonal."""
-
-    factor: Array  # base_point = factor @ factor.T
-    inverse: Array  # of factor
-    ratio: Spectrum  # point = factor @ ratio @ factor.T
-    log: Array  # the logarithm of ratio
-
-
-@jax.jit
-def _diagonalize_pair(point: Array, base_point: Array) -> _Pair:
-    """Diagonalize both points at once.
-
-    The basis is held fixed under differentiation, which the metric's invariance allows. So no
-    eigenvector is differentiated, and large eigenvalues never swamp small ones.
-    """
-    values, logs, factor, inverse = _fixed_basis(*lax.stop_gradient((point, base_point)))
-    identity = jnp.eye(len(values))
-    base = Spectrum(congruence(inverse, base_point), jnp.ones_like(values), identity)
-    other = with_value(congruence(inverse, point), jnp.diag(values))
-    shrink = with_value(apply(INV_SQRT, base), identity)
-    ratio = Spectrum(with_value(congruence(shrink, other), other), values, identity)
-    return _Pair(
-        factor=with_value(matmul(factor, apply(SQRT, base)), factor),
-        inverse=with_value(matmul(shrink, inverse), inverse),
-        ratio=ratio,
-        log=with_value(apply(LOG, ratio), jnp.diag(logs)),
-    )
-
-
-def _fixed_basis(point: Array, base_point: Array) -> tuple[Array, Array, Array, Array]:
-    """The point's eigenvalues relative to the base point, their logs, the basis, its inverse."""
-    n = len(point)
-    restore: Array | slice = slice(None)
-    if n > 2:
-        # Small singular values survive only if the variables that grow most come first.
-        order = argsort(jnp.diagonal(base_point) / jnp.diagonal(point))
-        point, base_point = point[order][:, order], base_point[order][:, order]
-        restore = argsort(order)
-    lower = cholesky(base_point)
-    values, logs, vectors = _relative_spectrum(point, base_point, lower)
-    inverse = matmul(vectors.T, solve_lower(lower, jnp.eye(n)))
-    return values, logs, matmul(lower, vectors)[restore], inverse[:, restore]
-
-
-def _relative_spectrum(point: Array, base_point: Array, lower: Array) -> tuple[Array, Array, Array]:
-    """Eigenvalues of the whitened point, their logarithms, and its eigenvectors.
-
-    Forming the whitened point would lose its small eigenvalues, so they come from the singular
-    values of its Cholesky factor. Close points need their whitened difference instead; scaled and
-    shifted to be positive definite, it goes through the same decomposition.
-    """
-    difference = _whiten(lower, point - base_point)
-    size = length(difference)
-    near = size < _NEAR
-    shifted = difference / jnp.where(size == 0, 1.0, size) + 2 * jnp.eye(len(lower))
-    singular, vectors = left_singular(jnp.where(near, shifted, solve_lower(lower, cholesky(point))))
-    excess = size * (singular - 2)
-    values = jnp.where(near, 1 + excess, singular**2)
-    return values, jnp.where(near, jnp.log1p(excess), 2 * jnp.log(singular)), vectors
-
-
-def _whiten(lower: Array, a: Array) -> Array:
-    return symmetrize(solve_lower(lower, solve_lower(lower, a).T))
-
-
-def _log_area_density(point: Array) -> Array:
-    n = len(point)
-    return log_entry_volume(n) - (n + 1) * jnp.sum(jnp.log(jnp.diagonal(cholesky(point))))
+    def moving_frame(self) -> MovingFrame:
+        """Carry a factor F along each path, so that no step factors a matrix again."""
+        return AffineFrame()

@@ -1,10 +1,7 @@
-"""The flat metrics on positive definite matrices: Frobenius on logarithms, or on the entries."""
-
-from typing import Any
+"""`LogEuclidean`: the Frobenius metric on covariance matrices' logarithms."""
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from riemstat._numerics.dense import matmul, symmetrize
 from riemstat._numerics.divided_differences import EXP, LOG, ScalarFunction, slopes
@@ -16,38 +13,45 @@ from riemstat._numerics.matrix_functions import (
     spectrum,
 )
 from riemstat._numerics.spectral import Spectrum, apply, derivative, with_value
-from riemstat.geometry.moving_frame import FlatFrame
+from riemstat.geometry.moving_frame import FlatFrame, MovingFrame
+from riemstat.geometry.signatures import Array
 from riemstat.manifolds.spd._symmetric import (
     basis,
     coordinates,
-    dimension,
     from_coordinates,
     log_entry_volume,
     log_sinh_ratios,
 )
+from riemstat.manifolds.spd.metric import SPDMetric
 
 
-class _Flat:
-    """What every flat metric shares."""
+class LogEuclidean(SPDMetric, jax=True):
+    """The metric that makes logm an isometry, which `rs.SPD` calls "log-euclidean".
 
-    def exp_jacobian(self: Any, tangent_vec: Array, base_point: Array) -> Array:
-        return jnp.ones(())
+    The formulas are those of Arsigny, Fillard, Pennec and Ayache, "Geometric means in a novel
+    vector space structure on symmetric positive-definite matrices". Below, P is the base point, Q
+    another point, and Dlog(V) the derivative of logm at P along V.
 
-    def scalar_curvature(self: Any, point: Array) -> Array:
-        return jnp.zeros(())
+    Examples
+    --------
+    >>> import numpy as np, riemstat as rs
+    >>> space = rs.SPD(2, rs.metrics.LogEuclidean())
+    >>> round(float(space.dist(np.eye(2), np.diag([np.e, 1]))), 9)
+    1.0
+    """
 
-    def dist_hessian(self: Any, point: Array, base_point: Array) -> Array:
-        return jnp.eye(dimension(len(base_point)))
+    is_flat = True
+    has_unique_means = True
+    has_no_cut_locus = True
+    has_infinite_volume = True
 
-
-class LogEuclidean(_Flat):
-    """Closed forms for one point. The matrix logarithm is an isometry, and carries the frame."""
-
-    def inner_product(self: Any, a: Array, b: Array, base_point: Array) -> Array:
+    def inner_product(self, a: Array, b: Array, base_point: Array) -> Array:
+        """Return tr(Dlog(A) Dlog(B))."""
         base = positive_spectrum(base_point)
         return jnp.sum(derivative(LOG, base, a) * derivative(LOG, base, b))
 
-    def exp(self: Any, tangent_vec: Array, base_point: Array) -> Array:
+    def exp(self, tangent_vec: Array, base_point: Array) -> Array:
+        """Return expm(logm(P) + Dlog(V)). A small step is added to P, which keeps its digits."""
         base = positive_spectrum(base_point)
         start, step = log_spectrum(base), derivative(LOG, base, tangent_vec)
         end = spectrum(start.matrix + step)
@@ -55,68 +59,43 @@ class LogEuclidean(_Flat):
         nearby = symmetrize(base_point + _difference(EXP, end, start, step))
         return with_value(point, jnp.where(jnp.sum(step**2) < 0.25, nearby, point))
 
-    def log(self: Any, point: Array, base_point: Array) -> Array:
+    def log(self, point: Array, base_point: Array) -> Array:
+        """Return the derivative of expm at logm(P) along logm(Q) − logm(P)."""
         base = positive_spectrum(base_point)
         return derivative(EXP, log_spectrum(base), _log_difference(positive_spectrum(point), base))
 
-    def squared_dist(self: Any, point_a: Array, point_b: Array) -> Array:
+    def squared_dist(self, point_a: Array, point_b: Array) -> Array:
+        """Return the sum of the squares of logm(Q) − logm(P)."""
         return jnp.sum(_log_difference(positive_spectrum(point_a), positive_spectrum(point_b)) ** 2)
 
     def parallel_transport(
-        self: Any, tangent_vec: Array, base_point: Array, *, end_point: Array
+        self, tangent_vec: Array, base_point: Array, *, end_point: Array
     ) -> Array:
+        """Return the derivative of expm at logm(Q) along Dlog(V)."""
         flat = derivative(LOG, positive_spectrum(base_point), tangent_vec)
         return derivative(EXP, log_spectrum(positive_spectrum(end_point)), flat)
 
-    def frame(self: Any, base_point: Array) -> Array:
+    def frame(self, base_point: Array) -> Array:
+        """Return the vectors that Dlog takes to an orthonormal basis of the symmetric matrices."""
         log = log_spectrum(positive_spectrum(base_point))
         return jax.vmap(lambda e: derivative(EXP, log, e))(basis(jnp.eye(len(base_point))))
 
-    def area_density(self: Any, point: Array) -> Array:
-        return jnp.exp(_log_euclidean_log_density(point))
+    def log_area_density(self, point: Array) -> Array:
+        """Return the log determinant of Dlog, and of the change to the entries' coordinates."""
+        n, log = len(point), logm(point)
+        return log_entry_volume(n) - (n + 1) / 2 * jnp.trace(log) - log_sinh_ratios(log)
 
-    def _log_area_density(self: Any, point: Array) -> Array:
-        return _log_euclidean_log_density(point)
-
-    def _moving_frame(self: Any) -> FlatFrame:
-        return FlatFrame(
-            dimension(self.n),
-            lambda point: coordinates(logm(point)),
-            lambda values: expm(from_coordinates(values, self.n)),
-        )
+    def moving_frame(self) -> MovingFrame:
+        """Move paths in logm(P)."""
+        return _LogarithmFrame()
 
 
-class EuclideanMetric(_Flat):
-    """Closed forms for one point. Geodesics are straight lines, and may leave the cone."""
+class _LogarithmFrame(FlatFrame, jax=True):
+    def to_flat(self, point: Array) -> Array:
+        return coordinates(logm(point))
 
-    def inner_product(self: Any, a: Array, b: Array, base_point: Array) -> Array:
-        return jnp.sum(symmetrize(a) * symmetrize(b))
-
-    def exp(self: Any, tangent_vec: Array, base_point: Array) -> Array:
-        return symmetrize(jnp.add(base_point, tangent_vec))
-
-    def log(self: Any, point: Array, base_point: Array) -> Array:
-        return symmetrize(jnp.subtract(point, base_point))
-
-    def squared_dist(self: Any, point_a: Array, point_b: Array) -> Array:
-        return jnp.sum(symmetrize(point_a - point_b) ** 2)
-
-    def parallel_transport(
-        self: Any, tangent_vec: Array, base_point: Array, *, end_point: Array
-    ) -> Array:
-        return symmetrize(jnp.asarray(tangent_vec))
-
-    def frame(self: Any, base_point: Array) -> Array:
-        return basis(jnp.eye(len(base_point)))
-
-    def area_density(self: Any, point: Array) -> Array:
-        return jnp.exp(log_entry_volume(len(point)))
-
-    def _log_area_density(self: Any, point: Array) -> Array:
-        return jnp.asarray(log_entry_volume(len(point)))
-
-    def _moving_frame(self: Any) -> FlatFrame:
-        return FlatFrame(dimension(self.n), coordinates, lambda v: from_coordinates(v, self.n))
+    def from_flat(self, coords: Array) -> Array:
+        return expm(from_coordinates(coords, self.geometry.shape[0]))
 
 
 def _difference(function: ScalarFunction, a: Spectrum, b: Spectrum, change: Array) -> Array:
@@ -132,8 +111,3 @@ def _log_difference(a: Spectrum, b: Spectrum) -> Array:
     bound = matmul(jnp.abs(a.vectors.T), matmul(jnp.abs(change), jnp.abs(b.vectors)))
     near = jnp.max(slopes(LOG, a.values, b.values) * bound) < 1
     return with_value(direct, jnp.where(near, _difference(LOG, a, b, change), direct))
-
-
-def _log_euclidean_log_density(point: Array) -> Array:
-    n, log = len(point), logm(point)
-    return log_entry_volume(n) - (n + 1) / 2 * jnp.trace(log) - log_sinh_ratios(log)

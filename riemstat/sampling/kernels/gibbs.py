@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from riemstat._numerics.row_space import log_pseudo_determinant
+from riemstat.geometry.block_update import block_update_of
+from riemstat.geometry.sampling_coordinates import coordinates_of, log_volume
 from riemstat.sampling.kernels.kernel import Controls, Kernel, MoveInfo, Transition
 from riemstat.sampling.kernels.sweeps import Sweep, sweep_at_once, sweep_in_turn
 from riemstat.sampling.target import CompiledTarget, KernelState, choose
@@ -18,17 +20,23 @@ _BEST_ACCEPTANCE = 0.55
 
 def _sweep(target: CompiledTarget, position: Array, rng_state: Array, step: Array) -> Sweep:
     geometry = target.geometry
-    is_additive = geometry._observation_shape() is not None and not geometry._is_restricted()
-    is_flat = target.density is None and (target.is_coarea or geometry._embeds_isometrically)
+    is_additive = block_update_of(geometry).is_additive
+    is_flat = target.density is None and (
+        target.is_coarea or geometry.properties.embeds_isometrically
+    )
     if is_additive and is_flat:
         return sweep_at_once(geometry, position, rng_state, step, by_area=not target.is_coarea)
 
     def log_weight(x: Array) -> Array | float:
-        density = 0.0 if target.density is None else target.density(geometry._from_working(x))
+        density = (
+            0.0 if target.density is None else target.density(coordinates_of(geometry).to_point(x))
+        )
         if target.is_coarea:
             return density
-        jacobian = log_pseudo_determinant(geometry._residual_jacobian(x), geometry._normal_space(x))
-        return density + jacobian + geometry._log_volume(x)
+        jacobian = log_pseudo_determinant(
+            coordinates_of(geometry).jacobian(x), coordinates_of(geometry).normal_space(x)
+        )
+        return density + jacobian + log_volume(geometry, x)
 
     return sweep_in_turn(geometry, position, rng_state, step, log_weight)
 

@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from riemstat._numerics import dense
 from riemstat._numerics.row_space import remove_span
+from riemstat.geometry.sampling_coordinates import coordinates_of
 from riemstat.sampling.target import CompiledTarget, KernelState, apply, times
 
 # Shares of the step's length.
@@ -59,7 +60,7 @@ def project_along_normals(
 
     def iterate(now: _Broyden) -> _Broyden:
         offset = now.offset + now.change
-        values = geometry._residual(place(offset))
+        values = coordinates_of(geometry).residual(place(offset))
         residual = dense.matmul(state.mixing, values)
         before = jnp.sum(now.residual**2)
         shrank = (now.iterations == 0) | (jnp.sum(residual**2) < _SHRINKS * before)
@@ -97,7 +98,7 @@ def project_along_normals(
     position = place(offset)
     if equations > codim:  # the chosen equations may have zeros that the others do not share
         size = jnp.abs(position).max() + jnp.abs(position - state.position).max()
-        allowed = _REDUNDANT_MISS * size * geometry._row_scale(position)
+        allowed = _REDUNDANT_MISS * size * coordinates_of(geometry).row_scale(position)
         solved &= jnp.all(jnp.abs(last.mismatch) <= allowed)
     return jnp.where(solved, position, jnp.nan), tangent + dense.matmul(offset, state.normals)
 

@@ -4,14 +4,17 @@ Each update is reversible, and an order is as likely as its reverse, so a sweep 
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from riemstat._numerics import random
+from riemstat.geometry.block_update import block_update_of
+from riemstat.geometry.compiled import CompiledGeometry
 from riemstat.geometry.derived.curve_walk import BlockMove
+from riemstat.geometry.sampling_coordinates import coordinates_of
 from riemstat.sampling.target import Failure, first_failure
 
 
@@ -40,11 +43,11 @@ def shuffled_indices(rng_state: Array, count: int) -> tuple[Array, Array]:
 
 
 def _partition(
-    geometry: Any, position: Array, rng_state: Array
+    geometry: CompiledGeometry, position: Array, rng_state: Array
 ) -> tuple[Array, Array, Array, Array, Array]:
     """Return the units that are moved whole, blocks of them, and each block's randomness."""
-    units = position.reshape(-1, *(geometry._observation_shape() or ()))
-    size = min(geometry._codim + 1, len(units))
+    units = position.reshape(-1, *block_update_of(geometry).observation_shape)
+    size = min(coordinates_of(geometry).codim + 1, len(units))
     count = len(units) // size
     order, rng_state = shuffled_indices(rng_state, len(units))
     own_rng_states, rng_state = random.bits(rng_state, (count,))
@@ -61,7 +64,7 @@ def _failure(move: BlockMove) -> Array:
 
 
 def sweep_in_turn(
-    geometry: Any,
+    geometry: CompiledGeometry,
     position: Array,
     rng_state: Array,
     step: Array,
@@ -74,9 +77,11 @@ def sweep_in_turn(
         carry: tuple[Array, Array], chosen: tuple[Array, ...]
     ) -> tuple[tuple[Array, Array], tuple[Array, ...]]:
         (now, weight), (block, own_rng_state, level) = carry, chosen
-        move = geometry._block_move(now, block, own_rng_state, step)
+        move = block_update_of(geometry).propose(now, block, own_rng_state, step)
         proposed = now.at[block].set(move.values)
-        inside = move.is_inside & geometry._contains(geometry._from_working(proposed.ravel()))
+        inside = move.is_inside & geometry.contains(
+            coordinates_of(geometry).to_point(proposed.ravel())
+        )
         move = move._replace(is_inside=inside)
         new_weight = log_weight(jnp.where(move.is_valid, proposed.ravel(), jnp.nan))
         failure = first_failure(
@@ -94,7 +99,7 @@ def sweep_in_turn(
 
 
 def sweep_at_once(
-    geometry: Any,
+    geometry: CompiledGeometry,
     position: Array,
     rng_state: Array,
     step: Array | None,
@@ -110,9 +115,9 @@ def sweep_at_once(
     units, blocks, own_rng_states, levels, rng_state = _partition(geometry, position, rng_state)
 
     def propose(chosen: tuple[Array, Array]) -> BlockMove:
-        return geometry._block_move(units, *chosen, step)
+        return block_update_of(geometry).propose(units, *chosen, step)
 
-    if geometry._has_closed_form("_block_move"):
+    if block_update_of(geometry).is_exact:
         moves = jax.vmap(propose)((blocks, own_rng_states))
     else:  # side by side, every solver would run for as long as the slowest
         moves = lax.map(propose, (blocks, own_rng_states))
@@ -135,17 +140,17 @@ def sweep_at_once(
 
 
 def _accept_by_area(
-    geometry: Any, units: Array, proposed: Array, blocks: Array, margins: Array
+    geometry: CompiledGeometry, units: Array, proposed: Array, blocks: Array, margins: Array
 ) -> Array:
     """Test the blocks in turn, with the ratio of J over all observations.
 
     J² = det G G', and each observation has its own columns of G. Triangular factors stand for the
     columns before and after a block, so that a test costs O(1) and nothing is subtracted.
     """
-    rank = geometry._codim
+    rank = coordinates_of(geometry).codim
 
     def columns(at: Array) -> Array:
-        return geometry._residual_jacobian(at.ravel()).reshape(rank, len(units), -1)
+        return coordinates_of(geometry).jacobian(at.ravel()).reshape(rank, len(units), -1)
 
     def by_block(array: Array) -> Array:
         return jnp.moveaxis(array[:, blocks], 1, 0).reshape(len(blocks), rank, -1)

@@ -7,7 +7,7 @@ Zappa, Holmes-Cerfon and Goodman, "Monte Carlo on manifolds", with soft edges.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,9 @@ import numpy as np
 from jax import Array
 
 from riemstat._engine.running.jobs import Records
+from riemstat.geometry.compiled import CompiledGeometry
 from riemstat.geometry.manifold import Manifold
+from riemstat.geometry.sampling_coordinates import coordinates_of
 from riemstat.sampling.normalizing.bridge_sampling import RoundsOfChain, RoundState, draw_locally
 from riemstat.sampling.target import CompiledTarget, LogDensity, Target, apply_to_rows, times
 
@@ -60,12 +62,12 @@ class PenalizedTarget(Target):
 
 def _penalized(
     density: LogDensity | None,
-    geometry: Any,
+    geometry: CompiledGeometry,
     penalty: QuadraticPenalty,
     strength: Array,
     point: Array,
 ) -> Array:
-    offset = times(geometry._to_working(point) - penalty.centre, penalty.inverse.T)
+    offset = times(coordinates_of(geometry).from_point(point) - penalty.centre, penalty.inverse.T)
     return (0.0 if density is None else density(point)) - strength * jnp.sum(offset**2) / 2
 
 

@@ -111,7 +111,7 @@ class Integration:
         """Return the estimate, and some positions visited, of shape (chains, draws, size)."""
         chain, states, _ = chains
         require_memory(
-            150.0 * len(states) * self.draws * (chain.target.manifold._size + 30),
+            150.0 * len(states) * self.draws * (math.prod(chain.target.manifold.shape) + 30),
             f"{len(states)} chains of {self.draws:,} draws",
             "Lower `draws`.",
         )

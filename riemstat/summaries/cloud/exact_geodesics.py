@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from riemstat.errors import ConvergenceError, InputError
+from riemstat.geometry.compiler import compile_geometry
 from riemstat.geometry.derived.jacobi_fields import shoot
 from riemstat.optimization.tangent_space import coordinates
 from riemstat.summaries.cloud.nodes import Nodes, cache_slices
@@ -51,12 +52,12 @@ def points_on_geodesics(
     nodes: Nodes, start: np.ndarray, logs: np.ndarray, segments: int
 ) -> np.ndarray:
     """Evenly spaced points, of shape (len(logs), segments + 1, size)."""
-    geometry = nodes.manifold._snapshot()
+    geometry = compile_geometry(nodes.given_manifold)
     points = np.empty((len(logs), segments + 1, len(start)))
     points[:, 0] = start
-    if geometry._has_closed_form("exp") or len(geometry._factors()) > 1:
+    if geometry.has_closed_form("exp") or len(geometry.factors()) > 1:
         vectors = logs[:, None] * np.linspace(0, 1, segments + 1)[1:, None]
-        ends = nodes.manifold.exp(nodes.shaped(vectors), nodes.shaped(start))
+        ends = nodes.given_manifold.exp(nodes.shaped(vectors), nodes.shaped(start))
         points[:, 1:] = ends.reshape(vectors.shape)
         return points
     # A solver goes on from the last point, and does not start again for each.
@@ -94,5 +95,7 @@ def frame_coordinates(
         return frame, vectors @ frame.T
     # A coordinate is linear in the vector, so the metric is needed on a basis only.
     basis = np.linalg.svd(frame, full_matrices=False)[2]
-    in_frame = coordinates(nodes.manifold._snapshot(), *map(nodes.shaped, (basis, frame, base)))
+    in_frame = coordinates(
+        compile_geometry(nodes.given_manifold), *map(nodes.shaped, (basis, frame, base))
+    )
     return frame, vectors @ basis.T @ in_frame

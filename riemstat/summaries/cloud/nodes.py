@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from riemstat._validation import as_count, as_float_array, require_finite
 from riemstat.errors import InputError
+from riemstat.geometry.compiler import properties_of
 from riemstat.geometry.manifold import Manifold
 from riemstat.geometry.points import as_points, embed_rows
 from riemstat.results.draws import Draws
@@ -31,12 +32,18 @@ class Nodes:
     first_row: np.ndarray
     shape: tuple[int, ...]
     labels: list[str]
-    manifold: Any
+    manifold: Manifold | None
     chains: int | None
     log_density: np.ndarray | None
 
     def __len__(self) -> int:
         return len(self.points)
+
+    @property
+    def given_manifold(self) -> Manifold:
+        """The manifold, for code that runs only where there is one."""
+        assert self.manifold is not None
+        return self.manifold
 
     @cached_property
     def weights(self) -> np.ndarray:
@@ -64,7 +71,7 @@ class Nodes:
     @property
     def has_chords(self) -> bool:
         """Whether straight lines in ambient space measure short distances."""
-        return self.manifold is None or self.manifold._embeds_isometrically
+        return self.manifold is None or properties_of(self.manifold).embeds_isometrically
 
     def with_log_density(self, log_density: ArrayLike | None) -> "Nodes":
         """The same nodes with a log density, given for each row; None changes nothing."""
@@ -91,7 +98,7 @@ class Nodes:
                 lengths[part] = row_norms(self.embedded[starts[part]] - self.embedded[ends[part]])
             else:
                 pair = self.shaped(self.points[starts[part]]), self.shaped(self.points[ends[part]])
-                lengths[part] = self.manifold.dist(*pair)
+                lengths[part] = self.given_manifold.dist(*pair)
         # SciPy's graphs take a zero for a missing edge.
         return np.maximum(lengths, np.finfo(float).tiny)
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from riemstat.errors import ConvergenceWarning, _warn
+from riemstat.geometry.compiler import compile_geometry, properties_of
 from riemstat.summaries.cloud.exact_geodesics import (
     frame_coordinates,
     points_on_geodesics,
@@ -49,7 +50,7 @@ class ShortestPaths:
         """Straighten the paths in the tangent `planes`, or else by the manifold's own `log`."""
         self.planes = planes
         if planes is None:
-            self.chart = np.zeros((len(self.nodes), self.nodes.manifold.dim))
+            self.chart = np.zeros((len(self.nodes), self.nodes.given_manifold.dim))
             self.doubtful = self.lengths > 0
             ceiling = self.lengths
         elif planes.is_flat:
@@ -62,10 +63,12 @@ class ShortestPaths:
             self.doubtful, ceiling = flat.strayed.copy(), flat.arcs
             self.lengths = np.maximum(row_norms(flat.chart), self.nodes.chords(self.source))
         if self.nodes.manifold is not None and self.doubtful.any():
-            if planes is not None and self.nodes.manifold._hook("_traits")().has_costly_solvers:
+            if planes is not None and properties_of(self.nodes.manifold).has_costly_solvers:
                 return
             # Across many folds a derived `log` takes seconds, which a few paths are not worth.
-            is_cheap = planes is None or self.nodes.manifold._has_closed_form("log")
+            is_cheap = planes is None or compile_geometry(self.nodes.manifold).has_closed_form(
+                "log"
+            )
             if is_cheap or not self.is_folded():
                 self._solve(self.chart, ceiling)
 
@@ -85,7 +88,7 @@ class ShortestPaths:
         nodes, targets = self.nodes, np.flatnonzero(self.doubtful)
         start = nodes.points[self.source]
         logs = where_possible(
-            lambda ends: nodes.manifold.log(ends, nodes.shaped(start)),
+            lambda ends: nodes.given_manifold.log(ends, nodes.shaped(start)),
             nodes.shaped(nodes.points[targets]),
             len(start),
         )

@@ -1,12 +1,14 @@
 """The cloud with each coordinate in its own standard deviations, so that units hide nothing."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
 
 from riemstat._engine.compiling.batching import map_rows
+from riemstat.geometry.compiled import CompiledGeometry
+from riemstat.geometry.compiler import compile_geometry
+from riemstat.geometry.derived import constraint
 from riemstat.geometry.level_set import LevelSet
 from riemstat.optimization.tangent_space import frames_at
 from riemstat.summaries.cloud.nodes import ROUNDING, Nodes, cache_slices
@@ -56,9 +58,9 @@ def needs_fine_frames(nodes: Nodes) -> bool:
 
 def manifold_frames(nodes: Nodes, points: np.ndarray) -> np.ndarray:
     """The manifold's frames at `points`, of shape (len(points), dim, size)."""
-    manifold = nodes.manifold
+    manifold = nodes.given_manifold
     if not needs_fine_frames(nodes):
-        frames = frames_at(manifold._snapshot(), nodes.shaped(points))
+        frames = frames_at(compile_geometry(manifold), nodes.shaped(points))
         if not np.isfinite(frames).all():
             manifold.frame(nodes.shaped(points))  # which raises, and says why
         return frames.reshape(len(points), manifold.dim, -1)
@@ -68,7 +70,7 @@ def manifold_frames(nodes: Nodes, points: np.ndarray) -> np.ndarray:
     sizes = _equation_sizes(nodes, units)
     frames = np.empty((len(points), manifold.dim, len(units)))
     for part in cache_slices(len(points), len(units) ** 2):
-        rows = map_rows(_jacobian, manifold._snapshot(), [points[part]], costly=True) * units
+        rows = map_rows(_jacobian, compile_geometry(manifold), [points[part]], costly=True) * units
         rows /= sizes[:, None]
         tangents = np.linalg.svd(rows)[2][:, -manifold.dim :] * units
         frames[part] = [_orthonormalize(axes)[0] for axes in tangents]
@@ -77,12 +79,14 @@ def manifold_frames(nodes: Nodes, points: np.ndarray) -> np.ndarray:
 
 def _equation_sizes(nodes: Nodes, units: np.ndarray) -> np.ndarray:
     probes = nodes.points[:8]
-    rows = map_rows(_jacobian, nodes.manifold._snapshot(), [probes], costly=True) * units
+    rows = (
+        map_rows(_jacobian, compile_geometry(nodes.given_manifold), [probes], costly=True) * units
+    )
     return np.maximum(np.abs(rows).max(axis=(0, 2)), np.finfo(float).tiny)
 
 
-def _jacobian(geometry: Any, position: jax.Array) -> jax.Array:
-    return geometry._residual_jacobian(position)
+def _jacobian(geometry: CompiledGeometry, position: jax.Array) -> jax.Array:
+    return constraint.jacobian(geometry, position)
 
 
 def quadratic_terms(values: np.ndarray) -> np.ndarray:

@@ -115,7 +115,7 @@ def _pushed_forward(nodes: Nodes, chosen: np.ndarray, frames: np.ndarray) -> np.
     for signed in (step, -step):
         at, which = np.nonzero(np.isnan(images[..., 0]))
         moved = nodes.shaped(nodes.points[chosen[at]] + signed * frames[at, which])
-        embedded = where_possible(nodes.manifold.embed, moved, size)
+        embedded = where_possible(nodes.given_manifold.embed, moved, size)
         images[at, which] = (embedded - nodes.embedded[chosen[at]]) / signed
     return np.nan_to_num(images)
 

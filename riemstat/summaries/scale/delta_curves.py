@@ -198,9 +198,10 @@ def _error_measure(nodes: Nodes, constraint: Any) -> tuple[str, Callable[..., np
 
     def by_projection(starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
         midpoints = (nodes.embedded[starts] + nodes.embedded[ends]) / 2
-        shape = manifold.embed(nodes.shaped(nodes.points[0])).shape
+        space = nodes.given_manifold
+        shape = space.embed(nodes.shaped(nodes.points[0])).shape
         nearest = where_possible(
-            lambda vectors: manifold.embed(manifold.projection(vectors)),
+            lambda vectors: space.embed(space.projection(vectors)),
             midpoints.reshape(-1, *shape),
             midpoints.shape[1],
         )

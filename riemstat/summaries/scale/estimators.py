@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 from riemstat._engine.running.progress import progress_bar
 from riemstat._validation import as_choice, as_count, require_memory
 from riemstat.errors import ConvergenceError, CutLocusError, InputError
+from riemstat.geometry.compiler import compile_geometry, properties_of
 from riemstat.geometry.manifold import Manifold
 from riemstat.results.names import Names
 from riemstat.summaries.cloud.flatness import flat_span
@@ -136,17 +137,17 @@ def scale(
 
 
 def _exact_is_cheap(nodes: Nodes) -> bool:
-    if nodes.manifold is None or nodes.manifold._hook("_traits")().has_costly_solvers:
+    if nodes.manifold is None or properties_of(nodes.manifold).has_costly_solvers:
         return False
     # Without chords the graph itself calls the solver, once for each edge.
     solver_is_fine = len(nodes) <= _MAX_SOLVED_LOGS or not nodes.has_chords
-    return nodes.manifold._has_closed_form("log") or solver_is_fine
+    return compile_geometry(nodes.manifold).has_closed_form("log") or solver_is_fine
 
 
 def _is_folded(nodes: Nodes) -> bool:
     """Across many folds a derived `log` is very slow, and the graph does well."""
     if (
-        nodes.manifold._has_closed_form("log")
+        compile_geometry(nodes.given_manifold).has_closed_form("log")
         or not nodes.has_chords
         or len(nodes) < _FEWEST_FOR_FOLDS
     ):

@@ -22,7 +22,7 @@ _SAME_HEADING = 0.04  # standard deviations, in every coordinate
 
 def exact_offsets(nodes: Nodes) -> GeodesicOffsets:
     """From the Fréchet mean and the manifold's own geodesics."""
-    mean = minimize(MeanObjective, nodes.manifold, nodes.shaped(nodes.points), nodes.counts)
+    mean = minimize(MeanObjective, nodes.given_manifold, nodes.shaped(nodes.points), nodes.counts)
     centre = mean.center.point.flatten()
     logs = mean.center.logs[mean.point_of_row].reshape(len(nodes), -1)
     variation = variation_along_geodesics(nodes, centre, logs)

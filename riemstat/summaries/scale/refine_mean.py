@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from riemstat.errors import ConvergenceError, InputError
+from riemstat.geometry.compiler import properties_of
 from riemstat.summaries.cloud.graph import CloudGraph
 from riemstat.summaries.cloud.neighbor_graph import StoredGraph
 from riemstat.summaries.cloud.nodes import Nodes, row_dots, row_norms
@@ -58,7 +59,7 @@ def _on_surface(paths: ShortestPaths, step: np.ndarray) -> tuple[np.ndarray, np.
     nodes, planes = paths.nodes, paths.planes
     assert planes is not None and paths.chart is not None
     start, frame, manifold = nodes.points[paths.source], planes.frames[paths.source], nodes.manifold
-    if manifold is not None and not manifold._hook("_traits")().has_costly_solvers:
+    if manifold is not None and not properties_of(manifold).has_costly_solvers:
         return manifold.exp(nodes.shaped(step), nodes.shaped(start)).ravel(), frame
     if manifold is not None:
         return manifold.projection(nodes.shaped(start + step)).ravel(), frame

@@ -1,11 +1,13 @@
 """The lowest minimum of a sum of distances, or an error or a warning that says what is amiss."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from riemstat._validation import as_count
 from riemstat.errors import ConvergenceError, ConvergenceWarning, NonUniqueWarning, _warn
+from riemstat.geometry.compiled import CompiledGeometry
+from riemstat.geometry.compiler import as_written, compile_geometry
 from riemstat.geometry.manifold import Manifold
 from riemstat.optimization.lbfgs import is_at_rounding
 from riemstat.optimization.objective import is_no_higher
@@ -35,9 +37,11 @@ def minimize(
     name, iterations = formula.name, _MOST_ITERATIONS
     if max_iterations is not None:
         iterations = as_count(max_iterations, "max_iterations")
-    geometry = manifold._snapshot()
+    geometry = compile_geometry(manifold)
     points, weights, point_of_row = _merge_repeats(geometry, rows, weights)
-    objective = formula(geometry, points, weights / weights.sum())
+    objective = formula(
+        geometry, points, weights / weights.sum(), as_written(manifold, "rough_mean")
+    )
 
     minima = local_minima(objective, iterations)
     if not minima:
@@ -68,10 +72,10 @@ def minimize(
 
 
 def _merge_repeats(
-    geometry: Any, rows: np.ndarray, weights: np.ndarray
+    geometry: CompiledGeometry, rows: np.ndarray, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return points, weights and each row's point, so that no derived `log` is paid for twice."""
-    if geometry._has_closed_form("log"):
+    if geometry.has_closed_form("log"):
         return rows, weights, np.arange(len(rows))
     points, point_of_row = np.unique(rows + 0.0, axis=0, return_inverse=True)  # -0.0 becomes 0.0
     return points, np.bincount(point_of_row.ravel(), weights), point_of_row.ravel()

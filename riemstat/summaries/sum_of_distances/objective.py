@@ -2,11 +2,13 @@
 
 import functools
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import numpy as np
 
+from riemstat.geometry.compiled import CompiledGeometry
 from riemstat.geometry.derived.logs import FULL_ACCURACY, Logs
 from riemstat.optimization.objective import Hessian, Iterate, Objective
 from riemstat.optimization.tangent_space import coordinates, exp_or_none, frames_at, norm
@@ -31,9 +33,15 @@ class SumOfDistances(Objective[Center]):
     name: ClassVar[str]
     power: ClassVar[int]
 
-    def __init__(self, geometry: Any, points: np.ndarray, weights: np.ndarray) -> None:
+    def __init__(
+        self,
+        geometry: CompiledGeometry,
+        points: np.ndarray,
+        weights: np.ndarray,
+        rough_mean: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    ) -> None:
         super().__init__(geometry)
-        self.points, self.weights = points, weights
+        self.points, self.weights, self.rough_mean = points, weights, rough_mean
 
     @abstractmethod
     def value_and_gradient(self, logs: np.ndarray, dist: np.ndarray) -> tuple[float, np.ndarray]:
@@ -64,7 +72,7 @@ class SumOfDistances(Objective[Center]):
 
     def on_sample(self, rows: np.ndarray, weights: np.ndarray) -> Self:
         """Return the same objective for some of the points."""
-        return type(self)(self.geometry, self.points[rows], weights)
+        return type(self)(self.geometry, self.points[rows], weights, self.rough_mean)
 
     def norm(self, vector: np.ndarray, point: np.ndarray) -> float:
         """Return the length of a tangent vector."""
@@ -78,12 +86,12 @@ class SumOfDistances(Objective[Center]):
     @property
     def is_costly(self) -> bool:
         """Whether each `log` is a search."""
-        return not self.geometry._has_closed_form("log")
+        return not self.geometry.has_closed_form("log")
 
     @property
     def is_convex(self) -> bool:
         """Whether there is only one minimum."""
-        return bool(self.geometry._hook("_traits")().has_unique_means)
+        return bool(self.geometry.properties.has_unique_means)
 
     @property
     def allowed_rise(self) -> float:

@@ -38,14 +38,14 @@ def local_minima(objective: SumOfDistances, max_iterations: int) -> list[Center]
         return _search(objective, max_iterations)
     geometry, arrays = objective.geometry, (objective.points, objective.weights)
     key = (objective.power, max_iterations, *[array.tobytes() for array in arrays])
-    last_key, minima = vars(geometry).get("_last_minima", (None, []))
+    last_key, minima = geometry.memo.get("last minima", (None, []))
     if key != last_key:
         with ThreadPoolExecutor(1) as pool:
             # Any error will recur where the program is needed.
             pool.submit(compile_searches, geometry, objective.points)
             _compile_steps(objective)
             minima = _search(objective, max_iterations)
-        vars(geometry)["_last_minima"] = key, minima
+        geometry.memo["last minima"] = key, minima
     return minima
 
 

@@ -1,12 +1,12 @@
 """Where descents on a sum of distances start, and the samples of the points on which they run."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import numpy as np
 
 from riemstat._engine.compiling.cache import compiled
+from riemstat.geometry.compiled import CompiledGeometry
 from riemstat.optimization.tangent_space import exp_or_none, inner_products, to_tangent
 from riemstat.summaries.sum_of_distances.objective import Center, SumOfDistances
 
@@ -17,7 +17,7 @@ _APART = 0.25  # from every minimum, likewise
 
 def central_points(objective: SumOfDistances, rng: np.random.Generator) -> Iterator[np.ndarray]:
     """Yield a rough mean, if it is on the manifold, and the point nearest to it."""
-    average = objective.geometry._hook("_rough_mean")(objective.points, objective.weights)
+    average = objective.rough_mean(objective.points, objective.weights)
     settled, inside = _settle(objective.geometry, average)
     if inside:
         yield settled
@@ -118,6 +118,6 @@ def _random_vector(
 
 
 @compiled
-def _settle(geometry: Any, point: jax.Array) -> tuple[jax.Array, jax.Array]:
-    settled = geometry._settle(point)
-    return settled, geometry._contains(settled)
+def _settle(geometry: CompiledGeometry, point: jax.Array) -> tuple[jax.Array, jax.Array]:
+    settled = geometry.quick_projection(point)
+    return settled, geometry.contains(settled)

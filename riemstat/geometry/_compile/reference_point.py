@@ -1,0 +1,104 @@
+"""Finding a regular point of a level set, before anything else of it can be compiled."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from riemstat._engine.callbacks import user_code
+from riemstat._engine.callbacks.python_function import leaves_domain
+from riemstat._engine.tracing.trace import plain_call
+from riemstat._validation import as_float_array
+from riemstat.errors import InputError
+from riemstat.geometry._compile.build import Builder, partial_geometry
+from riemstat.geometry._compile.state import Space
+from riemstat.geometry.compiled import CompiledGeometry
+from riemstat.geometry.derived.example_points import jitter
+from riemstat.geometry.derived.find_points import (
+    Equations,
+    RegularPoint,
+    find_regular_point,
+    magnitude,
+)
+
+_DEFINING = ("constraint", "support", "in_domain")
+
+
+def find(builder: Builder) -> RegularPoint:
+    """Search near the last point, the caller's or the manifold's own if possible, else anywhere."""
+    manifold, previous, size = builder.manifold, builder.previous, math.prod(builder.manifold.shape)
+    own = builder.resolution["regular_point"].bound("regular_point")()
+    if isinstance(own, RegularPoint):
+        return own
+    known = [] if previous is None else [previous.parameter("reference_point")]
+    known += [] if builder.hint is None else [builder.hint.ravel()]
+    if own is not None:
+        known.append(as_float_array(own, "the result of regular_point").ravel())
+        if known[-1].size != size:
+            raise InputError(f"`regular_point` must return a point of shape {manifold.shape}.")
+    rng = np.random.default_rng(0)
+
+    def batches() -> Iterator[np.ndarray]:
+        for point in known:
+            yield np.array([jitter(point, rng, share) for share in (1e-2, 1e-2, 1e-4, 1e-7)])
+        yield from builder.resolution["trial_points"].bound("trial_points")(rng)
+
+    if previous is not None:
+        last = RegularPoint(known[0], previous.codim, previous.parameter("gradient_norms"))
+        if _still_holds(last, _trace_equations(builder, last.point)):
+            return last
+    equations = _trace_equations(builder, _trial_point(builder, batches()))
+    codim = None if builder.dim is None else size - builder.dim
+    found = find_regular_point(equations, batches(), codim, type(manifold).__name__)
+    _trace_equations(builder, found.point)  # check the trace at a real point
+    return found
+
+
+def equations_of(manifold: Space, geometry: CompiledGeometry) -> Equations:
+    """Return a level set's equations alone, in the form that `find` has compiled already."""
+    traced = {name: found for name in _DEFINING if (found := geometry.traced(name))}
+    return Equations(partial_geometry(manifold, traced))
+
+
+def _trace_equations(builder: Builder, position: np.ndarray) -> Equations:
+    point = position.reshape(builder.manifold.shape)
+    names = filter(builder.resolution.is_numpy, _DEFINING)
+    traced = {name: builder.trace(name, point) for name in names}
+    return Equations(partial_geometry(builder.manifold, traced))
+
+
+def _trial_point(builder: Builder, batches: Iterator[np.ndarray]) -> np.ndarray:
+    """Return a vector at which the user's functions can be tried, before any zero is known."""
+    manifold, resolution, first_error = builder.manifold, builder.resolution, None
+    users = {name: resolution[name].bound(name) for name in filter(resolution.is_numpy, _DEFINING)}
+    with user_code.running():
+        for trial in (trial for batch in batches for trial in batch):
+            point = [trial.reshape(manifold.shape)]
+            try:
+                values = [plain_call(f, point, name=name) for name, f in users.items()]
+            except Exception as error:
+                if not leaves_domain(error):
+                    raise
+                first_error = first_error or error
+            else:
+                if not all(value.size for value in values):
+                    raise InputError("`constraint` and `support` must return at least one number.")
+                if all(np.isfinite(value).all() for value in values):
+                    return trial
+    raise first_error or InputError(
+        f"The constraint or the support of {type(manifold).__name__} is NaN or infinite at all of "
+        "a thousand trial points. Check it, or pass a point of the manifold (as `start`)."
+    )
+
+
+def _still_holds(last: RegularPoint, equations: Equations) -> bool:
+    """Tell whether the last point is still a zero, with gradients as long as they were."""
+    point = last.point[None]
+    residual, jacobian = equations.linearize(point)
+    if residual.shape[1] != len(last.gradient_norms):
+        return False
+    solved = np.all(np.abs(residual) <= 1e-13 * magnitude(jacobian, point))
+    scaled = jacobian[0] / last.gradient_norms[:, None]
+    singular_values = np.linalg.svd(np.nan_to_num(scaled), compute_uv=False)
+    same_rank = np.sum(singular_values > 1e-9) == last.rank and singular_values[0] < 1e3
+    return bool(solved and same_rank and equations.inside(point)[0])

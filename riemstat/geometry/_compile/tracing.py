@@ -1,0 +1,44 @@
+"""Tracing a method that may return several arrays."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from riemstat._engine.callbacks import user_code
+from riemstat._engine.tracing.trace import trace_function
+from riemstat._engine.tracing.traced_array import holds_traced, unwrap
+from riemstat.errors import InputError
+from riemstat.geometry.frozen import TracedMethod
+
+
+def trace_method(
+    method: Callable[..., Any],
+    example: Sequence[np.ndarray],
+    name: str,
+    shapes: Sequence[tuple[int, ...] | None],
+    warned: set[str],
+) -> TracedMethod:
+    """Trace a method whose results have these shapes. None leaves a shape to the method."""
+    trace = functools.partial(trace_function, name=name, is_geometry=True, warned=warned)
+    if len(shapes) == 1:
+        return TracedMethod(trace(method, example, shape=shapes[0]))
+    with user_code.running():
+        results = method(*map(np.array, example))
+    found = tuple(map(np.shape, results)) if isinstance(results, tuple) else ()
+    if len(found) != len(shapes) or any(s not in (None, f) for s, f in zip(shapes, found)):
+        wanted = ", ".join("any" if shape is None else str(shape) for shape in shapes)
+        raise InputError(
+            f"`{name}` must return a tuple of {len(shapes)} arrays, of the shapes {wanted}, but "
+            f"returned {f'the shapes {found}' if found else type(results).__name__}."
+        )
+    return TracedMethod(trace(functools.partial(_joined, method), example), found)
+
+
+def _joined(method: Callable[..., Any], *args: object) -> Any:
+    results = method(*args)
+    if holds_traced(results):
+        return jnp.concatenate([jnp.ravel(1.0 * unwrap(each, stack=True)) for each in results])
+    return np.concatenate([np.ravel(each) for each in results])
