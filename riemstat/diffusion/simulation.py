@@ -7,6 +7,7 @@ from riemstat.diffusion.schemes.cut_locus import near_cut_locus
 from riemstat.diffusion.schemes.integrator import Integrator, take
 from riemstat.diffusion.schemes.scheme import Process
 from riemstat.errors import ConvergenceError, ConvergenceWarning, TooLargeError, _warn
+from riemstat.geometry.compiler import as_written
 
 # The most that one step may hold of θh, and of σ²h times the Ricci curvature.
 _LIMITS = {"symmetric": (0.25, 0.03), "euler": (0.005, 0.005)}
@@ -116,7 +117,11 @@ def flag_outside(integrator: Integrator, points: np.ndarray) -> np.ndarray:
     outside = integrator.outside(points)
     if outside.any():
         path, time = np.argwhere(outside)[0]
-        reason = integrator.manifold.why_not_on(points[path, time]).split(". ")[0].rstrip(".")
+        reason = (
+            as_written(integrator.manifold, "why_not_on")(points[path, time])
+            .split(". ")[0]
+            .rstrip(".")
+        )
         _warn(
             f"{outside.any(axis=1).sum():,} of {len(points):,} paths leave "
             f"{integrator.manifold!r}. The first is path {path}, at its point {time}: {reason}. "

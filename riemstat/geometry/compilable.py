@@ -1,9 +1,11 @@
 """What manifolds, metrics and hooks' objects share: each is written in NumPy, or says it is JAX."""
 
+import dataclasses
 import functools
+import inspect
 import types
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -17,8 +19,9 @@ from riemstat._engine.tracing.traced_array import TracedArray, holds_traced, unw
 from riemstat._validation import as_float_array
 from riemstat.errors import InputError
 from riemstat.geometry.compiled import CompiledGeometry
-from riemstat.geometry.frozen import Frozen, binding_of
+from riemstat.geometry.frozen import Constant, Frozen, binding_of
 from riemstat.geometry.markers import markers_of
+from riemstat.geometry.signatures import PROPERTIES, PYTHON_HOOKS, SIGNATURES
 
 _IN_JAX = "__riemstat_jax__"
 
@@ -67,7 +70,40 @@ def parameters_of(thing: Compilable) -> dict[str, object]:
                     f"{type(value).__name__} is not. Leave out `jax=True`."
                 )
             found[name] = freeze(value)
-    return found
+    return {**found, **_replaced(thing, kind, found)}
+
+
+def _replaced(thing: Compilable, kind: type, declared: Mapping[str, object]) -> dict[str, object]:
+    """Return the JAX class's public attributes and helpers that the object has its own of."""
+    classes = type(thing).__mro__[: type(thing).__mro__.index(kind)]
+    found: dict[str, object] = {}
+    for members in (vars(thing), *map(vars, classes)):
+        for name in members.keys() & _plain_members(kind) - declared.keys() - found.keys():
+            value = inspect.getattr_static(thing, name)
+            is_data = isinstance(value, int | float | str | tuple | list | np.ndarray | np.generic)
+            found[name] = value if is_data else Constant(_Unusable(kind.__name__, name))
+    return dict(sorted(found.items()))
+
+
+@functools.lru_cache(maxsize=256)
+def _plain_members(kind: type) -> frozenset[str]:
+    """The interface's members are left out, since their overrides are found by other means."""
+    interface = {*SIGNATURES, *PYTHON_HOOKS, *PROPERTIES, *getattr(kind, "__traceable__", ())}
+    interface |= {"parameters", "precompute", "example_point", "metric", "as_metric", "with_metric"}
+    public = {name for name in dir(kind) if not name.startswith("_")}
+    return frozenset(public - interface - {"geometry"})
+
+
+@dataclasses.dataclass(frozen=True)
+class _Unusable:
+    kind: str
+    name: str
+
+    def __call__(self, *args: object, **kwargs: object) -> NoReturn:
+        raise InputError(
+            f"{self.kind} is written in JAX, and its methods call `{self.name}`, so an override of "
+            "that must be in a class with `jax=True` too."
+        )
 
 
 def freeze(thing: Compilable) -> Frozen:
@@ -94,9 +130,6 @@ class Component(Compilable):
             function = vars(cls).get(name)
             if isinstance(function, types.FunctionType) and not markers_of(function).is_abstract:
                 setattr(cls, name, JaxMethod(name, function))
-
-    def __check_call__(self, method: "JaxMethod", arrays: list[np.ndarray]) -> None:
-        """Refuse a direct call that would give a wrong number."""
 
 
 class BoundComponent(Component):
@@ -133,7 +166,6 @@ class JaxMethod:
         is_traced, is_boxed = holds_traced(given), autograd_bridge.holds_box(given)
         arrays = [_as_array(arg, f"an argument of {self.name}") for arg in given]
         owner = vars(owner).get(ORIGINAL, owner)
-        owner.__check_call__(self, arrays)
         frozen = freeze(owner)
         settings: dict[str, Any] = {"method": self.__func__, "keywords": tuple(kwargs)}
         if is_traced:

@@ -38,11 +38,14 @@ class Structure:
     overridden: frozenset[str]
     iterative: frozenset[str]
     is_product: bool
+    inherited_domains: tuple[JaxFunction, ...]  # the parents' `in_domain`, which still hold
 
     @functools.cached_property
     def key(self) -> Hashable:
         """What is compared."""
+        facts: tuple[Hashable, ...]
         facts = self.properties, self.overridden, self.iterative, self.is_product
+        facts += (self.inherited_domains,)
         return self.shape, self.dim, tuple(self.methods.items()), facts
 
     @functools.cached_property
@@ -158,6 +161,12 @@ class CompiledGeometry:
 
     def call(self, method: str | JaxFunction, *args: ArrayLike) -> Any:
         """Run a method, or a given implementation of one, on positional arguments."""
+        result = self._call(method, *args)
+        for parents in self._structure.inherited_domains if method == "in_domain" else ():
+            result = result & self._call(parents, *args)
+        return result
+
+    def _call(self, method: str | JaxFunction, *args: ArrayLike) -> Any:
         if method == "log_many" and method in self._traced:
             return _in_blocks(self._traced[method], jnp.asarray(args[0]), args[1])
         if isinstance(method, str) and method in self._traced:

@@ -16,7 +16,7 @@ from riemstat.geometry._compile.resolution import Resolution
 from riemstat.geometry._compile.state import Space, cache_of, state_of
 from riemstat.geometry.metric import Metric
 from riemstat.geometry.properties import Properties
-from riemstat.geometry.signatures import DOMAIN, PROPERTIES
+from riemstat.geometry.signatures import DOMAIN, PROPERTIES, Array
 
 __all__ = [
     "Builder",
@@ -38,7 +38,7 @@ def overrides(manifold: Space, name: str) -> bool:
     return Resolution(manifold).overrides(name)
 
 
-def as_written(manifold: Space, name: str) -> Callable[..., np.ndarray]:
+def as_written(manifold: Space, name: str) -> Callable[..., Array]:
     """Return a method that was written in NumPy, with no checks and no tracing."""
     return Resolution(manifold)[name].bound(name)
 

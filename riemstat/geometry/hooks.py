@@ -12,7 +12,7 @@ from riemstat.geometry._compile.base import ManifoldBase
 from riemstat.geometry._compile.example import find_example
 from riemstat.geometry.block_update import BlockUpdate, CurveWalk
 from riemstat.geometry.compiled import CompiledGeometry
-from riemstat.geometry.compiler import Builder, candidate_points, compile_geometry
+from riemstat.geometry.compiler import Builder, as_written, candidate_points, compile_geometry
 from riemstat.geometry.derived import example_points, frames, geodesic_equation, log_by_shooting
 from riemstat.geometry.markers import follows
 from riemstat.geometry.moving_frame import MovingFrame
@@ -54,7 +54,7 @@ class Hooks(ManifoldBase, jax=True):
 
     @property
     def has_ambient_metric(self) -> bool:
-        """Whether `inner_product` is the entries' dot product, and `to_tangent` is orthogonal."""
+        """Whether `inner_product` is the dot product of the entries."""
         return False
 
     @property
@@ -77,6 +77,7 @@ class Hooks(ManifoldBase, jax=True):
     def in_domain(self, point: Array) -> Array:
         """Tell whether a point meets the inequalities of the domain; the equations are not tested.
 
+        It can only narrow the domain: `support`, bounds and a built-in parent's test hold too.
         Shapes: (..., *shape), giving booleans (...).
         """
         return jnp.isfinite(point).all()
@@ -159,7 +160,7 @@ class Hooks(ManifoldBase, jax=True):
     def candidate_points(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
         """Yield batches of points, perhaps empty, from an ever wider search. Chains start there."""
         geometry = compile_geometry(self)
-        for trials in self.trial_points(rng):
+        for trials in as_written(self, "trial_points")(rng):
             points, inside = map_rows(_project, geometry, [trials.reshape(-1, *self.shape)])
             yield points[inside]
 

@@ -17,6 +17,7 @@ from riemstat.geometry._compile import reference_point
 from riemstat.geometry._compile.state import update_state
 from riemstat.geometry.compiler import (
     Builder,
+    as_written,
     compile_geometry,
     draw_points,
     given_functions,
@@ -139,6 +140,10 @@ class LevelSet(Manifold, jax=True):
     def frame(self, base_point: Array) -> Array:
         return frames.tangent_basis(compile_geometry(self), base_point)
 
+    def riemannian_gradient(self, euclidean_gradient: Array, base_point: Array) -> Array:
+        """Return ∇f − J⁺ J ∇f. A subclass's `to_tangent` need not be orthogonal."""
+        return LevelSet.to_tangent(self, euclidean_gradient, base_point)
+
     def geodesic_acceleration(self, tangent_vec: Array, base_point: Array) -> Array:
         """Return the normal vector a with J a + q″(v, v) = 0."""
         geometry = compile_geometry(self)
@@ -173,7 +178,7 @@ class LevelSet(Manifold, jax=True):
         system = reference_point.equations_of(self, geometry)
         reference = geometry.parameter("reference_point")
         around = np.array([jitter(reference, rng, 0.1) for _ in range(16)])
-        for trials in (*self.trial_points(rng), around):
+        for trials in (*as_written(self, "trial_points")(rng), around):
             zeros = find_points.find_zeros(system, trials)
             points = zeros.points[zeros.ranks == geometry.codim].reshape(-1, *self.shape)
             yield points[self.belongs(points)] if geometry.overrides("belongs") else points

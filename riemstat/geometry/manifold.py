@@ -62,7 +62,8 @@ class _HeldMetric:
     def __get__(self, manifold: "Manifold | None", kind: type | None = None) -> Metric:
         if manifold is None:
             return self  # type: ignore[return-value]
-        return held_metric(manifold) or _MetricOf(manifold)
+        held, found = held_metric(manifold), Resolution(manifold).get("inner_product")
+        return held if held is not None and found and found.owner is held else _MetricOf(manifold)
 
 
 class Manifold(Hooks, jax=True):
@@ -137,7 +138,8 @@ class Manifold(Hooks, jax=True):
         """Return the same points under another metric, and leave this manifold as it is.
 
         Closed forms and declared properties of the old metric fall away. The new manifold holds
-        `metric` itself, not a copy, and so follows changes of its attributes.
+        `metric` itself, not a copy, and so follows changes of its attributes. A method of your
+        class that calls `self.inner_product` gets the new one too.
 
         Parameters
         ----------
@@ -277,8 +279,9 @@ class Manifold(Hooks, jax=True):
         >>> rs.Sphere(2).riemannian_gradient([1, 2, 3], [0, 0, 1])
         array([1., 2., 0.])
         """
-        if compile_geometry(self).properties.has_ambient_metric:
-            return self.to_tangent(euclidean_gradient, base_point)
+        geometry = compile_geometry(self)
+        if geometry.properties.has_ambient_metric and not geometry.codim:
+            return euclidean_gradient
         frame = self.frame(base_point)
         slopes = jnp.sum((frame * euclidean_gradient).reshape(len(frame), -1), axis=1)
         return frames.combine(slopes, frame)

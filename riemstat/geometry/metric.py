@@ -1,12 +1,31 @@
 """`Metric`: an inner product as an object, with the closed forms and properties that follow it."""
 
-import numpy as np
+import inspect
+from typing import NoReturn
 
 from riemstat.errors import InputError
-from riemstat.geometry.compilable import Component, JaxMethod, missing_attribute
+from riemstat.geometry.compilable import Component, missing_attribute
 from riemstat.geometry.frozen import binding_of
-from riemstat.geometry.markers import abstract
-from riemstat.geometry.signatures import SIGNATURES, Array
+from riemstat.geometry.markers import abstract, markers_of
+from riemstat.geometry.signatures import PROPERTIES, RESTS_ON_IT, SIGNATURES, Array
+
+
+class _Outdated:
+    """Hides a parent's member that held for its `inner_product` only, from a wrapper's call."""
+
+    is_borrowed = True  # so that a manifold passes over it
+
+    def __init__(self, kind: type, name: str) -> None:
+        self.kind, self.name = kind.__name__, name
+
+    def __get__(self, metric: object, kind: type | None = None) -> "_Outdated | bool":
+        return False if self.name in PROPERTIES else self
+
+    def __call__(self, *args: object, **kwargs: object) -> NoReturn:
+        raise InputError(
+            f"{self.kind} has its own `inner_product`, so its parent's `{self.name}` does not hold "
+            f"for it. Call `{self.name}` on a manifold that has this metric, or write it."
+        )
 
 
 class Metric(Component, jax=True):
@@ -33,6 +52,20 @@ class Metric(Component, jax=True):
 
     __traceable__ = tuple(SIGNATURES)
 
+    def __init_subclass__(cls, jax: bool = False, **kwargs: object) -> None:
+        super().__init_subclass__(jax=jax, **kwargs)
+        members = [vars(kind) for kind in cls.__mro__]
+        defining = [
+            at
+            for at, each in enumerate(members)
+            if "inner_product" in each and not markers_of(each["inner_product"]).is_abstract
+        ]
+        for name in RESTS_ON_IT["inner_product"] if defining else ():
+            place = next((at for at, each in enumerate(members) if name in each), -1)
+            follows = markers_of(inspect.getattr_static(cls, name, None)).follows
+            if defining[0] < place <= defining[-1] and "inner_product" not in follows:
+                setattr(cls, name, _Outdated(cls, name))
+
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"
 
@@ -48,14 +81,3 @@ class Metric(Component, jax=True):
 
     def validate_manifold(self, shape: tuple[int, ...], dim: int) -> None:
         """Raise `InputError` if this metric's formulas do not hold on such a manifold."""
-
-    def __check_call__(self, method: JaxMethod, arrays: list[np.ndarray]) -> None:
-        for kind in type(self).__mro__ if method.name != "inner_product" else ():
-            if method.name in vars(kind):  # an override may call its parent's
-                return
-            if "inner_product" in vars(kind):
-                raise InputError(
-                    f"{type(self).__name__} has its own `inner_product`, so its parent's "
-                    f"`{method.name}` does not hold for it. Call `{method.name}` on a manifold "
-                    "that has this metric, or write it."
-                )

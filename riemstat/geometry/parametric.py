@@ -9,7 +9,13 @@ from riemstat._validation import as_count, as_float_array
 from riemstat.errors import InputError
 from riemstat.geometry._compile.example import find_example
 from riemstat.geometry._compile.state import update_state
-from riemstat.geometry.compiler import Builder, compile_geometry, given_functions, overrides
+from riemstat.geometry.compiler import (
+    Builder,
+    as_written,
+    compile_geometry,
+    given_functions,
+    overrides,
+)
 from riemstat.geometry.derived import frames, parameter_search
 from riemstat.geometry.manifold import Manifold
 from riemstat.geometry.markers import abstract, iterative
@@ -125,7 +131,7 @@ class ParametricSurface(Manifold, jax=True):
         return {"bounds": as_bounds(self.bounds, self.dim), "least_confirmations": 0}
 
     def precompute(self, builder: Builder) -> None:
-        trials = np.concatenate(list(self.trial_points(np.random.default_rng(0))))
+        trials = np.concatenate(list(as_written(self, "trial_points")(np.random.default_rng(0))))
         builder.attributes["trials"] = np.concatenate([trials[:64], trials[152 : 88 + _TRIALS]])
 
     def example_point(self, builder: Builder) -> np.ndarray:

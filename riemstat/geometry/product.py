@@ -16,6 +16,7 @@ from riemstat.errors import InputError
 from riemstat.geometry.compiled import CompiledGeometry
 from riemstat.geometry.compiler import (
     Builder,
+    as_written,
     candidate_points,
     compile_geometry,
     overrides,
@@ -249,7 +250,7 @@ class Product(Manifold, jax=True):
     def why_not_on(self, point: np.ndarray) -> str:
         for at, (factor, part) in enumerate(zip(self.factors, self.split(point))):
             if not factor.belongs(part):
-                return f"in factor {at}, {factor.why_not_on(part)}"
+                return f"in factor {at}, {as_written(factor, 'why_not_on')(part)}"
         return super().why_not_on(point)
 
     def precompute(self, builder: Builder) -> None:

@@ -102,10 +102,18 @@ OPTIONAL = {
 SIGNATURES = _METHODS | OPTIONAL
 
 # These run in Python, and are never traced.
-PYTHON_HOOKS = frozenset(
-    {"random_point", "draw_points", "trial_points", "candidate_points", "regular_point"}
-    | {"rough_mean", "why_not_on", "sampling_coordinates", "moving_frame", "block_update"}
-)
+_PYTHON_HOOKS = {
+    "draw_points": ["rng", "count"],
+    "trial_points": ["rng"],
+    "candidate_points": ["rng"],
+    "rough_mean": ["points", "weights"],
+    "why_not_on": ["point"],
+    **{
+        name: []
+        for name in ("regular_point", "sampling_coordinates", "moving_frame", "block_update")
+    },
+}
+PYTHON_HOOKS = frozenset({"random_point", *_PYTHON_HOOKS})
 PROPERTIES = Properties._fields
 
 # What a class wrote for one of the keys is passed over once a subclass overrides that key.
@@ -147,12 +155,25 @@ def is_out_of_order(name: str, function: Callable[..., object], is_method: bool)
     )
 
 
+def arguments_of(name: str) -> list[str]:
+    """Return the names of a method's or a hook's arguments."""
+    return _PYTHON_HOOKS[name] if name in _PYTHON_HOOKS else list(SIGNATURES[name].arguments)
+
+
 def has_other_arguments(name: str, function: Callable[..., object], is_method: bool) -> bool:
-    """Tell whether a function cannot be the method `name`, by the arguments that it takes."""
+    """Tell, by its arguments, whether a function with a hook's name is something else."""
+    if name not in OPTIONAL and name not in _PYTHON_HOOKS:
+        return False
+    wanted = arguments_of(name)
     try:
-        inspect.signature(function).bind(*[None] * (is_method + len(SIGNATURES[name].arguments)))
+        signature = inspect.signature(function)
+        signature.bind(*[None] * (is_method + len(wanted)))
     except TypeError:
         return True
     except ValueError:  # a built-in function may have no signature
         return False
-    return is_out_of_order(name, function, is_method)
+    if "base_point" not in wanted:
+        return False
+    # Other libraries put the base point first, so `(x, v)` and `(v, x)` cannot be told apart.
+    given = list(signature.parameters)[is_method:]
+    return given[0] != wanted[0] and "base" not in "".join(given[1:2])

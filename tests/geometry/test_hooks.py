@@ -52,13 +52,58 @@ def test_private_names_and_other_meanings_do_not_collide():
 
 
 def test_an_older_method_of_a_hooks_name_is_left_alone():
-    with pytest.warns(rs.InputWarning, match="use the default `retraction`"):
+    with pytest.warns(rs.InputWarning, match="use the default") as caught:
 
         class Own(rs.Sphere):
-            def retraction(self, base_point, tangent_vec, size=1.0):
+            def retraction(self, x, v):
                 return "mine"
 
-    assert Own(2).retraction(E1, E2) == "mine"
+            def moving_frame(self, t):
+                return "mine"
+
+            def draw_points(self, n):
+                return "mine"
+
+    sphere = Own(2)
+    sphere.trial_points = np.eye(3)
+    assert len(caught) == 3
+    assert {sphere.retraction(E1, E2), sphere.moving_frame(0), sphere.draw_points(1)} == {"mine"}
+    assert sphere.belongs(sphere.random_point(rng=0))
+
+
+def test_in_domain_only_narrows():
+    class Capped(rs.LevelSet):
+        def in_domain(self, point):
+            return np.all(point < 0.9)
+
+    class Small(rs.SPD):
+        def in_domain(self, point):
+            return np.trace(point) < 5
+
+    simplex = Capped(lambda x: x.sum() - 1, shape=2, support=lambda x: x - 0.3)
+    assert simplex.belongs([[0.5, 0.5], [0.2, 0.8], [0.05, 0.95]]).tolist() == [True, False, False]
+    assert Small(2).belongs([P, -P, 9 * P]).tolist() == [True, False, False]
+
+
+def test_a_property_that_a_parents_constructor_sets_falls_away():
+    class Declaring(Plane):
+        def __init__(self):
+            super().__init__(2)
+            self.is_flat = True
+
+    class Curved(Declaring):
+        inner_product = HalfPlane.inner_product.__func__
+
+    assert Declaring().is_flat and not Curved().is_flat
+
+
+def test_the_gradient_does_not_trust_to_tangent_to_be_orthogonal():
+    class Oblique(rs.LevelSet):
+        def to_tangent(self, vector, base_point):
+            return vector - base_point * vector.sum()
+
+    found = Oblique(lambda x: x.sum() - 1, shape=3).riemannian_gradient(E1, [0.6, 0.3, 0.1])
+    np.testing.assert_allclose(found, E1 - 1 / 3)
 
 
 def test_what_an_algorithm_needs():
@@ -231,11 +276,11 @@ class WrongFrame(FlatInLogarithms):
         ("moving_frame", WrongFrame, "moving frame"),
         ("has_ambient_metric", True, "has_ambient_metric"),
         ("embeds_isometrically", True, "embeds_isometrically"),
-        ("retraction", lambda v, x: x + 2 * v, "retraction"),
-        ("riemannian_gradient", lambda g, x: g, "riemannian_gradient"),
-        ("to_frame_coords", lambda v, x: v, "to_frame_coords"),
-        ("shortest_geodesic", lambda y, x: (y - x, False), "shortest_geodesic"),
-        ("log_many", lambda y, x: (y - x, np.sum((y - x) ** 2, axis=1)), "log_many"),
+        ("retraction", lambda v, base: base + 2 * v, "retraction"),
+        ("riemannian_gradient", lambda g, base: g, "riemannian_gradient"),
+        ("to_frame_coords", lambda v, base: v, "to_frame_coords"),
+        ("shortest_geodesic", lambda y, base: (y - base, False), "shortest_geodesic"),
+        ("log_many", lambda y, base: (y - base, np.sum((y - base) ** 2, axis=1)), "log_many"),
     ],
 )
 def test_a_wrong_hook_breaks_its_law(name, member, law):

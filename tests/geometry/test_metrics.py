@@ -101,6 +101,45 @@ def test_a_subclass_of_a_built_in_metric():
         Doubled().squared_dist(P, Q)
 
 
+def test_a_wrapper_cannot_reach_a_closed_form_of_an_old_metric():
+    class Straight(Weighted):
+        def log(self, point, base_point):
+            return point - base_point
+
+    class Curved(Straight):
+        def inner_product(self, a, b, base_point):
+            return a @ b / base_point[1] ** 2
+
+    assert not Curved([1, 1]).is_flat
+    with pytest.raises(rs.InputError, match="parent's `log` does not hold"):
+        rs.Euclidean(2).with_metric(ScaledWithForms(Curved([1, 1]), 1.0)).log([0, 3], [0, 1])
+
+
+def test_what_replaces_a_member_of_a_class_in_jax_is_not_ignored():
+    class InJax(rs.Metric, jax=True):
+        scale = 1.0
+
+        def unit(self):
+            return self.scale
+
+        def inner_product(self, a, b, base_point):
+            return self.unit() ** 2 * jnp.sum(a * b)
+
+    class OwnScale(InJax):
+        scale = 2.0
+
+    class OwnHelper(InJax):
+        def unit(self):
+            return 2.0
+
+    norm = lambda metric: rs.Manifold(1, metric=metric).norm([1], [0])
+    changed, assigned = InJax(), InJax()
+    changed.scale, assigned.inner_product = 3.0, lambda a, b, base_point: 16 * a @ b
+    assert [norm(each) for each in (InJax(), OwnScale(), changed, assigned)] == [1, 2, 3, 4]
+    with pytest.raises(rs.InputError, match="an override of that must be"):
+        norm(OwnHelper())
+
+
 def test_a_metric_in_place_of_the_method():
     plane = rs.Manifold(2, metric=Weighted([1, 4]))
     assert plane.norm([0, 1], [0, 0]) == 2

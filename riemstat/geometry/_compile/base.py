@@ -6,7 +6,7 @@ from riemstat.errors import InputError
 from riemstat.geometry._compile.public_method import install_members, is_assignable
 from riemstat.geometry._compile.resolution import Resolution
 from riemstat.geometry._compile.state import Space, assign, set_metric, state_of
-from riemstat.geometry.compilable import missing_attribute
+from riemstat.geometry.compilable import is_in_jax, missing_attribute
 from riemstat.geometry.frozen import binding_of
 from riemstat.geometry.metric import Metric
 
@@ -32,7 +32,12 @@ class ManifoldBase(Space):
             assign(self, name, value)
         elif name == "metric" and state_of(self).current_metric is not None:
             set_metric(self, checked_metric(self, value))
-        elif name == "metric" and isinstance(value, Metric) and _has_jax_metric(self):
+        elif (
+            name == "metric"
+            and isinstance(value, Metric)
+            and is_in_jax(type(self))
+            and _has_jax_metric(self)
+        ):
             raise InputError(
                 f"{type(self).__name__} has a metric of its own, so setting `metric` would change "
                 "nothing. Use `with_metric`."

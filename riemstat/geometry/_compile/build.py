@@ -272,6 +272,7 @@ def _assemble(
         overridden,
         frozenset(iterative),
         is_product="log" in iterative and markers_of(resolution["log"].function).is_forwarded,
+        inherited_domains=tuple(each.in_jax() for each in resolution.overridden("in_domain")),
     )
     parts = {Part.MANIFOLD: Frozen.of(jax_class(manifold), {**attributes, "shape": shape}), **parts}
     if (metric := state_of(manifold).current_metric) is not None:

@@ -43,7 +43,7 @@ def build(
 ) -> Frozen:
     """Return a hook's object as compiled code takes it."""
     thing = _made(part, resolution)
-    attributes = {**parameters_of(thing), **_corrections(part, resolution)}
+    attributes = {**jax_class(thing).parameters(thing), **_corrections(part, resolution)}
     if names := _in_numpy(thing):
         with user_code.running():
             examples = _examples(thing, point(), dim)
@@ -78,7 +78,7 @@ def _made(part: Part, resolution: Resolution) -> BoundComponent:
             raise InputError(f"{type(thing).__name__} must define `{method}`.")
     for member in _overridden(thing, jax_class(thing)) - {
         *thing.__traceable__,
-        *parameters_of(thing),
+        *jax_class(thing).parameters(thing),
     }:
         if member != "parameters":
             raise InputError(

@@ -20,10 +20,10 @@ from riemstat.geometry.compilable import is_in_jax
 from riemstat.geometry.frozen import STATE, Binding, binding_of
 from riemstat.geometry.markers import markers_of
 from riemstat.geometry.signatures import (
-    OPTIONAL,
     PROPERTIES,
     PYTHON_HOOKS,
     SIGNATURES,
+    arguments_of,
     has_other_arguments,
     is_out_of_order,
 )
@@ -145,24 +145,24 @@ def install_members(kind: type) -> None:
             is_read_only = isinstance(written, property) and written.fset is None
             if is_read_only or isinstance(written, bool | np.bool_):
                 setattr(kind, name, Declared(kind, name, written))
-        elif isinstance(written, types.FunctionType):
-            if name in PYTHON_HOOKS:
-                setattr(kind, name, PythonHook(kind, name, written))
-            elif _takes_the_arguments(kind, name, written):
-                setattr(kind, name, Method(kind, name, written))
+        elif isinstance(written, types.FunctionType) and _takes_the_arguments(kind, name, written):
+            wrapper = PythonHook if name in PYTHON_HOOKS else Method
+            setattr(kind, name, wrapper(kind, name, written))
 
 
 def _takes_the_arguments(kind: type, name: str, function: types.FunctionType) -> bool:
-    order = ", ".join(SIGNATURES[name].arguments)
-    if name in OPTIONAL and has_other_arguments(name, function, True):
+    if name == "random_point":
+        return True
+    order = ", ".join(arguments_of(name))
+    if has_other_arguments(name, function, True):
         if name in vars(kind):
             _warn(
-                f"{kind.__name__}.{name} does not take the arguments {order}, in that order, so "
+                f"{kind.__name__}.{name} does not take the arguments ({order}), by those names, so "
                 f"riemstat's algorithms use the default `{name}` in its place.",
                 InputWarning,
             )
         return False
-    if is_out_of_order(name, function, True):
+    if name in SIGNATURES and is_out_of_order(name, function, True):
         raise InputError(f"{kind.__name__}.{name} must take its arguments in the order {order}.")
     return True
 
@@ -173,7 +173,7 @@ def is_assignable(kind: type, name: str, value: object) -> bool:
         return False
     if name in PROPERTIES:
         return isinstance(value, bool | np.bool_)
-    return callable(value) and not (name in OPTIONAL and has_other_arguments(name, value, False))
+    return callable(value) and not has_other_arguments(name, value, False)
 
 
 def given_functions(**functions: object) -> dict[str, Callable[..., Any]]:

@@ -18,7 +18,6 @@ from riemstat.geometry.frozen import Part
 from riemstat.geometry.markers import markers_of
 from riemstat.geometry.metric import Metric
 from riemstat.geometry.signatures import (
-    OPTIONAL,
     POINTS,
     PROPERTIES,
     RESTS_ON_IT,
@@ -33,6 +32,7 @@ class _Namespace(NamedTuple):
     members: Mapping[str, Any]
     owner: object
     rank: int | None = None  # for `with_metric`'s metric: the place of the one that it replaced
+    is_instance: bool = False
 
 
 class Implementation(NamedTuple):
@@ -83,6 +83,10 @@ class Resolution:
         found = self.get(name)
         return found is not None and found.place != self._all(name)[-1].place
 
+    def overridden(self, name: str) -> list[Implementation]:
+        """Return the implementations in JAX between the one that holds and the generic default."""
+        return [each for each in self._all(name)[1:-1] if each.is_jax]
+
     def is_default(self, name: str, implementation: Implementation) -> bool:
         """Tell whether this is the generic default."""
         return implementation.function is self._all(name)[-1].function
@@ -94,6 +98,11 @@ class Resolution:
     def declares(self, name: str) -> bool:
         """Return the value of a declared property."""
         found = self[name]
+        if self._namespaces[found.place].is_instance:
+            # A constructor may have set it for a metric that a subclass has since replaced.
+            written = [each for each in self._all("inner_product") if each.place > found.place]
+            if sum(not each.is_jax for each in written if each.owner is self._owner(found)) > 1:
+                return False
         return bool(found.bound(name)() if callable(found.function) else found.function)
 
     def of_metric(self, name: str) -> Implementation | None:
@@ -115,6 +124,9 @@ class Resolution:
             if now.place < place and seen and not markers_of(seen.function).is_abstract:
                 return True
         return False
+
+    def _owner(self, found: Implementation) -> object:
+        return found.owner or self._namespaces[-1].owner
 
     def _defines_points(self) -> str:
         is_abstract = any(markers_of(each.function).is_abstract for each in self._all("embed"))
@@ -148,7 +160,7 @@ def _find(namespace: _Namespace, name: str, place: int) -> Implementation | None
     is_method = owner is not None and isinstance(function, types.FunctionType)
     is_method &= not isinstance(member, staticmethod)
     if not callable(function) or (
-        name in OPTIONAL and member is function and has_other_arguments(name, function, is_method)
+        member is function and has_other_arguments(name, function, is_method)
     ):
         return None
     is_jax = isinstance(member, JaxMethod) or getattr(member, "is_jax", False) is True
@@ -161,7 +173,11 @@ def _namespaces(manifold: Space) -> list[_Namespace]:
     aliases = _aliases(kinds)
     found: list[_Namespace] = []
     for change in state.changes:
-        found += _of_metric(change) if isinstance(change, Metric) else [_Namespace(change, None)]
+        found += (
+            _of_metric(change)
+            if isinstance(change, Metric)
+            else [_Namespace(change, None, is_instance=True)]
+        )
     changed = len(found)
     if own := {name: vars(manifold)[alias] for alias, name in aliases if alias in vars(manifold)}:
         found.append(_Namespace(own, None))
@@ -185,9 +201,13 @@ def _namespaces(manifold: Space) -> list[_Namespace]:
 def _of_metric(metric: Metric | None) -> list[_Namespace]:
     if metric is None:
         return []
-    declared = {name: value for name, value in vars(metric).items() if name in PROPERTIES}
-    members = [declared, *map(vars, type(metric).__mro__[:-1])]
-    return [_Namespace(each, metric) for each in members]
+    own = {
+        name: staticmethod(value) if callable(value) else value
+        for name, value in vars(metric).items()
+        if name in PROPERTIES or name in SIGNATURES
+    }
+    classes = [_Namespace(vars(kind), metric) for kind in type(metric).__mro__[:-1]]
+    return [_Namespace(own, metric, is_instance=True), *classes]
 
 
 @functools.lru_cache(maxsize=256)

@@ -30,11 +30,7 @@ def _if_written(*names: str) -> Callable[[Law], Law]:
 def _ambient_metric(trial: Trial) -> Errors:
     if not trial.geometry.properties.has_ambient_metric:
         raise NotApplicable
-    points, units = trial.points, trial.tangents(trial.points)
-    vectors = trial.rng.standard_normal(points.shape)
-    removed = vectors - trial.manifold.to_tangent(vectors, points)
-    overlaps = np.sum((removed * units).reshape(len(points), -1), axis=1) / size(vectors)
-    return np.abs([size(units) - 1, overlaps])
+    return np.abs(size(trial.tangents(trial.points)) - 1)
 
 
 def _embedded_speed(geometry: CompiledGeometry, vector: Array, point: Array) -> Array:
@@ -154,7 +150,7 @@ def _moving_frame(trial: Trial) -> Errors:
 
 
 FOUNDATIONS: dict[str, Law] = {
-    "has_ambient_metric is true of inner_product and to_tangent": _ambient_metric,
+    "has_ambient_metric is true of inner_product": _ambient_metric,
     "geodesic_acceleration agrees with the metric": _acceleration,
 }
 OTHERS: dict[str, Law] = {

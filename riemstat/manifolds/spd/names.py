@@ -22,17 +22,16 @@ class _Name(str):
 
 
 _NAMED = {
-    name: type(kind.__name__, (_Name, kind), {"__module__": __name__})(name)
+    name: type(kind.__name__, (_Name, kind), {"__module__": __name__})
     for name, kind in METRICS.items()
 }
 
 
 def _named(name: str) -> Metric:
-    return _NAMED[name]
+    return _NAMED[name](name)
 
 
-def by_name(metric: Metric | None) -> Metric:
+def by_name(metric: Metric) -> Metric:
     """Return a built-in metric in the form that is also a string, and any other as it is."""
-    assert metric is not None
     names = (name for name, kind in METRICS.items() if type(metric) is kind and not vars(metric))
     return next(map(_named, names), metric)

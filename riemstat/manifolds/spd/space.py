@@ -52,9 +52,14 @@ class SPD(Manifold, jax=True):
         return f"{type(self).__name__}({self.n}, {self.metric!r})"
 
     @property
-    def metric(self) -> Metric:  # type: ignore[override]
-        """The `Metric`. One that has a name is also that string."""
-        return by_name(held_metric(self))
+    def metric(self) -> Metric:
+        """The `Metric`, which a subclass may override. One with a name is also that string."""
+        held = held_metric(self)
+        return vars(self)["metric"] if held is None else by_name(held)
+
+    @metric.setter
+    def metric(self, metric: Metric) -> None:
+        vars(self)["metric"] = metric  # reached only before the constructor, which replaces it
 
     def as_metric(self, metric: object) -> Metric:
         if isinstance(metric, str) and metric in METRICS:
