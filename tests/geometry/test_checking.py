@@ -2,12 +2,16 @@
 
 import numpy as np
 import pytest
-from geometries import GEOMETRIES, each_of
+from geometries import BUILT_IN, GEOMETRIES, each_of
 
 import riemstat as rs
 
+# `test_copies.py` checks the source of every built-in one.
+QUICK = ["euclidean", "sphere"]
+OTHERS = {name: each for name, each in GEOMETRIES.items() if name in QUICK or name not in BUILT_IN}
 
-@each_of(GEOMETRIES, quick=["euclidean", "sphere"])
+
+@each_of(OTHERS, quick=QUICK)
 def test_sound_geometries_pass(geometry):
     report = rs.check_manifold(geometry.make(), rng=0)
     assert report.passed, report

@@ -46,10 +46,12 @@ def test_a_copy_is_as_good_as_its_original(geometry, tmp_path, monkeypatch):
 
     report = rs.check_manifold(copy, rng=0)
     assert report.passed, report
+    assert len(report.errors) >= 10
 
     centre = original.random_point(rng=0)
-    settings = {"draws": 50, "warmup": 50, "chains": 1, "method": "walk", "start": centre, "rng": 0}
-    points = rs.sample(copy, lambda x: -10 * np.sum((x - centre) ** 2), **settings).points[0]
+    box = lambda x: np.where(np.all(np.abs(x - centre) <= np.abs(centre) / 2), 0.0, -np.inf)
+    settings = {"draws": 50, "warmup": 100, "chains": 1, "method": "walk", "rng": 0}
+    points = rs.sample(copy, box, start=centre, **settings).points[0]
     assert original.belongs(points).all()
     assert len(np.unique(points, axis=0)) > 10
 

@@ -166,3 +166,16 @@ def test_a_rolled_sheet_keeps_the_distances_of_the_flat_one():
     close(cone.area_density(a), 0.6 * a[:, 0])
     with pytest.raises(rs.InputError, match="parameter 1 is 4, outside its bounds"):
         cone.embed([1, 4])
+
+
+@pytest.mark.slow
+def test_a_to_tangent_that_is_a_projection_only_on_the_manifold():
+    class Unnormalized(BareSphere):
+        def to_tangent(self, vector, base_point):
+            return vector - (vector @ base_point) * base_point
+
+    rng, sphere = np.random.default_rng(0), rs.Sphere(2)
+    points = sphere.random_point(1000, rng=rng)
+    vectors = sphere.from_frame_coords(rng.uniform(-0.5, 0.5, (1000, 2)), points)
+    ends = Unnormalized().exp(vectors, points)
+    np.testing.assert_allclose(ends, sphere.exp(vectors, points), rtol=0, atol=1e-10)

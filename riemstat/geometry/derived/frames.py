@@ -23,12 +23,19 @@ def normal_projector(geometry: CompiledGeometry, point: Array) -> Array:
     return jnp.eye(geometry.size) - tangent_parts(geometry, point).reshape(geometry.size, -1).T
 
 
-def tangent_basis(geometry: CompiledGeometry, point: Array) -> Array:
-    """Return a basis of the tangent space, orthonormal in the Euclidean sense."""
+def tangent_basis(geometry: CompiledGeometry, point: Array, squarings: int = 0) -> Array:
+    """Return a basis of the tangent space, orthonormal in the Euclidean sense.
+
+    A little off the manifold `to_tangent` may keep a small normal part, and the span then jumps
+    with the choice of rows. Each of the `squarings` of its matrix squares that part.
+    """
     parts = tangent_parts(geometry, point)
     if geometry.dim == geometry.size:
         return parts
-    basis = row_space(parts.reshape(len(parts), -1), geometry.dim).basis
+    matrix = parts.reshape(len(parts), -1)
+    for _ in range(squarings):
+        matrix = dense.matmul(matrix, matrix)
+    basis = row_space(matrix, geometry.dim).basis
     return basis.reshape(-1, *geometry.shape)
 
 
@@ -47,9 +54,9 @@ def gram(geometry: CompiledGeometry, left: Array, right: Array, point: Array) ->
     return jax.vmap(lambda vector: coordinates(geometry, vector, right, point))(left)
 
 
-def orthonormal_frame(geometry: CompiledGeometry, point: Array) -> Array:
+def orthonormal_frame(geometry: CompiledGeometry, point: Array, squarings: int = 0) -> Array:
     """Return a frame that is orthonormal in the metric."""
-    basis = tangent_basis(geometry, point)
+    basis = tangent_basis(geometry, point, squarings)
     factor = dense.cholesky(dense.symmetrize(gram(geometry, basis, basis, point)))
     return dense.solve_lower(factor, basis.reshape(len(basis), -1)).reshape(basis.shape)
 

@@ -36,7 +36,9 @@ def acceleration(geometry: CompiledGeometry, point: Array, velocity: Array) -> A
 
         return jax.jvp(metric, (point,), (direction,))[1]
 
-    frame = geometry.frame(point)
+    # The solver's trial points are off the manifold, and it needs a smooth field there.
+    is_derived = not geometry.overrides("frame")
+    frame = frames.orthonormal_frame(geometry, point, 2) if is_derived else geometry.frame(point)
     forces = jax.vmap(lambda e: rate(velocity, velocity, e) / 2 - rate(velocity, e, velocity))(
         frame
     )
