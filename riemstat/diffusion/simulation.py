@@ -7,7 +7,7 @@ from riemstat.diffusion.schemes.cut_locus import near_cut_locus
 from riemstat.diffusion.schemes.integrator import Integrator, take
 from riemstat.diffusion.schemes.scheme import Process
 from riemstat.errors import ConvergenceError, ConvergenceWarning, TooLargeError, _warn
-from riemstat.geometry.compiler import as_written
+from riemstat.geometry.compiler import as_written, verify_geometry
 
 # The most that one step may hold of θh, and of σ²h times the Ricci curvature.
 _LIMITS = {"symmetric": (0.25, 0.03), "euler": (0.005, 0.005)}
@@ -114,6 +114,7 @@ def require_followed(points: np.ndarray) -> None:
 
 def flag_outside(integrator: Integrator, points: np.ndarray) -> np.ndarray:
     """Tell which points of (paths, times, *shape) are off the manifold, with a warning if any."""
+    verify_geometry(integrator.geometry, points)
     outside = integrator.outside(points)
     if outside.any():
         path, time = np.argwhere(outside)[0]

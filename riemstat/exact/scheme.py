@@ -18,6 +18,7 @@ from riemstat._engine.callbacks import callback
 from riemstat._engine.running.chains import run_chains
 from riemstat._engine.running.jobs import ExecutorLike, Job, Records
 from riemstat._engine.tracing.trace import trace_function
+from riemstat._engine.tracing.verification import verify
 from riemstat._numerics import random
 from riemstat._validation import Seed, as_count, as_generator, require_memory
 from riemstat.errors import ConvergenceWarning, InputError, InputWarning, _warn
@@ -26,6 +27,7 @@ from riemstat.exact.result import ExactTestResult
 from riemstat.exact.run_length import choose_sweeps, memory
 from riemstat.exact.statistics import Statistic
 from riemstat.geometry.block_update import block_update_of
+from riemstat.geometry.compiler import verify_geometry
 from riemstat.manifolds.fibres.additive import AdditiveFibre, block_geometry, lookalike
 
 _TIE = 1e-11  # statistics this close, relatively, differ by rounding alone
@@ -111,6 +113,9 @@ def run_test(
     chains = int(np.clip(replicates // 4, *_PILOT_CHAINS))
     sweeps = given or choose_sweeps(law, lookalike(fibre, law.geometry, pilot), chains, pilot)
     hub = law.run(sample, np.array([backward]), sweeps)[0]
+    ends = np.stack([sample, hub])
+    verify_geometry(law.geometry, ends)
+    verify(law.log_base, ends.reshape(-1, 1, *sample.shape[1:]))
     _warn_of_runaway(sample, hub)
     seed = None if options.rng is None else int(backward)
     run = run_chains(

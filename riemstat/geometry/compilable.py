@@ -14,8 +14,9 @@ import numpy as np
 from riemstat._engine.callbacks import user_code
 from riemstat._engine.compiling.cache import compiled
 from riemstat._engine.tracing import autograd_bridge
+from riemstat._engine.tracing.jax_calls import as_array, call_jax
 from riemstat._engine.tracing.numpy_proxy import ORIGINAL
-from riemstat._engine.tracing.traced_array import TracedArray, holds_traced, unwrap, wrap
+from riemstat._engine.tracing.traced_array import holds_traced
 from riemstat._validation import as_float_array
 from riemstat.errors import InputError
 from riemstat.geometry.compiled import CompiledGeometry
@@ -169,9 +170,8 @@ class JaxMethod:
         frozen = freeze(owner)
         settings: dict[str, Any] = {"method": self.__func__, "keywords": tuple(kwargs)}
         if is_traced:
-            with jax.enable_x64(True):
-                result = _run_jitted(frozen, *arrays, **settings)
-            return wrap(result) if holds_traced(given, TracedArray) else result
+            run = lambda *xs: _run_jitted(frozen, *[jnp.asarray(x, float) for x in xs], **settings)
+            return call_jax(run, *arrays)
         if is_boxed:
             return autograd_bridge.call_boxed(_run, frozen, arrays, **settings)
         result = jax.tree.map(lambda leaf: leaf[()], _run_compiled(frozen, *arrays, **settings))
@@ -185,8 +185,7 @@ class JaxMethod:
 
 def _as_array(arg: object, name: str) -> Any:
     if holds_traced(arg):
-        with jax.enable_x64(True):
-            return jnp.asarray(unwrap(arg, stack=True), float)
+        return as_array(arg)
     return arg if autograd_bridge.holds_box([arg]) else as_float_array(arg, name)
 
 

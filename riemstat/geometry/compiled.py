@@ -147,6 +147,10 @@ class CompiledGeometry:
         """Return one of the manifold's `parameters`, or an attribute from its `precompute`."""
         return self._parts[Part.MANIFOLD].attributes()[name]
 
+    def frozen(self, part: Part) -> Frozen | None:
+        """Return the attributes of the manifold, its metric or a hook's object."""
+        return self._parts.get(part)
+
     def part(self, part: Part) -> Any:
         """Return the manifold, its metric or a hook's object, bound to this geometry's numbers."""
         if part not in self.memo:

@@ -14,17 +14,20 @@ from riemstat.geometry._compile.faults import clean_point, off_manifold
 from riemstat.geometry._compile.public_method import given_functions
 from riemstat.geometry._compile.resolution import Resolution
 from riemstat.geometry._compile.state import Space, cache_of, state_of
+from riemstat.geometry._compile.verification import GeometryRecord, verify_geometry
 from riemstat.geometry.metric import Metric
 from riemstat.geometry.properties import Properties
 from riemstat.geometry.signatures import DOMAIN, PROPERTIES, Array
 
 __all__ = [
     "Builder",
+    "GeometryRecord",
     "clean_point",
     "compile_geometry",
     "given_functions",
     "off_manifold",
     "partial_geometry",
+    "verify_geometry",
 ]
 
 

@@ -7,7 +7,13 @@ from riemstat._engine.compiling.batching import map_rows
 from riemstat._validation import as_float_array, first_true, name_row, require_finite
 from riemstat.errors import InputError
 from riemstat.geometry.compiled import CompiledGeometry
-from riemstat.geometry.compiler import clean_point, compile_geometry, off_manifold, overrides
+from riemstat.geometry.compiler import (
+    clean_point,
+    compile_geometry,
+    off_manifold,
+    overrides,
+    verify_geometry,
+)
 from riemstat.geometry.manifold import Manifold
 
 
@@ -54,6 +60,7 @@ def as_points(manifold: Manifold, points: object, name: str = "points") -> np.nd
     cleaned, good = map_rows(
         _clean_all if at_once else clean_point, geometry, [rows], at_once=at_once
     )
+    verify_geometry(geometry, rows)
     if not good.all():
         index = first_true(~good.reshape(leading))
         raise off_manifold(manifold, name_row(name, index), array[index])

@@ -10,7 +10,8 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 
 from riemstat._engine.tracing import autograd_bridge
-from riemstat._engine.tracing.traced_array import TracedArray, holds_traced, unwrap, wrap
+from riemstat._engine.tracing.jax_calls import as_array
+from riemstat._engine.tracing.traced_array import holds_traced
 from riemstat._validation import as_float_array
 from riemstat.errors import InputError
 from riemstat.geometry.compiled import CompiledGeometry
@@ -90,8 +91,7 @@ class Product(Manifold, jax=True):
         if not (holds_traced(point) or autograd_bridge.holds_box([point])):
             point = as_float_array(point, "point").copy()
         elif isinstance(point, list | tuple):
-            stacked = unwrap(point, stack=True)
-            point = wrap(stacked) if holds_traced(point, TracedArray) else stacked
+            point = as_array(point)
         if point.shape[-1:] != self.shape:
             raise InputError(
                 f"`point` must have shape (..., {self.shape[0]}), but has shape {point.shape}."

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from riemstat._engine.tracing.numpy_proxy import package_of
+from riemstat._engine.tracing.call_site import package_of
 from riemstat.errors import InputError
 from riemstat.geometry.manifold import Manifold
 from riemstat.geometry.points import is_geomstats_space, require_manifold

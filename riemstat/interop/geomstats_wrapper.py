@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from riemstat._engine.tracing.numpy_proxy import package_of
+from riemstat._engine.tracing.call_site import package_of
 from riemstat.errors import InputError
 from riemstat.geometry.level_set import LevelSet
 from riemstat.geometry.manifold import Manifold

@@ -10,8 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from riemstat._engine.compiling.batching import map_rows
+from riemstat._engine.running.checkpoint import as_saved
 from riemstat._engine.running.jobs import ExecutorLike
-from riemstat._engine.tracing.traced_array import TracedArray, holds_traced, unwrap, wrap
+from riemstat._engine.tracing.jax_calls import call_jax
+from riemstat._engine.tracing.traced_array import holds_traced
 from riemstat._validation import (
     Seed,
     as_choice,
@@ -187,8 +189,7 @@ class MomentModel:
         with jax.core.eval_context():
             setup = self._setup()
         if holds_traced(point):
-            value = setup.problem.log_density(unwrap(point, stack=True))
-            return wrap(value) if holds_traced(point, TracedArray) else value
+            return call_jax(setup.problem.log_density, point)
         points, shape = as_float_array(point, "point"), setup.manifold.shape
         if points.shape[-1:] != shape:
             raise InputError(f"`point` must have shape (..., {shape[0]}), not {points.shape}.")
@@ -237,7 +238,7 @@ class MomentModel:
             spec,
             laplace,
             measure=self._measure,
-            method=method,
+            method=as_saved(checkpoint, "method", method),
             chains=chains,
             warmup=warmup,
             rng=rng,
@@ -295,7 +296,7 @@ class MomentModel:
                 spec,
                 law,
                 measure=self._measure,
-                method=method,
+                method=as_saved(path, "method", method),
                 chains=chains,
                 warmup=warmup,
                 rng=seed,

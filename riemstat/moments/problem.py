@@ -13,11 +13,12 @@ from jax import Array
 from riemstat._engine.callbacks import user_code
 from riemstat._engine.tracing.trace import plain_call, trace_function
 from riemstat._engine.tracing.traced_function import TracedFunction
+from riemstat._engine.tracing.verification import verify
 from riemstat._numerics import dense
 from riemstat.errors import InputError
 from riemstat.moments.priors import DensityPrior
 from riemstat.moments.snp.data import Series, lagged
-from riemstat.moments.snp.density import ConditionalDensity, form_of, lost_rows
+from riemstat.moments.snp.density import ConditionalDensity, UsersForm, form_of, lost_rows
 from riemstat.moments.snp.forms import Form, Layout, at_times, with_dict
 from riemstat.moments.snp.hermite import Rule
 from riemstat.moments.snp.maximize import Likelihood
@@ -75,6 +76,23 @@ class Problem:
         if self.conditions is None:
             return own
         return jnp.concatenate([own, jnp.ravel(self.conditions(point[self.split :]))])
+
+    def verify(self, points: np.ndarray) -> None:
+        """Check the user's functions against plain Python, at these points and some of the data."""
+        rho, theta = points[:, : self.split], points[:, self.split :]
+        z = np.asarray(self.likelihood.z)
+        times = np.linspace(0, self.count - 1, len(points)).astype(int)
+        observed = self.centre + (self.root @ z[:, times]).T
+        verify(self.moments, list(zip(observed, np.moveaxis(self.past[..., times], -1, 0), theta)))
+        verify(self.prior, theta[:, None])
+        verify(self.conditions, theta[:, None])
+        verify(self.rho_prior, rho[:, None])
+        if isinstance(form := self.form, UsersForm):
+            past = np.moveaxis(np.asarray(self.likelihood.history.past)[..., times], -1, 0)
+            verify(form.density, list(zip(z.T[times], past, rho)))
+            verify(form.location, list(zip(past, rho)))
+            verify(form.scale, list(zip(past, rho)))
+            verify(form.conditions, rho[:, None])
 
     def integrals(self, point: Array, rule: Rule, *, squared: bool = False) -> Array:
         """Return the moments' conditional means at each of `times`, in shape (m, times)."""

@@ -53,6 +53,9 @@ class MomentTarget(Target):
         is_coarea = self.is_coarea and self.penalty is None
         return CompiledTarget(geometry, density, whitening, is_coarea, surrogate)
 
+    def verify_density(self, points: np.ndarray) -> None:
+        compile_geometry(self.level_set).parameter("problem").verify(points)
+
 
 def _penalized(geometry: CompiledGeometry, penalty: Array, point: Array, **blur: Array) -> Array:
     problem = geometry.parameter("problem")

@@ -8,7 +8,7 @@ from riemstat._engine.callbacks import user_code
 from riemstat._engine.tracing.trace import plain_call
 from riemstat._validation import as_float_array, as_positive, require_finite
 from riemstat.errors import InputError, InputWarning, _warn
-from riemstat.geometry.compiler import as_written, compile_geometry, off_manifold
+from riemstat.geometry.compiler import as_written, compile_geometry, off_manifold, verify_geometry
 from riemstat.manifolds.mean_value import second_fundamental_form
 from riemstat.manifolds.mean_value.curve_fit_adapter import describe
 from riemstat.manifolds.mean_value.surface import MeanValueSurface, with_known_point
@@ -76,6 +76,7 @@ def least_squares(
     _check_start(surface, problem, start)
 
     end = problem.solve(start)
+    verify_geometry(geometry, np.stack([start, end.point]))
     scale = float(np.sqrt(end.cost / freedom)) if known is None else known
     radius = scale * np.sqrt(threshold(0.95, surface.dim, freedom if known is None else np.inf))
     curvature = relative_curvature(second_fundamental_form.bends(geometry, end.point[None]), radius)

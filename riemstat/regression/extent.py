@@ -11,6 +11,7 @@ import numpy as np
 from riemstat._engine.compiling.batching import map_rows
 from riemstat.errors import InputError, NonUniqueWarning, _warn
 from riemstat.geometry.compiled import CompiledGeometry
+from riemstat.geometry.compiler import verify_geometry
 from riemstat.manifolds.mean_value.curve_fit_adapter import describe
 from riemstat.regression.fitted_sample import observed_sample
 from riemstat.regression.profiles import Profile
@@ -75,6 +76,7 @@ class Extent:
             )
         if self.kind != "wald":
             limits, points = self.profile(self.kind).extent(self.fit.names)
+            verify_geometry(observed_sample(self.fit)[0], points)
             self._warn_of_other_pieces(limits)
             return limits, points
         centre, bounds = self.fit.estimate, np.asarray(self.fit.surface.bounds)

@@ -56,6 +56,9 @@ class TunedChain(Job):
     def probe(self, state: ChainState) -> np.ndarray:
         return self.target.probe(state.walker.state.position, self.kernel.needs_gradient)
 
+    def constants(self) -> np.ndarray:
+        return self.target.constants()
+
     def states_at(self, positions: np.ndarray, whitening: Whitening) -> list[KernelState]:
         """Return the kernel's state at each of these positions."""
         stacks, _ = self.target.evaluate(positions, self.kernel.needs_gradient, whitening)

@@ -1,14 +1,12 @@
 """A user's log density on a manifold: as a target, and with chains started on it."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from riemstat._engine.callbacks import user_code
-from riemstat._engine.tracing.trace import evaluate, plain_call, trace_function
-from riemstat._engine.tracing.traced_function import TracedFunction
+from riemstat._engine.tracing.trace import trace_function
 from riemstat._numerics.random import new_rng_states
 from riemstat._validation import Seed, as_choice, as_count, as_generator
 from riemstat.errors import InputError
@@ -20,8 +18,6 @@ from riemstat.sampling.adaptation.settings import Adaptation
 from riemstat.sampling.initial_points import Density, check_starts, find_starts
 from riemstat.sampling.run import Chains, start_chains
 from riemstat.sampling.target import CompiledTarget, Target
-
-_CHECKED_DRAWS = 12  # of each chain
 
 
 @dataclasses.dataclass(eq=False)
@@ -40,23 +36,6 @@ class DensityTarget(Target):
         )
         whitening = preconditioner.identity(coordinates_of(geometry).size)
         return CompiledTarget(geometry, density, whitening, self.is_coarea)
-
-    def check(self, chains: Sequence[np.ndarray]) -> None:
-        """The trace was checked at one point only, so check it again where the chains went."""
-        density = self.compiled.density
-        if not isinstance(density, TracedFunction) or density.structure.has_callbacks:
-            return
-        assert self.log_density is not None
-        for points in chains:
-            for point in points[:: 1 + len(points) // _CHECKED_DRAWS]:
-                with user_code.running():
-                    plain = plain_call(self.log_density, [point], name="log_density", shape=())
-                traced = evaluate(density, point)
-                if not np.isclose(traced, plain, rtol=1e-5, atol=1e-3):
-                    raise InputError(
-                        f"`log_density` is {plain:g} at the draw {point}, but {traced:g} when "
-                        "compiled. Wrap its result in `float`, so that it runs in Python."
-                    )
 
 
 def start_on_density(

@@ -7,6 +7,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from riemstat._engine.running.checkpoint import as_saved
 from riemstat._engine.running.jobs import ExecutorLike
 from riemstat._validation import Seed, as_choice, as_count, as_positive
 from riemstat.geometry.manifold import Manifold
@@ -96,7 +97,7 @@ def sample(
         log_density,
         start=start,
         measure=measure,
-        method=method,
+        method=as_saved(checkpoint, "method", method),
         chains=chains,
         warmup=warmup,
         rng=rng,

@@ -25,10 +25,12 @@ from jax.typing import ArrayLike
 from riemstat._engine.callbacks import callback, user_code
 from riemstat._engine.compiling.batching import map_rows
 from riemstat._engine.tracing.traced_function import digest
+from riemstat._engine.tracing.verification import verify
 from riemstat._numerics import dense
 from riemstat._numerics.row_space import RowSpace, quick_row_space
 from riemstat.geometry import sampling_coordinates
 from riemstat.geometry.compiled import CompiledGeometry
+from riemstat.geometry.compiler import verify_geometry
 from riemstat.geometry.manifold import Manifold
 from riemstat.geometry.sampling_coordinates import SamplingCoordinates, coordinates_of
 
@@ -219,8 +221,16 @@ class Target(abc.ABC):
     def compile(self) -> CompiledTarget:
         """Trace the user's functions. The whitening is the identity."""
 
-    def check(self, chains: Sequence[np.ndarray]) -> None:  # noqa: B027
+    def check(self, chains: Sequence[np.ndarray]) -> None:
         """Raise if the points of these chains show that the compiled law is not the user's."""
+        if len(chains):
+            points = np.concatenate(chains)
+            verify_geometry(self.compiled.geometry, points)
+            self.verify_density(points[:: 1 + len(points) // 64])
+
+    def verify_density(self, points: np.ndarray) -> None:
+        """Check the user's functions in the density against plain Python, at these points."""
+        verify(self.compiled.density, points[:, None])
 
     @functools.cached_property
     def compiled(self) -> CompiledTarget:
@@ -264,10 +274,11 @@ class Target(abc.ABC):
         states, jacobians = self.evaluate(position[None], with_gradient)
         with user_code.running():
             offset = map_rows(_residual, self.compiled.geometry, [1.01 * position[None]])
-        constants = digest(dataclasses.replace(self.compiled, surrogate=None))
-        return np.concatenate(
-            [states.log_density, states.log_weight, *jacobians[0], offset[0], constants]
-        )
+        return np.concatenate([states.log_density, states.log_weight, *jacobians[0], offset[0]])
+
+    def constants(self) -> np.ndarray:
+        """Return a digest of the numbers in the user's functions, which a probe may not reach."""
+        return digest(dataclasses.replace(self.compiled, surrogate=None))
 
 
 def _evaluate(

@@ -38,7 +38,7 @@ def check(constraint):
 check(lambda x: x @ x - 4)
 check(lambda x: jnp.sum(jnp.square(x)) - 4)
 with pytest.warns(rs.PerformanceWarning):
-    check(lambda x: float(jnp.dot(x, x)) - 4)
+    check(lambda x: np.frombuffer(jnp.dot(x, x).tobytes())[0] - 4)
 assert rs.Euclidean(2).dist([0, 0], [3, 4]) == 5
 rs.sample(rs.Sphere(1), lambda x: jnp.sin(x[0]), method="walk", rng=0)
 assert used and other not in used
@@ -47,7 +47,7 @@ assert used and other not in used
 check(lambda x: jnp.sum((x / radius) ** 2) - 1)
 check(jax.jit(lambda x: jnp.sum((x / radius) ** 2) - 1))
 with pytest.warns(rs.PerformanceWarning):
-    check(lambda x: float(jnp.sum((x / radius) ** 2)) - 1)
+    check(lambda x: np.frombuffer(jnp.sum((x / radius) ** 2).tobytes())[0] - 1)
 assert rs.Euclidean(2).dist(radius, [5, 6]) == 5
 
 assert jnp.zeros(1).devices() == {other}

@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 from shapes import Ellipsoid
+from slow_path import in_python
 
 import riemstat as rs
 from riemstat._engine.compiling import cache
@@ -68,18 +69,21 @@ def with_math(x):
     return total - 1
 
 
-@pytest.mark.parametrize("module", [np, anp, jnp, math], ids=lambda module: module.__name__)
-def test_the_ellipsoid_written_four_ways(module):
-    compiles = lambda x: module.sum((x / AXES) ** 2) - 1
-    surface = rs.LevelSet(with_math if module is math else compiles, shape=3)
+@pytest.mark.parametrize(
+    "module", [np, anp, jnp, math, None], ids=lambda m: getattr(m, "__name__", "")
+)
+def test_the_ellipsoid_written_five_ways(module):
+    on_arrays = lambda x: module.sum((x / AXES) ** 2) - 1
+    ways = {math: with_math, None: in_python(with_math)}
+    surface = rs.LevelSet(ways.get(module, on_arrays), shape=3)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         end = surface.exp([0, 0.8, 1.1], [1, 0, 0])
         log = surface.log(end, [1, 0, 0])
     np.testing.assert_allclose(end, [0.84369001, 0.78854825, 1.09298475], atol=1e-8)
     np.testing.assert_allclose(log, [0, 0.8, 1.1], atol=1e-8)
-    assert [w.category for w in caught] == [rs.PerformanceWarning] * (module is math)
-    assert all("if coordinate != 0" in str(w.message) for w in caught)
+    assert [w.category for w in caught] == [rs.PerformanceWarning] * (module is None)
+    assert all("while args[0]" in str(w.message) for w in caught)
 
 
 @pytest.mark.parametrize(
@@ -121,10 +125,11 @@ def filled(x):
         lambda x: x[0] ** 3 + float(getattr(x[1], "_value", x[1])) * x[2],  # hidden from autograd
     ],
 )
-def test_derivatives_of_code_that_cannot_be_traced(function):
+@pytest.mark.parametrize("way", [in_python, lambda function: function])
+def test_derivatives_of_code_with_writes_and_branches(function, way):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", rs.PerformanceWarning)
-        gradient, hessian = derivatives(prepare(function), ELSEWHERE)
+        gradient, hessian = derivatives(prepare(way(function)), ELSEWHERE)
     a, b, c = ELSEWHERE
     np.testing.assert_allclose(gradient, [3 * a**2, c, b], atol=1e-8)
     np.testing.assert_allclose(hessian, [[6 * a, 0, 0], [0, 0, 1], [0, 1, 0]], atol=1e-6)
@@ -143,18 +148,11 @@ def is_positive_definite(x):
     return True
 
 
-def written_through_out(x):
-    total = np.zeros(3)
-    np.add(total, np.maximum(x - 0.8, 0), out=total)
-    return total[0]
-
-
 @pytest.mark.parametrize(
     "function",
     [
         lambda x: np.where(is_positive_definite(x), x[0], -1.0),
         lambda x: special.hyp1f1(0.5, 1.5, -80 * (x[0] - 0.3)),
-        written_through_out,
     ],
 )
 def test_code_whose_trace_is_right_at_the_example_only_is_not_traced(function):
@@ -227,7 +225,7 @@ broken = eval("lambda *args, **kwargs: {}['changed in this release']", vars(cach
 @pytest.mark.parametrize(
     "part",
     [
-        "riemstat._engine.tracing.traced_function._describe",
+        "riemstat._engine.tracing.traced_function.describe",
         "riemstat._engine.compiling.cache.build_executable",
         "riemstat._numerics.matrix_functions.sqrtm",
         "riemstat.geometry._compile.broadcasting._broadcast_jitted",
@@ -253,7 +251,7 @@ def test_a_fault_of_the_library_is_not_passed_off_as_the_users(part, monkeypatch
 
 
 def test_a_fault_met_in_a_geometry_reaches_the_caller(monkeypatch):
-    monkeypatch.setattr("riemstat._engine.tracing.traced_function._describe", broken)
+    monkeypatch.setattr("riemstat._engine.tracing.traced_function.describe", broken)
     plane = type("Plane", (rs.Manifold,), {"inner_product": lambda self, a, b, x: a @ b})(2)
     for call in (lambda: rs.sample(Ellipsoid(AXES)), lambda: plane.norm([1, 0], [0, 0])):
         with pytest.raises(rs.RiemstatError, match="Your code is not the cause"):
@@ -278,10 +276,10 @@ def test_what_the_trace_cannot_take_is_no_fault_of_the_library(function):
     assert evaluate(prepared, ELSEWHERE) == pytest.approx(function(ELSEWHERE))
 
 
-def test_a_function_that_holds_a_random_key_runs_in_python():
+def test_a_function_that_holds_a_random_key():
     key = jax.random.key(0)
     function = lambda x: x[0] + jax.random.uniform(key, dtype="float32")
-    assert evaluate(as_callback(function), ELSEWHERE) == pytest.approx(function(ELSEWHERE))
+    assert evaluate(prepare(function), ELSEWHERE) == pytest.approx(function(ELSEWHERE))
 
 
 def lagged(x):
@@ -302,7 +300,7 @@ def test_a_shifted_write_does_not_read_its_own_output(steps):
 
 
 def test_masked_rows_never_reach_the_callback():
-    prepared = as_callback(lambda x: math.log(x[0]))
+    prepared = as_callback(in_python(lambda x: math.log(x[0])))
     masked = cache.compiled(lambda f, rows: jax.vmap(f)(jnp.where(rows > 0, rows, jnp.nan)))
     np.testing.assert_allclose(masked(prepared, np.array([POINT, -POINT])), [np.log(0.3), np.nan])
 
@@ -316,7 +314,7 @@ def test_large_callbacks_from_many_threads_finish_in_double_precision():
 
     with pytest.warns(rs.PerformanceWarning):
         prepared = trace_function(
-            lambda x, y: trace(x * y), [matrix[:2, :2], matrix[:2, :2]], name="f"
+            in_python(lambda x, y: trace(x * y)), [matrix[:2, :2], matrix[:2, :2]], name="f"
         )
     with ThreadPoolExecutor(4) as pool:
         results = list(pool.map(lambda k: evaluate(prepared, k * matrix, matrix), range(40)))

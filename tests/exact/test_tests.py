@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import integrate, optimize, special, stats
+from slow_path import in_python
 
 import riemstat as rs
 
@@ -92,7 +93,7 @@ def test_a_function_that_cannot_be_compiled_and_a_cdf_of_one_number():
     x, cdf = [0.3, 1.0, 2.5], lambda t: 1 - math.exp(-t / (3.8 / 3))
     options = {"cdf": cdf, "support": lambda x: x, "replicates": 19, "sweeps": 5, "rng": 0}
     with pytest.warns(rs.PerformanceWarning) as caught:
-        on_host = rs.conditional_test(x, lambda x: math.fabs(x), "ks", **options)
+        on_host = rs.conditional_test(x, in_python(math.fabs), "ks", **options)
     assert len(caught) == 1
     traced = rs.conditional_test(x, np.abs, "ks", **options)
     assert np.allclose(on_host.null_distribution, traced.null_distribution, rtol=1e-5)

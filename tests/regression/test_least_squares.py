@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 from regression_models import CONCENTRATION, DAYS, DEMAND, RATE, michaelis_menten, rise
 from scipy.optimize import curve_fit
+from slow_path import in_python
 
 import riemstat as rs
 
@@ -132,8 +133,11 @@ def test_a_model_that_cannot_be_compiled_gives_the_same_fit():
     def plain(x, top, half):
         return [top * math.fabs(each) / math.fsum([half, each]) for each in x]
 
+    def in_python_curve(x, top, half):
+        return in_python(lambda top: plain(x, top, half))(top)
+
     with pytest.warns(rs.PerformanceWarning):
-        fit = rs.least_squares(curve(plain, CONCENTRATION), RATE, [200, 0.1])
+        fit = rs.least_squares(curve(in_python_curve, CONCENTRATION), RATE, [200, 0.1])
     np.testing.assert_allclose(fit.standard_errors, puromycin().standard_errors, rtol=1e-7)
     assert fit.curvature.intrinsic == pytest.approx(0.092005, abs=1e-5)
 

@@ -125,7 +125,7 @@ rs.sample(shapes.Ellipsoid([1, 1, 1]), lambda x: 2.0 * x[2], method="walk", rng=
     np.testing.assert_array_equal(run(thin=300, checkpoint=path).points, run(thin=300).points)
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_checkpoint_of_each_format_version_resumes(version, tmp_path):
     saved_then = Path(__file__).parent / "formats" / f"checkpoint-{version}.npz"
     path = Path(shutil.copy(saved_then, tmp_path))

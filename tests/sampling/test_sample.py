@@ -9,6 +9,7 @@ import pytest
 from monte_carlo import assert_mean
 from scipy import stats
 from shapes import Ellipsoid
+from slow_path import in_python
 
 import riemstat as rs
 
@@ -80,8 +81,8 @@ def test_new_numbers_change_the_draws_and_compile_nothing(compilations):
 
 
 def test_auto_follows_the_gradient():
-    with pytest.warns(rs.PerformanceWarning, match="math.log"):
-        draws = rs.sample(SPHERE, lambda x: math.log(1 + x[2]), warmup=200, rng=0)
+    with pytest.warns(rs.PerformanceWarning, match="while args"):
+        draws = rs.sample(SPHERE, in_python(lambda x: math.log(1 + x[2])), warmup=200, rng=0)
     assert draws.method == "walk"
     assert_mean(draws.points[..., 2], 1 / 3, error_under=0.03)
 
@@ -89,14 +90,14 @@ def test_auto_follows_the_gradient():
         return anp.log(1 + x[2]) if x[2] > -2 else 0.0
 
     with pytest.warns(rs.PerformanceWarning):
-        draws = rs.sample(SPHERE, branching, warmup=100, draws=200, chains=2, rng=0)
+        draws = rs.sample(SPHERE, in_python(branching), warmup=100, draws=200, chains=2, rng=0)
     assert draws.method == "hamiltonian"
 
 
 def test_python_densities_are_never_called_outside_the_support():
     half = rs.LevelSet(lambda x: x @ x - 1, shape=3, support=lambda x: x[2])
     with pytest.warns(rs.PerformanceWarning):
-        draws = rs.sample(half, lambda x: math.log(x[2]), warmup=200, **QUICK)
+        draws = rs.sample(half, in_python(lambda x: math.log(x[2])), warmup=200, **QUICK)
     assert_mean(draws.points[..., 2], 2 / 3, error_under=0.02)
     assert draws.failures["support"] > 0
 
@@ -113,11 +114,14 @@ def test_an_exception_in_the_density_arrives_as_itself():
 
 
 def test_a_trace_that_is_wrong_away_from_the_start_is_caught():
-    two_faced = lambda x: np.minimum(x[2], 0) * (type(x).__name__ == "ndarray")
+    def two_faced(x):
+        is_south = (x[2] < 0) & (abs(x @ x - 1) < 1e-3)
+        return x[2] * is_south * (type(x).__name__ == "ndarray")
+
     with pytest.raises(rs.InputError, match="when compiled"):
         rs.sample(SPHERE, two_faced, start=[0, 0, 1], **QUICK)
-    with pytest.raises(rs.InputError, match="when compiled"):
-        rs.normalizing_constant(SPHERE, two_faced, start=[0, 0, 1], method="walk", rng=0)
+    with pytest.warns(rs.PerformanceWarning, match="differs from a plain call"):
+        rs.sample(SPHERE, two_faced, start=[0, 0, 1], method="walk", warmup=200, **QUICK)
 
 
 def test_a_start_off_the_manifold():

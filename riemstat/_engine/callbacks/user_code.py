@@ -13,10 +13,13 @@ import numpy as np
 
 from riemstat._engine.xla.devices import on_cpu
 
+ON_SYMMETRIC_MATRICES = "an argument is a symmetric matrix, and not merely a diagonal one"
+
 
 class _State(threading.local):
     unchecked = False
     in_callback = False
+    observations: set[str] | None = None
 
 
 _state = _State()
@@ -30,6 +33,21 @@ def is_unchecked() -> bool:
 def is_in_callback() -> bool:
     """Tell whether compiled code is waiting for this thread."""
     return _state.in_callback
+
+
+@contextmanager
+def observing() -> Iterator[None]:
+    """Let the library's functions note what they meet in plain calls, for the coming trace."""
+    before, _state.observations = _state.observations, set()
+    try:
+        yield
+    finally:
+        _state.observations = before
+
+
+def observations() -> set[str]:
+    """Return the notes so far, to read or to add to."""
+    return set() if _state.observations is None else _state.observations
 
 
 @contextmanager

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from riemstat._engine.callbacks import callback
+from riemstat._engine.compiling.notice import compiling
 from riemstat._engine.compiling.sync_device import device_for
 from riemstat._engine.xla.devices import on_cpu
 from riemstat._engine.xla.forks import refuse_if_forked
@@ -59,7 +60,7 @@ def executable_for(
     shapes = tuple([(leaf.shape, leaf.dtype) for leaf in leaves])
     entry = _look_up((function, structure, shapes, *constants.items()))
     if entry.built is None:
-        with entry.lock, jax.enable_x64(True), jax.core.eval_context():
+        with compiling(), entry.lock, jax.enable_x64(True), jax.core.eval_context():
             if entry.built is None:
                 entry.built = _build(functools.partial(function, **constants), structure, leaves)
     return entry.built

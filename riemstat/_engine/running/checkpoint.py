@@ -12,12 +12,14 @@ import jax
 import numpy as np
 
 from riemstat._engine.running.atomic_write import replacing
-from riemstat._engine.running.jobs import Chain, Job, same_model
+from riemstat._engine.running.jobs import Chain, Job, identity, same_model
 from riemstat.errors import InputError
 
-FORMAT, VERSION = "riemstat checkpoint", 2
+FORMAT, VERSION = "riemstat checkpoint", 3
 _NEW_FIELDS = {"duration": 2}  # of states, with the version that added each
+_SAME_TRACES_FROM = 3  # older files hold the constants of traces that were made another way
 _LEAST_SECONDS = 2.0
+_DAMAGED = (KeyError, TypeError, ValueError, EOFError, IsADirectoryError, zipfile.BadZipFile)
 _WORK_PER_SAVE = 20  # so that saving takes at most a twentieth of a long run
 
 
@@ -67,7 +69,7 @@ class Checkpoint:
         header = {"format": FORMAT, "version": VERSION, "settings": self.settings, "done": done}
         arrays: dict[str, Any] = {"header": np.array(json.dumps(header))}
         for at, chain in enumerate(chains):
-            arrays[f"{at}/probe"] = self.job.probe(chain.state)
+            arrays[f"{at}/probe"] = identity(self.job, chain.state)
             for index, leaf in enumerate(jax.tree_util.tree_leaves(chain.state)):
                 arrays[f"{at}/state/{index}"] = np.asarray(leaf)
             for name in chain.records[0] if chain.records else ():
@@ -78,12 +80,8 @@ class Checkpoint:
     def _read(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         assert self.path is not None
         try:
-            with self.path.open("rb") as file, np.lib.npyio.NpzFile(file) as archive:
-                arrays = dict(archive)
-            header = json.loads(str(arrays["header"]))
-            if header["format"] != FORMAT:
-                raise ValueError
-        except (KeyError, TypeError, ValueError, EOFError, IsADirectoryError, zipfile.BadZipFile):
+            header, arrays = _read(self.path)
+        except _DAMAGED:
             raise self._refusal("is not a riemstat checkpoint, or is damaged") from None
         if header["version"] > VERSION:
             raise self._refusal("was written by a newer riemstat, to which you could upgrade")
@@ -101,7 +99,11 @@ class Checkpoint:
             for index, at in enumerate(places):
                 leaves[at] = saved[str(index)]
             state = jax.tree_util.tree_unflatten(structure, leaves)
-            if same_model(self.job.probe(state), arrays["probe"]):
+            now, then = identity(self.job, state), arrays["probe"]
+            if version < _SAME_TRACES_FROM and self.job.constants() is not None:
+                now = self.job.probe(state)
+                then = then[: len(now)]
+            if same_model(now, then):
                 rows = _below(arrays, "rows/")
                 return Chain(state, (rows,) * bool(rows), done)
         raise self._refusal("is of another model: its geometry, density or data differ")
@@ -111,6 +113,29 @@ class Checkpoint:
             f"The file {self.path}, given as `checkpoint`, {reason}. It is left as it is. Choose "
             "another path, or delete it to start again."
         )
+
+
+def as_saved(path: object, name: str, value: str) -> str:
+    """Return, for "auto", what it came to in an older checkpoint's run, and else the value.
+
+    A function that ran in Python then may compile now, which would change the choice.
+    """
+    if value != "auto" or not isinstance(path, str | os.PathLike):
+        return value
+    try:
+        header = _read(Path(path).expanduser())[0]
+        return header["settings"][name] if header["version"] < _SAME_TRACES_FROM else value
+    except (OSError, *_DAMAGED):  # `Checkpoint` says what is wrong
+        return value
+
+
+def _read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    with path.open("rb") as file, np.lib.npyio.NpzFile(file) as archive:
+        arrays = dict(archive)
+    header = json.loads(str(arrays["header"]))
+    if header["format"] != FORMAT:
+        raise ValueError
+    return header, arrays
 
 
 def _below(arrays: Mapping[str, np.ndarray], prefix: str) -> dict[str, np.ndarray]:

@@ -61,6 +61,10 @@ class Job:
         """Return values of the user's functions at a state, which tell one model from another."""
         raise NotImplementedError
 
+    def constants(self) -> np.ndarray | None:
+        """Return further numbers that tell models apart, but depend on how they were traced."""
+        return None
+
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "prepared"}
 
@@ -72,6 +76,12 @@ class Chain(NamedTuple):
     records: tuple[Records, ...] = ()
     done: int = 0
     pace: int = 1
+
+
+def identity(job: Job, state: Any) -> np.ndarray:
+    """Return a job's probe at a state, followed by its constants."""
+    constants = job.constants()
+    return job.probe(state) if constants is None else np.append(job.probe(state), constants)
 
 
 def same_model(probe: np.ndarray, expected: np.ndarray) -> bool:
@@ -111,7 +121,7 @@ def remote_slicer(job: Job, state: Any) -> Callable[[Chain, int], Chain]:
 
     # The token makes each run's parcel new, so that a worker checks it again.
     try:
-        parcel = cloudpickle.dumps((job, state, job.probe(state), uuid.uuid4().hex))
+        parcel = cloudpickle.dumps((job, state, identity(job, state), uuid.uuid4().hex))
     except Exception as error:
         raise InputError(
             f"The model cannot be sent to the workers of `executor` ({error}). Keep open files, "
@@ -135,7 +145,7 @@ def _unpack(parcel: bytes) -> Job:
     job, state, expected, _ = cloudpickle.loads(parcel)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RiemstatWarning)  # the caller has had them
-        probe = job.probe(state)
+        probe = identity(job, state)
     if not same_model(probe, expected):
         raise InputError(
             "The model gives other values in a worker of `executor` than here. It probably reads "

@@ -1,8 +1,8 @@
 """Progress bars."""
 
-import sys
 from typing import Any
 
+from riemstat._engine.compiling.notice import is_watched
 from riemstat.errors import InputError
 
 
@@ -13,11 +13,10 @@ def progress_bar(total: int, progress: bool | str, description: str) -> Any:
     from tqdm import tqdm
 
     automatic = progress == "auto"
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     return tqdm(
         total=total,
         desc=description,
-        disable=not (watched if automatic else progress),
+        disable=not (is_watched() if automatic else progress),
         delay=1.0 if automatic else 0.0,
         leave=not automatic,
     )

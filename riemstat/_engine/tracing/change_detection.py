@@ -14,7 +14,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from riemstat._engine.tracing.numpy_proxy import LIBRARIES, names_used, package_of
+from riemstat._engine.tracing.call_site import LIBRARIES, package_of
+from riemstat._engine.tracing.numpy_proxy import names_used
 
 _PURE = {"numpy", "scipy", "jax", "jaxlib", "autograd", "riemstat", "math", "builtins"}
 _PURE |= {"operator", "_operator", "itertools", "functools", "abc", "typing", "geomstats"}

@@ -9,13 +9,26 @@ from types import FrameType
 
 import jax
 
-from riemstat._engine.tracing import numpy_proxy, traced_array
-from riemstat._engine.tracing.traced_array import Untraceable
+from riemstat._engine.tracing.call_site import LIBRARIES, line_of, package_of
+from riemstat._engine.tracing.tape import Untraceable
 from riemstat.errors import InternalError, PerformanceWarning, RiemstatError, _warn
 
-_GENERAL_ADVICE = "write it with NumPy's functions on whole arrays, with no branch on a value"
+_GENERAL_ADVICE = "keep to what the manual lists under 'What compiles'"
 # These hand the user's calls on to JAX, so what they cannot take is a limit and not a fault.
-_FORWARDERS = (numpy_proxy.__name__, traced_array.__name__)
+_FORWARDERS = tuple(
+    f"riemstat._engine.tracing.{name}"
+    for name in (
+        "numpy_proxy",
+        "traced_array",
+        "jax_calls",
+        "function_calls",
+        "ufunc_calls",
+        "index_bounds",
+        "pandas_operands",
+        "counterparts",
+        "tape",
+    )
+)
 _REFUSALS = (Untraceable, RiemstatError, jax.errors.JAXTypeError, jax.errors.JAXIndexError)
 _NEVER_REFUSALS = (InternalError, MemoryError, jax.errors.JaxRuntimeError)
 
@@ -46,38 +59,61 @@ def is_internal(error: Exception) -> bool:
     for frame, _ in reversed(list(traceback.walk_tb(error.__traceback__))):
         if _is_users(frame) or (_package(frame) == "geomstats" and not entered):
             return entered
-        entered |= _package(frame) == "riemstat" and _module(frame) not in _FORWARDERS
+        entered |= _package(frame) == "riemstat" and not _module(frame).startswith(_FORWARDERS)
     return False
+
+
+def met_jax(error: Exception) -> bool:
+    """Tell whether a trace stopped inside a function of JAX that the user's code had called."""
+    packages = [_package(frame) for frame, _ in traceback.walk_tb(error.__traceback__)]
+    return "jax" in packages
 
 
 def warn_of_slow_path(
     name: str, function: Callable[..., object], error: Exception, warned: set[str]
 ) -> None:
     """Name the user's line at which the trace stopped, unless it is among those `warned` of."""
-    code = getattr(function, "__code__", None)
-    path, number = (code.co_filename, code.co_firstlineno) if code else ("", 0)
+    refusal = next((each for each in _causes(error) if isinstance(each, Untraceable)), None)
+    path, number = _first_line(function)
     for frame, line in traceback.walk_tb(error.__traceback__):
         if _is_users(frame):
             path, number = frame.f_code.co_filename, line
+    if refusal is not None and refusal.site:
+        path, number = line_of(*refusal.site[0])
     source = linecache.getline(path, number).strip()
     place = f"{os.path.basename(path)}, line {number}" if path else "its code"
     if place in warned:
         return
     warned.add(place)
-    advice = next((c for c in _causes(error) if isinstance(c, Untraceable)), _GENERAL_ADVICE)
+    cause = f"compiled code cannot raise this {type(error).__name__} ({error})"
+    if isinstance(error, TypeError | AttributeError) and not source.startswith("raise"):
+        cause = f"a traced array does not serve there ({error})"
     _warn(
         f"`{name}` could not be compiled, so it runs in Python: the answers are the same, but "
-        f"far slower. The trace stopped at {place}{f' (`{source}`)' if source else ''}. "
-        f"To compile it, {advice}.",
+        f"far slower. The trace stopped at {place}{f' (`{source}`)' if source else ''}: "
+        f"{refusal.cause if refusal else cause}. "
+        f"To compile it, {(refusal and refusal.advice) or _GENERAL_ADVICE}.",
         PerformanceWarning,
+    )
+
+
+def _first_line(function: object) -> tuple[str, int]:
+    """Return where the user's function starts, even if the library has wrapped it."""
+    code = getattr(function, "__code__", None)
+    if code is not None and package_of(function) not in LIBRARIES:
+        return code.co_filename, code.co_firstlineno
+    inner = [getattr(function, "func", None), *getattr(function, "args", ())]
+    return next(
+        (found for each in inner if each is not None and (found := _first_line(each))[0]), ("", 0)
     )
 
 
 def _causes(error: BaseException | None) -> Iterator[BaseException]:
     """Yield an error and those that led to it, but not one that the caller is still handling."""
-    handled = sys.exception()
-    while error is not None and error is not handled:
+    seen = [sys.exception()]
+    while error is not None and not any(error is each for each in seen):
         yield error
+        seen.append(error)
         error = error.__cause__ or error.__context__
 
 
@@ -90,4 +126,4 @@ def _package(frame: FrameType) -> str:
 
 
 def _is_users(frame: FrameType) -> bool:
-    return _package(frame) not in numpy_proxy.LIBRARIES
+    return _package(frame) not in LIBRARIES

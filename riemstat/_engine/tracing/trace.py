@@ -1,6 +1,8 @@
 """Users' functions for compiled code: traced as NumPy, traced as JAX, or called back in Python."""
 
+import dataclasses
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -10,13 +12,26 @@ import numpy as np
 
 from riemstat._engine.callbacks import user_code
 from riemstat._engine.callbacks.python_function import PythonFunction
-from riemstat._engine.compiling.cache import compiled
-from riemstat._engine.tracing.failures import internal_error, is_internal, warn_of_slow_path
-from riemstat._engine.tracing.numpy_proxy import with_numpy_proxy
-from riemstat._engine.tracing.traced_array import TracedArray, Untraceable, unwrap
-from riemstat._engine.tracing.traced_function import TracedFunction, trace
+from riemstat._engine.compiling.notice import compiling
+from riemstat._engine.tracing import verification
+from riemstat._engine.tracing.failures import (
+    internal_error,
+    is_internal,
+    met_jax,
+    warn_of_slow_path,
+)
+from riemstat._engine.tracing.graph.branches import explore, joined
+from riemstat._engine.tracing.numpy_proxy import USES_JAX, with_numpy_proxy
+from riemstat._engine.tracing.tape import BRANCH_ADVICE, LOOP_ADVICE, Entries, Tape, Untraceable
+from riemstat._engine.tracing.traced_array import NEEDS_VALUE, NOT_OWNED, TracedArray, as_traced
+from riemstat._engine.tracing.traced_function import Arguments, Source, TracedFunction, trace
+from riemstat._engine.tracing.verification import evaluate
 from riemstat._validation import as_float_array
 from riemstat.errors import InputError
+
+_SPREAD_POINTS = 6
+_AT_THE_EXAMPLE = 1e-10  # the relative difference allowed there
+_LONGEST_JAX_TRACE = 5000  # equations
 
 
 class NotYetTraced(BaseException):
@@ -39,7 +54,8 @@ def trace_function(
     function : callable
         Takes float64 arrays, and returns one array or number.
     example : sequence of arrays
-        Arguments at which the function is valid. The trace is checked there against a plain call.
+        Arguments at which the function is valid. The trace is checked against plain calls there,
+        and at points spread around them.
     name : str
         What messages call the function.
     shape : tuple, optional
@@ -49,16 +65,22 @@ def trace_function(
     warned : set, optional
         The lines already reported, if the function is traced more than once.
     """
-    with jax.core.eval_context():
+    example = [np.array(arg, float) for arg in example]
+    with jax.core.eval_context(), user_code.observing():
+        if any(x.ndim == 2 and np.array_equal(x, x.T) and np.tril(x, -1).any() for x in example):
+            user_code.observations().add(user_code.ON_SYMMETRIC_MATRICES)
         with user_code.running(checked=not is_geometry):
             expected = plain_call(function, example, name=name, shape=shape)
+        source = Source(function, name, expected.shape, is_geometry)
+        with compiling():
+            outcome = _trace(source, example, expected)
+        if isinstance(outcome, TracedFunction):
+            return outcome
         with user_code.running():
-            outcome = _trace(function, example, expected, name)
-            if isinstance(outcome, TracedFunction):
-                return outcome
             in_python = PythonFunction(function, example, expected.shape, forgiving=is_geometry)
     warn_of_slow_path(name, function, outcome, set() if warned is None else warned)
-    return TracedFunction.from_callback(in_python)
+    source.remembered.append((example, expected))
+    return dataclasses.replace(TracedFunction.from_callback(in_python), source=source)
 
 
 def plain_call(
@@ -82,77 +104,98 @@ def plain_call(
     return result.reshape(shape)
 
 
-@compiled
-def evaluate(function: TracedFunction, *args: jax.Array) -> jax.Array:
-    """Call a traced function from NumPy code."""
-    return function(*args)
-
-
-def _trace(
-    function: Callable[..., Any], example: Sequence[np.ndarray], expected: np.ndarray, name: str
-) -> TracedFunction | Exception:
-    """Return the first trace that reproduces the plain call, or the user's obstacle to one."""
-
-    def as_jax(*args: Any) -> Any:
-        return function(*args)
-
-    def as_numpy(*args: Any) -> Any:
-        return with_numpy_proxy(function)(*map(TracedArray, args))
-
-    def attempt(way: Callable[..., Any]) -> TracedFunction | Exception:
-        def flat(*args: Any) -> Any:
-            return jnp.asarray(unwrap(way(*args), stack=True), float).reshape(expected.shape)
-
-        try:
-            closed = trace(flat, example)
-        except Exception as error:
-            return error
-        try:  # the user's code has had its turn, so any failure from here on is the library's
-            traced = TracedFunction.from_jaxpr(closed)
-            value = evaluate(traced, *example)
-        except Exception as error:
-            raise internal_error(name, error) from error
-        if _agrees(value, expected, function, example):
-            return traced
-        return Untraceable(
-            "its trace and a plain call disagree; avoid random numbers, writing into arrays "
-            "and tests of an argument's type"
-        )
-
+def _trace(source: Source, example: Arguments, expected: np.ndarray) -> TracedFunction | Exception:
+    """Return the first trace that reproduces the plain calls, or the user's obstacle to one."""
+    failures: list[Exception] = []
     # NumPy's way goes first: it takes most JAX code too, and leaves no tracer in users' objects.
-    failures = []
-    for way in (as_numpy, as_jax):
-        outcome = attempt(way)
+    for way in (_as_numpy, _with_constants, _as_jax):
+        # JAX's arrays mean other things than NumPy's, so they are only for code that uses JAX.
+        if way is _as_jax and not (USES_JAX in user_code.observations() or met_jax(failures[0])):
+            break
+        outcome = _attempt(way, source, example, expected)
         if isinstance(outcome, TracedFunction):
             return outcome
         if is_internal(outcome):
-            raise internal_error(name, outcome) from outcome
+            raise internal_error(source.name, outcome) from outcome
+        if getattr(outcome, "advice", None) in (BRANCH_ADVICE, LOOP_ADVICE):
+            return outcome  # no other way would get further
         failures.append(outcome)
-    return failures[0]
+    # The second way gets further than the first, unless the constants are what stops it.
+    first_stopped_early = getattr(failures[0], "cause", None) in (NEEDS_VALUE, NOT_OWNED)
+    return failures[first_stopped_early or isinstance(failures[1], Untraceable)]
 
 
-def _agrees(
-    traced: np.ndarray,
-    expected: np.ndarray,
-    function: Callable[..., Any],
-    example: Sequence[np.ndarray],
-) -> bool:
-    scale = np.abs(expected[np.isfinite(expected)]).max(initial=0)
-    if np.allclose(traced, expected, rtol=1e-10, atol=1e-13 * scale, equal_nan=True):
-        return True
-    # A constraint is zero by cancellation: allow what a change in the last digits would do.
-    rng = np.random.default_rng(0)
-    allowed = 1e-10 * np.abs(expected) + 1e-13 * scale
-    for _ in range(3):
-        nudged = [arg * (1 + 1e-11 * rng.standard_normal(arg.shape)) for arg in example]
-        try:
-            moved, again = (
-                plain_call(function, nudged, name="the function", shape=expected.shape)
-                for _ in range(2)
-            )
-        except Exception:  # the example is on the edge of the function's domain
-            return False
-        if not np.array_equal(moved, again, equal_nan=True):
-            return False
-        allowed = allowed + np.abs(moved - expected)
-    return bool(np.all((np.abs(traced - expected) <= allowed) | (traced == expected)))
+_Way = Callable[[Source, Arguments], tuple[Callable[..., jax.Array], int]]
+
+
+def _attempt(
+    way: _Way, source: Source, example: Arguments, expected: np.ndarray
+) -> TracedFunction | Exception:
+    try:
+        with user_code.running(), warnings.catch_warnings():
+            warnings.simplefilter("ignore", DeprecationWarning)  # as SciPy's, of a traced array
+            function, operations = way(source, example)
+            closed = trace(function, example)
+        if len(closed.eqns) > _LONGEST_JAX_TRACE and way is _as_jax:
+            raise Untraceable("its trace is too long to compile", LOOP_ADVICE)
+    except Exception as error:
+        return error
+
+    observed = set(user_code.observations())
+    # Only now is it known to have no loop that runs until a value is reached, and might never end.
+    points = verification.spread(example, verification.point_count(operations, _SPREAD_POINTS))
+    faults = verification.known_faults(source.function, example)
+    values = [(example, expected), *verification.plain_values(source, [*faults, *points])]
+    if user_code.observations() != observed:
+        return _attempt(way, source, example, expected)
+    try:  # the user's code has had its turn, so any failure from here on is the library's
+        with user_code.running():
+            traced = TracedFunction.from_jaxpr(closed)
+        found = [evaluate(traced, *args) for args, _ in values]
+    except Exception as error:
+        raise internal_error(source.name, error) from error
+    for value, (args, plain) in zip(found, values):
+        tolerance = _AT_THE_EXAMPLE if args is example else verification.TOLERANCE
+        if not verification.agrees(value, plain, source, args, tolerance):
+            return _disagreement(source, args, plain)
+    kept = verification.remembered(values)
+    source = dataclasses.replace(source, operations=operations, remembered=kept)
+    return dataclasses.replace(traced, source=source)
+
+
+def _disagreement(source: Source, args: Arguments, plain: np.ndarray) -> Untraceable:
+    again = verification.plain_values(source, [args])
+    if not (again and np.array_equal(again[0][1], plain, equal_nan=True)):
+        return Untraceable(
+            "it gives another result at each call",
+            "draw no random numbers in it, and keep no state",
+        )
+    return Untraceable(
+        "its trace differs from a plain call", "let nothing depend on an argument's type"
+    )
+
+
+def _as_numpy(
+    source: Source, example: Arguments, follows_constants: bool = False
+) -> tuple[Callable[..., jax.Array], int]:
+    tape = Tape(follows_constants)
+    arguments = [tape.new_block(arg.shape, arg.dtype) for arg in example]
+
+    def run() -> Entries:
+        args = [TracedArray(tape, each.ids.copy(), each.dtype) for each in arguments]
+        result = as_traced(tape, with_numpy_proxy(source.function)(*args))
+        if result.size != math.prod(source.shape) or result.dtype.kind == "c":
+            tape.refuse("its branches return results of different kinds", "return one shape")
+        result = result.astype(float, copy=False)
+        return Entries(result.ids.reshape(source.shape), result.dtype)
+
+    return joined(tape, arguments, explore(tape, run)), len(tape.operations)
+
+
+def _with_constants(source: Source, example: Arguments) -> tuple[Callable[..., jax.Array], int]:
+    """Trace `np.zeros(n)` and `float` too. Code that wants the real ones may refuse these."""
+    return _as_numpy(source, example, follows_constants=True)
+
+
+def _as_jax(source: Source, _example: Arguments) -> tuple[Callable[..., jax.Array], int]:
+    return lambda *args: jnp.asarray(source.function(*args), float).reshape(source.shape), 0

@@ -16,7 +16,7 @@ from jax.extend import core
 from jax.typing import ArrayLike
 
 import riemstat
-from riemstat._engine.callbacks import callback
+from riemstat._engine.callbacks import callback, user_code
 from riemstat._engine.callbacks.python_function import PythonFunction
 
 _TRUSTED_RULES = tuple(
@@ -33,7 +33,7 @@ class _Jaxpr:
     def __init__(self, closed: core.ClosedJaxpr) -> None:
         self.original = closed.jaxpr
         self.shape: tuple[int, ...] = closed.out_avals[0].shape
-        self.key = _describe(closed.jaxpr, hoist=True)
+        self.key = describe(closed.jaxpr, hoist=True)
         self.hash = hash(self.key)
         self.hoisted: core.ClosedJaxpr | None = None
 
@@ -63,6 +63,26 @@ class _Callback:
 _interned: weakref.WeakValueDictionary[Hashable, _Jaxpr] = weakref.WeakValueDictionary()
 
 
+Arguments = Sequence[np.ndarray]
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """The user's function that a trace came from, and what it gave at some arguments."""
+
+    function: Callable[..., Any]
+    name: str
+    shape: tuple[int, ...]
+    is_geometry: bool
+    operations: int = 0
+    remembered: list[tuple[Arguments, np.ndarray]] = field(default_factory=list)
+
+    def call(self, args: Arguments) -> np.ndarray:
+        """Call it in plain Python."""
+        with user_code.running(checked=not self.is_geometry):
+            return np.array(self.function(*map(np.array, args)), float).reshape(self.shape)
+
+
 @jax.tree_util.register_pytree_node_class
 @dataclass(frozen=True, eq=False)
 class TracedFunction:
@@ -71,6 +91,7 @@ class TracedFunction:
     structure: _Jaxpr | _Callback
     numbers: tuple[Any, ...]
     keep_alive: Sequence[object] = field(default=(), repr=False)
+    source: Source | None = field(default=None, repr=False)  # compiled code does not see it
 
     @classmethod
     def from_jaxpr(cls, closed: core.ClosedJaxpr) -> "TracedFunction":
@@ -150,7 +171,7 @@ def _hoist(jaxpr: core.Jaxpr) -> core.ClosedJaxpr:
 _inner_keys: weakref.WeakKeyDictionary[core.Jaxpr, Hashable] = weakref.WeakKeyDictionary()
 
 
-def _describe(jaxpr: core.Jaxpr, *, hoist: bool = False) -> Hashable:
+def describe(jaxpr: core.Jaxpr, *, hoist: bool = False) -> Hashable:
     """Return a value that is equal for two jaxprs only if they compute the same function."""
     places = {var: place for place, var in enumerate([*jaxpr.constvars, *jaxpr.invars])}
 
@@ -180,7 +201,7 @@ def _describe_params(equation: core.JaxprEqn) -> Hashable:
 
 def _describe_inner(jaxpr: core.Jaxpr) -> Hashable:
     if jaxpr not in _inner_keys:
-        _inner_keys[jaxpr] = _describe(jaxpr)
+        _inner_keys[jaxpr] = describe(jaxpr)
     return _inner_keys[jaxpr]
 
 

@@ -7,7 +7,9 @@ That mark and the compiler options below are hints: without them the code is onl
 
 import contextlib
 import math
+import threading
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
 import jax
@@ -62,7 +64,8 @@ def build_executable(
     run = core.jaxpr_as_fun(rewriting.rewritten(closed, [rewriting.slice_write_apart, *rules]))
 
     def compile_with(body: Callable[..., Any], **options: str) -> Any:
-        return jax.jit(body).lower(*shapes).compile({**_OPTIONS, **options})
+        lowered = jax.jit(body).lower(*shapes)
+        return _interruptible(lambda: lowered.compile({**_OPTIONS, **options}))
 
     def reading_every_input(*flat: Any) -> Any:
         # XLA aborts on a kernel with an unused parameter, so the last result depends on each.
@@ -83,6 +86,21 @@ def build_executable(
             executable = compile_with(as_one_kernel, **_KERNEL_OPTIONS)
             return lambda *flat: executable(*flat)[:-1], tree
     return compile_with(lambda *flat: run(*flat)), tree
+
+
+def _interruptible(compile: Callable[[], Any]) -> Any:
+    """Compile in a thread that Python waits for at exit.
+
+    On Ctrl-C in the main thread, jaxlib abandons its own thread, which then crashes the process.
+    """
+    if threading.current_thread() is not threading.main_thread():
+        return compile()
+    pool = ThreadPoolExecutor(1, "riemstat compile")
+    future = pool.submit(compile)
+    pool.shutdown(wait=False)
+    while not wait([future], 0.2).done:  # the timeout lets Ctrl-C through on every platform
+        pass
+    return future.result()
 
 
 def gains_from_one_kernel(jaxpr: core.Jaxpr) -> bool:

@@ -1,5 +1,6 @@
 """`fit_ou`: the Bayesian fit of an Ornstein-Uhlenbeck diffusion."""
 
+import dataclasses
 import math
 import os
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from riemstat._engine.running.chains import Run, run_chains
+from riemstat._engine.running.checkpoint import as_saved
 from riemstat._engine.running.jobs import as_executor
 from riemstat._validation import Seed, as_count, as_generator, require_memory
 from riemstat.diffusion.data.series import Series, as_series
@@ -22,6 +24,7 @@ from riemstat.diffusion.schemes.integrator import Integrator
 from riemstat.diffusion.schemes.step_density import LONGEST_STEP
 from riemstat.diffusion.transition import warn_of_broken_paths
 from riemstat.errors import ConvergenceWarning, _warn
+from riemstat.geometry.compiler import GeometryRecord, verify_geometry
 from riemstat.geometry.manifold import Manifold
 from riemstat.results.diagnostics import warn_if_badly_mixed
 from riemstat.results.draws import Draws
@@ -117,7 +120,9 @@ def fit_ou(
         "Lower `draws`.",
     )
     points, gaps = series.points, series.gaps
-    integrator = Integrator(manifold, points[0], scheme, time_change)
+    integrator = Integrator(
+        manifold, points[0], as_saved(checkpoint, "scheme", scheme), time_change
+    )
     chart = Chart.around(integrator.geometry, points)
     tuning = tune(Posterior(integrator, points, gaps, chart, priors), asked)
     scheme = integrator.scheme.name
@@ -152,7 +157,9 @@ def fit_ou(
         checkpoint=checkpoint,
         settings=settings,
     )
-    return _collect(run, job, series, tuning.reason)
+    fit = _collect(run, job, series, tuning.reason)
+    verify_geometry(integrator.geometry, fit.draws.points[..., 2:])
+    return dataclasses.replace(fit, _geometry=GeometryRecord.of(integrator.geometry))
 
 
 def _own_generators(generator: np.random.Generator, count: int) -> list[np.random.Generator]:

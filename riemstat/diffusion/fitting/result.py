@@ -19,6 +19,7 @@ from riemstat.diffusion.schemes.integrator import Integrator, take
 from riemstat.diffusion.schemes.scheme import Process
 from riemstat.diffusion.simulation import flag_outside, free_paths
 from riemstat.errors import InputError
+from riemstat.geometry.compiler import GeometryRecord, compile_geometry
 from riemstat.geometry.manifold import Manifold
 from riemstat.results import storage
 from riemstat.results.draws import Draws, contents_of, draws_from, groups_of, mixing_of
@@ -64,12 +65,16 @@ class OUFit:
     bridge_acceptance_rate: float
     _series: Series
     _mean: np.ndarray
+    _geometry: GeometryRecord | None = None  # None if the fit was read from a file
 
     @property
     def model(self) -> OrnsteinUhlenbeck:
         """The diffusion at the posterior mean; M is averaged in normal coordinates."""
+        manifold = manifold_of(self)
+        if self._geometry is not None:
+            self._geometry.require_same(compile_geometry(manifold), "fit_ou")
         theta, sigma2 = self.draws["theta"].mean(), self.draws["sigma2"].mean()
-        return OrnsteinUhlenbeck(manifold_of(self), theta=theta, mean=self._mean, sigma2=sigma2)
+        return OrnsteinUhlenbeck(manifold, theta=theta, mean=self._mean, sigma2=sigma2)
 
     @property
     def observations(self) -> np.ndarray:
@@ -260,7 +265,7 @@ def log_likelihood_terms(fit: OUFit, rng: np.random.Generator) -> transition.Est
 
 
 def _integrator(fit: OUFit) -> Integrator:
-    return Integrator(manifold_of(fit), fit.observations[0], fit.scheme, fit.time_change)
+    return Integrator(fit.model.manifold, fit.observations[0], fit.scheme, fit.time_change)
 
 
 @storage.reads("ou fit")

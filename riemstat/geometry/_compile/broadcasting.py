@@ -12,13 +12,15 @@ from riemstat._engine.callbacks import user_code
 from riemstat._engine.compiling.batching import map_rows
 from riemstat._engine.compiling.single_point import python_caller, row_caller
 from riemstat._engine.tracing import autograd_bridge
-from riemstat._engine.tracing.traced_array import TracedArray, holds_traced, unwrap, wrap
+from riemstat._engine.tracing.jax_calls import as_array, call_jax
+from riemstat._engine.tracing.traced_array import holds_traced
 from riemstat._validation import as_float_array, first_true, require_finite, require_memory
 from riemstat.errors import InputError
 from riemstat.geometry._compile import faults
 from riemstat.geometry._compile.build import compile_geometry, current_geometry
 from riemstat.geometry._compile.resolution import Resolution
 from riemstat.geometry._compile.state import Space
+from riemstat.geometry._compile.verification import verify_call
 from riemstat.geometry.compiled import CompiledGeometry, JaxFunction
 from riemstat.geometry.signatures import SIGNATURES, Kind
 
@@ -61,13 +63,15 @@ def call_checked(
         if (key := (name, function, checked, *cores)) not in callers:
             callers[key] = _one_point_caller(geometry, cores, name, function, checked)
         result, status = callers[key](arrays)
+        rows = [array[None] for array in arrays]
         if not status:
+            verify_call(geometry, name, rows, np.asarray(result)[None])
             return result
-        rows = [array[None] for array in arrays]  # to be reported as a batch's fault is
     costly = bool(leading and signature.solver and not geometry.has_closed_form(signature.solver))
     result, status = map_rows(
         _run_row, geometry, rows, costly=costly, name=name, method=function, checked=checked
     )
+    verify_call(geometry, name, rows, result)  # first, since a wrong trace may be what failed
     if checked and status.any():
         for label, array, core in zip(signature.arguments, arrays, cores):
             require_finite(array, label, len(core))
@@ -121,20 +125,19 @@ def call_traced(
 ) -> Any:
     """Run a method as part of the trace that its arguments belong to."""
     narrow = not jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    arrays = [
+        as_array(arg) if holds_traced(arg) else as_float_array(arg, label)
+        for arg, label in zip(args, SIGNATURES[name].arguments)
+    ]
+
+    def run(*arrays: jax.Array) -> Any:
+        result = _broadcast_jitted(geometry, *[jnp.asarray(x, float) for x in arrays], **settings)
+        is_narrowed = lambda part: narrow and part.dtype == float
+        return jax.tree.map(lambda x: x.astype(jnp.float32) if is_narrowed(x) else x, result)
+
     with jax.enable_x64(True):
-        arrays = [
-            jnp.asarray(unwrap(arg, stack=True), float)
-            if holds_traced(arg)
-            else as_float_array(arg, label)
-            for arg, label in zip(args, SIGNATURES[name].arguments)
-        ]
         geometry, settings = _prepare(manifold, name, arrays, function)
-        result = _broadcast_jitted(geometry, *arrays, **settings)
-        if narrow:
-            result = jax.tree.map(
-                lambda x: x.astype(jnp.float32) if x.dtype == float else x, result
-            )
-    return wrap(result) if holds_traced(args, TracedArray) else result
+        return call_jax(run, *arrays)
 
 
 def call_boxed(

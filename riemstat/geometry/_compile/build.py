@@ -1,6 +1,7 @@
 """From a manifold to its compiled geometry. This is the one place that looks members up by name."""
 
 import functools
+import threading
 from collections.abc import Callable, Mapping
 from typing import Any, NoReturn, TypeVar
 
@@ -12,11 +13,13 @@ from riemstat._engine.tracing.change_detection import IdentityCheck, fingerprint
 from riemstat._engine.tracing.numpy_proxy import ORIGINAL
 from riemstat._engine.tracing.trace import NotYetTraced
 from riemstat._engine.tracing.traced_function import TracedFunction
+from riemstat._engine.tracing.verification import is_stale
 from riemstat.errors import InputError
 from riemstat.geometry._compile import hook_objects
 from riemstat.geometry._compile.resolution import Resolution
 from riemstat.geometry._compile.state import Cache, Space, cache_of, state_of
 from riemstat.geometry._compile.tracing import trace_method
+from riemstat.geometry._compile.verification import traces_of
 from riemstat.geometry.compilable import freeze, is_in_jax, jax_class, parameters_of
 from riemstat.geometry.compiled import CompiledGeometry, JaxFunction, Structure
 from riemstat.geometry.derived.example_points import nearby
@@ -51,7 +54,9 @@ def compile_geometry(manifold: Space, hint: np.ndarray | None = None) -> Compile
         return geometry
     identity, now = _identity_check(manifold), fingerprint(manifold)
     if cache.geometry is not None and (
-        now == cache.fingerprint if now is not None else user_code.is_in_callback()
+        now == cache.fingerprint and not _is_stale(cache.geometry)
+        if now is not None
+        else user_code.is_in_callback()
     ):
         cache.identity = identity
         return cache.geometry
@@ -65,6 +70,25 @@ def compile_geometry(manifold: Space, hint: np.ndarray | None = None) -> Compile
             cache.builder = None
         cache.geometry, cache.fingerprint, cache.identity = geometry, now, identity
     return geometry
+
+
+class _Checking(threading.local):
+    def __init__(self) -> None:
+        self.geometries: set[CompiledGeometry] = set()
+
+
+_checking = _Checking()
+
+
+def _is_stale(geometry: CompiledGeometry) -> bool:
+    """A fingerprint can miss a way to reach a value. Plain calls at remembered points cannot."""
+    if user_code.is_in_callback() or geometry in _checking.geometries:
+        return False  # the second, when one of its methods calls another
+    _checking.geometries.add(geometry)
+    try:
+        return any(map(is_stale, traces_of(geometry)))
+    finally:
+        _checking.geometries.discard(geometry)
 
 
 def _identity_check(manifold: Space) -> IdentityCheck | None:

@@ -2,6 +2,7 @@
 
 import inspect
 import types
+import weakref
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,7 +13,13 @@ from riemstat.errors import InputError
 from riemstat.geometry._compile.resolution import Resolution
 from riemstat.geometry._compile.tracing import trace_method
 from riemstat.geometry.block_update import BlockUpdate
-from riemstat.geometry.compilable import BoundComponent, JaxMethod, jax_class, parameters_of
+from riemstat.geometry.compilable import (
+    BoundComponent,
+    JaxMethod,
+    is_in_jax,
+    jax_class,
+    parameters_of,
+)
 from riemstat.geometry.frozen import Frozen, Part
 from riemstat.geometry.markers import markers_of
 from riemstat.geometry.moving_frame import FlatFrame, MovingFrame
@@ -29,6 +36,9 @@ _BASES: dict[Part, type[BoundComponent]] = {
     Part.MOVING_FRAME: MovingFrame,
     Part.BLOCK_UPDATE: BlockUpdate,
 }
+
+
+_checked: weakref.WeakSet[type] = weakref.WeakSet()
 
 
 class _Example(NamedTuple):
@@ -73,6 +83,13 @@ def _made(part: Part, resolution: Resolution) -> BoundComponent:
     thing = resolution[name].bound(name)()
     if not isinstance(thing, base):
         raise InputError(f"`{name}` must return an instance of rs.{base.__name__}, not {thing!r}.")
+    if type(thing) not in _checked:
+        _check_class(thing)
+        _checked.add(type(thing))
+    return thing
+
+
+def _check_class(thing: BoundComponent) -> None:
     for method in thing.__traceable__:
         if markers_of(inspect.getattr_static(thing, method, None)).is_abstract:
             raise InputError(f"{type(thing).__name__} must define `{method}`.")
@@ -92,7 +109,6 @@ def _made(part: Part, resolution: Resolution) -> BoundComponent:
                 f"{type(thing).__name__} has its own `lift`, so it must define `point`, `move` and "
                 "`log_terms` too."
             )
-    return thing
 
 
 def _overridden(thing: BoundComponent, parent: type) -> set[str]:
@@ -113,6 +129,8 @@ def _corrections(part: Part, resolution: Resolution) -> dict[str, bool]:
 
 
 def _in_numpy(thing: BoundComponent) -> list[str]:
+    if is_in_jax(type(thing)) and vars(thing).keys().isdisjoint(thing.__traceable__):
+        return []
     members = {name: inspect.getattr_static(thing, name, None) for name in thing.__traceable__}
     return [
         name

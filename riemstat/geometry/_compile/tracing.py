@@ -4,12 +4,14 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from riemstat._engine.callbacks import user_code
+from riemstat._engine.tracing.jax_calls import as_array
 from riemstat._engine.tracing.trace import trace_function
-from riemstat._engine.tracing.traced_array import holds_traced, unwrap
+from riemstat._engine.tracing.traced_array import holds_traced
 from riemstat.errors import InputError
 from riemstat.geometry.frozen import TracedMethod
 
@@ -39,6 +41,5 @@ def trace_method(
 
 def _joined(method: Callable[..., Any], *args: object) -> Any:
     results = method(*args)
-    if holds_traced(results):
-        return jnp.concatenate([jnp.ravel(1.0 * unwrap(each, stack=True)) for each in results])
-    return np.concatenate([np.ravel(each) for each in results])
+    join = jnp.concatenate if holds_traced(results, jax.core.Tracer) else np.concatenate
+    return join([as_array(each).ravel() for each in results])

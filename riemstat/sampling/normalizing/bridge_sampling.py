@@ -46,6 +46,9 @@ class RoundsOfChain(Job):
     def probe(self, state: RoundState) -> np.ndarray:
         return self.chain.probe(state.chain)
 
+    def constants(self) -> np.ndarray:
+        return self.chain.constants()
+
 
 @dataclasses.dataclass(eq=False)
 class MixtureRounds(RoundsOfChain):

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from riemstat._validation import as_count, as_float_array, require_finite
 from riemstat.errors import InputError
-from riemstat.geometry.compiler import properties_of
+from riemstat.geometry.compiler import GeometryRecord, compile_geometry, properties_of
 from riemstat.geometry.manifold import Manifold
 from riemstat.geometry.points import as_points, embed_rows
 from riemstat.results.draws import Draws
@@ -35,14 +35,17 @@ class Nodes:
     manifold: Manifold | None
     chains: int | None
     log_density: np.ndarray | None
+    geometry_record: GeometryRecord | None = None
 
     def __len__(self) -> int:
         return len(self.points)
 
     @property
     def given_manifold(self) -> Manifold:
-        """The manifold, for code that runs only where there is one."""
+        """The manifold, if it has not changed. For code that runs only where there is one."""
         assert self.manifold is not None
+        if self.geometry_record is not None:
+            self.geometry_record.require_same(compile_geometry(self.manifold), "scale")
         return self.manifold
 
     @cached_property
@@ -170,6 +173,7 @@ def read_nodes(
         manifold=manifold,
         chains=chains,
         log_density=None,
+        geometry_record=None if manifold is None else GeometryRecord.of(compile_geometry(manifold)),
     ).with_log_density(log_density)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from riemstat._validation import as_count
 from riemstat.errors import ConvergenceError, ConvergenceWarning, NonUniqueWarning, _warn
 from riemstat.geometry.compiled import CompiledGeometry
-from riemstat.geometry.compiler import as_written, compile_geometry
+from riemstat.geometry.compiler import as_written, compile_geometry, verify_geometry
 from riemstat.geometry.manifold import Manifold
 from riemstat.optimization.lbfgs import is_at_rounding
 from riemstat.optimization.objective import is_no_higher
@@ -51,6 +51,7 @@ def minimize(
         )
     middle = objective.middle_of_tie(minima[0])
     best = middle or minima[0]
+    verify_geometry(geometry, best.point)
     converged = best.gradient_norm <= TOLERANCE or is_at_rounding(objective, best)
     if not converged:
         problem = (
