@@ -27,7 +27,7 @@ for _ in range(6):
 WORK = {
     "mean of 20,000": "mean(space, points)",
     "simulate 1,000 paths": (
-        "model(space, 1.0, points[0], 0.1)"
+        "model(space, theta=1.0, mean=points[0], sigma2=0.1)"
         ".simulate(points[1], [0, 1], paths=1000, steps=100, rng=0)"
     ),
 }
