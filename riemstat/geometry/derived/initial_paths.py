@@ -38,7 +38,16 @@ class _Polygon(NamedTuple):
 
 def path_count(geometry: CompiledGeometry) -> int:
     """Return the number of paths that `short_paths` tries."""
-    return 1 + 2 * min(geometry.dim, _DETOURS)
+    return 1 + 2 * sum(_detour_counts(geometry))
+
+
+def _detour_counts(geometry: CompiledGeometry) -> tuple[int, int]:
+    """Return how many directions are taken from the frame at the start, and how many at the end.
+
+    With more than one normal direction, the start's frame misses some of the ways round the chord.
+    """
+    from_start = min(geometry.dim, _DETOURS)
+    return from_start, min(from_start, max(geometry.codim - 1, 0))
 
 
 def short_paths(geometry: CompiledGeometry, start: Array, end: Array, frame: Array) -> Paths:
@@ -50,7 +59,11 @@ def short_paths(geometry: CompiledGeometry, start: Array, end: Array, frame: Arr
         across = axis - chord * jnp.sum(axis * chord) / length**2
         return 0.5 * length * across / dense.length(across)
 
-    detours = jax.vmap(detour)(frame[:_DETOURS])
+    from_start, from_end = _detour_counts(geometry)
+    axes = (
+        [frame[:from_start], geometry.frame(end)[:from_end]] if from_end else [frame[:from_start]]
+    )
+    detours = jax.vmap(detour)(jnp.concatenate(axes))
     offsets = jnp.concatenate([jnp.zeros_like(chord)[None], detours, -detours])
     t = np.linspace(0, 1, SEGMENTS + 1)[1:-1].reshape(-1, *[1] * chord.ndim)
     nodes, lengths = lax.map(
