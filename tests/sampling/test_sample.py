@@ -121,7 +121,9 @@ def test_a_trace_that_is_wrong_away_from_the_start_is_caught():
     with pytest.raises(rs.InputError, match="when compiled"):
         rs.sample(SPHERE, two_faced, start=[0, 0, 1], **QUICK)
     with pytest.warns(rs.PerformanceWarning, match="differs from a plain call"):
-        rs.sample(SPHERE, two_faced, start=[0, 0, 1], method="walk", warmup=200, **QUICK)
+        rs.sample(SPHERE, two_faced, start=[0, 0, 1], warmup=200, **QUICK)
+    with pytest.raises(rs.InputError, match="when compiled"):
+        rs.normalizing_constant(SPHERE, lambda x: two_faced(x), start=[0, 0, 1], **QUICK)
 
 
 def test_a_start_off_the_manifold():
