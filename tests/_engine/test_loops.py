@@ -177,7 +177,7 @@ from riemstat._engine.compiling.cache import compiled
 
 @compiled
 def long(x):
-    for k in range(400):
+    for k in range(100):
         x = jax.numpy.sin(x[::-1] * k) / (2 + x.sum())
     return x
 

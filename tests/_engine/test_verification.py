@@ -165,12 +165,16 @@ def test_a_fit_and_a_cloud_say_that_their_geometry_has_changed():
 
     ellipse = Ellipsoid([1, 2])
     angles = np.linspace(0, 1, 50)
-    cloud = rs.PointCloud(np.column_stack([np.cos(angles), 2 * np.sin(angles)]), manifold=ellipse)
-    copy = pickle.loads(pickle.dumps(cloud.graph.nodes))
+    points = np.column_stack([np.cos(angles), 2 * np.sin(angles)])
+    finished = rs.PointCloud(points, manifold=ellipse)
+    before = rs.PointCloud(points, manifold=ellipse).distances(0)
+    waiting = rs.PointCloud(points, manifold=ellipse, delta=0.2, shorten=True)  # for its planes
+    copy = pickle.loads(pickle.dumps(waiting.graph.nodes))
     assert copy.given_manifold.dim == 1
     ellipse.axes = np.array([1.0, 3.0])
+    np.testing.assert_array_equal(finished.distances(0), before)
     with pytest.raises(rs.InputError, match="has changed since"):
-        cloud.distances(0)
+        waiting.distances(0)
 
 
 def sorted_constraint(x):

@@ -187,7 +187,7 @@ def _sample_edges(boxes: np.ndarray, delta: float) -> tuple[np.ndarray, np.ndarr
 
 
 def _error_measure(nodes: Nodes, constraint: Any) -> tuple[str, Callable[..., np.ndarray]]:
-    manifold = nodes.manifold
+    manifold = None if nodes.manifold is None else nodes.given_manifold
     constraint = getattr(manifold, "constraint", None) if constraint is None else constraint
     if constraint is not None and not callable(constraint):
         raise InputError(f"`constraint` must be a function of one point, not {constraint!r}.")

@@ -81,7 +81,7 @@ def _projected_chords(
         return frame, deviations @ frame.T
     tangents = deviations
     if not needs_fine_frames(nodes):
-        tangents = nodes.manifold.to_tangent(nodes.shaped(deviations), nodes.shaped(centre))
+        tangents = nodes.given_manifold.to_tangent(nodes.shaped(deviations), nodes.shaped(centre))
         tangents = tangents.reshape(deviations.shape)
     if not nodes.has_chords:
         # In another metric the chord says little about where the geodesic sets out.

@@ -58,7 +58,8 @@ def _on_surface(paths: ShortestPaths, step: np.ndarray) -> tuple[np.ndarray, np.
     """Where `step` leads from the source, and a frame there for want of the manifold's."""
     nodes, planes = paths.nodes, paths.planes
     assert planes is not None and paths.chart is not None
-    start, frame, manifold = nodes.points[paths.source], planes.frames[paths.source], nodes.manifold
+    start, frame = nodes.points[paths.source], planes.frames[paths.source]
+    manifold = None if nodes.manifold is None else nodes.given_manifold
     if manifold is not None and not properties_of(manifold).has_costly_solvers:
         return manifold.exp(nodes.shaped(step), nodes.shaped(start)).ravel(), frame
     if manifold is not None:
