@@ -14,7 +14,7 @@ from jax import Array, lax
 TOLERANCE = 2e-13
 _NOISE_TOLERANCE = 1e-8  # accepted when more columns no longer help: the field itself is noisy
 _COLUMNS = 8
-_MOST_STEPS = 5000
+MOST_STEPS = 5000
 _SMALLEST_STEP = 1e-10
 _SHRINKAGE = 0.3  # of a rejected step
 _HOPELESS = 1e-2  # an error, from the fourth column on, that further columns will not mend
@@ -43,7 +43,7 @@ _GROWTH = np.array([4, 4, 4, 3, 2, 1.4, 1.1, 0.8])
 
 class _Progress(NamedTuple):
     state: Array
-    left: Array | float
+    left: Array
     step: Array
     trials: Array | int
 
@@ -52,8 +52,9 @@ class _Tableau(NamedTuple):
     column: Array | int  # the last one filled
     increments: Array  # by the midpoint rule, for each column
     slope: Array  # the field at the start
-    error: Array | float
-    fifth_error: Array | float
+    error: Array
+    fifth_error: Array
+    needed: Array  # the last column that was needed
 
 
 def integrate(
@@ -61,17 +62,21 @@ def integrate(
     state: Array,
     error_norm: Callable[[Array], _RelativeError],
     tolerance: float | Array = TOLERANCE,
+    most_steps: int = MOST_STEPS,
+    batch_shape: tuple[int, ...] = (),
 ) -> Array:
     """Return the solution of state' = field(state) at time 1, or NaN if it cannot be reached.
 
     `error_norm(state)` gives the function (error, increment) -> relative error for a step there.
+    With `batch_shape`, the state's last axes hold separate problems. Each has its own error and its
+    own steps, and fails alone.
     """
 
-    def unfinished(now: _Progress) -> Array:
-        return (now.left > 0) & (now.step > _SMALLEST_STEP) & (now.trials < _MOST_STEPS)
+    def is_going(now: _Progress) -> Array:
+        return (now.left > 0) & (now.step > _SMALLEST_STEP)
 
     def advance(now: _Progress) -> _Progress:
-        step = jnp.minimum(now.step, now.left)
+        step = jnp.where(is_going(now), jnp.minimum(now.step, now.left), 0.0)
         increment, accepted, column = _extrapolate(
             field, now.state, step, error_norm(now.state), tolerance
         )
@@ -82,8 +87,12 @@ def integrate(
             now.trials + 1,
         )
 
-    first_step = jnp.where(jnp.isfinite(state).all(), 1.0, 0.0)
-    end = lax.while_loop(unfinished, advance, _Progress(state, 1.0, first_step, 0))
+    first_step = jnp.where(jnp.isfinite(state).reshape(-1, *batch_shape).all(axis=0), 1.0, 0.0)
+    end = lax.while_loop(
+        lambda now: is_going(now).any() & (now.trials < most_steps),
+        advance,
+        _Progress(state, jnp.ones(batch_shape), first_step, 0),
+    )
     return jnp.where(end.left > 0, jnp.nan, end.state)
 
 
@@ -124,16 +133,19 @@ def _extrapolate(
         table = lax.dynamic_update_index_in_dim(last.increments, increment, column, 0)
         error = relative_error(combine(_ERROR_WEIGHTS, column, table), increment)
         fifth_error = jnp.where(column == 4, error, last.fifth_error)
-        return _Tableau(column, table, slope, error, fifth_error)
+        needed = jnp.where(_wants_more(last, tolerance), column, last.needed)
+        return _Tableau(column, table, slope, error, fifth_error, needed)
 
-    def wants_more(last: _Tableau) -> Array:
-        column, error = last.column, jnp.asarray(last.error)
-        hopeless = (column >= 3) & (error > _HOPELESS)
-        return (column < 2) | ((column < _COLUMNS - 1) & (error > tolerance) & ~hopeless)
-
-    zeros = jnp.zeros((_COLUMNS, *state.shape))
-    empty = _Tableau(-1, zeros, jnp.zeros_like(state), jnp.inf, jnp.inf)
-    column, table, _, error, fifth_error = lax.while_loop(wants_more, add_column, empty)
+    zeros, unknown = jnp.zeros((_COLUMNS, *state.shape)), jnp.full(step.shape, jnp.inf)
+    empty = _Tableau(-1, zeros, zeros[0], unknown, unknown, jnp.zeros(step.shape, int))
+    column, table, _, error, fifth_error, needed = lax.while_loop(
+        lambda last: _wants_more(last, tolerance).any(), add_column, empty
+    )
     only_noise = jnp.logical_and(error < _NOISE_TOLERANCE, error > _STALLED * fifth_error)
-    growth_column = jnp.where(only_noise, 5, column)
+    growth_column = jnp.where(only_noise, 5, needed)
     return combine(_WEIGHTS, column, table), (error <= tolerance) | only_noise, growth_column
+
+
+def _wants_more(last: _Tableau, tolerance: float | Array) -> Array:
+    hopeless = (last.column >= 3) & (last.error > _HOPELESS)
+    return (last.column < 2) | ((last.column < _COLUMNS - 1) & (last.error > tolerance) & ~hopeless)

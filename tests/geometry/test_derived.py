@@ -125,6 +125,19 @@ def test_fishers_simplex_has_the_spheres_distances():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    ("start", "end"),
+    [
+        ([0.899, 0.1, 0.001], [0.001, 0.3, 0.699]),
+        ([1e-6, 1e-6, 1 - 2e-6], [1 - 2e-6, 1e-6, 1e-6]),
+        ([1e-9, 0.4, 0.6 - 1e-9], [0.5, 0.3, 0.2]),
+    ],
+)
+def test_a_log_arrives_from_near_the_edge_of_the_simplex(start, end):
+    exact = 2 * np.arccos(np.sqrt(np.multiply(start, end)).sum())
+    assert FisherSimplex().dist(start, end) == pytest.approx(exact, abs=1e-9)
+
+
 def test_rotations():
     space = rotations()
     a, b = Rotation.random(12, rng=6).as_matrix().reshape(2, 6, 3, 3)

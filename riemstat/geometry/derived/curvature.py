@@ -2,7 +2,8 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from riemstat._numerics import dense
@@ -57,20 +58,35 @@ def dist_hessian(geometry: CompiledGeometry, point: Array, base_point: Array) ->
 
 
 def scalar_curvature(geometry: CompiledGeometry, point: Array) -> Array:
-    """Sum g(R(a, b) b, a) over a frame, with R the curvature of the connection d - B."""
+    """Sum g(R(a, b) b, a) over a frame, with R the curvature of the connection d - B.
 
-    def turn(a: Array, b: Array, at: Array = point) -> Array:
-        return transport_rate(geometry, at, a, b)
-
-    def turn_rate(direction: Array, a: Array, b: Array) -> Array:
-        return jax.jvp(lambda x: turn(a, b, x), (point,), (direction,))[1]
-
-    def half(a: Array, b: Array, c: Array) -> Array:
-        return turn(a, turn(b, c)) - turn_rate(a, b, c)
-
-    def sectional(a: Array, b: Array) -> Array:
-        halves = jax.vmap(half, (0, 0, None))(jnp.stack([a, b]), jnp.stack([b, a]), b)
-        return geometry.inner_product(geometry.to_tangent(halves[0] - halves[1], point), a, point)
-
+    R(a, b) b = B(a, B(b, b)) − B(b, B(a, b)) − ∂ₐB(b, b) + ∂_b B(a, b). Each term is a first
+    derivative of the acceleration A(v) = B(v, v), the last by polarization. They are found in one
+    loop, so that the program holds that derivative only once.
+    """
     frame = geometry.frame(point)
-    return jnp.sum(jax.lax.map(lambda a: jax.vmap(sectional, (None, 0))(a, frame), frame))
+
+    def curvature_vector(pair: Array) -> Array:
+        a, b = frame[pair]
+        zero = jnp.zeros_like(a)
+        velocities = jnp.stack([b, a, b, a + b, a - b])
+        moves = jnp.stack([zero, zero, -a, b / 4, -b / 4])
+
+        def term(turns: Array, turn: Array) -> tuple[Array, Array]:
+            value, rate = jax.jvp(
+                geometry.geodesic_acceleration,
+                (velocities[turn], point),
+                (turns[turn], moves[turn]),
+            )
+            # The first turn gives B(b, b) and 2 B(a, b), which the next two need.
+            following = jnp.stack([a, value / 2, -rate / 4, zero, zero])
+            return jnp.where(turn == 0, following, turns), rate
+
+        _, rates = lax.scan(term, jnp.stack([a] * len(moves)), jnp.arange(len(moves)))
+        return rates[1:].sum(axis=0)
+
+    def sectional(pair: Array) -> Array:
+        vector = geometry.to_tangent(curvature_vector(pair), point)
+        return geometry.inner_product(vector, frame[pair[0]], point)
+
+    return 2 * jnp.sum(lax.map(sectional, np.transpose(np.triu_indices(len(frame), 1))))

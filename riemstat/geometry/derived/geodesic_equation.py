@@ -74,22 +74,24 @@ class _Varied(NamedTuple):
         return jnp.concatenate([rate[None], jax.vmap(linear)(stack[1:])])
 
 
+def _error_norm(geometry: CompiledGeometry, start: Array) -> Callable[[Array, Array], Array]:
+    """Measure each pair's error in the metric, relative to its size and its change."""
+    pairs = start.reshape(-1, 2, geometry.size)
+    units = coordinate_scales(geometry, pairs[0, 0].reshape(geometry.shape))
+
+    def sizes(stack: Array) -> Array:
+        return jnp.max(jnp.abs(stack.reshape(pairs.shape)) * units, axis=(1, 2))
+
+    is_position = (jnp.arange(2 * len(pairs)) == 0).reshape(-1, 2, 1)
+    scale = sizes(jnp.where(is_position, 0.0, pairs)) + 1e-300
+    return lambda error, increment: jnp.max(sizes(error) / (scale + sizes(increment)))
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _flow(
     field: Callable[[CompiledGeometry, Array], Array], geometry: CompiledGeometry, state: Array
 ) -> Array:
-    def error_norm(start: Array) -> Callable[[Array, Array], Array]:
-        pairs = start.reshape(-1, 2, geometry.size)
-        units = coordinate_scales(geometry, pairs[0, 0].reshape(geometry.shape))
-
-        def sizes(stack: Array) -> Array:
-            return jnp.max(jnp.abs(stack.reshape(pairs.shape)) * units, axis=(1, 2))
-
-        is_position = (jnp.arange(2 * len(pairs)) == 0).reshape(-1, 2, 1)
-        scale = sizes(jnp.where(is_position, 0.0, pairs)) + 1e-300
-        return lambda error, increment: jnp.max(sizes(error) / (scale + sizes(increment)))
-
-    return integrate(lambda now: field(geometry, now), state, error_norm)
+    return integrate(lambda now: field(geometry, now), state, lambda at: _error_norm(geometry, at))
 
 
 @_flow.defjvp
@@ -136,6 +138,21 @@ def _polish(geometry: CompiledGeometry, point: Array) -> Array:
     """Remove the solver's drift off the manifold, which is too small to have a derivative."""
     fixed = jax.lax.stop_gradient(point)
     return point + (geometry.quick_projection(fixed) - fixed)
+
+
+def arrival(
+    geometry: CompiledGeometry, vector: Array, point: Array, most_steps: int
+) -> tuple[Array, Array]:
+    """Return a geodesic's end and its velocity there, for a solver that needs no derivative.
+
+    The drift off the manifold is left in.
+    """
+    if geometry.overrides("exp"):
+        return jax.jvp(lambda v: geometry.exp(v, point), (vector,), (vector,))
+    field = functools.partial(_geodesic_field, geometry)
+    norm = functools.partial(_error_norm, geometry)
+    end = integrate(field, jnp.stack([point, vector]), norm, most_steps=most_steps)
+    return end[0], end[1]
 
 
 def flow_together(

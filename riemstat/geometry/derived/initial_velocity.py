@@ -13,14 +13,15 @@ from riemstat._numerics import dense
 from riemstat._numerics.newton import Damping, Progress, damped_newton
 from riemstat._numerics.row_space import row_space
 from riemstat.geometry.compiled import CompiledGeometry
-from riemstat.geometry.derived import frames
+from riemstat.geometry.derived.geodesic_equation import arrival
+from riemstat.geometry.derived.local_coordinates import Ends
 
 _MOST_TRIALS = 30
 _MOST_REJECTIONS = 7
+_MOST_ODE_STEPS = 1000
 _DAMPING = Damping(growth=jnp.inf, shrinkage=0.3)
 _RIDGE = 1e-7  # the Jacobian has no units, and is singular at a conjugate point
 _SLOW_PROGRESS = 0.2  # the share of the miss that is left, above which Broyden's update is dropped
-_EPSILON = 2.3e-16
 # As shares of the speed:
 _DIFFERENCE_STEP = 1e-6
 _LONGEST_STEP = 0.5
@@ -47,27 +48,6 @@ class Solution(NamedTuple):
     rounding: Array  # the distance that the target's last digits are worth
 
 
-class _Target(NamedTuple):
-    point: Array
-    frame: Array
-    to_coordinates: Array  # the matrix that takes a flat vector to its coordinates in the frame
-
-    def rounding(self, point: Array) -> Array:
-        """Return the distance, measured here, that the last digits of `point` are worth."""
-        sizes = dense.matmul(jnp.abs(self.to_coordinates), jnp.abs(point).ravel())
-        return _EPSILON * dense.length(sizes)
-
-    def miss(self, gap: Array, residual: Array) -> Array:
-        """Return the length of a flat gap whose tangent part has the coordinates `residual`."""
-        if len(residual) == len(gap):
-            return dense.length(residual)
-        # The far side of a closed surface has no tangent residual either.
-        normal = dense.length(gap - frames.combine(residual, self.frame).ravel())
-        normal = jnp.maximum(normal - 1e-13 * dense.length(self.point), 0)
-        unit = jnp.sqrt(len(residual) / jnp.sum(self.frame**2))
-        return jnp.hypot(dense.length(residual), unit * normal)
-
-
 class _Iterate(NamedTuple):
     velocity: Array
     residual: Array
@@ -80,22 +60,14 @@ class _Iterate(NamedTuple):
 
 
 def solve_initial_velocity(
-    geometry: CompiledGeometry,
-    start: Array,
-    frame: Array,
-    end: Array,
-    guess: Array,
-    use_broyden: Array,
+    geometry: CompiledGeometry, ends: Ends, guess: Array, use_broyden: Array
 ) -> Solution:
     """Correct `guess`. With `use_broyden`, the Jacobian is updated for as long as that works.
 
     Jacobians are forward differences: they only steer, and so the program holds `exp` just once.
     """
-    dim = geometry.dim
-    end_frame = geometry.frame(end)
-    axes = frames.tangent_parts(geometry, end)
-    target = _Target(end, end_frame, frames.gram(geometry, end_frame, axes, end))
-    rounding = target.rounding(end) + target.rounding(start)
+    dim, (start, target) = geometry.dim, ends
+    rounding = target.rounding(target.point) + target.rounding(start.point)
 
     def shoot(velocity: Array, with_jacobian: Array | bool) -> tuple[Array, Array, Array]:
         """Return the residual, the miss, and the Jacobian if it is asked for."""
@@ -103,11 +75,12 @@ def solve_initial_velocity(
 
         def one(index: Array, gaps: Array) -> Array:
             nudged = velocity + h * (jnp.arange(dim) == index - 1)
-            gap = geometry.exp(frames.combine(nudged, frame), start) - end
+            end, _ = arrival(geometry, start.vector(nudged), start.point, _MOST_ODE_STEPS)
+            gap = end - target.point
             return lax.dynamic_update_index_in_dim(gaps, gap.ravel(), index, 0)
 
-        gaps = lax.fori_loop(0, 1 + dim * with_jacobian, one, jnp.zeros((dim + 1, end.size)))
-        residuals = dense.matmul(gaps, target.to_coordinates.T)
+        gaps = lax.fori_loop(0, 1 + dim * with_jacobian, one, jnp.zeros((dim + 1, geometry.size)))
+        residuals = dense.matmul(gaps, target.coframe.T)
         jacobian = (residuals[1:] - residuals[0]).T / h
         return residuals[0], target.miss(gaps[0], residuals[0]), jacobian
 
@@ -118,7 +91,8 @@ def solve_initial_velocity(
         updated = _broyden_update(last.jacobian, taken, residual - last.residual)
         jacobian = jnp.where(is_differenced, differenced, updated)
         longest = _LONGEST_STEP * dense.length(velocity) + rounding
-        step, sensitivity = _newton_step(jacobian, residual, longest)
+        step, sensitivity = ridge_step(jacobian, residual)
+        step *= jnp.minimum(1.0, longest / (dense.length(step) + 1e-300))
         needs_differences = ~use_broyden | (miss > _SLOW_PROGRESS * last.merit)
         return _Iterate(
             velocity, residual, miss, jacobian, step, sensitivity, is_differenced, needs_differences
@@ -141,7 +115,7 @@ def solve_initial_velocity(
     )
     last, step = progress.iterate, progress.step_size * progress.iterate.step
     is_small = dense.length(step) < _UNTRIED_STEP * dense.length(last.velocity)
-    flat_jacobian = dense.matmul(target.to_coordinates, frame.reshape(dim, -1).T)
+    flat_jacobian = dense.matmul(target.coframe, start.frame.T)
     return Solution(
         velocity=last.velocity + jnp.where(is_small, step, 0.0),
         converged=_is_within(progress, _ACCEPTABLE, rounding) & jnp.isfinite(last.merit),
@@ -159,12 +133,11 @@ def _broyden_update(jacobian: Array, step: Array, change: Array) -> Array:
     return jacobian + (change - dense.matmul(jacobian, step))[:, None] * step / jnp.sum(step**2)
 
 
-def _newton_step(jacobian: Array, residual: Array, longest: Array) -> tuple[Array, Array]:
-    """Return −J'(J J' + ε² I)⁻¹ r, cut to the length `longest`, and about the norm of J⁻¹."""
+def ridge_step(jacobian: Array, residual: Array) -> tuple[Array, Array]:
+    """Return −J'(J J' + ε² I)⁻¹ r, and about the norm of J⁻¹."""
     dim = len(residual)
     space = row_space(jnp.concatenate([jacobian, _RIDGE * jnp.eye(dim)], axis=1), dim)
     step = -dense.matmul(dense.matmul(space.mixing, residual), space.basis)[:dim]
-    step *= jnp.minimum(1.0, longest / (dense.length(step) + 1e-300))
     return step, dense.length(space.mixing)
 
 
