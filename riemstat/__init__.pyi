@@ -36,6 +36,7 @@ from riemstat.geometry.moving_frame import FlatFrame as FlatFrame
 from riemstat.geometry.moving_frame import MovingFrame as MovingFrame
 from riemstat.geometry.parametric import ParametricSurface as ParametricSurface
 from riemstat.geometry.product import Product as Product
+from riemstat.geometry.pullback.metric import PullbackMetric as PullbackMetric
 from riemstat.geometry.sampling_coordinates import SamplingCoordinates as SamplingCoordinates
 from riemstat.interop.adapters import from_geomstats as from_geomstats
 from riemstat.interop.adapters import to_geomstats as to_geomstats

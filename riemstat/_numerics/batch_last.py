@@ -8,6 +8,7 @@ from riemstat._numerics import elementary, jacobi
 _UNROLLED = 6
 _MOST_SWEEPS = 30
 _LAST_SWEEP = 1e-7  # convergence is quadratic, so a sweep that starts here ends at rounding
+_NEGLIGIBLE = 2.0**-400
 
 _Sweeps = tuple[list[Array], Array | bool, Array | int]  # rows, whether any overlap, count
 
@@ -61,6 +62,30 @@ def right_singular(a: Array) -> tuple[Array, Array]:
     orthogonal = jnp.stack(rows)
     lengths = jnp.sqrt(jnp.sum(orthogonal**2, axis=1))
     return lengths, orthogonal * (1 / lengths)[:, None]
+
+
+def singular(a: Array) -> tuple[Array, Array, Array]:
+    """Return a rotation L, the singular values s, and R, with a = L' diag(s) R.
+
+    Columns far too small to affect the rotations are carried through them, and so record L.
+    """
+    n = len(a)
+    tracer = jnp.broadcast_to(_NEGLIGIBLE * jnp.eye(n)[..., None], a.shape)
+    values, rows = right_singular(jnp.concatenate([a, tracer], axis=1))
+    return rows[:, n:] * (values / _NEGLIGIBLE)[:, None], values, rows[:, :n]
+
+
+def determinant_sign(a: Array) -> Array:
+    """Return -1 where the determinant is negative, and 1 elsewhere."""
+    if len(a) == 1:
+        value = a[0, 0]
+    elif len(a) == 2:
+        value = a[0, 0] * a[1, 1] - a[0, 1] * a[1, 0]
+    elif len(a) == 3:
+        value = total(a[0] * jnp.cross(a[1], a[2], axis=0))
+    else:
+        value = jnp.linalg.slogdet(jnp.moveaxis(a, -1, 0))[0]
+    return jnp.where(value < 0, -1.0, 1.0)
 
 
 def _round(rows: list[Array], overlap: Array) -> tuple[list[Array], Array]:

@@ -1,5 +1,6 @@
 """Scalar functions and their divided differences, accurate however close the nodes are."""
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -23,9 +24,9 @@ class ScalarFunction:
     # The first divided difference, from the lower and the higher node.
     slope: Callable[[Array, Array], Array] = field(repr=False)
     # The Taylor coefficient of a given positive order: at 1, or at 0 for the exponential.
-    coefficient: Callable[[int], float] = field(repr=False)
+    coefficient: Callable[[int], Array | float] = field(repr=False)
     # f' is homogeneous of this degree less one; None for the exponential.
-    degree: float | None = field(repr=False)
+    degree: Array | float | None = field(repr=False)
 
 
 def _exp_slope(low: Array, high: Array) -> Array:
@@ -58,6 +59,21 @@ INV_SQRT = ScalarFunction(
 )
 
 
+def scaled_power(p: Array) -> ScalarFunction:
+    """Return xᵖ / p, for a power that need not be a constant of the compiled code."""
+
+    def slope(low: Array, high: Array) -> Array:
+        first, second = p * jnp.log(low), p * jnp.log(high)
+        rise = _exp_slope(jnp.minimum(first, second), jnp.maximum(first, second))
+        return rise * _log_slope(low, high)
+
+    @functools.cache
+    def coefficient(k: int) -> Array:
+        return jnp.ones_like(p) if k == 1 else coefficient(k - 1) * (p - (k - 1)) / k
+
+    return ScalarFunction("power", lambda x: x**p / p, slope, coefficient, p)
+
+
 def slopes(function: ScalarFunction, x: Array, y: Array) -> Array:
     """Return the matrix of first divided differences f[x_i, y_j]."""
     return function.slope(jnp.minimum(x[:, None], y), jnp.maximum(x[:, None], y))
@@ -76,6 +92,8 @@ def divided_differences(function: ScalarFunction, x: Array, order: int) -> Array
         else:
             unit, factor = low, low ** (function.degree - k)
         series = factor * _series(function, [(node - low) / unit for node in nodes[1:]])
+        if isinstance(function.degree, Array):  # a high power's series converges more slowly
+            unit = unit / jnp.maximum(jnp.abs(function.degree), 1.0)
         table = jnp.where(spread < _CLOSE * unit, series, (table - table[..., None]) / spread)
 
     rank = jnp.sum(x < x[:, None], axis=1)

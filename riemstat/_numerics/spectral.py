@@ -18,7 +18,12 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from riemstat._numerics.dense import matmul, symmetrize
-from riemstat._numerics.divided_differences import ScalarFunction, divided_differences, slopes
+from riemstat._numerics.divided_differences import (
+    ScalarFunction,
+    divided_differences,
+    scaled_power,
+    slopes,
+)
 
 
 class Spectrum(NamedTuple):
@@ -44,6 +49,12 @@ def derivative(function: ScalarFunction, spectrum: Spectrum, direction: Array) -
     return _derivative_p.bind(*spectrum, unused_images, direction, function=function)
 
 
+def apply_power(p: Array | float, spectrum: Spectrum, *directions: Array) -> Array:
+    """Return matrixᵖ / p, or its derivative in these directions. It has no derivative by p."""
+    images_and_power = jnp.append(spectrum.values**p / p, p)
+    return _derivative_p.bind(*spectrum, images_and_power, *directions, function=None)
+
+
 def with_value(expression: Array, value: Array) -> Array:
     """Return `value`, a more accurate evaluation of `expression`, with the latter's derivatives."""
     return _with_value_p.bind(expression, lax.stop_gradient(value))
@@ -55,8 +66,14 @@ def congruence(factor: Array, a: Array) -> Array:
 
 
 def _evaluate_one(
-    function: ScalarFunction, values: Array, vectors: Array, images: Array, *directions: Array
+    function: ScalarFunction | None,
+    values: Array,
+    vectors: Array,
+    images: Array,
+    *directions: Array,
 ) -> Array:
+    if function is None:  # from `apply_power`
+        function, images = scaled_power(images[-1]), images[:-1]
     if not directions:
         return symmetrize(matmul(vectors * images, vectors.T))
     rotated = [congruence(vectors.T, direction) for direction in directions]
@@ -89,8 +106,8 @@ _FIRST_DIRECTION = 4
 
 
 @partial(jax.jit, static_argnames="function")
-def _evaluate(matrix: Array, *operands: Array, function: ScalarFunction) -> Array:
-    signature = "(n),(n,n),(n)" + ",(n,n)" * (len(operands) - 3) + "->(n,n)"
+def _evaluate(matrix: Array, *operands: Array, function: ScalarFunction | None) -> Array:
+    signature = "(n),(n,n),(m)" + ",(n,n)" * (len(operands) - 3) + "->(n,n)"
     result = jnp.vectorize(partial(_evaluate_one, function), signature=signature)(*operands)
     return jnp.broadcast_to(result, jnp.broadcast_shapes(result.shape, matrix.shape))
 

@@ -91,6 +91,7 @@ def _plain_members(kind: type) -> frozenset[str]:
     """The interface's members are left out, since their overrides are found by other means."""
     interface = {*SIGNATURES, *PYTHON_HOOKS, *PROPERTIES, *getattr(kind, "__traceable__", ())}
     interface |= {"parameters", "precompute", "example_point", "metric", "as_metric", "with_metric"}
+    interface |= {"validate_points", "why_no_geodesic"}
     public = {name for name in dir(kind) if not name.startswith("_")}
     return frozenset(public - interface - {"geometry"})
 

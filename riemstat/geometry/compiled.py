@@ -10,10 +10,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from riemstat._engine.callbacks import callback
 from riemstat._engine.tracing.traced_function import TracedFunction
+from riemstat._engine.tracing.verification import traces_in
 from riemstat.geometry.frozen import Frozen, Part, TracedMethod
 from riemstat.geometry.properties import Properties
 
@@ -123,8 +126,13 @@ class CompiledGeometry:
 
     @property
     def has_traced_methods(self) -> bool:
-        """Whether any method was written in NumPy."""
-        return bool(self._traced)
+        """Whether any method, or a function of its metric, was written in NumPy."""
+        return bool(self._traced) or bool(traces_in(self._parts.get(Part.METRIC)))
+
+    @functools.cached_property
+    def has_callbacks(self) -> bool:
+        """Whether any method runs in Python."""
+        return bool(callback.functions_among(list(map(np.asarray, jax.tree.leaves(self)))))
 
     @functools.cached_property
     def memo(self) -> dict[Hashable, Any]:
@@ -162,6 +170,18 @@ class CompiledGeometry:
         if not self._structure.is_product:
             return [self]
         return [each for factor in self.parameter("factors") for each in factor.factors()]
+
+    def all_factors(self) -> list["CompiledGeometry"]:
+        """Return the geometries of which this is the product, with closed forms or without."""
+        factors = self._parts[Part.MANIFOLD].attributes().get("factors")
+        if not isinstance(factors, tuple) or Part.METRIC in self._parts:
+            return [self]
+        return [each for factor in factors for each in factor.all_factors()]
+
+    def with_part(self, part: Part, frozen: Frozen, properties: Properties) -> "CompiledGeometry":
+        """Return a copy with another hook's object, and with properties that have been found."""
+        structure = dataclasses.replace(self._structure, properties=properties)
+        return CompiledGeometry(structure, {**self._parts, part: frozen}, self._traced)
 
     def call(self, method: str | JaxFunction, *args: ArrayLike) -> Any:
         """Run a method, or a given implementation of one, on positional arguments."""

@@ -10,7 +10,7 @@ from riemstat._engine.compiling.batching import map_rows
 from riemstat._validation import as_float_array
 from riemstat.errors import InputError
 from riemstat.geometry._compile.build import Builder, compile_geometry, partial_geometry
-from riemstat.geometry._compile.faults import clean_point, off_manifold
+from riemstat.geometry._compile.faults import clean_point, off_manifold, validate_points
 from riemstat.geometry._compile.public_method import given_functions
 from riemstat.geometry._compile.resolution import Resolution
 from riemstat.geometry._compile.state import Space, cache_of, state_of
@@ -27,6 +27,7 @@ __all__ = [
     "given_functions",
     "off_manifold",
     "partial_geometry",
+    "validate_points",
     "verify_geometry",
 ]
 

@@ -1,13 +1,40 @@
 """`Metric`: an inner product as an object, with the closed forms and properties that follow it."""
 
+import functools
 import inspect
-from typing import NoReturn
+from collections.abc import Callable, Mapping
+from typing import NoReturn, Protocol
 
+import numpy as np
+
+from riemstat._engine.tracing.traced_function import TracedFunction
 from riemstat.errors import InputError
 from riemstat.geometry.compilable import Component, missing_attribute
+from riemstat.geometry.compiled import CompiledGeometry
 from riemstat.geometry.frozen import binding_of
 from riemstat.geometry.markers import abstract, markers_of
 from riemstat.geometry.signatures import PROPERTIES, RESTS_ON_IT, SIGNATURES, Array
+
+
+class MetricBuilder(Protocol):
+    """What a metric's `precompute` may use of the build of its manifold."""
+
+    dim: int | None
+    iterative: set[str]  # add the methods that run a solver, though they are not marked so
+
+    def point_for(
+        self, function: Callable[..., object], name: str
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return a point of the manifold and a NumPy function's value there, finite if possible."""
+
+    def trace_function(
+        self,
+        function: Callable[..., object],
+        name: str,
+        *example: np.ndarray,
+        shape: tuple[int, ...] | None = None,
+    ) -> TracedFunction:
+        """Return a NumPy function in a form that JAX can call. Its result must have `shape`."""
 
 
 class _Outdated:
@@ -81,3 +108,34 @@ class Metric(Component, jax=True):
 
     def validate_manifold(self, shape: tuple[int, ...], dim: int) -> None:
         """Raise `InputError` if this metric's formulas do not hold on such a manifold."""
+
+    # The rest is only for a class that is written in JAX.
+
+    @functools.cached_property
+    def geometry(self) -> CompiledGeometry:
+        """The compiled geometry that holds this metric, in a method that is written in JAX."""
+        if (binding := binding_of(self)) is None:
+            raise AttributeError("A metric has a `geometry` only in its methods in JAX.")
+        if binding.geometry is None:
+            raise InputError(
+                f"{type(self).__name__} needs to know its manifold, so its methods cannot be "
+                "called directly. Call those of `manifold.with_metric(metric)`."
+            )
+        return binding.geometry
+
+    def precompute(self, builder: MetricBuilder) -> Mapping[str, object]:
+        """Return attributes that take work to find, each time the metric or its manifold changes.
+
+        Its methods see them beside its `parameters`.
+        """
+        return {}
+
+    def validate_points(self, points: np.ndarray) -> None:
+        """Raise `InputError` if its formulas do not hold at these points, of shape (N, *shape).
+
+        It runs in Python, on a user's data. Its `self` is that of the methods in JAX.
+        """
+
+    def why_no_geodesic(self) -> str:
+        """Return the end of the sentence that refuses an `exp` with no value, if there is one."""
+        return ""

@@ -12,6 +12,7 @@ from riemstat.geometry.compiler import (
     compile_geometry,
     off_manifold,
     overrides,
+    validate_points,
     verify_geometry,
 )
 from riemstat.geometry.manifold import Manifold
@@ -64,6 +65,7 @@ def as_points(manifold: Manifold, points: object, name: str = "points") -> np.nd
     if not good.all():
         index = first_true(~good.reshape(leading))
         raise off_manifold(manifold, name_row(name, index), array[index])
+    validate_points(geometry, cleaned)
     return cleaned
 
 

@@ -15,8 +15,8 @@ from riemstat.manifolds.euclidean import Euclidean
 from riemstat.manifolds.grassmann import Grassmann
 from riemstat.manifolds.hyperbolic import Hyperbolic
 from riemstat.manifolds.rotations import Rotations
-from riemstat.manifolds.spd import cholesky
-from riemstat.manifolds.spd.bures_wasserstein import BuresWasserstein
+from riemstat.manifolds.spd.cholesky import LieCholesky
+from riemstat.manifolds.spd.power_euclidean import PowerEuclidean
 from riemstat.manifolds.spd.space import SPD
 from riemstat.manifolds.sphere import Sphere
 from riemstat.manifolds.stiefel import Stiefel
@@ -32,9 +32,10 @@ _TWINS: dict[tuple[str, str], Callable[[Any], Manifold]] = {
     ("SPDMatrices", "SPDAffineMetric"): lambda s: SPD(s.n),
     ("SPDMatrices", "SPDLogEuclideanMetric"): lambda s: SPD(s.n, "log-euclidean"),
     ("SPDMatrices", "SPDEuclideanMetric"): lambda s: SPD(s.n, "euclidean"),
-    ("SPDMatrices", "SPDBuresWassersteinMetric"): lambda s: SPD(s.n, BuresWasserstein()),
-    ("SPDMatrices", "LieCholeskyMetric"): lambda s: SPD(s.n, cholesky.LieCholesky()),
-    ("SPDMatrices", "PullbackDiffeoMetric"): lambda s: SPD(s.n, cholesky.LogCholesky()),
+    ("SPDMatrices", "SPDBuresWassersteinMetric"): lambda s: SPD(s.n, "bures-wasserstein"),
+    ("SPDMatrices", "LieCholeskyMetric"): lambda s: SPD(s.n, LieCholesky()),
+    ("SPDMatrices", "PullbackDiffeoMetric"): lambda s: SPD(s.n, "log-cholesky"),
+    ("SPDMatrices", "SPDPowerMetric"): lambda s: SPD(s.n, PowerEuclidean(s.metric.diffeo.power)),
     ("_SpecialOrthogonalMatrices", "BiInvariantMetric"): lambda s: Rotations(s.n),
     ("Stiefel", "StiefelCanonicalMetric"): lambda s: Stiefel(s.n, s.p),
     ("Grassmannian", "GrassmannianCanonicalMetric"): lambda s: Grassmann(s.n, s.p),

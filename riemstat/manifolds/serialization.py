@@ -14,6 +14,7 @@ from riemstat.manifolds.grassmann import Grassmann
 from riemstat.manifolds.hyperbolic import Hyperbolic
 from riemstat.manifolds.poincare import PoincareBall, PoincareHalfSpace
 from riemstat.manifolds.rotations import Rotations
+from riemstat.manifolds.spd.power_euclidean import PowerEuclidean
 from riemstat.manifolds.spd.space import SPD
 from riemstat.manifolds.sphere import Sphere
 from riemstat.manifolds.stiefel import Stiefel
@@ -26,6 +27,24 @@ def _numbers(manifold: Manifold) -> Json:
     return {name: float(value) for name, value in manifold.parameters().items()}  # type: ignore[arg-type]
 
 
+def _metric_arguments(manifold: Manifold) -> Json | None:
+    """Return the keywords of `_spd` that stand for its metric; None if that is a user's."""
+    metric = manifold.metric
+    if isinstance(metric, str):
+        return {"metric": str(metric)}
+    if (
+        type(manifold) is SPD
+        and type(metric) is PowerEuclidean
+        and vars(metric).keys() == {"power"}
+    ):
+        return {"power": float(metric.power)}
+    return None
+
+
+def _spd(n: int, metric: str = "", power: float | None = None) -> SPD:
+    return SPD(n, metric if power is None else PowerEuclidean(power))
+
+
 # The constructors' keywords. Files hold these, and the classes' names, so none may change.
 _ARGUMENTS: dict[type[Manifold], Callable[..., Json]] = {
     **dict.fromkeys(
@@ -35,7 +54,7 @@ _ARGUMENTS: dict[type[Manifold], Callable[..., Json]] = {
     Rotations: lambda m: {"n": m.shape[0]},
     Stiefel: lambda m: {"n": m.shape[0], "p": m.shape[1]},
     Grassmann: lambda m: {"n": m.shape[0], "p": m.p},
-    SPD: lambda m: {"n": m.n, "metric": str(m.metric)},
+    SPD: lambda m: {"n": m.n, **(_metric_arguments(m) or {})},
     GammaFibre: lambda m: {"n": m.n, **_numbers(m)},
     PowerSumFibre: lambda m: {"n": m.n, "sums": as_sums(m.sums).tolist()},
     Product: lambda m: {},
@@ -46,7 +65,7 @@ def to_json(manifold: Manifold | None) -> Json | None:
     """Return what rebuilds a geometry, as JSON values; None if any of it is a user's code."""
     if manifold is None or type(manifold) not in _ARGUMENTS or has_assigned_members(manifold):
         return None
-    if held_metric(manifold) is not None and not isinstance(manifold.metric, str):
+    if held_metric(manifold) is not None and _metric_arguments(manifold) is None:
         return None
     factors = list(map(to_json, manifold.factors if isinstance(manifold, Product) else ()))
     if None in factors:
@@ -58,5 +77,6 @@ def to_json(manifold: Manifold | None) -> Json | None:
 def from_json(description: Json) -> Manifold:
     """Rebuild a geometry. Only the library's own classes can be named."""
     kinds: dict[str, Callable[..., Manifold]] = {kind.__name__: kind for kind in _ARGUMENTS}
+    kinds["SPD"] = _spd
     factors = map(from_json, description["factors"])
     return kinds[description["kind"]](*factors, **description["arguments"])

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 from riemstat._engine.compiling.batching import map_rows
-from riemstat._engine.compiling.cache import compiled
+from riemstat._engine.compiling.cache import compiled, hurried
 from riemstat.geometry.compiled import CompiledGeometry
 
 
@@ -45,6 +45,7 @@ def exp_or_none(
     return end if inside else None
 
 
+@hurried
 def _frame(geometry: CompiledGeometry, point: jax.Array) -> jax.Array:
     return geometry.frame(point)
 

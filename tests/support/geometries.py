@@ -11,8 +11,7 @@ import riemstat as rs
 from riemstat.manifolds.grassmann import Grassmann
 from riemstat.manifolds.poincare import PoincareBall, PoincareHalfSpace
 from riemstat.manifolds.rotations import Rotations
-from riemstat.manifolds.spd.bures_wasserstein import BuresWasserstein
-from riemstat.manifolds.spd.cholesky import LieCholesky, LogCholesky
+from riemstat.manifolds.spd.cholesky import LieCholesky
 from riemstat.manifolds.stiefel import Stiefel
 
 
@@ -89,8 +88,11 @@ BUILT_IN = {
     "affine": Geometry(rs.metrics.AffineInvariant, on_spd, scaled),
     "log-euclidean": Geometry(rs.metrics.LogEuclidean, on_spd, scaled),
     "frobenius": Geometry(rs.metrics.Frobenius, on_spd, scaled),
-    "bures-wasserstein": Geometry(BuresWasserstein, on_spd, scaled),
-    "log-cholesky": Geometry(LogCholesky, on_spd, near(np.eye(2), 1.0)),
+    "bures-wasserstein": Geometry(rs.metrics.BuresWasserstein, on_spd, scaled),
+    "log-cholesky": Geometry(rs.metrics.LogCholesky, on_spd, near(np.eye(2), 1.0)),
+    "power-euclidean": Geometry(
+        rs.metrics.PowerEuclidean, lambda kind, _: rs.SPD(2, kind(0.5)), scaled
+    ),
     "lie-cholesky": Geometry(LieCholesky, on_spd, scaled),
     "product": Geometry(rs.Product, called(rs.Sphere(1), rs.Euclidean(1)), fixed),
     "level set": Geometry(rs.LevelSet, ellipsoid, resized),

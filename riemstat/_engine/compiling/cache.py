@@ -4,7 +4,7 @@ import functools
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -18,6 +18,8 @@ from riemstat._engine.xla.single_kernel import build_executable
 
 CACHE_SIZE = 192
 
+Function = TypeVar("Function", bound=Callable[..., object])
+
 
 class _Entry:
     """One executable, built by the first thread that needs it while the others wait."""
@@ -29,6 +31,13 @@ class _Entry:
 
 _entries: OrderedDict[Hashable, _Entry] = OrderedDict()
 _entries_lock = threading.Lock()
+_hurried: set[Callable[..., object]] = set()
+
+
+def hurried(function: Function) -> Function:
+    """Mark a function for `map_rows` whose first call is what a user waits for."""
+    _hurried.add(function)
+    return function
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -62,17 +71,21 @@ def executable_for(
     if entry.built is None:
         with compiling(), entry.lock, jax.enable_x64(True), jax.core.eval_context():
             if entry.built is None:
-                entry.built = _build(functools.partial(function, **constants), structure, leaves)
+                is_hurried = constants.get("function") in _hurried
+                bound = functools.partial(function, **constants)
+                entry.built = _build(bound, structure, leaves, is_hurried)
     return entry.built
 
 
-def _build(function: Callable[..., Any], structure: Any, leaves: list[np.ndarray]) -> Any:
+def _build(
+    function: Callable[..., Any], structure: Any, leaves: list[np.ndarray], is_hurried: bool
+) -> Any:
     def traced(*args: Any) -> Any:
         with on_cpu():  # JAX keys its cache of traces on the device
             return function(*args)
 
     with on_cpu(device_for(leaves)):
-        return build_executable(traced, structure, leaves)
+        return build_executable(traced, structure, leaves, is_hurried)
 
 
 def _look_up(key: Hashable) -> _Entry:

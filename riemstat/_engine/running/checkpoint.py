@@ -129,6 +129,16 @@ def as_saved(path: object, name: str, value: str) -> str:
         return value
 
 
+def saved_settings(path: object) -> dict[str, object] | None:
+    """Return the settings of the run in a checkpoint, or None if there is none to read."""
+    if not isinstance(path, str | os.PathLike):
+        return None
+    try:
+        return _read(Path(path).expanduser())[0]["settings"]
+    except (OSError, *_DAMAGED):
+        return None
+
+
 def _read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     with path.open("rb") as file, np.lib.npyio.NpzFile(file) as archive:
         arrays = dict(archive)

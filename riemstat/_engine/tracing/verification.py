@@ -119,8 +119,8 @@ def verify(function: object, points: Sequence[Arguments] | np.ndarray) -> None:
             source.remembered.append((args, traced))  # so that `is_stale` sees it
             _known_faults.setdefault(_identity(source.function), []).append(args)
             raise InputError(
-                f"`{source.name}` is {_brief(plain)} at {', '.join(map(_brief, args))}, but "
-                f"{_brief(traced)} when compiled, so the result is withheld. It may read something "
+                f"`{source.name}` is {brief(plain)} at {', '.join(map(brief, args))}, but "
+                f"{brief(traced)} when compiled, so the result is withheld. It may read something "
                 "that has changed, or test an argument's type. Call again: it is then traced anew, "
                 "and runs in Python if it still differs."
             )
@@ -174,5 +174,6 @@ def traces_in(tree: object) -> list[TracedFunction]:
     return list(filter(is_trace, jax.tree.leaves(tree, is_leaf=is_trace)))
 
 
-def _brief(array: np.ndarray) -> str:
+def brief(array: np.ndarray) -> str:
+    """Return an array on one line, for a message."""
     return " ".join(np.array2string(array, precision=6, threshold=12).split())

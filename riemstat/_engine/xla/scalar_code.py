@@ -12,6 +12,8 @@ from typing import Any
 import numpy as np
 from jax.extend import core
 
+from riemstat._engine.xla.rearranging import rearranged
+
 _MOST_LINES = 800
 _KINDS = {np.dtype(bool): "bool", np.dtype(np.int64): "int", np.dtype(np.float64): "float"}
 _FUNCTIONS = ["sqrt", "exp", "expm1", "log", "log1p", "sin", "cos", "tan", "asin", "atan"]
@@ -121,10 +123,8 @@ class _Writer:
         name, params = equation.primitive.name, equation.params
         if len(equation.outvars) != 1:
             raise _Unsuitable
-        if name == "convert_element_type" and equation.invars[0].aval.dtype == params["new_dtype"]:
-            return operands[0]
-        if (moved := _rearranged(name, params, operands, equation.outvars[0].aval)) is not None:
-            return moved
+        if (moved := rearranged(equation, operands)) is not None:
+            return moved[0]
         write = functools.partial(self.line, _template(_REDUCTIONS.get(name, name), equation))
         if name not in _REDUCTIONS:
             return _each(write, *operands)
@@ -150,22 +150,3 @@ def _template(name: str, equation: Any) -> str:
     if name not in known:
         raise _Unsuitable
     return known[name]
-
-
-def _rearranged(name: str, params: Any, operands: list[np.ndarray], result: Any) -> Any:
-    """Return the result of an operation that only moves entries; None for any other."""
-    if name in ("squeeze", "stop_gradient") or (name == "reshape" and not params["dimensions"]):
-        return operands[0].reshape(result.shape)
-    if name == "broadcast_in_dim":
-        sizes = dict(zip(params["broadcast_dimensions"], operands[0].shape))
-        spread = operands[0].reshape([sizes.get(axis, 1) for axis in range(result.ndim)])
-        return np.broadcast_to(spread, result.shape)
-    if name == "slice":
-        strides = params["strides"] or [1] * result.ndim
-        parts = map(slice, params["start_indices"], params["limit_indices"], strides)
-        return operands[0][tuple(parts)]
-    if name == "transpose":
-        return operands[0].transpose(params["permutation"])
-    if name == "concatenate":
-        return np.concatenate(operands, params["dimension"])
-    return None

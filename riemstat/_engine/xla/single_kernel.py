@@ -24,12 +24,15 @@ from riemstat._engine.xla import rewriting
 _ONE_KERNEL = {"xla_cpu_small_call": "true", "inlineable": "false"}
 _KERNEL_OPTIONS = {
     "xla_cpu_experimental_ynn_fusion_type": "",  # no calls of a library
-    "xla_disable_hlo_passes": "small-while-loop-hoisting",  # JAX 0.12 would compile those twice
+    # JAX 0.12 would compile small loops twice; and a kernel cannot call the runtime's threads.
+    "xla_disable_hlo_passes": "small-while-loop-hoisting,cpu-parallel-task-assigner",
 }
 _RELEASE = jaxlib.version.__version_info__
 IS_TESTED_JAX = (0, 10) <= _RELEASE < (0, 13)
 # The older emitter halves the compile time, in the releases that still have it.
 _OPTIONS = {"xla_cpu_use_fusion_emitters": False} if _RELEASE < (0, 11, 1) else {}
+_LARGE_PROGRAM = 100_000  # operations, once short loops are unrolled
+_SHORT_LOOP = 256
 # With these operations left in, XLA goes back to dispatching each one, and does not say so.
 _FOR_ONE_KERNEL: list[rewriting.Rule] = [rewriting.scatter_as_loop]
 if _RELEASE >= (0, 12):
@@ -52,14 +55,19 @@ _INLINE_PRIMITIVES = frozenset(
 
 
 def build_executable(
-    function: Callable[..., Any], structure: Any, leaves: list[np.ndarray]
+    function: Callable[..., Any], structure: Any, leaves: list[np.ndarray], is_hurried: bool = False
 ) -> tuple[Callable[..., Any], Any]:
-    """Compile `function` for these arguments; return it on flat lists, and its results' tree."""
+    """Compile `function` for these arguments; return it on flat lists, and its results' tree.
+
+    If `is_hurried`, a large program is not made one kernel. It then builds in a third of the time,
+    and may run half as fast.
+    """
     shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
     closed, results = jax.make_jaxpr(
         lambda *flat: function(*structure.unflatten(flat)), return_shape=True
     )(*shapes)
     is_one_kernel = IS_TESTED_JAX and gains_from_one_kernel(closed.jaxpr)
+    is_one_kernel &= not (is_hurried and _is_large(closed.jaxpr))
     rules = _FOR_ONE_KERNEL if is_one_kernel else [rewriting.lapack_as_loop]
     run = core.jaxpr_as_fun(rewriting.rewritten(closed, [rewriting.slice_write_apart, *rules]))
 
@@ -114,6 +122,11 @@ def gains_from_one_kernel(jaxpr: core.Jaxpr) -> bool:
             return False
         has_loop |= name in ("while", "scan")
     return has_loop
+
+
+def _is_large(jaxpr: core.Jaxpr) -> bool:
+    results = [each for equation in rewriting.equations(jaxpr) for each in equation.outvars[:1]]
+    return sum(min(rewriting.array_type(v).size, _SHORT_LOOP) for v in results) > _LARGE_PROGRAM
 
 
 def _multiplications(product: core.JaxprEqn) -> int:

@@ -10,6 +10,7 @@ import numpy as np
 
 from riemstat._engine.callbacks import user_code
 from riemstat._engine.compiling.batching import map_rows
+from riemstat._engine.compiling.cache import hurried
 from riemstat._engine.compiling.single_point import python_caller, row_caller
 from riemstat._engine.tracing import autograd_bridge
 from riemstat._engine.tracing.jax_calls import as_array, call_jax
@@ -50,6 +51,7 @@ def call_checked(
     checked = not user_code.is_unchecked()
     cores = _core_shapes(manifold, name, arrays)
     leading = _leading_shape(name, arrays, cores)
+    faults.validate_arguments(geometry, name, arrays)
     if leading or len(signature.results) > 1:
         require_memory(
             8.0 * math.prod(leading) * sum(map(math.prod, cores)),
@@ -96,6 +98,7 @@ def _one_point_caller(
     return make(_run_row, geometry, cores, name=name, method=method, checked=checked)
 
 
+@hurried
 def _run_row(
     geometry: CompiledGeometry,
     *args: jax.Array,

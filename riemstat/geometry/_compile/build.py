@@ -1,17 +1,20 @@
 """From a manifold to its compiled geometry. This is the one place that looks members up by name."""
 
 import functools
+import itertools
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Set
 from typing import Any, NoReturn, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from riemstat._engine.callbacks import user_code
+from riemstat._engine.compiling.cache import compiled
 from riemstat._engine.tracing.change_detection import IdentityCheck, fingerprint
 from riemstat._engine.tracing.numpy_proxy import ORIGINAL
-from riemstat._engine.tracing.trace import NotYetTraced
+from riemstat._engine.tracing.trace import NotYetTraced, plain_call
 from riemstat._engine.tracing.traced_function import TracedFunction
 from riemstat._engine.tracing.verification import is_stale
 from riemstat.errors import InputError
@@ -22,14 +25,16 @@ from riemstat.geometry._compile.tracing import trace_method
 from riemstat.geometry._compile.verification import traces_of
 from riemstat.geometry.compilable import freeze, is_in_jax, jax_class, parameters_of
 from riemstat.geometry.compiled import CompiledGeometry, JaxFunction, Structure
-from riemstat.geometry.derived.example_points import nearby
+from riemstat.geometry.derived.example_points import nearby, no_point_found
 from riemstat.geometry.frozen import STATE, Frozen, Part, TracedMethod, binding_of
 from riemstat.geometry.markers import markers_of
+from riemstat.geometry.metric import Metric
 from riemstat.geometry.properties import Properties
 from riemstat.geometry.signatures import PROPERTIES, SIGNATURES, Kind
 
 Result = TypeVar("Result")
 _NAMES = sorted(SIGNATURES)
+_MOST_TRIALS = 64  # points at which to look for a function's value
 _STACK = 16  # the number of points at which a method of many is traced
 
 
@@ -102,7 +107,14 @@ def _identity_check(manifold: Space) -> IdentityCheck | None:
         return None
     if not all(is_in_jax(type(each)) for each in (manifold, *metrics)):
         return None
+    if metric is not None and _has_python_hooks(metric):
+        return None
     return IdentityCheck.of(manifold, metrics, trusted=STATE)
+
+
+def _has_python_hooks(metric: Metric) -> bool:
+    kind = jax_class(metric)
+    return (kind.precompute, kind.validate_points) != (Metric.precompute, Metric.validate_points)
 
 
 def _circular(manifold: Space) -> InputError:
@@ -139,6 +151,8 @@ class Builder:
     dim : int or None
     attributes : dict
         The manifold's `parameters`. Its `precompute` may add to them, and may set `dim`.
+    iterative : set of str
+        Methods that run a solver though they are not marked so. A `precompute` may add to them.
     """
 
     def __init__(self, manifold: Space, hint: np.ndarray | None, cache: Cache) -> None:
@@ -147,6 +161,7 @@ class Builder:
         self.hint = hint if usable else None
         self.previous, self.dim = cache.geometry, state_of(manifold).dim
         self.attributes: dict[str, Any] = {}
+        self.iterative: set[str] = set()
         self._done: dict[object, Any] = {}
         self._started: set[object] = set()
 
@@ -167,6 +182,38 @@ class Builder:
         self._done[name] = method
         return method.function
 
+    def point_for(
+        self, function: Callable[..., object], name: str
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return a point of the manifold and a NumPy function's value there, finite if possible."""
+        geometry, undefined, first_error = self.assemble(), None, None
+        for guess in itertools.islice(self._guesses(), _MOST_TRIALS):
+            point, is_inside = _settled(geometry, guess)
+            if not is_inside:
+                continue
+            try:
+                with user_code.running():
+                    value = plain_call(function, [point], name=name)
+            except Exception as error:  # it may be defined on a part of the manifold only
+                first_error = first_error or error
+                continue
+            if np.isfinite(value).all():
+                return point, value
+            undefined = undefined or (point, value)
+        if undefined is None:
+            raise first_error or no_point_found(self.manifold)
+        return undefined
+
+    def trace_function(
+        self,
+        function: Callable[..., object],
+        name: str,
+        *example: np.ndarray,
+        shape: tuple[int, ...] | None = None,
+    ) -> TracedFunction:
+        """Return a NumPy function in a form that JAX can call. Its result must have `shape`."""
+        return trace_method(function, example, name, [shape], self._cache.warned).function
+
     def prepare(self) -> None:
         """Work out `attributes` and `dim`."""
 
@@ -180,6 +227,12 @@ class Builder:
     def assemble(self) -> CompiledGeometry:
         """Return the geometry, which lacks the methods that are waiting for it."""
         self.prepare()
+        try:
+            metric = self._once("metric", self._frozen_metric)
+        except NotYetTraced:
+            if not self._started:
+                raise
+            metric = None
         methods: dict[str, TracedMethod | Callable[..., NoReturn]] = {}
         for name in filter(self.resolution.is_numpy, _NAMES):
             try:
@@ -187,14 +240,30 @@ class Builder:
             except NotYetTraced:
                 circular = _Unavailable(_circular(self.manifold), self._cache)
                 methods[name] = _pending if self._started else circular
-        parts = {}
+        parts = {} if metric is None else {Part.METRIC: metric}
         for part in hook_objects.HOOKS:
             try:
                 parts[part] = self._once(part, functools.partial(self._hook_object, part))
             except NotYetTraced:
                 if not self._started:
                     raise
-        return _assemble(self.manifold, self.resolution, self.dim, self.attributes, methods, parts)
+        known = self.manifold, self.resolution, self.dim, self.attributes
+        return _assemble(*known, methods, parts, also_iterative=self.iterative)
+
+    def _frozen_metric(self) -> Frozen | None:
+        if (metric := state_of(self.manifold).current_metric) is None:
+            return None
+        kind = jax_class(metric)
+        return Frozen.of(kind, {**parameters_of(metric), **kind.precompute(metric, self)})
+
+    def _guesses(self) -> Iterator[np.ndarray]:
+        yield self.point
+        if self.hint is not None:
+            yield self.hint
+        for batch in self.resolution["trial_points"].bound("trial_points")(
+            np.random.default_rng(0)
+        ):
+            yield from np.reshape(batch, (-1, *self.manifold.shape))
 
     def _once(self, key: object, compute: Callable[[], Result]) -> Result:
         if key not in self._done:
@@ -243,6 +312,12 @@ class Builder:
         return [points.pop(0) if kind is Kind.POINT else others.get(kind, vector) for kind in kinds]
 
 
+@compiled
+def _settled(geometry: CompiledGeometry, guess: jax.Array) -> tuple[jax.Array, jax.Array]:
+    point = geometry.quick_projection(guess)
+    return point, jnp.isfinite(point).all() & geometry.contains(point)
+
+
 def partial_geometry(
     manifold: Space,
     traced: Mapping[str, TracedFunction],
@@ -254,6 +329,8 @@ def partial_geometry(
     resolution, state = Resolution(manifold), state_of(manifold)
     methods = {name: TracedMethod(function) for name, function in traced.items()}
     parts = hook_objects.in_jax_only(resolution)
+    if state.current_metric is not None:
+        parts[Part.METRIC] = freeze(state.current_metric)
     attributes = {**parameters_of(manifold), **attributes}
     return _assemble(manifold, resolution, state.dim, attributes, methods, parts, shape)
 
@@ -272,6 +349,7 @@ def _assemble(
     numpy_methods: Mapping[str, TracedMethod | Callable[..., NoReturn]],
     parts: Mapping[Part, Frozen],
     shape: tuple[int, ...] | None = None,
+    also_iterative: Set[str] = frozenset(),
 ) -> CompiledGeometry:
     traced = {name: m for name, m in numpy_methods.items() if isinstance(m, TracedMethod)}
     methods: dict[str, JaxFunction | Callable[..., NoReturn]] = {}
@@ -280,6 +358,10 @@ def _assemble(
         if (found := resolution.get(name)) is None or name in traced:
             continue
         methods[name] = found.in_jax() if found.is_jax else numpy_methods.get(name, _pending)
+        if isinstance(found.owner, Metric) and Part.METRIC not in parts:
+            methods[name] = _pending
+        if found.is_jax and name in also_iterative:
+            iterative.add(name)
         markers = markers_of(found.function)
         factors = attributes["factors"] if markers.is_forwarded else ()
         if markers.is_iterative or not all(factor.has_closed_form(name) for factor in factors):
@@ -299,6 +381,4 @@ def _assemble(
         inherited_domains=tuple(each.in_jax() for each in resolution.overridden("in_domain")),
     )
     parts = {Part.MANIFOLD: Frozen.of(jax_class(manifold), {**attributes, "shape": shape}), **parts}
-    if (metric := state_of(manifold).current_metric) is not None:
-        parts[Part.METRIC] = freeze(metric)
     return CompiledGeometry(structure, parts, traced)

@@ -1,29 +1,35 @@
 """Finding bad arguments and failed results in compiled code, and wording them afterwards."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from riemstat._engine.callbacks import user_code
 from riemstat._engine.compiling.batching import map_rows
-from riemstat._engine.compiling.cache import compiled
+from riemstat._engine.compiling.cache import compiled, hurried
 from riemstat._validation import name_row
 from riemstat.errors import ConvergenceError, CutLocusError, InputError, InputWarning, _warn
 from riemstat.geometry._compile.build import compile_geometry
 from riemstat.geometry._compile.resolution import Resolution
 from riemstat.geometry._compile.state import Space
 from riemstat.geometry.compiled import CompiledGeometry
-from riemstat.geometry.signatures import SIGNATURES, Kind
+from riemstat.geometry.frozen import Part
+from riemstat.geometry.metric import Metric
+from riemstat.geometry.signatures import RESTS_ON_IT, SIGNATURES, Kind
 
 # A status from 1 up is the position of a bad argument.
 _NO_RESULT = 99
 _LEFT_DOMAIN = -1
 _TANGENT_TOLERANCE = 1e-5  # wide enough for float32
 _NEED_LOG = ("log", "geodesic", "parallel_transport", "dist_hessian")
+_NEED_EXP = ("exp", "geodesic", "retraction")
+_NEED_THE_METRIC = {"inner_product", "retraction", *RESTS_ON_IT["inner_product"]}
 
 
+@hurried
 def clean_point(geometry: CompiledGeometry, point: Array) -> tuple[Array, Array]:
     """Return the point less its rounding error (NaN if refused), and whether it belongs."""
     near = jnp.isfinite(point).all() & geometry.meets_equations(point)
@@ -32,6 +38,53 @@ def clean_point(geometry: CompiledGeometry, point: Array) -> tuple[Array, Array]
     point = jnp.where(exact, point, settled)
     good = near & jnp.isfinite(point).all() & geometry.contains(point)
     return jnp.where(good, point, jnp.nan), good
+
+
+def validate_points(geometry: CompiledGeometry, points: np.ndarray) -> None:
+    """Raise `InputError` if the metric, or a factor's, does not hold at any of these points.
+
+    They have shape (..., *shape). Those that are off the manifold, or NaN, are passed over.
+    """
+    if not _validators(geometry) or user_code.is_unchecked() or not np.size(points):
+        return
+    rows = np.reshape(np.asarray(points, float), (-1, *geometry.shape))
+    cleaned, good = map_rows(clean_point, geometry, [rows])
+    if not good.any():
+        return
+    flat = cleaned[good].reshape(-1, geometry.size)
+    for metric, entries, shape in _validators(geometry):
+        metric.validate_points(flat[:, entries].reshape(-1, *shape))
+
+
+def validate_arguments(geometry: CompiledGeometry, name: str, args: Sequence[np.ndarray]) -> None:
+    """Apply `validate_points` to all the points that a public method was given."""
+    if name in _NEED_THE_METRIC and _validators(geometry):
+        pairs = zip(args, SIGNATURES[name].arguments.values())
+        points = [x.ravel() for x, kind in pairs if kind in (Kind.POINT, Kind.POINTS)]
+        validate_points(geometry, np.concatenate(points))
+
+
+_Held = tuple[Metric, slice, tuple[int, ...]]  # with its part of a flat point, and that's shape
+
+
+def _metrics(geometry: CompiledGeometry, start: int = 0) -> Iterator[_Held]:
+    if geometry.frozen(Part.METRIC):
+        yield geometry.part(Part.METRIC), slice(start, start + geometry.size), geometry.shape
+    manifold = geometry.frozen(Part.MANIFOLD)
+    for factor in manifold.attributes().get("factors", ()) if manifold else ():
+        if isinstance(factor, CompiledGeometry):
+            yield from _metrics(factor, start)
+            start += factor.size
+
+
+def _validators(geometry: CompiledGeometry) -> list[_Held]:
+    if "validators" not in geometry.memo:
+        geometry.memo["validators"] = [
+            held
+            for held in _metrics(geometry)
+            if type(held[0]).validate_points is not Metric.validate_points
+        ]
+    return geometry.memo["validators"]
 
 
 def screen(
@@ -65,7 +118,7 @@ def screen(
 def judge(geometry: CompiledGeometry, name: str, result: Array | tuple[Array, ...]) -> Array:
     """Return the status of a result whose arguments were good."""
     status: Array | int = 0
-    if name in ("exp", "geodesic", "retraction"):
+    if name in _NEED_EXP:
         status = jnp.where(geometry.contains(jnp.asarray(result)), 0, _LEFT_DOMAIN)
     is_finite = jnp.array([jnp.isfinite(part).all() for part in jax.tree.leaves(result)]).all()
     return jnp.where(is_finite, status, _NO_RESULT)
@@ -132,6 +185,9 @@ def _no_result(manifold: Space, name: str, where: str, row: Sequence[np.ndarray]
             f"`{name}` has no value{where}: the coordinates (by default the last {geometry.dim} "
             f"entries of a point) are not a chart of {manifold!r} there. Override `to_coords`."
         )
+    if name in _NEED_EXP and geometry.has_closed_form("exp"):
+        for reason in filter(None, (held[0].why_no_geodesic() for held in _metrics(geometry))):
+            return InputError(f"`{name}` of {manifold!r} has no value{where}: {reason}")
     if signature.solver is None or geometry.has_closed_form(signature.solver):
         return InputError(
             f"`{name}` of {manifold!r} has no finite value{where}: the result overflows, or the "

@@ -16,7 +16,12 @@ from riemstat.geometry.signatures import SIGNATURES, Kind
 
 _POINTS = 6
 _ALWAYS_CHECKED, _THEN_EVERY = 8, 32  # calls of a method on few points
-_INVERSES = {"to_point": "from_point", "log_volume": "from_point", "from_flat": "to_flat"}
+_INVERSES = {
+    "to_point": "from_point",
+    "log_volume": "from_point",
+    "from_flat": "to_flat",
+    "inverse": "forward",
+}
 _FOUND_BY_SEARCH = ("reference_point", "gradient_norms")
 
 
@@ -33,6 +38,9 @@ def verify_geometry(geometry: CompiledGeometry, points: np.ndarray, count: int =
             if isinstance(inverse := members.get(_INVERSES.get(name, "")), TracedFunction):
                 at = np.array([verification.evaluate(inverse, row) for row in rows])
             verification.verify(member, _arguments(name, member.source.remembered[0][0], at))
+    target, forward = members.get("target"), members.get("forward")
+    if isinstance(target, CompiledGeometry) and isinstance(forward, TracedFunction):
+        verify_geometry(target, np.array([verification.evaluate(forward, x) for x in rows]), count)
     start = 0
     for factor in members.get("factors", ()):  # type: ignore[attr-defined]
         verify_geometry(factor, rows[:, start : (start := start + factor.size)], count)
@@ -100,6 +108,8 @@ def _numbers(geometry: CompiledGeometry) -> Iterator[np.ndarray]:
     for name, value in _members(geometry):
         if name == "factors":
             yield from itertools.chain(*map(_numbers, value))  # type: ignore[call-overload]
+        elif isinstance(value, CompiledGeometry):
+            yield from _numbers(value)
         elif isinstance(value, np.ndarray) and name not in _FOUND_BY_SEARCH:
             yield value
 

@@ -2,6 +2,8 @@
 
 from riemstat.geometry.metric import Metric
 from riemstat.manifolds.spd.affine_invariant import AffineInvariant
+from riemstat.manifolds.spd.bures_wasserstein import BuresWasserstein
+from riemstat.manifolds.spd.cholesky import LogCholesky
 from riemstat.manifolds.spd.frobenius import Frobenius
 from riemstat.manifolds.spd.log_euclidean import LogEuclidean
 
@@ -9,6 +11,8 @@ METRICS: dict[str, type[Metric]] = {
     "affine-invariant": AffineInvariant,
     "log-euclidean": LogEuclidean,
     "euclidean": Frobenius,
+    "log-cholesky": LogCholesky,
+    "bures-wasserstein": BuresWasserstein,
 }
 
 

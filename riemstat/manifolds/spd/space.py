@@ -30,8 +30,10 @@ class SPD(Manifold, jax=True):
     ----------
     n : int
         Size of the matrices.
-    metric : {"affine-invariant", "log-euclidean", "euclidean"} or Metric
-        Under the Euclidean metric geodesics can leave the cone, and `exp` warns when they do.
+    metric : str or Metric
+        The names are "affine-invariant", "log-euclidean", "log-cholesky", "euclidean" and
+        "bures-wasserstein". Under the last two, geodesics can leave the cone, and `exp` warns
+        when they do.
 
     Examples
     --------

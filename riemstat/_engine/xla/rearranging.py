@@ -1,0 +1,40 @@
+"""The operations of a jaxpr that only move entries, applied in NumPy to arrays of anything."""
+
+import numpy as np
+from jax.extend import core
+
+from riemstat._engine.xla.rewriting import array_type
+
+
+def rearranged(equation: core.JaxprEqn, operands: list[np.ndarray]) -> list[np.ndarray] | None:
+    """Return the results of an operation that only moves entries; None for any other."""
+    params, result = equation.params, array_type(equation.outvars[0])
+    match equation.primitive.name:
+        case "convert_element_type" if array_type(equation.invars[0]).dtype == result.dtype:
+            return operands
+        case "squeeze" | "stop_gradient" | "copy" | "reshape" if not (
+            equation.primitive.name == "reshape" and params["dimensions"]
+        ):
+            return [operands[0].reshape(result.shape)]
+        case "broadcast_in_dim":
+            sizes = dict(zip(params["broadcast_dimensions"], operands[0].shape))
+            spread = operands[0].reshape([sizes.get(axis, 1) for axis in range(result.ndim)])
+            return [np.broadcast_to(spread, result.shape)]
+        case "slice":
+            strides = params["strides"] or [1] * result.ndim
+            parts = map(slice, params["start_indices"], params["limit_indices"], strides)
+            return [operands[0][tuple(parts)]]
+        case "transpose":
+            return [operands[0].transpose(params["permutation"])]
+        case "rev":
+            return [np.flip(operands[0], params["dimensions"])]
+        case "concatenate":
+            return [np.concatenate(operands, params["dimension"])]
+        case "stack":
+            return [np.stack(operands, params["axis"])]
+        case "split":
+            return np.split(operands[0], np.cumsum(params["sizes"])[:-1], params["axis"])
+        case "unstack":
+            stack = np.moveaxis(operands[0], params["axis"], 0)
+            return [stack[at, ...] for at in range(len(stack))]
+    return None

@@ -1,0 +1,1 @@
+"""Metrics that are defined by an isometry."""
