@@ -1,10 +1,12 @@
 """`OrnsteinUhlenbeck`: the diffusion with given parameters."""
 
 import dataclasses
+import math
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from riemstat._validation import (
     Seed,
@@ -12,17 +14,21 @@ from riemstat._validation import (
     as_float_array,
     as_generator,
     as_positive,
+    first_true,
     require_memory,
 )
 from riemstat.diffusion import transition
 from riemstat.diffusion.bridges import true_bridges
 from riemstat.diffusion.data.times import as_timeline
+from riemstat.diffusion.frames.choice import choose_frame
 from riemstat.diffusion.paths import Paths
 from riemstat.diffusion.schemes.cut_locus import warn_of_second_geodesic
+from riemstat.diffusion.schemes.guided import Interval
 from riemstat.diffusion.schemes.integrator import Integrator
 from riemstat.diffusion.schemes.scheme import Process
 from riemstat.diffusion.simulation import flag_outside, free_paths
 from riemstat.errors import ConvergenceWarning, InputError, _warn
+from riemstat.geometry.compiler import compile_geometry
 from riemstat.geometry.manifold import Manifold
 from riemstat.geometry.metric import Metric
 from riemstat.geometry.points import as_points, require_manifold
@@ -112,7 +118,8 @@ class OrnsteinUhlenbeck:
 
         Parameters
         ----------
-        start : array_like, shape `manifold.shape`
+        start : array_like, shape (..., *manifold.shape)
+            One point, or a batch. `paths` paths leave each.
         times : array_like, shape (times,)
             Increasing numbers, or dates, which are counted in `time_unit`.
         paths : int
@@ -124,17 +131,17 @@ class OrnsteinUhlenbeck:
 
         Returns
         -------
-        ndarray, shape (paths, times, *manifold.shape)
+        ndarray, shape (..., paths, times, *manifold.shape)
             `rs.Paths(times, result)` plots it. A warning tells of points outside the manifold.
         """
-        start, paths = as_point(self.manifold, start, "start"), as_count(paths, "paths")
-        gaps = np.diff(as_timeline(times, "times", time_unit).values)
-        require_room(paths, len(gaps) + 1, start.size)
-        integrator = Integrator(self.manifold, start, scheme, False)
-        processes = self._processes(integrator, start, paths)
-        points = free_paths(integrator, processes, start, gaps, as_steps(steps), as_generator(rng))
+        (starts, leading), paths = self._batch(start, "start"), as_count(paths, "paths")
+        gaps, total = np.diff(as_timeline(times, "times", time_unit).values), len(starts) * paths
+        require_room(total, len(gaps) + 1, starts[0].size)
+        integrator = integrator_for(self, starts, gaps.sum(), scheme, False)
+        processes = self._processes(integrator, starts[0], total)
+        points = free_paths(integrator, processes, starts, gaps, as_steps(steps), as_generator(rng))
         flag_outside(integrator, points)
-        return points
+        return points.reshape(*leading, paths, *points.shape[1:])
 
     def bridge(
         self,
@@ -171,14 +178,15 @@ class OrnsteinUhlenbeck:
             `.points` has shape (paths, steps + 1, *manifold.shape); see also `.times`,
             `.acceptance_rate` and `.outside`.
         """
-        ends, duration = self._ends(start, end), as_positive(duration, "duration")
+        ends = np.stack(
+            [as_point(self.manifold, start, "start"), as_point(self.manifold, end, "end")]
+        )
+        duration = as_positive(duration, "duration")
         steps, paths = as_count(steps, "steps"), as_count(paths, "paths")
         require_room(max(paths, 256), steps + 1, ends[0].size)
-        integrator = Integrator(self.manifold, ends[0], scheme, time_change)
-        warn_of_second_geodesic(
-            integrator, ends, np.array([self.sigma2 * duration]), _TOLERANCE / 2
+        integrator, intervals = self._across(
+            ends[:1], ends[1:], np.array([duration]), scheme, time_change
         )
-        intervals = integrator.intervals(ends, np.array([duration]))
         processes = self._processes(integrator, ends[0], paths)
         drawn = true_bridges(integrator, processes, intervals, steps, as_generator(rng))
         points = np.empty((paths, steps + 1, *self.manifold.shape))
@@ -193,9 +201,9 @@ class OrnsteinUhlenbeck:
 
     def log_transition(
         self,
-        start: Any,
-        end: Any,
-        duration: float,
+        start: ArrayLike,
+        end: ArrayLike,
+        duration: ArrayLike,
         *,
         steps: int | str = "auto",
         paths: int | None = None,
@@ -213,8 +221,9 @@ class OrnsteinUhlenbeck:
 
         Parameters
         ----------
-        start, end : array_like, shape `manifold.shape`
-        duration : float
+        start, end : array_like, shape (..., *manifold.shape)
+        duration : float or array_like, shape (...)
+            The three broadcast against each other.
         steps : int or "auto"
             A number gives the scheme's density with that many steps. "auto" doubles them, and
             extrapolates, until the result is within 0.01 of the diffusion's.
@@ -229,42 +238,94 @@ class OrnsteinUhlenbeck:
 
         Returns
         -------
-        float, or a pair of floats
+        float or ndarray of shape (...), or a pair of those
         """
-        ends, duration = self._ends(start, end), as_positive(duration, "duration")
+        starts, ends, durations, leading = self._transitions(start, end, duration)
         count, generator = as_steps(steps), as_generator(rng)
         if paths is not None and count is None:
             raise InputError("`paths` needs a number of `steps`: with 'auto' both are chosen.")
         paths = None if paths is None else as_count(paths, "paths", 2)
-        integrator = Integrator(self.manifold, ends[0], scheme, time_change)
-        warn_of_second_geodesic(
-            integrator, ends, np.array([self.sigma2 * duration]), _TOLERANCE / 2
-        )
-        intervals = integrator.intervals(ends, np.array([duration]))
-        process = process_of(self, integrator, ends[0])
+        integrator, intervals = self._across(starts, ends, durations, scheme, time_change)
+        process = process_of(self, integrator, starts[0])
+        # The budget of work is for each density, as if it had been asked for alone.
+        budget = integrator.budget * len(durations)
         if count is None:
-            found = transition.log_densities(integrator, process, intervals, _TOLERANCE, generator)
-        else:
-            found = transition.at_steps(
-                integrator, process, intervals, np.array([count]), _TOLERANCE / 5, generator, paths
+            values, errors = transition.log_densities(
+                integrator, process, intervals, _TOLERANCE, generator, budget
             )
-        value, error = float(found.value[0]), float(found.error[0])
-        if error > _TOLERANCE and not return_error:
+        else:
+            counts, wanted = np.full(len(durations), count), _TOLERANCE / 5
+            values, errors = transition.at_steps(
+                integrator, process, intervals, counts, wanted, generator, budget, paths
+            )
+        worst = np.argmax(errors)
+        if errors[worst] > _TOLERANCE and not return_error:
+            where = f" at index {first_true(errors.reshape(leading) == errors[worst])}"
             _warn(
-                f"The log density {value:.4g} has an error of about {error:.2g}. For less, pass "
-                "numbers of `steps` and `paths`; return_error=True gives the error.",
+                f"The log density {values[worst]:.4g}{where if leading else ''} has an error of "
+                f"about {errors[worst]:.2g}. For less, pass numbers of `steps` and `paths`; "
+                "return_error=True gives the error.",
                 ConvergenceWarning,
             )
-        return (value, error) if return_error else value
+        found = tuple(a.reshape(leading) if leading else float(a[0]) for a in (values, errors))
+        return found if return_error else found[0]
 
-    def _ends(self, start: Any, end: Any) -> np.ndarray:
-        return np.stack(
-            [as_point(self.manifold, start, "start"), as_point(self.manifold, end, "end")]
-        )
+    def _batch(self, points: ArrayLike, name: str) -> tuple[np.ndarray, tuple[int, ...]]:
+        """Return checked points as rows, and the shape of the batch."""
+        array, shape = as_float_array(points, name), self.manifold.shape
+        if array.ndim <= len(shape):
+            return as_point(self.manifold, array, name)[None], ()
+        return as_points(self.manifold, array, name), array.shape[: -len(shape)]
+
+    def _transitions(
+        self, start: ArrayLike, end: ArrayLike, duration: ArrayLike
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, tuple[int, ...]]:
+        """Return the three as rows, and the shape to which they broadcast."""
+        (starts, of_starts), (ends, of_ends) = self._batch(start, "start"), self._batch(end, "end")
+        durations = as_float_array(duration, "duration")
+        if not durations.size:
+            raise InputError("`duration` holds no number.")
+        for extreme in (durations.min(), durations.max()):
+            as_positive(float(extreme), "duration")
+        shapes = of_starts, of_ends, durations.shape
+        try:
+            leading = np.broadcast_shapes(*shapes)
+        except ValueError:
+            raise InputError(
+                "`start`, `end` and `duration` must broadcast against each other, but are batches "
+                "of shapes {}, {} and {}.".format(*shapes)
+            ) from None
+        at = [np.broadcast_to(np.arange(math.prod(s)).reshape(s), leading).ravel() for s in shapes]
+        return starts[at[0]], ends[at[1]], durations.ravel()[at[2]], leading
+
+    def _across(
+        self,
+        starts: np.ndarray,
+        ends: np.ndarray,
+        durations: np.ndarray,
+        scheme: str,
+        time_change: bool,
+    ) -> tuple[Integrator, Interval]:
+        """Prepare for bridges from each start to its end."""
+        points = np.stack([starts, ends], axis=1).reshape(-1, *self.manifold.shape)
+        # A bridge strays most halfway, with a quarter of a free path's variance.
+        integrator = integrator_for(self, points, durations.max() / 4, scheme, time_change)
+        warn_of_second_geodesic(integrator, starts, ends, self.sigma2 * durations, _TOLERANCE / 2)
+        return integrator, integrator.intervals(starts, ends, durations)
 
     def _processes(self, integrator: Integrator, any_point: np.ndarray, count: int) -> Process:
         one = process_of(self, integrator, any_point)
         return Process(*[np.broadcast_to(part, (count, *np.shape(part))) for part in one])
+
+
+def integrator_for(
+    model: OrnsteinUhlenbeck, points: np.ndarray, duration: float, scheme: str, time_change: bool
+) -> Integrator:
+    """Return the one for paths that go between successive points, or leave one for `duration`."""
+    geometry = compile_geometry(model.manifold, points[0])
+    variance = model.sigma2 * (min(duration, 0.5 / model.theta) if model.theta else duration)
+    choice = choose_frame(geometry, points, model.mean if model.theta else None, variance)
+    return Integrator(model.manifold, choice, scheme, time_change)
 
 
 def process_of(model: OrnsteinUhlenbeck, integrator: Integrator, any_point: np.ndarray) -> Process:

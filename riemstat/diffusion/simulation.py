@@ -74,18 +74,22 @@ def steps_for(gaps: np.ndarray, length: float, theta: float) -> tuple[np.ndarray
 def free_paths(
     integrator: Integrator,
     processes: Process,
-    start: np.ndarray,
+    starts: np.ndarray,
     gaps: np.ndarray,
     steps: int | None,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """Return a path from `start` for each process, of shape (paths, 1 + len(gaps), *shape)."""
+    """Return a path for each process, of shape (paths, 1 + len(gaps), *shape).
+
+    Equally many paths leave each of the `starts`, in turn.
+    """
     paths = len(processes.theta)
-    points = np.empty((paths, 1 + len(gaps), *start.shape))
-    points[:, 0] = start
+    origins = np.repeat(np.arange(len(starts)), paths // len(starts))
+    points = np.empty((paths, 1 + len(gaps), *starts.shape[1:]))
+    points[:, 0] = starts[origins]
     if not len(gaps):
         return points
-    framed_points = integrator.lift(start[None])[0][np.zeros(paths, int)]
+    framed_points = integrator.lift(starts)[0][origins]
     # A few fast processes among many must not set the step for all.
     octaves = np.frexp(processes.theta / (np.median(processes.theta) or 1.0) / np.sqrt(2))[1]
     for octave in np.unique(octaves):
@@ -97,14 +101,17 @@ def free_paths(
         points[rows, 1:], _ = integrator.simulate(
             some, framed_points[rows], new_seeds(rng, len(rows)), *plan
         )
-    require_followed(points)
+    require_followed(integrator, points)
     return points
 
 
-def require_followed(points: np.ndarray) -> None:
-    """Refuse paths, of shape (paths, times, *shape), that hold NaN."""
+def require_followed(integrator: Integrator, points: np.ndarray) -> None:
+    """Refuse paths, of shape (paths, times, *shape), that hold NaN.
+
+    In normal coordinates a path goes on past an edge, and NaN says only that no point is there.
+    """
     lost = ~np.isfinite(points).reshape(len(points), -1).all(axis=1)
-    if lost.any():
+    if lost.any() and not integrator.choice.is_flat:
         raise ConvergenceError(
             f"{lost.sum():,} of {len(points):,} paths could not be followed: they reached an edge "
             "of the manifold or overflowed, or `exp` or `log` failed. Shorten the times, lower "
@@ -114,15 +121,15 @@ def require_followed(points: np.ndarray) -> None:
 
 def flag_outside(integrator: Integrator, points: np.ndarray) -> np.ndarray:
     """Tell which points of (paths, times, *shape) are off the manifold, with a warning if any."""
-    verify_geometry(integrator.geometry, points)
-    outside = integrator.outside(points)
+    exists = np.isfinite(points).reshape(*points.shape[:2], -1).all(axis=2)
+    verify_geometry(integrator.geometry, points if exists.all() else points[exists])
+    outside = integrator.outside(points) | ~exists
     if outside.any():
         path, time = np.argwhere(outside)[0]
-        reason = (
-            as_written(integrator.manifold, "why_not_on")(points[path, time])
-            .split(". ")[0]
-            .rstrip(".")
-        )
+        reason = "it is past an edge, where there is no point, so it is NaN"
+        if exists[path, time]:
+            why_not_on = as_written(integrator.manifold, "why_not_on")
+            reason = why_not_on(points[path, time]).split(". ")[0].rstrip(".")
         _warn(
             f"{outside.any(axis=1).sum():,} of {len(points):,} paths leave "
             f"{integrator.manifold!r}. The first is path {path}, at its point {time}: {reason}. "

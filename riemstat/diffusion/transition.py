@@ -31,6 +31,7 @@ def log_densities(
     intervals: Interval,
     tolerance: float,
     rng: np.random.Generator,
+    budget: float,
 ) -> Estimate:
     """Double the steps of each interval until its extrapolated log density stops moving.
 
@@ -39,23 +40,24 @@ def log_densities(
     """
     count = len(intervals.duration)
     if integrator.is_exact:
-        return at_steps(integrator, process, intervals, np.ones(count, int), tolerance, rng)
+        return at_steps(integrator, process, intervals, np.ones(count, int), tolerance, rng, budget)
     steps = np.maximum(np.ceil(process.theta * intervals.duration), 1 + (count == 1)).astype(int)
     crosses = may_cross(integrator, process, intervals)
     gains = 1 / (integrator.scheme.refinement(crosses) - 1)
     wanted = tolerance / (4 + 6 * gains.max())
     # Near a conjugate point, weights with few steps have tails that a sample hides.
     trials = max((128 if integrator.is_costly else 2048) // count, 16)
-    trial = at_steps(integrator, process, intervals, np.maximum(steps, 4), wanted, rng, trials)
+    trial = at_steps(
+        integrator, process, intervals, np.maximum(steps, 4), wanted, rng, budget, trials
+    )
     is_heavy_tailed = crosses | (trial.error * trials**0.5 > _HEAVY_TAILED)
     steps = np.where(is_heavy_tailed, np.maximum(steps, _STEPS_IF_HEAVY_TAILED), steps)
-    latest = at_steps(integrator, process, intervals, steps, wanted, rng)
+    latest = at_steps(integrator, process, intervals, steps, wanted, rng, budget)
     value, error = np.full(count, np.inf), np.full(count, np.inf)
     active = np.arange(count)
     for doubling in range(1, _MOST_DOUBLINGS + 1):
-        finer = at_steps(
-            integrator, process, take(intervals, active), steps[active] << doubling, wanted, rng
-        )
+        some, more = take(intervals, active), steps[active] << doubling
+        finer = at_steps(integrator, process, some, more, wanted, rng, budget)
         gain = gains[active]
         correction = gain * (finer.value - latest.value)
         noise = np.hypot((1 + gain) * finer.error, gain * latest.error)
@@ -75,6 +77,7 @@ def at_steps(
     steps: np.ndarray,
     wanted: float,
     rng: np.random.Generator,
+    budget: float,
     paths: int | None = None,
 ) -> Estimate:
     """Estimate the scheme's densities with `paths` bridges each, or else to a standard error.
@@ -83,8 +86,7 @@ def at_steps(
     variance: the logarithm of a mean is low by half of that.
     """
     count = len(steps)
-    # Each call may take a few seconds, but the work is counted so that a seed fixes the answer.
-    budget = 3e4 if integrator.is_costly else 4e7 if integrator.frame.batch_shape else 1e7
+    # The budget counts steps, not seconds, so that a seed fixes the answer.
     least = 16 if integrator.is_costly else 32
     most = paths or max(least, int(budget / steps.sum()))
     first = paths or int(np.clip((64 if integrator.is_costly else 4096) // count, least, most))
@@ -109,14 +111,17 @@ def at_steps(
             missing = np.where(needed > drawn, aim - drawn, 0).astype(int)
     warn_of_broken_paths(failed, drawn.sum())
     variance = spread / np.maximum(drawn - 1, 1)
-    return Estimate(sums[0] - np.log(drawn) + variance / 2, np.sqrt(variance))
+    value = sums[0] - np.log(drawn) + variance / 2
+    # Part of a solver's error is relative to the squared distance, and so to a very low density.
+    of_solver = integrator.solver_error * (1 + np.maximum(-value, 0.0) / 10)
+    return Estimate(value, np.hypot(np.sqrt(variance), of_solver))
 
 
 def require_some_weight(log_weights: np.ndarray) -> None:
     """Refuse an interval of which no bridge could be computed."""
     if not np.isfinite(log_weights).all():
         row = np.argmin(np.isfinite(log_weights))
-        where = f" from row {row} to row {row + 1}" if len(log_weights) > 1 else ""
+        where = f" from row {row} to its end" if len(log_weights) > 1 else ""
         raise ConvergenceError(
             f"No bridge{where} could be computed: on each, `exp` or `log` failed or a number "
             "overflowed. Check that a geodesic joins the ends, and try more `steps`."

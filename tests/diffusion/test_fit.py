@@ -2,6 +2,7 @@
 
 import itertools
 import multiprocessing
+import shutil
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 
@@ -314,6 +315,26 @@ def test_an_interrupted_run_keeps_its_draws_and_resumes(daily, tmp_path):
     for other in ((1.001 * daily, DATES), (daily[1:], DATES[1:]), (daily, None)):
         with pytest.raises(rs.InputError, match="another model"):
             rs.fit_ou(SPACE, *other, **options)
+
+
+@pytest.mark.filterwarnings("ignore::riemstat.ConvergenceWarning")
+@pytest.mark.parametrize(
+    ("name", "space", "theta"),
+    [
+        ("line", rs.Euclidean(1), 4.651541742878665),
+        pytest.param(
+            "log-cholesky", rs.SPD(2, "log-cholesky"), 8.115364922805917, marks=pytest.mark.slow
+        ),
+    ],
+)
+def test_a_checkpoint_of_version_2_opens(name, space, theta, tmp_path):
+    """`theta` is the posterior mean that the run gave when it was saved."""
+    waves = np.sin(np.arange(12.0) ** 2) + np.sin(np.arange(12.0) / 3)
+    points = waves if name == "line" else np.exp(waves)[:, None, None] * MEAN + IDENTITY
+    path = shutil.copy(Path(__file__).parent / f"formats/checkpoint-2-{name}.npz", tmp_path)
+    fit = rs.fit_ou(space, points, steps=2, draws=10, warmup=2, chains=1, rng=0, checkpoint=path)
+    assert fit.draws["theta"].mean() == pytest.approx(theta, rel=1e-12)
+    assert fit.model.manifold is space
 
 
 def spawned_pool():

@@ -63,6 +63,19 @@ def test_the_symmetric_scheme_corrects_for_curvature():
     assert_mean(np.trace(ends, axis1=1, axis2=2), 2 * np.exp(0.6), error_under=0.006)
 
 
+def test_a_batch_of_starts_has_paths_from_each():
+    starts = np.exp(np.arange(6.0)).reshape(2, 3, 1, 1) * START
+    points = MODEL.simulate(starts, [0, 0.5], paths=500, rng=0)
+    assert points.shape == (2, 3, 500, 2, 2, 2)
+    np.testing.assert_array_equal(points[:, :, 7, 0], starts)
+    first, last = np.moveaxis(
+        np.linalg.slogdet(points)[1] - np.linalg.slogdet(MODEL.mean)[1], -1, 0
+    )
+    errors = last - np.exp(-0.5 * MODEL.theta) * first
+    for some in errors.reshape(6, -1):
+        assert_mean(some, 0.0, error_under=0.05)
+
+
 def test_dates_are_counted_in_the_unit():
     dates = ["2024-01-01", "2024-01-08", "2024-01-29"]
     np.testing.assert_array_equal(
@@ -138,7 +151,10 @@ def test_paths_that_overflow_are_an_error():
         (lambda: rs.OrnsteinUhlenbeck(rs.SPD(2), theta=-1, sigma2=1), "`theta` must be"),
         (lambda: rs.OrnsteinUhlenbeck(rs.SPD(2), theta=1, sigma2=1), "`mean` is needed"),
         (lambda: MODEL.simulate([[1, 2], [2, 1]], [0, 1]), "`start`.* not positive definite"),
-        (lambda: MODEL.simulate([START, END], [0, 1]), "`start` must be one point"),
+        (lambda: MODEL.bridge([START, END], END, 1), "`start` must be one point"),
+        (lambda: MODEL.simulate([START, -END], [0, 1]), "row 1 of `start`.* not positive"),
+        (lambda: MODEL.log_transition([START, END], END, [1, 2, 3]), "must broadcast"),
+        (lambda: MODEL.log_transition(START, END, [1, np.nan]), "`duration` must be"),
         (lambda: MODEL.simulate(START, [0, 2, 1]), r"row 2 \(1\) is not after row 1"),
         (lambda: MODEL.simulate(START, [0, np.nan]), "row 1 of `times` holds NaN"),
         (lambda: MODEL.simulate(START, [0, 1], scheme="exact"), "`scheme` must be"),

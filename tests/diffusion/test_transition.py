@@ -2,23 +2,11 @@
 
 import numpy as np
 import pytest
-from diffusions import IDENTITY, MEAN, MEAN_OF_THREE, flat_log, matrix, numpy_bridges
+from diffusions import CASES, MEAN, MEAN_OF_THREE, flat_density, flat_log, matrix, numpy_bridges
 from scipy import stats
 
 import riemstat as rs
 
-# start, end, duration, sigma2, theta, log density. With theta = 0 the values come from McKean's
-# kernel of the hyperbolic plane, and otherwise from a Galerkin solution of the forward equation.
-# tests/references/heat_kernels.py remakes them, and the other literals of this file.
-CASES = {
-    "i": (matrix(2, 1, 2), matrix(3, 1, 2), 0.1, 1, 0, -0.62139410),
-    "ii": (matrix(2, 1.999, 2), matrix(3, 2.435, 2), 0.1, 1, 0, -96.23129696),
-    "A": (matrix(2, 1, 2), matrix(3, 1, 2), 1, 1, 0, -2.97530847),
-    "B": (IDENTITY, MEAN, 1, 0.5, 0, -7.64038591),
-    "C": (IDENTITY, matrix(8, 1, 0.25), 2, 1.5, 0, -6.42569719),
-    "D": (IDENTITY, matrix(1.3, 0.5, 0.9), 0.2, 1, 0.5, -1.156499),
-    "F": (IDENTITY, matrix(2, -0.5, 0.5), 1, 1, 2, -17.89673185),
-}
 # The errors of Euler's scheme with 20 steps and the symmetric one with 5, and their rounding.
 SCHEME_ERRORS = {
     "i": ((1.5e-4, 1e-5), (-4e-6, 1e-6)),
@@ -71,6 +59,15 @@ def test_order_of_convergence(scheme, steps, order):
     assert np.log2(coarse / fine) == pytest.approx(order, abs=0.15)
 
 
+def test_starts_ends_and_durations_broadcast():
+    starts, ends, durations, *_, exact = map(np.array, zip(CASES["i"], CASES["A"]))
+    model = rs.OrnsteinUhlenbeck(rs.SPD(2), theta=0, sigma2=1)
+    pairs = np.stack([starts, ends])
+    values, errors = model.log_transition(pairs, pairs[::-1], durations, rng=0, return_error=True)
+    np.testing.assert_allclose(values, [exact, exact], atol=0.01, rtol=0)  # Brownian symmetry
+    assert errors.shape == (2, 2) and errors.max() < 0.01
+
+
 def test_time_change_keeps_the_limit():
     assert abs(miss("F", time_change=True)[0]) < 0.01
 
@@ -100,12 +97,6 @@ def test_hyperbolic_space_has_its_heat_kernel():
     model = rs.OrnsteinUhlenbeck(rs.Hyperbolic(3), theta=0, sigma2=2)
     value = model.log_transition([1, 0, 0, 0], [np.cosh(r), 0, np.sinh(r), 0], t / 2, rng=0)
     assert value == pytest.approx(exact, abs=0.01)
-
-
-def flat_density(start, end, mean, theta, sigma2, duration):
-    decay = np.exp(-theta * duration)
-    sd = np.sqrt(sigma2 * (1 - decay**2) / (2 * theta))
-    return stats.norm.logpdf(end, mean + decay * (start - mean), sd).sum()
 
 
 @pytest.mark.parametrize("steps", ["auto", 7])

@@ -178,7 +178,12 @@ def references():
     assert abs(exact(*CASES["A"], solver=galerkin) - exact(*CASES["A"])) < 1e-10
     for name, case in CASES.items():
         value, (literal, *errors) = exact(*case), LITERALS[name]
-        yield file, f"{name}: {'Galerkin' if case[-1] else 'McKean'}", literal, value
+        yield (
+            "support/diffusions.py",
+            f"{name}: {'Galerkin' if case[-1] else 'McKean'}",
+            literal,
+            value,
+        )
         for scheme, steps, error in zip(("euler", "symmetric"), (20, 5), errors):
             if error:
                 found = in_steps(scheme, steps, *case) - value

@@ -1,6 +1,7 @@
 """Cases that the tests and the benchmark of the diffusions share."""
 
 import numpy as np
+from scipy import stats
 
 import riemstat as rs
 
@@ -12,6 +13,19 @@ def matrix(first, between, second):
 IDENTITY = np.eye(2)
 MEAN = matrix(1, 0.9, 1)
 MEAN_OF_THREE = np.array([[1, 0.7, 0.9], [0.7, 1.2, 0.9], [0.9, 0.9, 1]])
+
+# start, end, duration, sigma2, theta, log density. With theta = 0 the values come from McKean's
+# kernel of the hyperbolic plane, and otherwise from a Galerkin solution of the forward equation.
+# tests/references/heat_kernels.py remakes them, and the literals of test_transition.py.
+CASES = {
+    "i": (matrix(2, 1, 2), matrix(3, 1, 2), 0.1, 1, 0, -0.62139410),
+    "ii": (matrix(2, 1.999, 2), matrix(3, 2.435, 2), 0.1, 1, 0, -96.23129696),
+    "A": (matrix(2, 1, 2), matrix(3, 1, 2), 1, 1, 0, -2.97530847),
+    "B": (IDENTITY, MEAN, 1, 0.5, 0, -7.64038591),
+    "C": (IDENTITY, matrix(8, 1, 0.25), 2, 1.5, 0, -6.42569719),
+    "D": (IDENTITY, matrix(1.3, 0.5, 0.9), 0.2, 1, 0.5, -1.156499),
+    "F": (IDENTITY, matrix(2, -0.5, 0.5), 1, 1, 2, -17.89673185),
+}
 
 
 def study(mean=MEAN, count=501, rng=0):
@@ -26,6 +40,12 @@ def flat_log(matrices):
     values, vectors = np.linalg.eigh(matrices)
     logs = (vectors * np.log(values)[..., None, :]) @ vectors.mT
     return np.stack([logs[..., 0, 0], np.sqrt(2) * logs[..., 0, 1], logs[..., 1, 1]], axis=-1)
+
+
+def flat_density(start, end, mean, theta, sigma2, duration):
+    decay = np.exp(-theta * duration)
+    sd = np.sqrt(sigma2 * (1 - decay**2) / (2 * theta))
+    return stats.norm.logpdf(end, mean + decay * (start - mean), sd).sum()
 
 
 def numpy_bridges(start, end, mean, theta, sigma2, duration, steps, paths, rng):

@@ -17,12 +17,15 @@ from riemstat.diffusion.fitting.posterior import Parameters, Posterior, steps_in
 from riemstat.diffusion.fitting.priors import Priors
 from riemstat.diffusion.fitting.proposal import StudentT
 from riemstat.diffusion.fitting.quantile_map import QuantileMap
+from riemstat.diffusion.frames.choice import FrameChoice
 from riemstat.diffusion.schemes.batches import new_seeds
-from riemstat.diffusion.schemes.integrator import Integrator
+from riemstat.diffusion.schemes.integrator import Integrator, LogWeights
 from riemstat.errors import ConvergenceError
 from riemstat.geometry.manifold import Manifold
 
 _MOST_ROUNDS = 6
+# Where geodesics are shot, in iterations. The parameters' law depends little on the bridges' noise.
+_RENEWAL_PERIOD = 16
 _ALL_MOVES = ("independence", "random walk", "random walk in theta")
 
 
@@ -58,19 +61,19 @@ class FitChain(Job):
     gaps: np.ndarray
     chart: Chart
     priors: Priors
+    frame: FrameChoice
     scheme: str
     time_change: bool
     steps: int
     quantile_map: QuantileMap
     warmup: int
 
-    def prepare(self) -> tuple[Posterior, Any]:
-        integrator = Integrator(self.manifold, self.points[0], self.scheme, self.time_change)
+    def prepare(self) -> tuple[Posterior, LogWeights]:
+        integrator = Integrator(self.manifold, self.frame, self.scheme, self.time_change)
         posterior = Posterior(integrator, self.points, self.gaps, self.chart, self.priors)
         posterior.quantile_map = self.quantile_map
-        return posterior, integrator.log_weight_function(
-            posterior.intervals, steps_in(self.gaps, self.steps), 1
-        )
+        rows = np.arange(len(self.gaps))
+        return posterior, posterior.log_weight_function(rows, steps_in(self.gaps, self.steps), 1)
 
     @property
     def has_callbacks(self) -> bool:
@@ -81,6 +84,10 @@ class FitChain(Job):
         """Whether the likelihood depends on any imputed point."""
         is_exact = self.prepared[0].integrator.is_exact
         return not is_exact and bool(steps_in(self.gaps, self.steps).max() > 1)
+
+    def renews(self, iteration: int) -> bool:
+        """Tell whether this iteration proposes new bridges."""
+        return not self.frame.radius or (iteration - self.warmup) % _RENEWAL_PERIOD == 0
 
     def begin(self, law: StudentT, rng: np.random.Generator) -> ChainState:
         """Return a state that is drawn from a law wider than the posterior."""
@@ -102,8 +109,10 @@ class FitChain(Job):
         is_kept, rows = done >= self.warmup, []
         for iteration in range(done, done + count):
             rng = np.random.default_rng([*map(int, state.key), iteration])
-            if imputes:
+            if imputes and self.renews(iteration):
                 state, current = self._renew_bridges(state, current, is_kept, rng)
+                if self.frame.radius:  # a weight's last digits depend on the rest of its batch
+                    current = self._evaluate(current.position, state.seeds) or current
             state, current = self._renew_parameters(state, current, is_kept, rng)
             (theta, sigma2, _), point, coordinates, _ = current.parameters
             rows.append(([theta, sigma2, *point.ravel()], coordinates, current.log_density))

@@ -6,8 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from riemstat._engine.compiling.batching import map_rows
 from riemstat._engine.compiling.cache import compiled
+from riemstat.diffusion.frames.normal_coordinates import logs
+from riemstat.diffusion.schemes.integrator import Integrator
 from riemstat.errors import ConvergenceError, InputError
 from riemstat.geometry.compiled import CompiledGeometry
 from riemstat.geometry.derived import frames
@@ -31,14 +32,14 @@ class Chart(NamedTuple):
     coordinates: np.ndarray
 
     @classmethod
-    def around(cls, geometry: CompiledGeometry, points: np.ndarray) -> "Chart":
+    def around(cls, integrator: Integrator, points: np.ndarray) -> "Chart":
         """Centre a chart near the Fréchet mean. Only the sampler's speed depends on how near."""
         if np.all(points == points[0]):
             raise InputError(
                 "All of `observations` are the same point, so there is nothing to fit."
             )
-        centre = points[len(points) // 2]
-        chart, step_size = cls(centre, normal_coordinates(geometry, centre, points)), 1.0
+        geometry, centre = integrator.geometry, points[len(points) // 2]
+        chart, step_size = cls(centre, logs(geometry, points, centre)), 1.0
         if not np.isfinite(chart.spread):
             row = np.argmin(np.isfinite(chart.coordinates).all(axis=1))
             raise ConvergenceError(
@@ -49,8 +50,8 @@ class Chart(NamedTuple):
             move = chart.coordinates.mean(axis=0)
             if np.linalg.norm(move) < 1e-3 * chart.spread:
                 break
-            centre, _, log_jacobian = _point_at(geometry, chart.centre, step_size * move)
-            moved = cls(centre, normal_coordinates(geometry, centre, points))
+            centre, _, log_jacobian = _point_at(integrator.framed, chart.centre, step_size * move)
+            moved = cls(centre, logs(geometry, points, centre))
             if np.isfinite(log_jacobian) and moved.spread < chart.spread:
                 chart = moved
             else:
@@ -62,29 +63,15 @@ class Chart(NamedTuple):
         """The root mean square distance of the observations from the centre."""
         return float(np.sqrt(np.mean(np.sum(self.coordinates**2, axis=1))))
 
-    def point_at(
-        self, geometry: CompiledGeometry, coordinates: np.ndarray, has_cut_locus: bool
-    ) -> ChartPoint:
+    def point_at(self, integrator: Integrator, coordinates: np.ndarray) -> ChartPoint:
         """Return the point with these coordinates. Past the cut locus it would count twice."""
-        point, target, log_jacobian = _point_at(geometry, self.centre, coordinates)
-        if has_cut_locus and np.isfinite(log_jacobian):
-            shortest = np.linalg.norm(normal_coordinates(geometry, self.centre, point[None]))
+        point, target, log_jacobian = _point_at(integrator.framed, self.centre, coordinates)
+        is_near = integrator.choice.is_shortest(np.asarray(np.linalg.norm(coordinates)))
+        if integrator.scheme.has_cut_locus and np.isfinite(log_jacobian) and not is_near:
+            shortest = np.linalg.norm(logs(integrator.geometry, point[None], self.centre))
             if not shortest >= 0.9999 * np.linalg.norm(coordinates) - 1e-6 * self.spread:
                 log_jacobian = np.nan
         return ChartPoint(point, target, float(log_jacobian))
-
-
-def normal_coordinates(
-    geometry: CompiledGeometry, centre: np.ndarray, points: np.ndarray
-) -> np.ndarray:
-    """Return the normal coordinates of points."""
-    return map_rows(_normal_coordinates, (geometry, centre), [points])
-
-
-def _normal_coordinates(shared: tuple[CompiledGeometry, Array], point: Array) -> Array:
-    geometry, centre = shared
-    velocity, _ = geometry.shortest_geodesic(point, centre)
-    return frames.coordinates(geometry, velocity, geometry.frame(centre), centre)
 
 
 @compiled

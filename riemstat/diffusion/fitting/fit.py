@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from riemstat._engine.running.chains import Run, run_chains
-from riemstat._engine.running.checkpoint import as_saved
+from riemstat._engine.running.checkpoint import as_saved, saved_settings
 from riemstat._engine.running.jobs import as_executor
 from riemstat._validation import Seed, as_count, as_generator, require_memory
 from riemstat.diffusion.data.series import Series, as_series
@@ -17,19 +17,23 @@ from riemstat.diffusion.fitting.chart import Chart
 from riemstat.diffusion.fitting.posterior import Posterior, usual_gap
 from riemstat.diffusion.fitting.priors import Priors, check_priors
 from riemstat.diffusion.fitting.result import OUFit, parameter_names
-from riemstat.diffusion.fitting.tuning import tune
+from riemstat.diffusion.fitting.tuning import Tuning, tune
+from riemstat.diffusion.fitting.upgrade import with_derived_frames
+from riemstat.diffusion.frames.choice import FrameChoice, choose_frame
 from riemstat.diffusion.model import as_steps
 from riemstat.diffusion.schemes.cut_locus import warn_of_second_geodesic
 from riemstat.diffusion.schemes.integrator import Integrator
 from riemstat.diffusion.schemes.step_density import LONGEST_STEP
 from riemstat.diffusion.transition import warn_of_broken_paths
 from riemstat.errors import ConvergenceWarning, _warn
-from riemstat.geometry.compiler import GeometryRecord, verify_geometry
+from riemstat.geometry.compiler import GeometryRecord, compile_geometry, verify_geometry
 from riemstat.geometry.manifold import Manifold
 from riemstat.results.diagnostics import warn_if_badly_mixed
 from riemstat.results.draws import Draws
 
 _SECOND_GEODESIC_SHARE = 0.1
+_TRIAL_MEANS = 64
+_MISSING_SHARE = 0.04
 _STUCK = 0.02  # an interval whose bridge is renewed less often than this
 _DRAWS_TO_TELL = 200  # that a bridge is stuck
 _TOO_FAST_SHARE = 0.05  # of the draws, whose θh may be over LONGEST_STEP without a warning
@@ -120,18 +124,36 @@ def fit_ou(
         "Lower `draws`.",
     )
     points, gaps = series.points, series.gaps
-    integrator = Integrator(
-        manifold, points[0], as_saved(checkpoint, "scheme", scheme), time_change
-    )
-    chart = Chart.around(integrator.geometry, points)
-    tuning = tune(Posterior(integrator, points, gaps, chart, priors), asked)
+    saved = saved_settings(checkpoint)
+    # A run that was saved before frames were chosen goes on with the geometry's own.
+    chooses = saved is None or "frame" in saved
+    space = manifold if chooses else with_derived_frames(manifold)
+    geometry = compile_geometry(space, points[0])
+    frame = choose_frame(geometry, points, None, 0.0) if chooses else FrameChoice(points[0])
+    scheme = as_saved(checkpoint, "scheme", scheme)
+
+    def tuned(frame: FrameChoice) -> tuple[Posterior, Tuning]:
+        integrator = Integrator(space, frame, scheme, time_change)
+        posterior = Posterior(integrator, points, gaps, Chart.around(integrator, points), priors)
+        return posterior, tune(posterior, asked)
+
+    posterior, tuning = tuned(frame)
+    if frame.is_flat and "mean" in priors:  # which may hold the mean far from the observations
+        means = _trial_means(posterior, tuning)
+        means = means[np.isfinite(means).reshape(len(means), -1).all(axis=1)]
+        wider = choose_frame(geometry, np.concatenate([points, means]), None, 0.0)
+        if not wider.is_flat:
+            posterior, tuning = tuned(wider)
+    _warn_of_missing_means(posterior, tuning)
+    integrator, chart = posterior.integrator, posterior.chart
     scheme = integrator.scheme.name
     job = FitChain(
-        manifold,
+        space,
         points,
         gaps,
         chart,
         priors,
+        integrator.choice,
         scheme,
         time_change,
         tuning.steps,
@@ -147,6 +169,8 @@ def fit_ou(
         "time_change": bool(time_change),
         "rng": None if rng is None else int(states[0].key[0]),
     }
+    if chooses:
+        settings["frame"] = integrator.choice.name
     run = run_chains(
         job,
         states,
@@ -159,7 +183,26 @@ def fit_ou(
     )
     fit = _collect(run, job, series, tuning.reason)
     verify_geometry(integrator.geometry, fit.draws.points[..., 2:])
-    return dataclasses.replace(fit, _geometry=GeometryRecord.of(integrator.geometry))
+    record = GeometryRecord.of(integrator.geometry if chooses else compile_geometry(manifold))
+    return dataclasses.replace(fit, manifold=manifold, _geometry=record)
+
+
+def _trial_means(posterior: Posterior, tuning: Tuning) -> np.ndarray:
+    """Return some means from the tuned law; NaN where `exp` gives none."""
+    rng = np.random.default_rng(0)
+    return np.array([posterior.mean_point(tuning.law.draw(rng)) for _ in range(_TRIAL_MEANS)])
+
+
+def _warn_of_missing_means(posterior: Posterior, tuning: Tuning) -> None:
+    means = _trial_means(posterior, tuning)
+    share = np.mean(~np.isfinite(means).reshape(len(means), -1).all(axis=1))
+    if share > _MISSING_SHARE:
+        _warn(
+            f"`exp` has no value at about {share:.0%} of the proposed means, so the posterior "
+            "leaves them out. That is right if they are past an edge of the manifold, and wrong if "
+            "`exp` merely fails there. If a PullbackMetric has no `inverse`, give it one.",
+            ConvergenceWarning,
+        )
 
 
 def _own_generators(generator: np.random.Generator, count: int) -> list[np.random.Generator]:
@@ -190,15 +233,15 @@ def _collect(run: Run, job: FitChain, series: Series, reason: str) -> OUFit:
     warn_if_badly_mixed(draws)
     renewed = np.ones(len(job.gaps))
     if job.imputes:
-        renewed = np.sum([state.bridges_accepted for state in run.states], axis=0) / sum(lengths)
+        renewals = sum(job.renews(job.warmup + at) for length in lengths for at in range(length))
+        renewed = np.sum([state.bridges_accepted for state in run.states], axis=0) / renewals
         broken = sum(state.bridges_broken for state in run.states)
-        warn_of_broken_paths(int(broken), sum(lengths) * len(renewed))
+        warn_of_broken_paths(int(broken), renewals * len(renewed))
     _warn_of_steps(job, draws["theta"], renewed)
     integrator = job.prepared[0].integrator
-    warn_of_second_geodesic(
-        integrator, job.points, draws["sigma2"].mean() * job.gaps, _SECOND_GEODESIC_SHARE
-    )
-    mean = job.chart.point_at(integrator.geometry, coordinates.mean(axis=(0, 1)), False).point
+    starts, ends, variances = job.points[:-1], job.points[1:], draws["sigma2"].mean() * job.gaps
+    warn_of_second_geodesic(integrator, starts, ends, variances, _SECOND_GEODESIC_SHARE)
+    mean = job.chart.point_at(integrator, coordinates.mean(axis=(0, 1))).point
     return OUFit(
         job.manifold, draws, job.steps, reason, job.scheme, bool(job.time_change),
         float(renewed.mean()), series, mean,

@@ -15,7 +15,7 @@ from riemstat.diffusion.fitting.chart import Chart
 from riemstat.diffusion.fitting.priors import LogNormal, Priors, log_prior
 from riemstat.diffusion.fitting.quantile_map import QuantileMap
 from riemstat.diffusion.schemes.batches import new_seeds
-from riemstat.diffusion.schemes.integrator import Integrator, take
+from riemstat.diffusion.schemes.integrator import Integrator, LogWeights, take
 from riemstat.diffusion.schemes.scheme import Process
 from riemstat.errors import InputError
 
@@ -54,7 +54,8 @@ class Posterior:
         priors: Priors,
     ) -> None:
         self.integrator, self.gaps, self.chart = integrator, gaps, chart
-        self.intervals, self.gap = integrator.intervals(points, gaps), usual_gap(gaps)
+        self.intervals = integrator.intervals(points[:-1], points[1:], gaps)
+        self.gap = usual_gap(gaps)
         self.dim = chart.coordinates.shape[1]
         self.quantile_map = QuantileMap()
         changes = np.diff(chart.coordinates, axis=0)
@@ -87,6 +88,13 @@ class Posterior:
         if not math.isfinite(density):
             return None
         return Parameters(Process(theta, sigma2, target), point, coordinates, total + density)
+
+    def mean_point(self, position: np.ndarray) -> np.ndarray:
+        """Return the mean at a position, whatever the prior says of it."""
+        bounded = np.clip(position, -_FARTHEST / 2, _FARTHEST / 2)
+        log_theta = np.clip(self.quantile_map(position[0])[0], -_FARTHEST / 2, _FARTHEST / 2)
+        coordinates = self._unstandardize(math.exp(log_theta), bounded)[1]
+        return self.chart.point_at(self.integrator, coordinates).point
 
     def _unstandardize(self, theta: float, position: np.ndarray) -> tuple[float, np.ndarray, float]:
         """Return σ², the mean's coordinates, and the log Jacobian of those."""
@@ -121,6 +129,19 @@ class Posterior:
                     return tried
         raise _ruled_out(name, f"{value:.3g}")
 
+    def log_weight_function(
+        self, rows: np.ndarray, steps: np.ndarray, threads: int | None = None
+    ) -> LogWeights:
+        """Return the integrator's, for these intervals."""
+        if not self.integrator.choice.radius:
+            return self.integrator.log_weight_function(take(self.intervals, rows), steps, threads)
+        # A batch is as slow as its longest geodesic to the mean, so the long ones go together.
+        distances = np.linalg.norm(self.chart.coordinates, axis=1)
+        order = np.argsort(np.maximum(distances[1:], distances[:-1])[rows], kind="stable")
+        intervals, back = take(self.intervals, rows[order]), np.argsort(order)
+        in_order = self.integrator.log_weight_function(intervals, steps[order], threads)
+        return lambda process, seeds: in_order(process, seeds[order])[back]
+
     def replicated(
         self, steps: int, copies: int, rng: np.random.Generator
     ) -> Callable[[Process], np.ndarray]:
@@ -129,10 +150,8 @@ class Posterior:
         if self.integrator.is_exact or counts.max() == 1:
             copies = 1
         rows = np.tile(np.arange(len(counts)), copies)
-        log_weights_at, seeds = (
-            self.integrator.log_weight_function(take(self.intervals, rows), counts[rows]),
-            new_seeds(rng, len(rows)),
-        )
+        log_weights_at = self.log_weight_function(rows, counts[rows])
+        seeds = new_seeds(rng, len(rows))
 
         def log_weights(process: Process) -> np.ndarray:
             found = log_weights_at(process, seeds).reshape(copies, -1)
@@ -142,9 +161,7 @@ class Posterior:
 
     def _mean_at(self, coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
         """Return the point, its form as a target, and the prior's log density in the chart."""
-        point, target, log_jacobian = self.chart.point_at(
-            self.integrator.geometry, coordinates, self.integrator.scheme.has_cut_locus
-        )
+        point, target, log_jacobian = self.chart.point_at(self.integrator, coordinates)
         if not math.isfinite(log_jacobian):
             return point, target, -math.inf
         if "mean" not in self.priors:

@@ -113,7 +113,7 @@ def generalized_residuals(
         integrator, processes(np.ones(len(starts))), starts, series.gaps.max(), rng
     )
     gaps, steps = steps_for(series.gaps, length, process.theta)
-    below, tied = np.zeros((2, *observed.shape))
+    below, tied, drawn = np.zeros((3, *observed.shape))
     for count in np.unique(steps):
         intervals = np.flatnonzero(steps == count)
         batches = min(len(intervals), 1 + len(intervals) * paths * observed[0].size // _BATCH)
@@ -121,11 +121,12 @@ def generalized_residuals(
             rows, plan = np.repeat(batch, paths), (np.ones(1), np.array([count]))
             seeds = new_seeds(rng, len(rows))
             ends, _ = integrator.simulate(processes(gaps[rows]), starts[rows], seeds, *plan)
-            require_followed(ends)
+            require_followed(integrator, ends)
             ends = ends.reshape(len(batch), paths, *observed.shape[1:])
             below[batch] = np.sum(ends < observed[batch, None], axis=1)
             tied[batch] = np.sum(ends == observed[batch, None], axis=1)
-    ranks = (below + (tied + 1) * rng.random(below.shape)) / (paths + 1)
+            drawn[batch] = np.sum(~np.isnan(ends), axis=1)  # some may be past an edge
+    ranks = (below + (tied + 1) * rng.random(below.shape)) / (drawn + 1)
     # An entry that a constraint holds fixed would show only rounding.
     moves = np.ptp(series.points, axis=0) > 1e-9 * np.abs(series.points).max(axis=0)
     places = {k: at for k, at in entries(observed[None], series.names).items() if moves[at]}

@@ -13,7 +13,7 @@ from riemstat.diffusion.data.series import Series
 from riemstat.diffusion.data.times import Timeline, as_horizons
 from riemstat.diffusion.fitting.posterior import steps_in
 from riemstat.diffusion.fitting.residuals import Residuals, generalized_residuals
-from riemstat.diffusion.model import OrnsteinUhlenbeck, process_of, require_room
+from riemstat.diffusion.model import OrnsteinUhlenbeck, integrator_for, process_of, require_room
 from riemstat.diffusion.paths import Paths
 from riemstat.diffusion.schemes.integrator import Integrator, take
 from riemstat.diffusion.schemes.scheme import Process
@@ -126,7 +126,7 @@ class OUFit:
         continuous-time models with applications to term structure of interest rates"). Each is
         found from `paths` simulated transitions. The tests hold for any number of them.
         """
-        paths, integrator = as_count(paths, "paths"), _integrator(self)
+        paths, integrator = as_count(paths, "paths"), _integrator(self, self.gaps.max())
         require_room(paths, 2, self._mean.size)
         process = process_of(self.model, integrator, self._mean)
         return generalized_residuals(integrator, process, self._series, paths, as_generator(rng))
@@ -152,10 +152,10 @@ class OUFit:
         (observed, timeline, _), generator = self._series, as_generator(rng)
         ahead, paths = as_horizons(horizons, timeline), as_count(paths, "paths")
         require_room(paths, len(ahead), self._mean.size)
-        integrator, now = _integrator(self), timeline.values[-1]
+        integrator, now = _integrator(self, ahead[-1]), timeline.values[-1]
         processes = self._processes(integrator, paths, generator)
         gaps = np.diff(ahead, prepend=0.0)
-        points = free_paths(integrator, processes, observed[-1], gaps, None, generator)[:, 1:]
+        points = free_paths(integrator, processes, observed[-1:], gaps, None, generator)[:, 1:]
         recent = timeline.values >= min(now - 2 * ahead[-1], timeline.values[-3])
         return self._paths(integrator, now + ahead, points, recent)
 
@@ -191,7 +191,9 @@ class OUFit:
         require_room(max(paths, 4), counts.sum(), self._mean.size)
         integrator = _integrator(self)
         processes = self._processes(integrator, paths, generator)
-        intervals = integrator.intervals(observed[chosen], gaps[chosen[:-1]])
+        intervals = integrator.intervals(
+            observed[chosen[:-1]], observed[chosen[1:]], gaps[chosen[:-1]]
+        )
         ends = np.append(0, np.cumsum(counts))  # where the observations fall
         points, times = np.empty((paths, ends[-1] + 1, *self._mean.shape)), np.empty(ends[-1] + 1)
         accepted, proposals = 0.0, 0
@@ -259,13 +261,16 @@ def manifold_of(fit: OUFit) -> Manifold:
 def log_likelihood_terms(fit: OUFit, rng: np.random.Generator) -> transition.Estimate:
     """Return each transition's log density at the posterior mean, against volume."""
     integrator, points = _integrator(fit), fit.observations
-    intervals = integrator.intervals(points, fit.gaps)
+    intervals = integrator.intervals(points[:-1], points[1:], fit.gaps)
     process = process_of(fit.model, integrator, points[0])
-    return transition.log_densities(integrator, process, intervals, _INTERVAL_TOLERANCE, rng)
+    return transition.log_densities(
+        integrator, process, intervals, _INTERVAL_TOLERANCE, rng, integrator.budget
+    )
 
 
-def _integrator(fit: OUFit) -> Integrator:
-    return Integrator(fit.model.manifold, fit.observations[0], fit.scheme, fit.time_change)
+def _integrator(fit: OUFit, horizon: float = 0.0) -> Integrator:
+    """Return the one for paths between the observations, or for this long after one."""
+    return integrator_for(fit.model, fit.observations, horizon, fit.scheme, fit.time_change)
 
 
 @storage.reads("ou fit")

@@ -14,6 +14,7 @@ from riemstat.errors import ConvergenceWarning, _warn
 
 _LARGEST_SHIFT = 0.1  # in posterior standard deviations
 _MOST_STEPS = 256
+_ASYMPTOTIC_STEPS = 16  # from which on the bias must fall with each doubling
 _MOST_COUPLED = 32
 _STEPS_IF_CROSSING = 8  # with fewer the likelihood is jagged in the mean, and hides its own bias
 
@@ -75,6 +76,8 @@ def _choose_steps(
     """Double the steps until more of them would not move the posterior."""
     rate = math.exp(law.centre[0]) * posterior.gap
     steps, shift, history = 2 ** int(np.clip(math.ceil(math.log2(rate)), 0, 3)), math.inf, []
+    # Where geodesics are shot, a rough estimate must do, and the scheme's order says the rest.
+    is_dear = bool(posterior.integrator.choice.radius)
     while True:
         if shift > 1:
             law = find_peak(_density(posterior, steps, 1, law, rng), law, 1)
@@ -84,20 +87,32 @@ def _choose_steps(
             if crosses.any() and steps < _STEPS_IF_CROSSING:
                 steps = _STEPS_IF_CROSSING
                 continue
+        last_shift = shift
         shift, error = _shift(posterior, law, steps, 8, crosses, rng)
-        for copies in (32, 128):
+        for copies in (32,) if is_dear else (32, 128):
             if error > _LARGEST_SHIFT / 3 and shift < _LARGEST_SHIFT + 3 * error:
                 shift, error = _shift(posterior, law, steps, copies, crosses, rng)
         history.append(f"{shift:.2f} with {steps}")
-        is_enough = shift < _LARGEST_SHIFT + error
-        if is_enough or steps >= _MOST_STEPS:
+        is_enough = shift < _LARGEST_SHIFT + (min(error, _LARGEST_SHIFT / 3) if is_dear else error)
+        gain = posterior.integrator.scheme.refinement(crosses).min()
+        if is_dear and not is_enough and shift + error < gain * _LARGEST_SHIFT:
+            steps, error, is_enough = 2 * steps, error / gain, True
+            history.append(f"and so {shift / gain:.2f} with {steps}")
+        is_stalled = steps >= _ASYMPTOTIC_STEPS and last_shift < min(shift, 1.0)
+        if is_enough or is_stalled or steps >= _MOST_STEPS:
             break
         steps *= 2
     reason = (
         "the largest bias of a parameter, in posterior standard deviations, is about "
         f"{', '.join(history)} (± {error:.2f}; the aim is {_LARGEST_SHIFT})"
     )
-    if not is_enough:
+    if is_stalled and not is_enough:
+        _warn(
+            f"More steps do not make the fit more accurate: {reason}. The paths may come near a "
+            "place where the metric is singular. Try another metric, or observe more often.",
+            ConvergenceWarning,
+        )
+    elif not is_enough:
         _warn(f"Even {steps} steps are too few: {reason}. Pass more `steps`.", ConvergenceWarning)
     return steps, reason, law
 

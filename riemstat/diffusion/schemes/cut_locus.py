@@ -5,16 +5,17 @@ Between the ends of a bridge, the guide would seldom find it. To the mean, it ma
 
 import math
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from riemstat._engine.compiling.batching import map_rows
+from riemstat.diffusion.frames.normal_coordinates import exps, logs
 from riemstat.diffusion.schemes.guided import Interval
 from riemstat.diffusion.schemes.integrator import Integrator
 from riemstat.diffusion.schemes.scheme import Process
 from riemstat.errors import ConvergenceWarning, _warn
 from riemstat.geometry.compiled import CompiledGeometry
+from riemstat.geometry.derived import frames
 
 _PROBES = 16
 _CLEARLY_SHORTER = 0.999  # than a geodesic, by more than a solver's error
@@ -23,17 +24,21 @@ _FOCUSED = 0.04  # below this J, geodesics meet in a family, which bridges do ex
 
 
 def warn_of_second_geodesic(
-    integrator: Integrator, points: np.ndarray, variances: np.ndarray, share: float
+    integrator: Integrator,
+    starts: np.ndarray,
+    ends: np.ndarray,
+    variances: np.ndarray,
+    share: float,
 ) -> None:
-    """Warn if, between successive points, another route may hold this share of the density."""
+    """Warn if, between a start and its end, another route may hold this share of the density."""
     if not integrator.scheme.has_cut_locus:
         return
     slack = -2 * math.log(share) * variances  # the other route's squared length may be this longer
-    found = _find_second_geodesics(integrator, points[:-1], points[1:], slack, np.zeros(len(slack)))
+    found = _find_second_geodesics(integrator, starts, ends, slack, np.zeros(len(slack)))
     if found.any():
         row, where = int(np.argmax(found)), "the two ends"
         if len(found) > 1:
-            where = f"{found.sum():,} pairs of observations, first rows {row} and {row + 1},"
+            where = f"{found.sum():,} pairs of points, the first of which starts at row {row},"
         _warn(
             f"Between {where} a second route is nearly as likely as the shortest geodesic. Bridges "
             "seldom take it, so they and the density may miss its share, by more than any stated "
@@ -65,25 +70,33 @@ def may_cross(integrator: Integrator, process: Process, intervals: Interval) -> 
     return near[:count] | near[count:]
 
 
-def _find_second_geodesics(integrator: Integrator, *rows: np.ndarray) -> np.ndarray:
-    return map_rows(
-        _has_second_geodesic, integrator.geometry, list(rows), costly=integrator.frame.is_costly
-    )
+def _find_second_geodesics(
+    integrator: Integrator,
+    starts: np.ndarray,
+    ends: np.ndarray,
+    slack: np.ndarray,
+    margins: np.ndarray,
+) -> np.ndarray:
+    """Go on past each end. If a short cut appears within δ, a route is at most 2δ longer."""
+    geometry = integrator.geometry
+    velocities = logs(geometry, ends, starts)
+    lengths = np.linalg.norm(velocities, axis=1)
+    headings = np.where(lengths[:, None] > 0, velocities, np.eye(geometry.dim)[0])
+    headings /= np.linalg.norm(headings, axis=1, keepdims=True)
+    reach = (lengths + np.sqrt(lengths**2 + slack)) / 2 + np.minimum(lengths, margins)
+    found = ~integrator.choice.is_shortest(reach)
+    if found.any():
+        beyond = exps(geometry, reach[found, None] * headings[found], starts[found])
+        distances = np.linalg.norm(logs(geometry, beyond, starts[found]), axis=1)
+        found[found] = distances < _CLEARLY_SHORTER * reach[found]
+    if found.any():
+        probes = np.linspace(lengths[found], reach[found], _PROBES, axis=1)
+        rows = [probes[..., None] * headings[found, None], starts[found]]
+        least = map_rows(_least_jacobian, geometry, rows, costly=integrator.frame.is_costly)
+        found[found] = least > _FOCUSED
+    return found
 
 
-def _has_second_geodesic(
-    geometry: CompiledGeometry, start: Array, end: Array, slack: Array, margin: Array
-) -> Array:
-    """Go on past the end. If a short cut appears within δ, a route is at most 2δ longer."""
-    velocity, _ = geometry.shortest_geodesic(end, start)
-    length = geometry.norm(velocity, start)
-    heading = jnp.where(length > 0, velocity / length, geometry.frame(start)[0])
-    reach = (length + jnp.sqrt(length**2 + slack)) / 2 + jnp.minimum(length, margin)
-    beyond = geometry.quick_projection(geometry.exp(reach * heading, start))
-    is_cut = (
-        geometry.norm(geometry.shortest_geodesic(beyond, start)[0], start)
-        < _CLEARLY_SHORTER * reach
-    )
-    probes = jnp.linspace(length, reach, _PROBES)
-    jacobians = lax.map(lambda along: geometry.exp_jacobian(along * heading, start), probes)
-    return is_cut & (jacobians.min() > _FOCUSED)
+def _least_jacobian(geometry: CompiledGeometry, vectors: Array, start: Array) -> Array:
+    frame = geometry.frame(start)
+    return lax.map(lambda v: geometry.exp_jacobian(frames.combine(v, frame), start), vectors).min()

@@ -115,7 +115,7 @@ class _Bridge:
             points=jnp.zeros((slots, *frame.point(start).shape)) if slots else None,
         )
         if self.scheme.is_symmetric and self.scheme.has_cut_locus:
-            flat = jnp.zeros((frame.dim, frame.dim))
+            flat = jnp.zeros((frame.dim, frame.dim, *frame.batch_shape))
             return state._replace(hessian_excess=flat, predicted=Prediction(zero, zero))
         return state
 
@@ -132,7 +132,8 @@ class _Bridge:
         )
         if state.predicted is not None:
             terms += step_density.cut_locus_term(state.before, state.predicted, squared)
-            state = state._replace(hessian_excess=to_mean.hessian - jnp.eye(self.frame.dim))
+            identity = jnp.eye(self.frame.dim)[(..., *[None] * len(self.frame.batch_shape))]
+            state = state._replace(hessian_excess=to_mean.hessian - identity)
         return state._replace(log_weight=state.log_weight + terms)
 
     def take_step(self, state: _State, to_end: LogData, left: Array) -> _State:

@@ -1,5 +1,6 @@
 """Running the kernels on a manifold, from NumPy."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -12,6 +13,8 @@ from jax import Array, lax
 from riemstat._engine.callbacks import callback
 from riemstat._engine.compiling.batching import core_count, map_rows
 from riemstat._validation import as_choice
+from riemstat.diffusion.frames import shooting
+from riemstat.diffusion.frames.choice import FrameChoice
 from riemstat.diffusion.schemes.batches import BatchLayout, map_batches
 from riemstat.diffusion.schemes.forward import PathState, advance
 from riemstat.diffusion.schemes.guided import Interval, guided_bridge
@@ -21,6 +24,8 @@ from riemstat.geometry.compiled import CompiledGeometry
 from riemstat.geometry.compiler import compile_geometry
 from riemstat.geometry.manifold import Manifold
 from riemstat.geometry.moving_frame import moving_frame_of
+
+LogWeights = Callable[[Process, np.ndarray], np.ndarray]
 
 _CALL_SIZE = 2**16  # numbers in the points that one call returns
 _GAPS_IN_A_CALL = 128
@@ -32,37 +37,58 @@ def take(rows: Any, index: Any) -> Any:
 
 
 class Integrator:
-    """A manifold as it is now, with a scheme. `example_point` is a point of it."""
+    """A manifold as it is now, with a scheme and a moving frame.
 
-    def __init__(
-        self, manifold: Manifold, example_point: np.ndarray, scheme: str, time_change: bool
-    ):
+    A path that a `ShootingFrame` loses is run again with the geometry's own solvers.
+    """
+
+    def __init__(self, manifold: Manifold, choice: FrameChoice, scheme: str, time_change: bool):
         scheme = as_choice(scheme, "scheme", ("auto", "symmetric", "euler"))
         if time_change not in (True, False):
             raise InputError(f"`time_change` must be True or False, not {time_change!r}.")
-        self.manifold, self.geometry = manifold, compile_geometry(manifold, example_point)
-        self.frame = moving_frame_of(self.geometry)
+        self.manifold, self.choice = manifold, choice
+        self.geometry = compile_geometry(manifold, choice.origin)
+        self.framed = choice.apply(self.geometry)
+        self.frame = moving_frame_of(self.framed)
         leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(self.geometry)]
         callbacks: list[Any] = callback.functions_among(leaves)
-        is_smooth = all(function.has_autograd for function in callbacks)
+        is_smooth = choice.is_flat or all(function.has_autograd for function in callbacks)
         if scheme == "auto":
             scheme = "symmetric" if is_smooth else "euler"
         uses_hessian = is_smooth or scheme == "symmetric"
-        has_cut_locus = not self.geometry.properties.has_no_cut_locus
+        has_cut_locus = not self.framed.properties.has_no_cut_locus
         self.scheme = Scheme(scheme, bool(time_change), uses_hessian, has_cut_locus)
         self.has_callbacks = bool(callbacks)
         self.is_costly = self.has_callbacks or self.frame.is_costly
         self.is_exact = self.frame.is_flat and self.scheme.is_symmetric
+        self.solver_error = shooting.TOLERANCE + choice.noise**0.5 if choice.radius else 0.0
         self.threads = 1 if callbacks else core_count()
+
+    @property
+    def budget(self) -> float:
+        """The number of steps that take a few seconds."""
+        if self.choice.radius:
+            return (1e5 if self.is_costly else 2e6) * min(1.0, 3 / self.frame.dim) ** 3
+        return 3e4 if self.is_costly else 4e7 if self.frame.batch_shape else 1e7
+
+    @functools.cached_property
+    def _general(self) -> "Integrator":
+        own = FrameChoice(self.choice.origin)
+        return Integrator(self.manifold, own, self.scheme.name, self.scheme.time_change)
+
+    def _lost(self, results: np.ndarray) -> np.ndarray:
+        """Return the rows that are to be run again."""
+        if not self.choice.radius:
+            return np.zeros(0, int)
+        return np.flatnonzero(~np.isfinite(results).reshape(len(results), -1).all(axis=1))
 
     def lift(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return points as framed points, and as targets."""
-        return map_rows(_lift, self.geometry, [points])
+        return map_rows(_lift, self.framed, [points])
 
-    def intervals(self, points: np.ndarray, durations: np.ndarray) -> Interval:
-        """Return the intervals between successive points."""
-        framed_points, targets = self.lift(points)
-        return Interval(framed_points[:-1], framed_points[1:], targets[1:], durations)
+    def intervals(self, starts: np.ndarray, ends: np.ndarray, durations: np.ndarray) -> Interval:
+        """Return the intervals from each start to its end."""
+        return Interval(self.lift(starts)[0], *self.lift(ends), durations)
 
     def outside(self, points: np.ndarray) -> np.ndarray:
         """Tell which points, of shape (..., *shape), have left the manifold's domain."""
@@ -72,7 +98,7 @@ class Integrator:
 
     def log_weight_function(
         self, intervals: Interval, steps: np.ndarray, threads: int | None = None
-    ) -> Callable[[Process, np.ndarray], np.ndarray]:
+    ) -> LogWeights:
         """Return the function from a process, and a seed for each interval, to the log weights."""
         layout = self._layout(steps, 16)
         packed = jax.tree.map(layout.pack, intervals)
@@ -83,12 +109,18 @@ class Integrator:
 
             def call(at: int) -> np.ndarray:
                 shared, rows = (
-                    (self.geometry, process),
+                    (self.framed, process),
                     (calls[at], rng_states[at], layout.steps[at]),
                 )
                 return map_batches(_log_weights, shared, rows, layout.used[at], scheme=self.scheme)
 
-            return layout.unpack(layout.run(call, threads or self.threads))
+            log_weights = layout.unpack(layout.run(call, threads or self.threads))
+            if len(lost := self._lost(log_weights)):
+                again = self._general.log_weight_function(
+                    take(intervals, lost), steps[lost], threads
+                )
+                log_weights[lost] = again(process, seeds[lost])
+            return log_weights
 
         return log_weights_at
 
@@ -103,12 +135,15 @@ class Integrator:
         def call(at: int) -> tuple[np.ndarray, np.ndarray]:
             rows = *take(packed, at), layout.steps[at]
             log_weights, points = map_batches(
-                _propose, self.geometry, rows, layout.used[at], scheme=self.scheme, slots=slots
+                _propose, self.framed, rows, layout.used[at], scheme=self.scheme, slots=slots
             )
             return log_weights, points[:, :steps]
 
-        log_weights, points = zip(*layout.run(call, self.threads))
-        return layout.unpack(log_weights), layout.unpack(points)
+        log_weights, points = map(layout.unpack, zip(*layout.run(call, self.threads)))
+        if len(lost := self._lost(log_weights)):
+            rows = take(processes, lost), take(intervals, lost), seeds[lost]
+            log_weights[lost], points[lost] = self._general.propose(*rows, steps)
+        return log_weights, points
 
     def simulate(
         self,
@@ -130,20 +165,25 @@ class Integrator:
             (process, state), chunks, used = take(packed, at), [], layout.used[at]
             for first in range(0, len(gaps), slots):
                 count = min(slots, len(gaps) - first)
-                shared = self.geometry, *[a[first : first + slots] for a in padded], count
+                shared = self.framed, *[a[first : first + slots] for a in padded], count
                 state, points = map_batches(
                     _simulate, shared, (process, state), used, scheme=scheme
                 )
                 chunks.append(points[:used, :count].copy())
             return np.concatenate(chunks, axis=1), state.distortion
 
-        points, distortions = zip(*layout.run(call, self.threads))
-        return layout.unpack(points), layout.unpack(distortions)
+        points, distortions = map(layout.unpack, zip(*layout.run(call, self.threads)))
+        if len(lost := self._lost(points)):
+            rows = take(processes, lost), starts[lost], seeds[lost]
+            points[lost], distortions[lost] = self._general.simulate(*rows, gaps, steps)
+        return points, distortions
 
     def _layout(self, steps: np.ndarray, cost: int) -> BatchLayout:
         """Lay rows out; each takes up about `cost` points of a call."""
         size = math.prod(self.manifold.shape) * math.prod(self.frame.batch_shape) * cost
         capacity = 8 if self.is_costly else int(np.clip(_CALL_SIZE // size, 4, 512))
+        if self.choice.radius:
+            capacity = 4
         return BatchLayout(steps, self.frame.batch_shape, capacity)
 
 

@@ -17,13 +17,15 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from riemstat._numerics import dense
 from riemstat.diffusion.schemes.scheme import Process, Scheme
 from riemstat.geometry.moving_frame import MovingFrame
 
 # The terms in K and Scal are first order in θh. Held at this value beyond it, they cannot give the
 # likelihood a false peak at enormous θ.
 LONGEST_STEP = 2.0
+# For each dimension. The term in Scal is first order in hσ² Scal, and without a bound it would give
+# a false peak at enormous σ², or near a place of unbounded curvature.
+_MOST_CURVED = 0.1
 
 
 class Step(NamedTuple):
@@ -75,7 +77,8 @@ def curvature_terms(
     frame: MovingFrame, process: Process, lengths: Array, framed_point: Array
 ) -> Array:
     """Return a point's share of hσ² (Scal(x) + Scal(y)) / 24; `lengths` sums h over its steps."""
-    return process.sigma2 / 24 * (lengths * frame.scalar_curvature(framed_point))
+    terms = process.sigma2 / 24 * (lengths * frame.scalar_curvature(framed_point))
+    return jnp.minimum(terms, _MOST_CURVED * frame.dim)
 
 
 class Prediction(NamedTuple):
@@ -87,9 +90,10 @@ class Prediction(NamedTuple):
 
 def predict(hessian_excess: Array, to_mean: Array, vector: Array) -> Prediction:
     """Return Taylor's |A − v|² + v'(H − I) v, with H the Hessian of dist²(·, M)/2 at x."""
-    curved = jnp.sum(hessian_excess * jnp.outer(vector, vector))
-    margin = (1 + 2 * dense.length(hessian_excess)) * jnp.sum(vector**2)
-    return Prediction(jnp.sum((to_mean - vector) ** 2) + curved, margin)
+    curved = jnp.sum(hessian_excess * vector[:, None] * vector, axis=(0, 1))
+    size = jnp.sqrt(jnp.sum(hessian_excess**2, axis=(0, 1)))
+    margin = (1 + 2 * size) * jnp.sum(vector**2, axis=0)
+    return Prediction(jnp.sum((to_mean - vector) ** 2, axis=0) + curved, margin)
 
 
 def cut_locus_term(step: Step, predicted: Prediction, squared_dist: Array) -> Array:

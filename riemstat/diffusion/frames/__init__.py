@@ -1,0 +1,1 @@
+"""Moving frames for geometries that bring none of their own."""

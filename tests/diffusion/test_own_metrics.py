@@ -1,0 +1,140 @@
+"""Geometries as users write them, against the built-in ones and the reference densities."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from diffusions import CASES, IDENTITY, MEAN, flat_density, matrix
+from monte_carlo import assert_mean
+from own_metrics import (
+    AffineOfOne,
+    AffineOfThree,
+    LogCholeskyOfThree,
+    from_log_cholesky,
+    log_cholesky,
+)
+from scipy import stats
+
+import riemstat as rs
+
+slow = pytest.mark.slow
+SHORT = {"draws": 400, "chains": 2, "warmup": 20, "rng": 0}
+FLAT_METRICS = [
+    "log-cholesky",
+    pytest.param(rs.PullbackMetric(log_cholesky, from_log_cholesky), marks=slow),
+    pytest.param(rs.PullbackMetric(log_cholesky), marks=slow),
+    pytest.param(LogCholeskyOfThree(), marks=slow),
+]
+
+
+@pytest.fixture
+def matrices(data_dir):
+    table = pd.read_csv(data_dir / "amzn_spy.csv")
+    return table[["amzn", "amzn_spy", "amzn_spy", "spy"]].to_numpy()[:200].reshape(-1, 2, 2)
+
+
+def assert_same_posterior(one, other):
+    """Below each quantile of one lies the same share of the other, to four binomial errors."""
+    levels = np.array([[0.1], [0.5], [0.9]])
+    quantiles = np.quantile(np.asarray(other.draws), levels[:, 0], axis=0)
+    shares = np.mean(np.asarray(one.draws)[:, None] < quantiles, axis=0)
+    inverse_size = sum(1 / fit.summary()["ess_bulk"].to_numpy() for fit in (one, other))
+    assert np.all(np.abs(shares - levels) < 4 * np.sqrt(levels * (1 - levels) * inverse_size))
+
+
+@pytest.mark.parametrize("metric", FLAT_METRICS, ids=str)
+def test_a_flat_metric_has_exact_steps_and_one_posterior(metric, matrices):
+    space, end = rs.SPD(2, metric), matrix(1.3, 0.5, 0.9)
+    flat = [log_cholesky(p)[np.tril_indices(2)] for p in (IDENTITY, end, MEAN)]
+    model = rs.OrnsteinUhlenbeck(space, theta=2, mean=MEAN, sigma2=0.7)
+    assert model.log_transition(IDENTITY, end, 0.9) == pytest.approx(
+        flat_density(*flat, 2, 0.7, 0.9)
+    )
+
+    fit = rs.fit_ou(space, matrices, **SHORT)
+    assert fit.steps == 1 and "flat" in fit.steps_reason
+    if metric == "log-cholesky":
+        return
+    assert_same_posterior(fit, rs.fit_ou(rs.SPD(2, "log-cholesky"), matrices, **SHORT | {"rng": 1}))
+
+
+@slow
+@pytest.mark.parametrize(
+    ("metric", "cases"), [(AffineOfThree(), list(CASES)), (AffineOfOne(), list("iABD"))], ids=str
+)
+def test_a_curved_metric_has_the_reference_densities(metric, cases):
+    for start, end, duration, sigma2, theta, exact in map(CASES.get, cases):
+        model = rs.OrnsteinUhlenbeck(rs.SPD(2, metric), theta=theta, mean=MEAN, sigma2=sigma2)
+        value, _ = model.log_transition(start, end, duration, rng=0, return_error=True)
+        assert value == pytest.approx(exact, abs=0.01)
+
+
+@slow
+@pytest.mark.parametrize("metric", [AffineOfThree(), AffineOfOne()], ids=str)
+def test_a_curved_metric_has_the_built_in_posterior(metric, matrices, tmp_path):
+    options = SHORT | {"steps": 2, "draws": 200, "checkpoint": tmp_path / "run.npz"}
+    fit, again = (rs.fit_ou(rs.SPD(2, metric), matrices[:33], **options) for _ in range(2))
+    assert_same_posterior(fit, rs.fit_ou(rs.SPD(2), matrices[:33], steps=2, rng=1))
+    np.testing.assert_array_equal(again.draws, fit.draws)
+
+
+@slow
+def test_an_ill_conditioned_end_keeps_its_accuracy():
+    start, end, duration, *_ = CASES["ii"]
+    ours, known = (
+        rs.OrnsteinUhlenbeck(space, theta=0, sigma2=1).log_transition(
+            start, end, duration, steps=8, paths=32, rng=0
+        )
+        for space in (rs.SPD(2, AffineOfOne()), rs.SPD(2))
+    )
+    assert ours == pytest.approx(known, abs=0.01)
+
+
+def test_a_product_of_flat_factors_has_exact_steps():
+    space = rs.Product(rs.Euclidean(1), rs.SPD(1, "log-euclidean"))
+    start, end, mean = np.array([[0, 0], [1, -1], [0.5, 2]])
+    as_point = lambda x: [x[0], np.exp(x[1])]
+    model = rs.OrnsteinUhlenbeck(space, theta=2, mean=as_point(mean), sigma2=0.7)
+    value, error = model.log_transition(as_point(start), as_point(end), 3, return_error=True)
+    assert (value, error) == (pytest.approx(flat_density(start, end, mean, 2, 0.7, 3)), 0)
+
+
+class Bump(rs.Metric):
+    """The plane, but for a hill around the origin."""
+
+    def inner_product(self, a, b, base_point):
+        return a @ b * (1 + np.exp(-(base_point @ base_point)))
+
+
+@slow
+def test_flatness_is_judged_where_the_paths_go():
+    model = rs.OrnsteinUhlenbeck(rs.Euclidean(2).with_metric(Bump()), theta=0, sigma2=0.1)
+    far, error = model.log_transition([20, 0], [20, 1], 1, return_error=True)
+    assert (far, error) == (pytest.approx(stats.norm.logpdf([0, 1], 0, 0.1**0.5).sum()), 0)
+    _, error = model.log_transition([2.5, 0], [2.5, 1], 1, rng=0, return_error=True)
+    assert error > 0
+
+
+@slow
+def test_a_circle_is_flat_only_until_paths_can_go_round():
+    model = rs.OrnsteinUhlenbeck(rs.LevelSet(lambda x: x @ x - 1, shape=2), theta=0, sigma2=1)
+    end = [np.cos(0.3), np.sin(0.3)]
+    assert model.log_transition([1, 0], end, 0.05) == pytest.approx(
+        stats.norm.logpdf(0.3, 0, 0.05**0.5)
+    )
+    with pytest.warns(rs.ConvergenceWarning, match="second route"):
+        model.log_transition([1, 0], [np.cos(2.9), np.sin(2.9)], 2, steps=1)
+
+
+def test_paths_past_the_edge_of_an_image_are_flagged():
+    space = rs.Euclidean(1).with_metric(rs.PullbackMetric(np.sqrt, np.square))
+    model = rs.OrnsteinUhlenbeck(space, theta=0, sigma2=1)
+    with pytest.warns(rs.ConvergenceWarning, match="past an edge"):
+        ends = model.simulate([1], [0, 1], paths=4000, rng=0)[:, 1, 0]
+    assert_mean(np.isnan(ends)[None], stats.norm.cdf(-1), error_under=0.01)
+
+
+def test_means_past_the_edge_of_an_image_are_told_of():
+    space = rs.Euclidean(1).with_metric(rs.PullbackMetric(np.sqrt, np.square))
+    falling = (np.geomspace(3, 0.2, 12) + 0.05 * (-1) ** np.arange(12)) ** 2
+    with pytest.warns(rs.ConvergenceWarning, match="proposed means"):
+        rs.fit_ou(space, falling, draws=1000, rng=0)
