@@ -43,7 +43,7 @@ plt.show()
 # %% [markdown]
 # You can write your own. This one is flat in three numbers: the log volatility of the first
 # asset, the beta of the second on it, and the log volatility that is left.
-# `inner_product` alone would do, but each closed form that you add makes it faster.
+# `PullbackMetric` finds everything else from that map.
 
 
 # %%
@@ -53,54 +53,12 @@ def flatten(p):
     )
 
 
-def restore(x):
-    first, second = np.exp(2 * x[0]), np.exp(2 * x[2])
-    return np.array([[first, first * x[1]], [first * x[1], first * x[1] ** 2 + second]])
-
-
-def rates(p):
-    """The change in the matrix for a unit change in each of the three numbers."""
-    beta, rest = p[0, 1] / p[0, 0], np.linalg.det(p) / p[0, 0]
-    first = 2 * p[0, 0] * np.array([[1, beta], [beta, beta**2]])
-    return first, p[0, 0] * np.array([[0, 1], [1, 2 * beta]]), 2 * rest * np.diag([0, 1])
-
-
-def flat_change(a, p):
-    beta, rest = p[0, 1] / p[0, 0], np.linalg.det(p) / p[0, 0]
-    across = (a[0, 1] + a[1, 0]) / 2
-    residual = a[1, 1] - 2 * beta * across + beta**2 * a[0, 0]
-    return np.array(
-        [a[0, 0] / p[0, 0] / 2, (across - beta * a[0, 0]) / p[0, 0], residual / rest / 2]
-    )
-
-
-class Regression(rs.SPDMetric):
-    def inner_product(self, a, b, base_point):
-        return flat_change(a, base_point) @ flat_change(b, base_point)
-
-    def exp(self, tangent_vec, base_point):
-        return restore(flatten(base_point) + flat_change(tangent_vec, base_point))
-
-    def log(self, point, base_point):
-        change = flatten(point) - flatten(base_point)
-        return sum(change[i] * rate for i, rate in enumerate(rates(base_point)))
-
-    def exp_jacobian(self, tangent_vec, base_point):
-        return 1.0
-
-    def scalar_curvature(self, point):
-        return 0.0
-
-    def dist_hessian(self, point, base_point):
-        return np.eye(3)
-
-
 # %%
 fits = {"affine-invariant": fit}
 for name in ("log-euclidean", "euclidean"):
     fits[name] = rs.fit_ou(rs.SPD(2, name), monthly, time_unit="M", rng=0)
-own = rs.SPD(2, Regression())
-fits["regression"] = rs.fit_ou(own, monthly, time_unit="M", steps=1, draws=300, rng=0)  # it is flat
+own = rs.SPD(2, rs.PullbackMetric(flatten))
+fits["regression"] = rs.fit_ou(own, monthly, time_unit="M", rng=0)
 print(rs.compare(fits, rng=0).round(1).to_string())
 
 # %% [markdown]
