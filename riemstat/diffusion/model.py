@@ -20,7 +20,7 @@ from riemstat._validation import (
 from riemstat.diffusion import transition
 from riemstat.diffusion.bridges import true_bridges
 from riemstat.diffusion.data.times import as_timeline
-from riemstat.diffusion.frames.choice import choose_frame
+from riemstat.diffusion.frames.choice import choose_frame, most_variance
 from riemstat.diffusion.paths import Paths
 from riemstat.diffusion.schemes.cut_locus import warn_of_second_geodesic
 from riemstat.diffusion.schemes.guided import Interval
@@ -42,7 +42,7 @@ class OrnsteinUhlenbeck:
 
     Every method takes `scheme`: "symmetric", which is of second order and exact in flat space;
     "euler", the first-order scheme of Bui, Pokern and Dellaportas; or "auto", which is
-    "symmetric" unless the geometry can be differentiated only by finite differences.
+    "symmetric" unless the geometry is curved and can be differentiated only by finite differences.
 
     For θ > 0 the stationary density against volume is proportional to exp(−θ dist²(x, M) / σ²).
     The model is that of Bui, Pokern and Dellaportas, "Inference for partially observed Riemannian
@@ -247,16 +247,14 @@ class OrnsteinUhlenbeck:
         paths = None if paths is None else as_count(paths, "paths", 2)
         integrator, intervals = self._across(starts, ends, durations, scheme, time_change)
         process = process_of(self, integrator, starts[0])
-        # The budget of work is for each density, as if it had been asked for alone.
-        budget = integrator.budget * len(durations)
         if count is None:
             values, errors = transition.log_densities(
-                integrator, process, intervals, _TOLERANCE, generator, budget
+                integrator, process, intervals, _TOLERANCE, generator, is_each_alone=True
             )
         else:
             counts, wanted = np.full(len(durations), count), _TOLERANCE / 5
             values, errors = transition.at_steps(
-                integrator, process, intervals, counts, wanted, generator, budget, paths
+                integrator, process, intervals, counts, wanted, generator, True, paths
             )
         worst = np.argmax(errors)
         if errors[worst] > _TOLERANCE and not return_error:
@@ -323,7 +321,7 @@ def integrator_for(
 ) -> Integrator:
     """Return the one for paths that go between successive points, or leave one for `duration`."""
     geometry = compile_geometry(model.manifold, points[0])
-    variance = model.sigma2 * (min(duration, 0.5 / model.theta) if model.theta else duration)
+    variance = most_variance(model.theta, model.sigma2, duration)
     choice = choose_frame(geometry, points, model.mean if model.theta else None, variance)
     return Integrator(model.manifold, choice, scheme, time_change)
 

@@ -75,8 +75,9 @@ class Paths:
         """Return the lower and the upper end of each entry's central interval at each time.
 
         Each has shape (times, *shape). They are taken entry by entry, so they need not be points.
+        A path that is NaN at some time, being past an edge, does not count there.
         """
-        lower, _, upper = np.quantile(self.points, _levels(level), axis=0)
+        lower, _, upper = covariances.quantiles(self.points, _levels(level))
         return lower, upper
 
     def table(self, level: float = 0.9) -> "pd.DataFrame":
@@ -90,7 +91,7 @@ class Paths:
             (label, end): row
             for label, values in covariances.quantities(self.points, self.names).items()
             for end, row in zip(
-                ("lower", "median", "upper"), np.quantile(values, _levels(level), axis=0)
+                ("lower", "median", "upper"), covariances.quantiles(values, _levels(level))
             )
         }
         return pd.DataFrame(columns, index=pd.Index(self.times, name=self._time_label))

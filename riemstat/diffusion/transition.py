@@ -31,7 +31,7 @@ def log_densities(
     intervals: Interval,
     tolerance: float,
     rng: np.random.Generator,
-    budget: float,
+    is_each_alone: bool,
 ) -> Estimate:
     """Double the steps of each interval until its extrapolated log density stops moving.
 
@@ -40,7 +40,9 @@ def log_densities(
     """
     count = len(intervals.duration)
     if integrator.is_exact:
-        return at_steps(integrator, process, intervals, np.ones(count, int), tolerance, rng, budget)
+        return at_steps(
+            integrator, process, intervals, np.ones(count, int), tolerance, rng, is_each_alone
+        )
     steps = np.maximum(np.ceil(process.theta * intervals.duration), 1 + (count == 1)).astype(int)
     crosses = may_cross(integrator, process, intervals)
     gains = 1 / (integrator.scheme.refinement(crosses) - 1)
@@ -48,16 +50,16 @@ def log_densities(
     # Near a conjugate point, weights with few steps have tails that a sample hides.
     trials = max((128 if integrator.is_costly else 2048) // count, 16)
     trial = at_steps(
-        integrator, process, intervals, np.maximum(steps, 4), wanted, rng, budget, trials
+        integrator, process, intervals, np.maximum(steps, 4), wanted, rng, is_each_alone, trials
     )
     is_heavy_tailed = crosses | (trial.error * trials**0.5 > _HEAVY_TAILED)
     steps = np.where(is_heavy_tailed, np.maximum(steps, _STEPS_IF_HEAVY_TAILED), steps)
-    latest = at_steps(integrator, process, intervals, steps, wanted, rng, budget)
+    latest = at_steps(integrator, process, intervals, steps, wanted, rng, is_each_alone)
     value, error = np.full(count, np.inf), np.full(count, np.inf)
     active = np.arange(count)
     for doubling in range(1, _MOST_DOUBLINGS + 1):
         some, more = take(intervals, active), steps[active] << doubling
-        finer = at_steps(integrator, process, some, more, wanted, rng, budget)
+        finer = at_steps(integrator, process, some, more, wanted, rng, is_each_alone)
         gain = gains[active]
         correction = gain * (finer.value - latest.value)
         noise = np.hypot((1 + gain) * finer.error, gain * latest.error)
@@ -77,18 +79,20 @@ def at_steps(
     steps: np.ndarray,
     wanted: float,
     rng: np.random.Generator,
-    budget: float,
+    is_each_alone: bool,
     paths: int | None = None,
 ) -> Estimate:
     """Estimate the scheme's densities with `paths` bridges each, or else to a standard error.
 
     From n weights the estimate is log mean(w) + s²/2, where s² = var(w) / (n mean(w)²) is its
-    variance: the logarithm of a mean is low by half of that.
+    variance: the logarithm of a mean is low by half of that. If `is_each_alone`, each interval
+    has the budget of work that all would otherwise share.
     """
     count = len(steps)
     # The budget counts steps, not seconds, so that a seed fixes the answer.
     least = 16 if integrator.is_costly else 32
-    most = paths or max(least, int(budget / steps.sum()))
+    work = steps.mean() if is_each_alone else steps.sum()
+    most = paths or max(least, int(integrator.budget / work))
     first = paths or int(np.clip((64 if integrator.is_costly else 4096) // count, least, most))
     missing = np.where((steps == 1) | integrator.is_exact, 1, first)
     drawn, failed = np.zeros(count, int), 0

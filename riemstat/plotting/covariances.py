@@ -1,5 +1,6 @@
 """Paths over time, and covariance matrices in their cone."""
 
+import warnings
 from collections.abc import Sequence
 from itertools import combinations, cycle
 from typing import TYPE_CHECKING, Any
@@ -23,7 +24,20 @@ def are_symmetric_matrices(points: np.ndarray) -> bool:
     """Tell whether points of shape (paths, times, *shape) should be shown as covariances."""
     if points.ndim != 4 or points.shape[2] != points.shape[3]:
         return False
-    return bool(np.abs(points - points.mT).max() <= 1e-9 * np.abs(points).max())
+    asymmetry, size = (np.nanmax(np.abs(a), initial=0.0) for a in (points - points.mT, points))
+    return bool(asymmetry <= 1e-9 * size)
+
+
+def quantiles(values: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """Return quantiles over the paths, at each time of those that are not NaN."""
+    if not np.isnan(values).any():
+        return np.quantile(values, levels, axis=0)
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # none may be left
+        return np.nanquantile(values, levels, axis=0)
+
+
+def _not_positive_definite(points: np.ndarray) -> np.ndarray:
+    return np.linalg.eigvalsh(np.nan_to_num(points))[..., 0] <= 0
 
 
 def entries(points: np.ndarray, names: Sequence[str] | None) -> dict[str, tuple[int, ...]]:
@@ -45,7 +59,8 @@ def quantities(points: np.ndarray, names: Sequence[str] | None) -> dict[str, np.
     places = entries(points, names)
     found = {label: points[(slice(None), slice(None), *at)] for label, at in places.items()}  # type: ignore[arg-type]
     if are_symmetric_matrices(points) and points.shape[2] > 1:
-        found["determinant"] = np.linalg.det(points)
+        with np.errstate(invalid="ignore"):
+            found["determinant"] = np.linalg.det(points)
         deviations = np.sqrt(np.abs(np.diagonal(points, axis1=2, axis2=3)))
         for label, (i, j) in places.items():
             if i != j:
@@ -82,7 +97,7 @@ def plot_bands(
     found = quantities(points, names)
     data = {} if observed is None else quantities(observed[1][None], names)
     if outside is None and "determinant" in found and points.ndim == 4:
-        outside = np.linalg.eigvalsh(points)[..., 0] <= 0
+        outside = _not_positive_definite(points)
     labels = list(found)
     if len(labels) > _MOST_PANELS:
         labels = [label for label in labels if not label.startswith("cov(")][:_MOST_PANELS]
@@ -96,7 +111,7 @@ def plot_bands(
         if len(values) == 1:
             ax.plot(times, values[0], color="C0", linewidth=1)
         else:
-            lower, median, upper = np.quantile(values, levels, axis=0)
+            lower, median, upper = quantiles(values, levels)
             band = f"{100 * (levels[2] - levels[0]):.4g}% band"
             ax.fill_between(times, lower, upper, color="C0", alpha=0.25, linewidth=0, label=band)
             ax.plot(times, median, "o-" if len(times) < 4 else "-", color="C0", label="median")
@@ -109,7 +124,7 @@ def plot_bands(
             )  # fmt: skip
         everything = np.append(values, data.get(label, []))
         is_size = label.startswith(("var(", "determinant"))
-        if is_size and 0 < 30 * everything.min() < everything.max():
+        if is_size and 0 < 30 * np.nanmin(everything) < np.nanmax(everything):
             ax.set_yscale("log")
         if not np.issubdtype(np.asarray(times).dtype, np.number):
             ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
@@ -130,7 +145,7 @@ def plot_cone(
     ax = make_axes([first, second, between], ax)
     curves = points[..., 0, 0], points[..., 1, 1], points[..., 0, 1]
     # The singular matrices are the products u u', here with |u| up to the paths' reach.
-    reach = [np.sqrt(1.1 * np.abs(curve).max()) for curve in curves[:2]]
+    reach = [np.sqrt(1.1 * np.nanmax(np.abs(curve))) for curve in curves[:2]]
     angle, radius = np.meshgrid(np.linspace(0, np.pi, 61), np.linspace(0, 1, 9))
     radius = np.sqrt(radius) / np.maximum(np.abs(np.cos(angle)), np.abs(np.sin(angle)))
     u, v = reach[0] * radius * np.cos(angle), reach[1] * radius * np.sin(angle)
@@ -139,7 +154,7 @@ def plot_cone(
         ax.plot(*path, color=colour, linewidth=0.8, zorder=2)
     for at, marker, label in ((0, "o", "start"), (-1, "s", "end")):
         ax.plot(*[curve[:, at] for curve in curves], f"k{marker}", markersize=4, label=label)
-    outside = np.linalg.eigvalsh(points)[..., 0] <= 0
+    outside = _not_positive_definite(points)
     if outside.any():
         label = "not positive definite"
         ax.plot(*[curve[outside] for curve in curves], ".", color=_RED, markersize=3, label=label)

@@ -22,6 +22,7 @@ CASES = {
     "pivoting": (lambda a, b: dense.solve(b, a), lambda a, b: np.linalg.solve(b, a)),
     "diagonal": (lambda a, b: jnp.diagonal(a) ** 3 % 2, lambda a, b: np.diag(a) ** 3 % 2),
     "write": (lambda a, b: a.at[0, 1:].set(b[1, 1:]), with_entry),
+    "apply": (lambda a, b: a[0].at[1].apply(jnp.square)[1], lambda a, b: a[0, 1] ** 2),
     "index from the data": (lambda a, b: a[jnp.argmax(b[0])], lambda a, b: a[np.argmax(b[0])]),
     "reductions": (
         lambda a, b: jnp.where((b > 0).any(axis=0), b.max(axis=1), jnp.tril(a).prod()),

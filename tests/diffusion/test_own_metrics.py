@@ -138,3 +138,53 @@ def test_means_past_the_edge_of_an_image_are_told_of():
     falling = (np.geomspace(3, 0.2, 12) + 0.05 * (-1) ** np.arange(12)) ** 2
     with pytest.warns(rs.ConvergenceWarning, match="proposed means"):
         rs.fit_ou(space, falling, draws=1000, rng=0)
+
+
+def test_paths_past_an_edge_leave_the_others_their_table_and_plots():
+    points = np.arange(1.0, 7.0)[:, None, None, None] * np.array([MEAN, MEAN])
+    points[5, 1] = np.nan
+    paths = rs.Paths([0, 1], points)
+    assert paths.table()["var(0)", "median"].tolist() == [3.5, 3]
+    assert "some path is outside" in [text.get_text() for text in paths.plot().legends[0].texts]
+    assert np.isfinite(paths.plot_cone(paths=6).axes[0].get_xlim()).all()
+
+
+def test_residuals_tell_of_transitions_past_an_edge():
+    space = rs.Euclidean(1).with_metric(rs.PullbackMetric(np.sqrt, np.square))
+    fit = rs.fit_ou(space, (1.1 + np.sin(np.arange(40.0) ** 2)) ** 2, rng=0)
+    with pytest.warns(rs.ConvergenceWarning, match="rank among the rest"):
+        fit.residuals(rng=0)
+
+
+class TextbookSphere(rs.LevelSet):
+    def constraint(self, x):
+        return x @ x - 1
+
+    def exp(self, tangent_vec, base_point):
+        angle = np.sqrt(tangent_vec @ tangent_vec + 1e-300)
+        return np.cos(angle) * base_point + np.sin(angle) / angle * tangent_vec
+
+    def log(self, point, base_point):
+        cosine = np.clip(point @ base_point, -1, 1)
+        across = point - cosine * base_point
+        return np.arccos(cosine) * across / np.sqrt(across @ across + 1e-300)
+
+
+@slow
+@pytest.mark.parametrize("sd", [0.1, 3e-3, 1e-3, 2e-4])
+def test_a_log_by_arccos_has_the_heat_kernel_of_short_times(sd):
+    start, heading = np.array([[0.48, 0.6, 0.64], [0.8, 0, -0.6]])
+    model = rs.OrnsteinUhlenbeck(TextbookSphere(shape=3), theta=0, sigma2=sd**2)
+    value = model.log_transition(start, np.cos(sd) * start + np.sin(sd) * heading, 1, steps=1)
+    assert value == pytest.approx(-np.log(2 * np.pi * sd**2) - 0.5 + sd**2 / 4, abs=1e-3)
+
+
+@slow
+@pytest.mark.filterwarnings("ignore:The chains mixed badly")
+def test_a_mean_that_can_lie_round_the_circle_is_not_fitted_as_on_a_line():
+    angles = np.linspace(-1, 1, 100) + 0.04 * np.cumsum(np.random.default_rng(1).normal(size=100))
+    angles = (angles - angles.mean()) * 1.1 / np.abs(angles - angles.mean()).max()
+    points = np.column_stack([np.cos(angles), np.sin(angles)])
+    fit = rs.fit_ou(TextbookSphere(shape=2), points, **SHORT)
+    assert "flat" not in fit.steps_reason
+    assert np.mean(fit.draws["mean"][..., 0] < -0.5) < 0.05  # on a line it is a quarter

@@ -273,7 +273,11 @@ class _Listing:
         name, params = equation.primitive.name, equation.params
         values = [self._value(x, array_type(a).dtype) for x, a in zip(operands, equation.invars)]
         indices = range(len(operands))[_INDICES.get(name, slice(None))]
-        if equation.effects or any(values[at] is None for at in indices):
+        if (
+            equation.effects
+            or params.get("update_jaxpr")
+            or any(values[at] is None for at in indices)
+        ):
             return []
         args = [values[at] if at in indices else x.astype(float) for at, x in enumerate(operands)]
         if name == "gather":

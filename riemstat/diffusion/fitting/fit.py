@@ -19,7 +19,7 @@ from riemstat.diffusion.fitting.priors import Priors, check_priors
 from riemstat.diffusion.fitting.result import OUFit, parameter_names
 from riemstat.diffusion.fitting.tuning import Tuning, tune
 from riemstat.diffusion.fitting.upgrade import with_derived_frames
-from riemstat.diffusion.frames.choice import FrameChoice, choose_frame
+from riemstat.diffusion.frames.choice import FrameChoice, choose_frame, most_variance
 from riemstat.diffusion.model import as_steps
 from riemstat.diffusion.schemes.cut_locus import warn_of_second_geodesic
 from riemstat.diffusion.schemes.integrator import Integrator
@@ -138,13 +138,15 @@ def fit_ou(
         return posterior, tune(posterior, asked)
 
     posterior, tuning = tuned(frame)
-    if frame.is_flat and "mean" in priors:  # which may hold the mean far from the observations
-        means = _trial_means(posterior, tuning)
-        means = means[np.isfinite(means).reshape(len(means), -1).all(axis=1)]
-        wider = choose_frame(geometry, np.concatenate([points, means]), None, 0.0)
-        if not wider.is_flat:
+    means = _trial_means(posterior, tuning)
+    if frame.is_flat:  # among the observations; but the mean and long bridges can lie far from them
+        peak = posterior.decode(tuning.law.centre)
+        variance = most_variance(*peak.process[:2], gaps.max() / 4) if peak else 0.0
+        places = np.concatenate([points, means[~posterior.integrator.outside(means)]])
+        if not (wider := choose_frame(geometry, places, None, variance)).is_flat:
             posterior, tuning = tuned(wider)
-    _warn_of_missing_means(posterior, tuning)
+            means = _trial_means(posterior, tuning)
+    _warn_of_missing_means(means)
     integrator, chart = posterior.integrator, posterior.chart
     scheme = integrator.scheme.name
     job = FitChain(
@@ -193,8 +195,7 @@ def _trial_means(posterior: Posterior, tuning: Tuning) -> np.ndarray:
     return np.array([posterior.mean_point(tuning.law.draw(rng)) for _ in range(_TRIAL_MEANS)])
 
 
-def _warn_of_missing_means(posterior: Posterior, tuning: Tuning) -> None:
-    means = _trial_means(posterior, tuning)
+def _warn_of_missing_means(means: np.ndarray) -> None:
     share = np.mean(~np.isfinite(means).reshape(len(means), -1).all(axis=1))
     if share > _MISSING_SHARE:
         _warn(

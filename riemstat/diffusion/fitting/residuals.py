@@ -11,7 +11,7 @@ from riemstat.diffusion.schemes.batches import new_seeds
 from riemstat.diffusion.schemes.integrator import Integrator
 from riemstat.diffusion.schemes.scheme import Process
 from riemstat.diffusion.simulation import require_followed, step_length, steps_for
-from riemstat.errors import InputError
+from riemstat.errors import ConvergenceError, ConvergenceWarning, InputError, _warn
 from riemstat.plotting.covariances import entries
 from riemstat.plotting.uniformity import plot_uniformity
 
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _BATCH = 2**20  # numbers in the points simulated at once
+_MISSING_SHARE = 0.005
 _MOST_PLOTTED = 6
 
 
@@ -126,6 +127,7 @@ def generalized_residuals(
             below[batch] = np.sum(ends < observed[batch, None], axis=1)
             tied[batch] = np.sum(ends == observed[batch, None], axis=1)
             drawn[batch] = np.sum(~np.isnan(ends), axis=1)  # some may be past an edge
+    _warn_of_missing_ends(drawn.reshape(len(drawn), -1).min(axis=1) / paths)
     ranks = (below + (tied + 1) * rng.random(below.shape)) / (drawn + 1)
     # An entry that a constraint holds fixed would show only rounding.
     moves = np.ptp(series.points, axis=0) > 1e-9 * np.abs(series.points).max(axis=0)
@@ -134,3 +136,16 @@ def generalized_residuals(
     tests = kstest(values, "uniform", axis=0)
     times = series.timeline.labels(series.timeline.values[1:])
     return Residuals(values, times, list(places), tests.statistic, tests.pvalue)
+
+
+def _warn_of_missing_ends(shares_kept: np.ndarray) -> None:
+    row = int(np.argmin(shares_kept))
+    cause = f"from row {row} are past an edge of the manifold, or `exp` has no value there"
+    if not shares_kept[row]:
+        raise ConvergenceError(f"All the simulated transitions {cause}. Try more `paths`.")
+    if shares_kept[row] < 1 - _MISSING_SHARE:
+        _warn(
+            f"{1 - shares_kept[row]:.0%} of the simulated transitions {cause}. Each residual is a "
+            "rank among the rest.",
+            ConvergenceWarning,
+        )

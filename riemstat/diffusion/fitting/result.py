@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
+_TRIAL_MEANS = 64
 _INTERVAL_TOLERANCE = 0.05  # on each log density; their errors mostly cancel in the sum
 _PLAIN_FIELDS = ("steps", "steps_reason", "scheme", "time_change", "bridge_acceptance_rate")
 
@@ -264,13 +265,16 @@ def log_likelihood_terms(fit: OUFit, rng: np.random.Generator) -> transition.Est
     intervals = integrator.intervals(points[:-1], points[1:], fit.gaps)
     process = process_of(fit.model, integrator, points[0])
     return transition.log_densities(
-        integrator, process, intervals, _INTERVAL_TOLERANCE, rng, integrator.budget
+        integrator, process, intervals, _INTERVAL_TOLERANCE, rng, is_each_alone=False
     )
 
 
 def _integrator(fit: OUFit, horizon: float = 0.0) -> Integrator:
     """Return the one for paths between the observations, or for this long after one."""
-    return integrator_for(fit.model, fit.observations, horizon, fit.scheme, fit.time_change)
+    model, means = fit.model, np.asarray(fit.draws)[:, 2:]
+    means = means[:: 1 + len(means) // _TRIAL_MEANS].reshape(-1, *model.manifold.shape)
+    places, duration = np.concatenate([fit.observations, means]), max(horizon, fit.gaps.max() / 4)
+    return integrator_for(model, places, duration, fit.scheme, fit.time_change)
 
 
 @storage.reads("ou fit")

@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array, lax
 
 from riemstat._engine.compiling.batching import map_rows
+from riemstat.diffusion.frames.curvature import SIDE
 from riemstat.diffusion.frames.flat import NormalFrame
 from riemstat.diffusion.frames.normal_coordinates import exps, logs
-from riemstat.diffusion.frames.shooting import IllConditionedFrame, ShootingFrame
+from riemstat.diffusion.frames.shooting import TOLERANCE, IllConditionedFrame, ShootingFrame
 from riemstat.geometry.compiled import CompiledGeometry
 from riemstat.geometry.derived.initial_paths import short_paths
 from riemstat.geometry.derived.lengths import chord_squared, coordinate_scales
@@ -109,11 +110,18 @@ def choose_frame(
     is_known = declared.has_no_cut_locus or geometry.has_closed_form("log")
     radius = math.inf if is_known else _injectivity_radius(geometry, points, reach, rng)
     length, noise = float(min(reach, radius)) / 5, _NOISE_OF_EXP
+    if is_closed and geometry.dim > 1 and _blurs_curvature(geometry, points, length):
+        return own
     if not geometry.has_closed_form("exp"):
         noise = max(
             _LEAST_NOISE, _AMPLIFICATION * length * map_rows(_noise, geometry, [points]).max()
         )
     return own._replace(radius=radius, length=length, noise=float(noise))
+
+
+def most_variance(theta: float, sigma2: float, duration: float) -> float:
+    """Return a bound on what a free path gains in this time, in each direction of flat space."""
+    return sigma2 * (min(duration, 0.5 / theta) if theta else duration)
 
 
 def _has_own_frame(geometry: CompiledGeometry) -> bool:
@@ -150,6 +158,20 @@ def _rounding(geometry: CompiledGeometry, point: Array) -> Array:
     """Return the distance that a point's last digits are worth, or NaN if it is outside."""
     size = jnp.sum(coordinate_scales(geometry, point) * jnp.abs(point).ravel())
     return jnp.where(geometry.contains(point), np.finfo(float).eps * size, jnp.nan)
+
+
+def _blurs_curvature(geometry: CompiledGeometry, points: np.ndarray, length: float) -> bool:
+    """Tell whether short distances are too inexact for their differences, as by an arccos."""
+    side, starts = SIDE * length, np.resize(points, (_TRIALS, *geometry.shape))
+    directions = np.random.default_rng(0).standard_normal((_TRIALS, geometry.dim))
+    vectors = side * directions / np.linalg.norm(directions, axis=1, keepdims=True)
+    squares = map_rows(_squared_dist, geometry, [starts, exps(geometry, vectors, starts)])
+    error = np.nanmax(np.abs(squares - side**2), initial=0.0)
+    return bool(geometry.dim * error * length**2 / side**4 > TOLERANCE)  # in a log weight
+
+
+def _squared_dist(geometry: CompiledGeometry, start: Array, end: Array) -> Array:
+    return geometry.squared_dist(start, end)
 
 
 def _noise(geometry: CompiledGeometry, point: Array) -> Array:

@@ -9,6 +9,8 @@ from jax import Array, lax
 from riemstat._engine.xla.unrolling import over_last_axis
 from riemstat.geometry.compiled import CompiledGeometry
 
+SIDE = 0.1  # the h of `from_distances`, as a share of a typical distance
+
 Accelerations = Callable[[Array, Array], Array]  # of a batch of vectors, at a batch of points
 
 
@@ -19,15 +21,18 @@ def _planes(dim: int) -> Array:
 def from_distances(geometry: CompiledGeometry, points: Array, frame: Array, h: Array) -> Array:
     """Return twice the sum of the sectional curvatures K of the frame's planes.
 
-    For orthonormal a and b, dist²(Exp ha, Exp hb) = 2h² − h⁴ K / 3 + O(h⁵).
+    For orthonormal a and b, dist²(Exp ha, Exp hb) = 2h² − h⁴ K / 3 + O(h⁵). The mean over h and −h
+    has no odd terms.
     """
-    ends = lax.map(lambda axis: over_last_axis(geometry.exp)(h * axis, points), frame)
+    axes = jnp.concatenate([frame, -frame])
+    ends = lax.map(lambda axis: over_last_axis(geometry.exp)(h * axis, points), axes)
 
     def add_plane(total: Array, pair: Array) -> tuple[Array, None]:
         squared = over_last_axis(geometry.squared_dist)(ends[pair[0]], ends[pair[1]])
-        return total + 6 * (2 - squared / h**2) / h**2, None
+        return total + 3 * (2 - squared / h**2) / h**2, None
 
-    return lax.scan(add_plane, jnp.zeros(points.shape[-1]), _planes(geometry.dim))[0]
+    pairs = jnp.concatenate([_planes(geometry.dim), _planes(geometry.dim) + geometry.dim])
+    return lax.scan(add_plane, jnp.zeros(points.shape[-1]), pairs)[0]
 
 
 def from_acceleration(

@@ -176,7 +176,7 @@ class ShootingFrame(MovingFrame, jax=True):
             return over_last_axis(geometry.scalar_curvature)(framed_point)
         frame, h = over_last_axis(self._at)(framed_point)
         if geometry.has_closed_form("exp") and geometry.has_closed_form("log"):
-            side = 4 * jnp.sqrt(h * self.length)  # the effect is of the fourth order
+            side = curvature.SIDE * self.length
             return curvature.from_distances(geometry, framed_point, frame, side)
         return curvature.from_acceleration(
             geometry, self._accelerations, framed_point, frame, h, self.length
