@@ -28,6 +28,19 @@ def test_a_trace_is_checked_around_its_example():
         trace_function(function, [np.ones(1)], name="f")
 
 
+def test_the_last_digit_of_an_exponential_is_no_fault_however_it_is_magnified():
+    traced = trace_function(lambda p: p[0] * (1 - np.exp(-p[1])), [np.ones(2)], name="curve")
+    point = [np.array([1e12, 1e-12])]
+    value = verification.evaluate(traced, *point)
+
+    def agrees(function):
+        source = dataclasses.replace(traced.source, function=function)
+        return verification.agrees(traced, value, source.call(point), source, point)
+
+    assert agrees(lambda p: p[0] * (1 - np.nextafter(np.exp(-p[1]), 0)))
+    assert not agrees(lambda p: 1.2 * p[0] * (1 - np.exp(-p[1])))
+
+
 def test_random_numbers_are_named_as_the_cause():
     rng = np.random.default_rng(0)
     with pytest.warns(rs.PerformanceWarning, match="another result at each call"):

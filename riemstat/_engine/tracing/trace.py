@@ -156,7 +156,7 @@ def _attempt(
         raise internal_error(source.name, error) from error
     for value, (args, plain) in zip(found, values):
         tolerance = _AT_THE_EXAMPLE if args is example else verification.TOLERANCE
-        if not verification.agrees(value, plain, source, args, tolerance):
+        if not verification.agrees(traced, value, plain, source, args, tolerance):
             return _disagreement(source, args, plain)
     kept = verification.remembered(values)
     source = dataclasses.replace(source, operations=operations, remembered=kept)

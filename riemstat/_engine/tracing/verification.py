@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from riemstat._engine.compiling.cache import compiled
+from riemstat._engine.tracing.random_rounding import evaluate_rounded
 from riemstat._engine.tracing.traced_function import Arguments, Source, TracedFunction
 from riemstat.errors import InputError
 
@@ -66,6 +67,7 @@ def plain_values(source: Source, points: Iterable[Arguments]) -> list[tuple[Argu
 
 
 def agrees(
+    function: TracedFunction,
     traced: np.ndarray,
     plain: np.ndarray,
     source: Source,
@@ -91,7 +93,14 @@ def agrees(
                 return False
             is_close |= np.isfinite(moved[0]) != np.isfinite(plain)  # on the edge of its domain
             allowed = allowed + np.abs(moved[0] - plain)
-        return bool(np.all(is_close | (np.abs(traced - plain) <= np.nan_to_num(allowed, posinf=0))))
+        is_close |= np.abs(traced - plain) <= np.nan_to_num(allowed, posinf=0)
+        # 1 − exp(−t) is a staircase near 0, and two libraries' exp may be a step apart.
+        for seed in range(_NUDGES):
+            if is_close.all():
+                break
+            allowed = allowed + np.abs(evaluate_rounded(function, *args, seed=seed) - traced)
+            is_close |= np.abs(traced - plain) <= np.nan_to_num(allowed, posinf=0)
+        return bool(is_close.all())
 
 
 def verify(function: object, points: Sequence[Arguments] | np.ndarray) -> None:
@@ -115,7 +124,7 @@ def verify(function: object, points: Sequence[Arguments] | np.ndarray) -> None:
             if source.is_geometry or not np.isfinite(traced).all():
                 continue
             raise  # the user's own error, which compiled code has gone past
-        if not agrees(traced, plain, source, args):
+        if not agrees(function, traced, plain, source, args):
             source.remembered.append((args, traced))  # so that `is_stale` sees it
             _known_faults.setdefault(_identity(source.function), []).append(args)
             raise InputError(
