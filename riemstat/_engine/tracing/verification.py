@@ -75,10 +75,14 @@ def agrees(
     tolerance: float = TOLERANCE,
 ) -> bool:
     """Tell whether two values differ by no more than rounding could make them."""
+
+    def is_within(allowed: np.ndarray) -> np.ndarray:
+        return np.abs(traced - plain) <= np.nan_to_num(allowed, posinf=0)
+
     scale = np.abs(plain[np.isfinite(plain)]).max(initial=0)
     allowed = tolerance * (np.abs(plain) + 1e-3 * scale)
     with np.errstate(invalid="ignore"):
-        is_close = (np.abs(traced - plain) <= np.nan_to_num(allowed, posinf=0)) | (traced == plain)
+        is_close = is_within(allowed) | (traced == plain)
         is_close |= (np.isnan(traced) & ~np.isfinite(plain)) | (
             np.isnan(plain) & ~np.isfinite(traced)
         )
@@ -93,13 +97,13 @@ def agrees(
                 return False
             is_close |= np.isfinite(moved[0]) != np.isfinite(plain)  # on the edge of its domain
             allowed = allowed + np.abs(moved[0] - plain)
-        is_close |= np.abs(traced - plain) <= np.nan_to_num(allowed, posinf=0)
+        is_close |= is_within(allowed)
         # 1 − exp(−t) is a staircase near 0, and two libraries' exp may be a step apart.
         for seed in range(_NUDGES):
             if is_close.all():
                 break
             allowed = allowed + np.abs(evaluate_rounded(function, *args, seed=seed) - traced)
-            is_close |= np.abs(traced - plain) <= np.nan_to_num(allowed, posinf=0)
+            is_close |= is_within(allowed)
         return bool(is_close.all())
 
 
