@@ -138,6 +138,31 @@ def test_a_log_arrives_from_near_the_edge_of_the_simplex(start, end):
     assert FisherSimplex().dist(start, end) == pytest.approx(exact, abs=1e-9)
 
 
+@pytest.mark.slow
+def test_a_geodesic_does_not_bounce_off_a_singular_edge():
+    class RootMetric(rs.SPDMetric):
+        def inner_product(self, a, b, base_point):
+            root = base_point + np.sqrt(np.linalg.det(base_point)) * np.eye(2)
+            root = root / np.sqrt(np.trace(base_point) + 2 * np.sqrt(np.linalg.det(base_point)))
+            sylvester = np.kron(root, np.eye(2)) + np.kron(np.eye(2), root)
+            return np.linalg.solve(sylvester, a.ravel()) @ np.linalg.solve(sylvester, b.ravel())
+
+    space, rng = rs.SPD(2, RootMetric()), np.random.default_rng(0)
+    points = space.random_point(40, rng=rng)
+    vectors = space.to_tangent(3 * rng.standard_normal(points.shape), points)
+    stays = []
+    for point, vector in zip(points, vectors):
+        start = linalg.sqrtm(point)
+        end = start + linalg.solve_sylvester(start, start, vector)
+        stays.append(np.linalg.eigvalsh(end)[0] > 0)
+        if stays[-1]:
+            close(space.exp(vector, point), end @ end)
+        else:
+            with pytest.raises(rs.ConvergenceError):
+                space.exp(vector, point)
+    assert 10 < sum(stays) < 30
+
+
 def test_rotations():
     space = rotations()
     a, b = Rotation.random(12, rng=6).as_matrix().reshape(2, 6, 3, 3)

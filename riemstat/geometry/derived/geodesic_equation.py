@@ -18,6 +18,8 @@ from riemstat.geometry.compiled import CompiledGeometry
 from riemstat.geometry.derived import frames
 from riemstat.geometry.derived.lengths import coordinate_scales
 
+_ENERGY_DRIFT = 1e-4  # relative; a noisy field may leave 1e-8 a step
+
 
 def bending(geometry: CompiledGeometry, point: Array, direction: Array, vector: Array) -> Array:
     """Return the change that keeps `vector` tangent as the point moves along `direction`."""
@@ -87,11 +89,23 @@ def _error_norm(geometry: CompiledGeometry, start: Array) -> Callable[[Array, Ar
     return lambda error, increment: jnp.max(sizes(error) / (scale + sizes(increment)))
 
 
+def _keeps_speed(geometry: CompiledGeometry, start: Array, end: Array) -> Array:
+    """Tell whether the geodesic ends as fast as it began.
+
+    At an edge where the metric is singular, rounding can throw the solver back inside, with no
+    large error in any one step.
+    """
+    pairs = jnp.stack([start, end]).reshape(2, -1, 2, *geometry.shape)[:, 0]
+    before, after = jax.vmap(lambda pair: geometry.inner_product(pair[1], pair[1], pair[0]))(pairs)
+    return jnp.abs(after - before) <= _ENERGY_DRIFT * before + 1e-290
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _flow(
     field: Callable[[CompiledGeometry, Array], Array], geometry: CompiledGeometry, state: Array
 ) -> Array:
-    return integrate(lambda now: field(geometry, now), state, lambda at: _error_norm(geometry, at))
+    end = integrate(lambda now: field(geometry, now), state, lambda at: _error_norm(geometry, at))
+    return jnp.where(_keeps_speed(geometry, state, end), end, jnp.nan)
 
 
 @_flow.defjvp
