@@ -2,18 +2,22 @@
 
 import numbers
 import re
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
 
 from riemstat._validation import as_count, require_memory
-from riemstat.diffusion.data.prices import Prices, read_prices
 from riemstat.diffusion.paths import Paths
 from riemstat.errors import InputError, InputWarning, _warn
 
 if TYPE_CHECKING:
+    import pandas as pd
     from matplotlib.figure import Figure
+
+    from riemstat.diffusion.data.prices.read import Prices
 
 _CALENDAR = {"day": "D", "week": "W", "month": "M", "quarter": "Q", "year": "Y"}
 _CALENDAR |= {"d": "D", "ME": "M", "QE": "Q", "YE": "Y"}
@@ -39,25 +43,28 @@ class RealizedCovariance:
     dropped : pandas.Index
         The periods that were left out.
     assets : list of str
+    time : str
+        What was taken as the rows' times.
     """
 
     matrices: np.ndarray
-    times: Any
+    times: "pd.Index"
     counts: np.ndarray
-    dropped: Any
+    dropped: "pd.Index"
     assets: list[str]
+    time: str = "`times`"
 
     def __len__(self) -> int:
         return len(self.matrices)
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.matrices, dtype=dtype, copy=copy)
 
     def __repr__(self) -> str:
         first, last = self.times[[0, -1]].astype(str)
         return (
             f"RealizedCovariance({len(self):,} periods from {first} to {last}, "
-            f"assets={self.assets}, {len(self.dropped)} dropped)"
+            f"assets={self.assets}, time={self.time!r}, {len(self.dropped)} dropped)"
         )
 
     def plot(self) -> "Figure":
@@ -67,20 +74,30 @@ class RealizedCovariance:
 
 
 def realized_covariance(
-    prices: Any, period: str | int = "W", *, times: Any = None, across_periods: bool = True
+    prices: object,
+    period: str | int = "W",
+    *,
+    times: ArrayLike | None = None,
+    across_periods: bool = True,
+    time: Hashable | list[Hashable] = None,
+    assets: Iterable[Hashable] | None = None,
+    asset_column: Hashable = None,
 ) -> RealizedCovariance:
     """Sum the products of log returns over each period.
 
     A period's matrix is Σ r_t r_t', with r_t = log P_t − log P_{t−1} (Barndorff-Nielsen and
-    Shephard, "Econometric analysis of realized covariation"). Assets that tick at different times
-    are sampled whenever all have ticked anew: the refresh times of Barndorff-Nielsen, Hansen, Lunde
-    and Shephard, "Multivariate realised kernels". Rows are sorted, and prices with one timestamp
-    are replaced by their median.
+    Shephard, "Econometric analysis of realized covariation"). Daily bars are matched by their
+    local dates, and a date on which a market was closed is skipped. Assets that tick at different
+    times are sampled whenever all have ticked anew: the refresh times of Barndorff-Nielsen, Hansen,
+    Lunde and Shephard, "Multivariate realised kernels". Rows are sorted, and prices with one
+    timestamp are replaced by their median.
 
     Parameters
     ----------
-    prices : DataFrame, dict of Series, or array_like of shape (rows, assets)
-        NaN is a missing price. Dates may be the index or a column, and may be text.
+    prices : DataFrame, dict of Series or of DataFrames, path, or array_like of shape (rows, assets)
+        A frame of pandas, polars or another library that narwhals reads, or a CSV file. NaN is a
+        missing price. Dates may be the index or a column: text, Unix time or a spreadsheet's
+        serial numbers. Of several fields for each asset, the adjusted close or the close is taken.
     period : str or int
         "D", "W" (or "W-FRI" and the like), "M", "Q", "Y", a length such as "30min", or a number
         of rows. Periods follow the local clock.
@@ -88,6 +105,13 @@ def realized_covariance(
         The rows' times, if `prices` does not hold them.
     across_periods : bool
         Whether a period includes the return from the one before, such as the overnight return.
+    time : str or list of str, optional
+        The column that holds the times; or two, of dates and of times of day.
+    assets : list of str, optional
+        The columns that hold prices, which are then taken whatever they look like. With two rows
+        of header or an `asset_column`, a name may be an asset's or a field's, such as "Open".
+    asset_column : str, optional
+        For a long table, the column or level of the index that names each row's asset.
 
     Returns
     -------
@@ -97,7 +121,8 @@ def realized_covariance(
     -----
     InputWarning
         If a period is dropped because its matrix is not positive definite, if the prices cover
-        only part of the first or last period, or if a price jumps as at a stock split.
+        only part of the first or last period, if a price jumps as at a stock split, or if lagged
+        returns are more correlated than simultaneous ones.
 
     Examples
     --------
@@ -107,7 +132,20 @@ def realized_covariance(
     array([[1., 0.],
            [0., 4.]])
     """
-    table = read_prices(prices, times)
+    # These import pandas, which a fit of plain arrays need not wait for.
+    from riemstat.diffusion.data.prices.checks import warn_of_lags
+    from riemstat.diffusion.data.prices.read import read_prices
+
+    if assets is not None:
+        assets = list(assets) if np.iterable(assets) and not isinstance(assets, str) else [assets]
+    table = read_prices(
+        prices,
+        times=times,
+        time=time,
+        assets=assets,
+        asset_column=asset_column,
+        needs_dates=isinstance(period, str),
+    )
     if len(table.values) < 2:
         raise InputError("`prices` needs at least two rows with different times, to give a return.")
     of_row, labels = _periods(table, period)
@@ -141,10 +179,13 @@ def realized_covariance(
         )
     _warn_of_part_periods(table, of_row, labels, counts, good)
     _warn_of_jumps(table, rows[1:][kept], returns[kept])
-    return RealizedCovariance(matrices[good], labels[good], counts[good], dropped, table.assets)
+    warn_of_lags(returns[kept], table.times[rows[1:][kept]], table.assets)
+    return RealizedCovariance(
+        matrices[good], labels[good], counts[good], dropped, table.assets, table.time
+    )
 
 
-def _periods(table: Prices, period: Any) -> tuple[np.ndarray, Any]:
+def _periods(table: "Prices", period: object) -> tuple[np.ndarray, "pd.Index"]:
     """Return the number of each row's period, and the periods' labels."""
     import pandas as pd
 
@@ -185,13 +226,13 @@ def _refresh(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.array(rows, int), np.log(np.take_along_axis(values, last_tick, axis=0))
 
 
-def _spans_a_hole(table: Prices, rows: np.ndarray, of_row: np.ndarray) -> np.ndarray:
+def _spans_a_hole(table: "Prices", rows: np.ndarray, of_row: np.ndarray) -> np.ndarray:
     """Tell which returns gathered the variance of whole periods in which prices are missing."""
     periods = np.diff(of_row[rows])
     hole = periods > 1
     if table.clock is not None and len(rows) > 2:
         waits = np.diff(table.clock[rows].to_numpy())
-        usual_span = np.ptp(table.clock.to_numpy()) / (1 + of_row.max())
+        usual_span = np.ptp(table.clock.to_numpy("datetime64[us]")) / (1 + of_row.max())
         hole |= waits > max(_LONGEST_CLOSURE, usual_span, 3 * np.median(waits))
     if hole.any():
         first = table.times[rows[1:][hole][:1]].astype(str)[0]
@@ -204,7 +245,7 @@ def _spans_a_hole(table: Prices, rows: np.ndarray, of_row: np.ndarray) -> np.nda
 
 
 def _warn_of_part_periods(
-    table: Prices, of_row: np.ndarray, labels: Any, counts: np.ndarray, good: np.ndarray
+    table: "Prices", of_row: np.ndarray, labels: "pd.Index", counts: np.ndarray, good: np.ndarray
 ) -> None:
     """Warn of a first or last period that is short both of returns and of time."""
     import pandas as pd
@@ -225,7 +266,7 @@ def _warn_of_part_periods(
             )
 
 
-def _warn_of_jumps(table: Prices, rows: np.ndarray, returns: np.ndarray) -> None:
+def _warn_of_jumps(table: "Prices", rows: np.ndarray, returns: np.ndarray) -> None:
     """Warn of returns, which end at these rows, that a split or a slip of the pen may have made."""
     sizes = np.abs(returns)
     usual = np.array([np.median(column[column > 0]) for column in sizes.T])

@@ -3,12 +3,17 @@
 import datetime
 import re
 import warnings
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from riemstat._validation import as_float_array, require_finite
 from riemstat.errors import InputError, InputWarning, _warn
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    Dates = TypeVar("Dates", pd.Timestamp, pd.DatetimeIndex)
 
 _DAYS_IN = {"D": 1.0, "W": 7.0, "M": 365.25 / 12, "Q": 365.25 / 4, "Y": 365.25}
 _YEAR_FIRST = re.compile(r"\d{4}(\D|\d{4})")
@@ -30,14 +35,14 @@ class Timeline(NamedTuple):
         import pandas as pd
 
         seconds = values * unit_length(self.unit).total_seconds()
-        return self.origin + pd.to_timedelta(np.round(seconds * 1e6).astype(np.int64), unit="us")
+        spans = pd.TimedeltaIndex(np.round(seconds * 1e6).astype("timedelta64[us]"))
+        return _coarsened(self.origin) + spans
 
     def as_fields(self) -> dict[str, Any]:
         """Return all but the values, as JSON."""
         if self.origin is None:
             return {"unit": self.unit}
-        zone = getattr(self.origin.tz, "key", None) or getattr(self.origin.tz, "zone", None)
-        return {"unit": self.unit, "origin": self.origin.isoformat(), "zone": zone}
+        return {"unit": self.unit, "origin": self.origin.isoformat(), "zone": _zone(self.origin.tz)}
 
     @classmethod
     def from_fields(cls, values: np.ndarray, fields: dict[str, Any]) -> "Timeline":
@@ -55,6 +60,23 @@ class Timeline(NamedTuple):
         if self.origin is not None:
             return "date"
         return "time" if self.unit is None else f"time ({self.unit})"
+
+
+def _zone(zone: datetime.tzinfo | None) -> str | None:
+    """Return a time zone's name, from zoneinfo, pytz or dateutil. A fixed offset needs none."""
+    if name := getattr(zone, "key", None) or getattr(zone, "zone", None):
+        return name
+    found = re.fullmatch(r"tzfile\('(?:.*/zoneinfo[^/]*/)?([^/].*)'\)", repr(zone))
+    return found[1] if found else None
+
+
+def _coarsened(dates: "Dates") -> "Dates":
+    """Count in microseconds, where nothing is lost: nanoseconds overflow after 292 years."""
+    return dates if np.any(dates.nanosecond > 0) else dates.as_unit("us")
+
+
+def _elapsed(start: "pd.Timestamp", ends: "Dates", unit: str | None) -> np.ndarray:
+    return np.array((_coarsened(ends) - _coarsened(start)) / unit_length(unit).as_unit("us"))
 
 
 def unit_length(unit: Any) -> Any:
@@ -123,7 +145,7 @@ def as_timeline(times: Any, name: str, unit: str) -> Timeline:
         # Midnights stand for whole days, none of which a change of the clocks makes shorter.
         if dates.tz is not None and (dates == dates.normalize()).all():
             dates = dates.tz_localize(None)
-        timeline = Timeline(np.array((dates - dates[0]) / unit_length(unit)), unit, dates[0])
+        timeline = Timeline(_elapsed(dates[0], dates, unit), unit, dates[0])
     require_finite(timeline.values, name)
     if kind == "numbers":
         _warn_of_spelled_dates(timeline.values, name)
@@ -149,7 +171,7 @@ def as_horizons(horizons: Any, timeline: Timeline) -> np.ndarray:
         first, zone = ahead.origin, timeline.origin.tz
         if first.tz is None or zone is None:
             first = first.tz_localize(zone)
-        values = values + (first - timeline.origin) / unit_length(ahead.unit) - timeline.values[-1]
+        values = values + _elapsed(timeline.origin, first, ahead.unit) - timeline.values[-1]
     if values[0] <= 0:
         raise InputError("Row 0 of `horizons` is not after the last observation. Drop it.")
     return values

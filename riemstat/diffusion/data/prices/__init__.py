@@ -1,0 +1,1 @@
+"""From tables of prices, as people have them, to aligned numbers."""
