@@ -1,6 +1,7 @@
 """Tables of prices in the forms that they come in, against sums of returns made directly."""
 
 import sys
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -24,7 +25,7 @@ def closes(seed=0, names=("a", "b"), dates=DATES):
     return pd.DataFrame(levels * np.exp(0.01 * returns.cumsum(axis=0)), dates, list(names))
 
 
-def volumes(count=len(DATES), seed=1):
+def volumes(count=DATES.size, seed=1):
     return np.random.default_rng(seed).lognormal(14, 0.3, count)
 
 
@@ -100,8 +101,10 @@ def test_prices_that_are_out_of_step_are_noticed(start):
 
 def test_one_assets_fields_are_noticed_in_any_language():
     table = bars(closes()).xs("a", axis=1, level=1)[["Open", "Close"]]
-    with pytest.warns(rs.InputWarning, match="not simultaneous"):
+    with pytest.warns(rs.InputWarning) as caught:
         monthly(table.set_axis(["Eröffnung", "Schluss"], axis=1))
+    assert "look like one asset's" in str(caught[0].message)
+    assert "not simultaneous" in str(caught[1].message)
 
 
 @pytest.mark.parametrize(
@@ -331,3 +334,52 @@ def test_any_mix_of_forms_gives_the_direct_sums(
     found = monthly(table, **options)
     assert_direct_sums(found, clean[found.assets])
     assert sorted(found.assets) == list(clean)
+
+
+def test_an_indexs_calm_volume_is_no_asset():
+    table = closes().assign(traded=3e9 * np.random.default_rng(1).lognormal(0, 0.06, len(DATES)))
+    with pytest.raises(rs.InputError, match="'traded' .* as a volume does"):
+        monthly(table)
+
+
+@pytest.mark.parametrize("names", [("LOW", "HD", "WMT"), ("LAST", "OPEN", "HD")])
+def test_a_ticker_is_not_taken_for_a_field(names):
+    clean = closes(names=names)
+    for table in (dict(clean.items()), pd.concat({"Close": clean}, axis=1)):
+        assert_direct_sums(monthly(table), clean)
+    fields = pd.concat({"Open": clean.shift(), "Close": clean}, axis=1).swaplevel(axis=1)
+    assert_direct_sums(monthly(fields), clean)
+
+
+def test_fields_of_any_name_are_noticed():
+    middle, spread = closes(), np.random.default_rng(1).uniform(0, 1e-3, (len(DATES), 2))
+    table = pd.concat({"Geld": middle * (1 - spread), "Brief": middle * (1 + spread)}, axis=1)
+    with pytest.warns(rs.InputWarning, match="look like one asset's"):
+        monthly(table)
+
+
+def test_seconds_since_midnight_are_no_dates():
+    rng = np.random.default_rng(1)
+    seconds = np.sort(rng.choice(np.arange(34_200, 57_600), len(DATES), replace=False))
+    ticks = np.where(rng.random((len(DATES), 2)) < 0.2, np.nan, closes())
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*dropped")
+        found, shifted = (rs.realized_covariance(ticks, 50, times=seconds - s) for s in (0, 34_200))
+    np.testing.assert_array_equal(found.matrices, shifted.matrices)
+    for table in (
+        pd.DataFrame(ticks, seconds),
+        pd.DataFrame(ticks, 40_000 + np.arange(len(ticks))),
+    ):
+        with pytest.raises(rs.InputError, match="dates"):
+            monthly(table)
+
+
+def test_a_deposit_in_cents_is_a_price():
+    clean = closes().assign(cash=np.round(100 * 1.04 ** ((DATES - DATES[0]).days / 365), 2))
+    assert_direct_sums(monthly(clean), clean)
+
+
+def test_a_second_asset_stacked_on_part_of_the_dates_is_refused():
+    pair = closes() / closes().iloc[300]
+    with pytest.raises(rs.InputError, match="several assets"):
+        monthly(pd.concat([pair["a"], pair["b"][300:]]))

@@ -73,3 +73,23 @@ def test_columns_name_the_entries_of_vectors(stacked):
     table = np.log(stacked.unstack().iloc[:, [0, 3]]).set_axis(["a", "b"], axis=1)
     fit = rs.fit_ou(rs.Euclidean(2), table, steps=1, **SHORT)
     assert list(fit.forecast(1, paths=10, rng=0).table().columns.unique(0)) == ["a", "b"]
+
+
+@pytest.mark.parametrize(
+    "form", [lambda d: d, lambda d: list(d.date), lambda d: d.strftime("%Y-%m-%d")]
+)
+def test_dates_over_three_centuries(form):
+    dates = pd.date_range("1700", "2020", freq="4YS")
+    values = np.random.default_rng(0).normal(size=len(dates))
+    fit = rs.fit_ou(rs.Euclidean(1), values, form(dates), rng=0)
+    assert list(fit.times) == list(dates)
+    assert fit.gaps.sum() == (dates[-1].date() - dates[0].date()).days
+    assert list(fit.forecast([pd.Timestamp("2024")], rng=0).times) == [pd.Timestamp("2024")]
+
+
+@pytest.mark.slow
+def test_a_zone_of_dateutil_is_saved_with_its_clock_changes(tmp_path):
+    dates = pd.date_range("2024-03-01 16:00", periods=60, tz="dateutil/Europe/Paris")
+    fit = rs.fit_ou(rs.Euclidean(1), np.random.default_rng(0).normal(size=60), dates, rng=0)
+    fit.save(tmp_path / "fit.nc")
+    assert list(rs.load(tmp_path / "fit.nc").times.hour) == [16] * 60

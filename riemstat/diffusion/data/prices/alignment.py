@@ -70,7 +70,7 @@ def _side_by_side(series: list[pd.Series], length: int) -> np.ndarray:
 
 
 def _is_daily(stamps: np.ndarray) -> bool:
-    return len(stamps) > 1 and np.mean(np.diff(stamps) > 12 * _HOUR) > 0.98
+    return len(stamps) > 1 and bool(np.mean(np.diff(stamps) > 12 * _HOUR) > 0.98)
 
 
 def _local_dates(times: RowTimes, rows: list[np.ndarray]) -> list[np.ndarray]:

@@ -10,7 +10,7 @@ import pandas as pd
 from riemstat.diffusion.data.prices import kinds
 from riemstat.diffusion.data.prices.kinds import Contents
 from riemstat.diffusion.data.prices.table import Column, Table, as_labels
-from riemstat.errors import InputError, InputWarning, _warn
+from riemstat.errors import InputError
 
 # No value tells a close from an open, so these go by name, in order of preference.
 _CLOSES = ("adjclose", "adjustedclose", "adjusted", "close", "closelast", "pxlast", "last")
@@ -56,7 +56,8 @@ def find_assets(
     if assets is not None:
         found = _named(found, assets)
     is_named = lambda each: assets is not None and each.column.name in _names(assets)
-    found = _closes([each for each in found if is_named(each) or _may_be_prices(each)])
+    found = [each for each in found if is_named(each) or _may_be_prices(each)]
+    found = _closes(found, has_owners=owners is not None)
     text = {each.column.name: each for each in found if each.held.kind in ("text", "dates")}
     for each in text.values():
         kinds.refuse_written_numbers(
@@ -72,13 +73,8 @@ def find_assets(
     return list(map(_quotes, found if owners is None else _one_field(found)))
 
 
-def warn_of_bars(names: list[str]) -> None:
-    if _BAR.issubset(map(_plain, names)):
-        _warn(
-            f"The columns {names} of `prices` look like one asset's, but each is taken as an "
-            "asset. Name one for each asset, such as the adjusted close, in `assets`.",
-            InputWarning,
-        )
+def names_a_bar(names: list[str]) -> bool:
+    return _BAR.issubset(map(_plain, names))
 
 
 def _names(assets: Sequence[Hashable]) -> list[str]:
@@ -116,25 +112,30 @@ def _named(found: list[_Candidate], assets: Sequence[Hashable]) -> list[_Candida
     return found
 
 
-def _closes(found: list[_Candidate]) -> list[_Candidate]:
+def _closes(found: list[_Candidate], *, has_owners: bool) -> list[_Candidate]:
     """Where one level of the header names several fields of each asset, keep the closes."""
     depth = min((len(each.labels) for each in found), default=0)
-    for level in range(depth if depth > 1 else 0):
-        fields = {_plain(each.labels[level]) for each in found}
-        if len(fields) < 2 or not fields & {*_CLOSES, *_BAR}:
-            continue
-        by_asset: dict[tuple[str, ...], dict[str, _Candidate]] = {}
-        for each in found:
-            if each.held.values.iloc[each.rows].count():
-                asset = each.labels[:level] + each.labels[level + 1 :]
-                by_asset.setdefault(asset, {})[_plain(each.labels[level])] = each
-        closes = []
-        for asset, own in by_asset.items():
-            if not (close := next((own[name] for name in _CLOSES if name in own), None)):
-                raise _which_field(sorted({each.labels[level] for each in own.values()}))
-            closes.append(close._replace(labels=asset))
-        return closes
-    return found
+    levels = [{_plain(each.labels[at]) for each in found} for at in range(depth - has_owners)]
+    shares = [_share_of_fields(labels) for labels in levels]
+    if depth < 2 or not any(shares) or len(levels[level := int(np.argmax(shares))]) < 2:
+        return found
+    by_asset: dict[tuple[str, ...], dict[str, _Candidate]] = {}
+    for each in found:
+        if each.held.values.iloc[each.rows].count():
+            asset = each.labels[:level] + each.labels[level + 1 :]
+            by_asset.setdefault(asset, {})[_plain(each.labels[level])] = each
+    closes = []
+    for asset, own in by_asset.items():
+        if not (close := next((own[name] for name in _CLOSES if name in own), None)):
+            raise _which_field(sorted({each.labels[level] for each in own.values()}))
+        closes.append(close._replace(labels=asset))
+    return closes
+
+
+def _share_of_fields(labels: set[str]) -> float:
+    """One short word among others says nothing: LOW and OPEN are tickers too."""
+    known = labels & {*_CLOSES, *_BAR, "volume", "bid", "ask"}
+    return len(known) / len(labels) if len(known) > 1 or max(map(len, known), default=0) > 4 else 0
 
 
 def _one_field(found: list[_Candidate]) -> list[_Candidate]:

@@ -1,17 +1,21 @@
 """Checks that what was taken for each asset is the prices of one asset, at the right times."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 
 from riemstat.diffusion.data.prices import kinds
-from riemstat.diffusion.data.prices.assets import Quotes
+from riemstat.diffusion.data.prices.assets import Quotes, names_a_bar
 from riemstat.diffusion.data.prices.kinds import Contents
 from riemstat.diffusion.data.prices.row_times import RowTimes
 from riemstat.diffusion.data.prices.table import Column
 from riemstat.errors import InputError, InputWarning, _warn
 
 _APART = 10  # usual moves of a price: what separates two assets, and not two ticks of one
-_ERRATIC = 0.08  # the median change in the log of a daily volume is about 0.2
+# The median change in the log of a daily volume is about 0.2 for a stock, and 0.07 for an index.
+_ERRATIC, _BRISK = 0.08, 0.03
+_LONG_RUN = 30  # of times that have equally many prices
 _CALENDAR = ("year", "quarter", "month", "day", "day_of_year", "day_of_week", "hour", "minute")
 _FEWEST_RETURNS, _WINDOW, _MOST_WINDOWS, _LAGS = 20, 60, 16, (1, 2, 3)
 _FALSE_ALARMS, _LEAST_CORRELATION = 1e-5, 0.25
@@ -79,7 +83,9 @@ def _has_several_prices_a_time(codes: np.ndarray, logs: np.ndarray) -> bool:
     differs = spreads > move / 10
     if len(at_time) < 2 or differs.sum() < min(10, len(at_time) / 2):
         return False
-    is_regular = at_time["size"][differs].value_counts().max() > len(at_time) / 2
+    sizes = at_time["size"]
+    longest_run = (sizes.diff() != 0).cumsum()[differs].value_counts().max()
+    is_regular = sizes[differs].value_counts().max() > len(sizes) / 2 or longest_run >= _LONG_RUN
     return bool(is_regular or np.median(spreads[differs]) > _APART * move)
 
 
@@ -108,11 +114,12 @@ def check_movements(values: np.ndarray, clock: pd.DatetimeIndex | None, names: l
     for name, each, where, move in zip(names, series, present, moves):
         if reason := _why_no_price(each, None if clock is None else clock[where]):
             faults[name] = reason
-        elif move > _ERRATIC and _reverts(np.log(each)):
+        elif move > _BRISK and _reverts(np.log(each)):
             reason = f"changes by {move:.0%} from row to row and then comes back, as a volume does"
-            if kinds.is_whole(each) or np.median(each) > 1e4 or move > 10 * calmest:
+            is_odd = kinds.is_whole(each) or np.median(each) > 1e4 or move > 10 * calmest
+            if np.median(each) > 1e5 or (move > _ERRATIC and is_odd):
                 faults[name] = f"does not look like a price: it {reason}"
-            else:
+            elif move > _ERRATIC or move > 5 * calmest:
                 doubts.append(f"{name!r} {reason}")
     if faults:
         name = next(iter(faults))
@@ -123,6 +130,28 @@ def check_movements(values: np.ndarray, clock: pd.DatetimeIndex | None, names: l
             "`assets`; if it is not, leave it out.",
             InputWarning,
         )
+
+
+def warn_of_fields(values: np.ndarray, names: list[str]) -> None:
+    """Warn of columns that keep to one price, as a bid and an ask do, whatever their names."""
+    logs = np.log(values)
+    order = np.argsort(np.nan_to_num(pd.DataFrame(logs).median()))
+    pairs = (pair for pair in itertools.pairwise(order) if _stay_together(logs[:, list(pair)]))
+    alike = names if names_a_bar(names) else [names[at] for at in sorted(next(pairs, ()))]
+    if alike:
+        _warn(
+            f"The columns {alike} of `prices` look like one asset's, but each is taken as an "
+            "asset. Name one for each asset, such as the adjusted close, in `assets`.",
+            InputWarning,
+        )
+
+
+def _stay_together(pair: np.ndarray) -> bool:
+    pair = pair[~np.isnan(pair).any(axis=1)]
+    if len(pair) < _WINDOW:
+        return False
+    gaps = pair[:, 0] - pair[:, 1]
+    return bool(np.abs(gaps).mean() < 2 * np.abs(np.diff(pair[:, 0])).mean()) and _reverts(gaps)
 
 
 def _no_price(name: str, reason: str, others: list[str]) -> InputError:
@@ -147,7 +176,14 @@ def _why_no_price(values: np.ndarray, clock: pd.DatetimeIndex | None) -> str | N
             return "holds part of a date"
     steps = np.diff(values)[np.diff(values) != 0]
     goes_round = len(steps) >= 20 and np.mean(steps == 1) > 0.7 and steps.min() < -2
-    if kinds.keeps_time(values) or goes_round or (np.all(steps == 1) and kinds.is_whole(values)):
+    # Rounding to cents makes the steps of a deposit even.
+    is_deposit = values.max() < 1500 and not kinds.is_whole(values)
+    is_deposit = is_deposit and np.allclose(values, values.round(2), rtol=1e-12, atol=0)
+    if (
+        (kinds.keeps_time(values) and not is_deposit)
+        or goes_round
+        or (np.all(steps == 1) and kinds.is_whole(values))
+    ):
         return "does not look like a price: it runs like a clock or a count of rows"
     return None
 

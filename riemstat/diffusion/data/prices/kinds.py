@@ -52,7 +52,8 @@ def refuse_written_numbers(column: Column, text: pd.Series, *, always: bool = Fa
         row = int(np.argmax(pd.to_numeric(text, errors="coerce").isna() & text.notna()))
         raise InputError(
             f"Row {row} of {column} of `prices` is the text {text.iloc[row]!r}. Make it a "
-            "number: `read_csv` takes decimal=',', thousands=',', na_values=[...] and skiprows."
+            "number: `read_csv` takes decimal=',', thousands=',', na_values=[...], skiprows and "
+            "header=[0, 1]."
         )
 
 
@@ -73,8 +74,18 @@ def counted_dates(numbers: pd.Series) -> pd.Series | None:
         if _UNIX_SECONDS[0] <= last / 1000**power <= _UNIX_SECONDS[1]:
             return pd.to_datetime(numbers, unit=unit, utc=True)
     if _SERIAL_DAYS[0] <= last <= _SERIAL_DAYS[1] and numbers.min() > 0:
-        return pd.to_datetime(numbers, unit="D", origin="1899-12-30").dt.round("s")
+        dates = pd.to_datetime(numbers, unit="D", origin="1899-12-30").dt.round("s")
+        return dates if _follows_a_calendar(dates.dropna()) else None
     return None
+
+
+def _follows_a_calendar(dates: pd.Series) -> bool:
+    """Seconds since midnight are of the size of serial numbers, but know no weeks or months."""
+    days = dates.dt.normalize().drop_duplicates().sort_values()
+    gaps = days.diff().dt.days.dropna()
+    keeps_to = lambda length: np.mean(np.abs(gaps / length - 1) < 0.1) > 0.7
+    has_weekend = np.sort(np.bincount(days.dt.day_of_week, minlength=7))[:2].sum() < 0.1 * len(days)
+    return len(days) < 3 or has_weekend or any(map(keeps_to, (1, 30, 91, 365)))
 
 
 def keeps_time(values: np.ndarray) -> bool:

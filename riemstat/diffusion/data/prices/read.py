@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from riemstat.diffusion.data.prices import checks
 from riemstat.diffusion.data.prices.alignment import align
-from riemstat.diffusion.data.prices.assets import find_assets, warn_of_bars
+from riemstat.diffusion.data.prices.assets import find_assets
 from riemstat.diffusion.data.prices.kinds import read_column
 from riemstat.diffusion.data.prices.row_times import find_times, parse_times
 from riemstat.diffusion.data.prices.table import Column, as_table
@@ -35,7 +35,7 @@ def read_prices(
     asset_column: Hashable,
     needs_dates: bool,
 ) -> Prices:
-    """Clean a table. Where it can be read in two ways, the error names the argument that decides."""
+    """Clean a table. Where it can be read in two ways, the error names the deciding argument."""
     table = as_table(prices)
     contents = [read_column(column) for column in table.columns]
     source = find_times(table, contents, time, times)
@@ -61,7 +61,7 @@ def read_prices(
     names = [each.name for each in quotes]
     if assets is None:
         checks.check_movements(aligned.values, aligned.clock, names)
-        warn_of_bars(names)
+        checks.warn_of_fields(aligned.values, names)
         text = [c.name for c, held in unused if held.kind in ("text", "dates") and not c.is_index]
         if text and owners is None:
             _warn(f"The columns {text} of `prices` hold text, and are left out.", InputWarning)

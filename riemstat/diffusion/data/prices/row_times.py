@@ -18,7 +18,7 @@ from riemstat.errors import InputError
 class TimeSource(NamedTuple):
     """The rows' dates or numbers, not yet parsed, and the columns that they come from.
 
-    `numbers` is what the user wrote, where the dates were worked out from an index of numbers.
+    `numbers` is what the user wrote, where the dates were worked out from numbers.
     """
 
     entries: pd.Series
@@ -47,7 +47,7 @@ def find_times(
         return _from_columns([pair for pair in pairs if any(pair[0] is each for each in named)])
     if dated := [pair for pair in pairs if _holds_dates(pair[1])]:
         return _from_columns(dated)
-    if counted := [pair for pair in pairs if _counts_time(pair[1])]:
+    if counted := [pair for pair in pairs if _counts_time(*pair)]:
         return _from_columns(counted)
     index, held = pairs[-1]
     is_alone = sum(column.is_index for column in table.columns) == 1
@@ -59,7 +59,9 @@ def find_times(
 def parse_times(source: TimeSource, has_price: np.ndarray, *, needs_dates: bool) -> RowTimes:
     """Parse the times of the rows that have a price: a footer is not a date."""
     what = source.name + " of `prices`" * bool(source.columns)
-    entries = pd.Index(source.entries)
+    # Small numbers may count something else than days, so they are dates only where they must be.
+    is_plain = source.numbers is not None and not needs_dates and source.numbers.max() < 1e6
+    entries = pd.Index(source.numbers if is_plain else source.entries)
     if entries.dtype.kind in "iufm":
         times = RowTimes(entries)
     else:
@@ -96,9 +98,11 @@ def _holds_dates(held: Contents) -> bool:
     return held.kind == "dates"
 
 
-def _counts_time(held: Contents) -> bool:
+def _counts_time(column: Column, held: Contents) -> bool:
     if held.kind != "numbers" or not kinds.keeps_time(held.values.dropna().to_numpy()):
         return False
+    if column.is_index and column.name == "index" and (held.values.diff()[1:] == 1).all():
+        return False  # the numbers of the rows of a longer table
     return kinds.counted_dates(held.values) is not None
 
 
@@ -122,7 +126,9 @@ def _from_columns(found: list[tuple[Column, Contents]]) -> TimeSource:
     entries = held.values
     if held.kind == "numbers" and (dates := _as_dates(entries)) is not None:
         entries = dates
-        if column.is_index and kinds.spelled_dates(held.values) is None:
+        if kinds.spelled_dates(held.values) is None and (
+            column.is_index or held.values.max() < 1e6
+        ):
             numbers = column.entries
     if not clocks:
         return TimeSource(entries, [column], str(column), numbers)
