@@ -1,16 +1,19 @@
 """Turning what users pass into clean values, or into an error that says what is wrong."""
 
+import math
 import numbers
-import os
 import sys
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from riemstat._limits import memory_limit
 from riemstat.errors import InputError, TooLargeError
 
 Seed = int | np.random.Generator | np.random.SeedSequence | None
+
+MOST_STEPS = 1e12
+_MOST_IN_ONE_LOOP = 1e9  # minutes of compiled code at the least, which Ctrl-C cannot stop
 
 
 def as_float_array(value: Any, name: str) -> np.ndarray:
@@ -111,20 +114,20 @@ def as_generator(rng: Seed) -> np.random.Generator:
 
 
 def require_memory(n_bytes: float, what: str, fix: str) -> None:
-    """Refuse at once a request that is larger than the machine's memory."""
-    if n_bytes > 1e8 and n_bytes > (limit := _memory_limit()):
+    """Refuse at once a request that is larger than the memory that this process may have."""
+    if n_bytes > 1e8 and n_bytes > (limit := memory_limit()):
         raise TooLargeError(
-            f"{what} would take {n_bytes / 1e9:,.1f} GB of memory, and this machine has "
-            f"{limit / 1e9:,.1f} GB. {fix}"
+            f"{what} would take {_gigabytes(n_bytes)} GB of memory, and this process can have "
+            f"{_gigabytes(limit)} GB. {fix}"
         )
 
 
-def _memory_limit() -> float:
-    try:
-        limit = float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    except (AttributeError, ValueError, OSError):
-        return np.inf
-    try:
-        return min(limit, float(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):  # not in a container, or no limit set
-        return limit
+def require_few_steps(steps: int, times: int, options: str) -> None:
+    """Refuse a compiled loop of so many steps, run so many times, that it would not end."""
+    if steps >= _MOST_IN_ONE_LOOP or steps * times > MOST_STEPS:
+        raise TooLargeError(f"{steps * times:,} steps would take too long. Lower {options}.")
+
+
+def _gigabytes(n_bytes: float) -> str:
+    """A whole number of Python may be beyond any float."""
+    return f"{n_bytes / 1e9:,.1f}" if n_bytes < 1e18 else f"1e{math.log10(n_bytes) - 9:.0f}"

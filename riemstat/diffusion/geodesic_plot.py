@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from riemstat._validation import as_count, as_float_array
+from riemstat._validation import as_count, as_float_array, require_memory
 from riemstat.diffusion.model import as_point
 from riemstat.errors import InputError
 from riemstat.geometry.metric import Metric
@@ -50,7 +50,9 @@ def plot_geodesics(
     metrics = [metrics] if isinstance(metrics, str | Metric) else list(metrics)
     if not metrics:
         raise InputError("`metrics` is empty. Name at least one.")
-    times = np.linspace(0, 1, _POINTS_BETWEEN * (as_count(ellipses, "ellipses", 2) - 1) + 1)
+    count = _POINTS_BETWEEN * (as_count(ellipses, "ellipses", 2) - 1) + 1
+    require_memory(32 * count * start.size * len(metrics), "The geodesics", "Lower `ellipses`.")
+    times = np.linspace(0, 1, count)
     curves: dict[str, np.ndarray] = {}
     for metric in metrics:
         space = SPD(len(start), metric)

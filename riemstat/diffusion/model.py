@@ -15,6 +15,7 @@ from riemstat._validation import (
     as_generator,
     as_positive,
     first_true,
+    require_few_steps,
     require_memory,
 )
 from riemstat.diffusion import transition
@@ -245,6 +246,7 @@ class OrnsteinUhlenbeck:
         if paths is not None and count is None:
             raise InputError("`paths` needs a number of `steps`: with 'auto' both are chosen.")
         paths = None if paths is None else as_count(paths, "paths", 2)
+        require_few_steps(count or 1, len(durations) * (paths or 1), "`steps` or `paths`")
         integrator, intervals = self._across(starts, ends, durations, scheme, time_change)
         process = process_of(self, integrator, starts[0])
         if count is None:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from riemstat._validation import MOST_STEPS, require_few_steps
 from riemstat.diffusion.schemes.batches import new_seeds
 from riemstat.diffusion.schemes.cut_locus import near_cut_locus
 from riemstat.diffusion.schemes.integrator import Integrator, take
@@ -15,7 +16,6 @@ _KINK_LIMIT = 0.02  # of θh at the mean's cut locus, where the drift jumps and 
 _FLAT_LIMIT = 8.0  # any step is exact, but a longer one would lose digits
 _FORGOTTEN = 40.0  # after this much θt no trace of the start is left
 _PILOT_STEPS = 16
-_MOST_STEPS = 1e12
 
 
 def step_length(
@@ -63,7 +63,7 @@ def steps_for(gaps: np.ndarray, length: float, theta: float) -> tuple[np.ndarray
     """Return the time that must be simulated of each gap, and the number of steps for it."""
     gaps = np.minimum(gaps, _FORGOTTEN / theta) if theta else gaps
     steps = np.maximum(np.ceil(gaps / length - 1e-9), 1)
-    if steps.sum() > _MOST_STEPS:
+    if steps.sum() > MOST_STEPS:
         raise TooLargeError(
             f"An accurate path over these times takes {steps.sum():.1e} steps. Check that `theta` "
             "and `sigma2` are in the unit of the times."
@@ -89,6 +89,7 @@ def free_paths(
     points[:, 0] = starts[origins]
     if not len(gaps):
         return points
+    require_few_steps(steps or 1, len(gaps) * paths, "`steps` or `paths`")
     framed_points = integrator.lift(starts)[0][origins]
     # A few fast processes among many must not set the step for all.
     octaves = np.frexp(processes.theta / (np.median(processes.theta) or 1.0) / np.sqrt(2))[1]

@@ -20,7 +20,7 @@ from riemstat._engine.running.jobs import ExecutorLike, Job, Records
 from riemstat._engine.tracing.trace import trace_function
 from riemstat._engine.tracing.verification import verify
 from riemstat._numerics import random
-from riemstat._validation import Seed, as_count, as_generator, require_memory
+from riemstat._validation import Seed, as_count, as_generator, require_few_steps, require_memory
 from riemstat.errors import ConvergenceWarning, InputError, InputWarning, _warn
 from riemstat.exact.parallel_runs import NullLaw, require_regular
 from riemstat.exact.result import ExactTestResult
@@ -82,6 +82,9 @@ class _Replicates(Job):
         values = self.statistic(self.prepared.run(state.point, own_rng_states, int(state.sweeps)))
         return state._replace(rng_state=rng_state), {"statistic": values}, count
 
+    def rows_after(self, done: int) -> dict[str, int]:
+        return {"statistic": done}
+
     def probe(self, state: _Hub) -> np.ndarray:
         moved = self.prepared.run(self.sample, np.arange(4, dtype=np.uint64), 8)
         return np.concatenate([self.sample.ravel(), self.statistic(moved)])
@@ -99,6 +102,7 @@ def run_test(
     """Rank the statistic of `sample` among those of other samples on its fibre."""
     replicates = as_count(options.replicates, "replicates")
     given = None if options.sweeps is None else as_count(options.sweeps, "sweeps")
+    require_few_steps(given or 1, replicates, "`sweeps` or `replicates`")
     require_memory(32.0 * replicates, f"{replicates:,} replicates", "Lower `replicates`.")
     observed = float(statistic(sample[None])[0])
     if np.isnan(observed):

@@ -33,7 +33,9 @@ def as_shape(shape: int | Sequence[int]) -> tuple[int, ...]:
     lengths = tuple(shape) if isinstance(shape, Sequence | np.ndarray) else (shape,)
     if not lengths:
         raise InputError("`shape` must have at least one axis; use 1 for a point of one number.")
-    return tuple(as_count(length, "shape") for length in lengths)
+    counts = tuple(as_count(length, "shape") for length in lengths)
+    require_memory(64 * math.prod(counts), f"A few points of shape {counts}", "Check the shape.")
+    return counts
 
 
 def describe(manifold: "Manifold", arguments: object) -> str:

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from riemstat._engine.compiling.batching import map_rows
+from riemstat._engine.running.chains import require_room
 from riemstat._engine.running.checkpoint import as_saved
 from riemstat._engine.running.jobs import ExecutorLike
 from riemstat._engine.tracing.jax_calls import call_jax
@@ -32,6 +33,7 @@ from riemstat.moments.laplace import LaplaceApproximation, find_laplace
 from riemstat.moments.level_set import MomentSet
 from riemstat.moments.priors import read_density_prior
 from riemstat.moments.problem import Problem, Specification
+from riemstat.moments.quadrature import require_grid
 from riemstat.moments.snp.data import read_series
 from riemstat.moments.snp.density import ConditionalDensity, fit_density
 from riemstat.moments.snp.fit import DensityFit
@@ -39,8 +41,12 @@ from riemstat.moments.snp.forms import read_parameters, split
 from riemstat.moments.snp.snp import SNP
 from riemstat.results.draws import Draws
 from riemstat.results.names import check_names
-from riemstat.sampling.normalizing.integration import Integration, NormalizingConstant
-from riemstat.sampling.run import RunOptions, draw, require_room
+from riemstat.sampling.normalizing.integration import (
+    Integration,
+    NormalizingConstant,
+    require_room_to_integrate,
+)
+from riemstat.sampling.run import RunOptions, draw
 
 Path = str | os.PathLike[str] | None
 
@@ -127,6 +133,7 @@ class MomentModel:
         self._measure = as_choice(measure, "measure", ("area", "coarea"))
         self._density = SNP() if density is None else density
         self._nodes = None if nodes is None else as_count(nodes, "nodes", 2)
+        require_grid((self._nodes or 2) + 2, len(self._series.columns), 1)  # of the finest rule
         if not isinstance(self._density, ConditionalDensity):
             raise InputError(f"`density` must be such as rs.SNP(degree=4), not {density!r}.")
         for name, function in {
@@ -233,6 +240,8 @@ class MomentModel:
             If the chains mixed badly, or the quadrature is too coarse for the outermost draws.
         """
         spec, _, _, laplace, manifold = self._setup()
+        draws = as_count(draws, "draws")
+        require_room(as_count(chains, "chains"), draws, 32.0 * (len(laplace.centre) + 1))
         penalty = None if penalty is None else as_positive(penalty, "penalty")
         started = start_on_model(
             spec,
@@ -245,9 +254,8 @@ class MomentModel:
             thin=thin,
             penalty=penalty,
         )
-        draws = as_count(draws, "draws")
-        require_room(len(started.states), draws, len(laplace.centre))
-        result = draw(started, draws, self.names, RunOptions(executor, progress, checkpoint))
+        options = RunOptions(executor, progress, checkpoint, self.sample)
+        result = draw(started, draws, self.names, options)
         if penalty is not None:
             return result
         warn_of_runaway(spec, laplace, result.points)
@@ -279,6 +287,7 @@ class MomentModel:
             With `log_value` and `standard_error`.
         """
         spec, fit, _, laplace, _ = self._setup()
+        require_room_to_integrate(chains, draws, len(laplace.centre))
         if spec.log_prior is None or spec.rho_prior.is_flat:
             flat = (
                 "`log_prior` is left out" if spec.log_prior is None else "`density_prior` is flat"
@@ -301,7 +310,8 @@ class MomentModel:
                 warmup=warmup,
                 rng=seed,
             )
-            plan = Integration(draws, tolerance, RunOptions(executor, progress, path))
+            options = RunOptions(executor, progress, path, self.log_marginal_likelihood)
+            plan = Integration(draws, tolerance, options)
             result, visited = plan.run(started)
             law.check(visited)
             return result

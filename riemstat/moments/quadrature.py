@@ -88,17 +88,22 @@ class Quadrature:
 
     def _rules(self, count: int) -> list[Rule]:
         if count not in self._blocks:
-            require_memory(
-                800.0 * float(count) ** self.width * self.problem.split,
-                f"A grid of {count} nodes on each of {self.width} axes",
-                "Use fewer columns, or lower `nodes`.",
-            )
+            require_grid(count, self.width, self.problem.split)
             nodes, table = self.problem.form.rule(count)
             rows = np.arange(-(-len(nodes) // _BLOCK) * _BLOCK)
             nodes, table = nodes[rows % len(nodes)], table[rows % len(nodes)]
             table[count**self.width :] = 0
             self._blocks[count] = [Rule(nodes[at], table[at]) for at in rows.reshape(-1, _BLOCK)]
         return self._blocks[count]
+
+
+def require_grid(count: int, width: int, parameters: int) -> None:
+    """Refuse a rule that would not fit in memory; the nodes are eigenvalues of a matrix."""
+    require_memory(
+        800 * count**width * parameters + 32 * count**2,
+        f"A grid of {count:,} nodes on each of {width} axes",
+        "Use fewer columns, or lower `nodes`.",
+    )
 
 
 def too_rough(count: int, error: float) -> InputError:

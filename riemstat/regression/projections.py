@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from riemstat._validation import as_count
+from riemstat._validation import as_count, require_memory
 from riemstat.errors import InputError
 from riemstat.plotting import contours
 from riemstat.regression.extent import Extent
@@ -36,6 +36,7 @@ def plot_regions(
     if resolution is None:
         resolution = 61 if len(held) < len(fit.names) and len(held) == 2 else 161
     count = as_count(resolution, "resolution", 5)
+    require_memory(64 * count ** len(held) * len(fit.names), "The grid", "Lower `resolution`.")
     windows = np.array([_window(region)[held] for region in regions])
     whole = np.column_stack([windows[:, :, 0].min(axis=0), windows[:, :, 1].max(axis=0)])
     if limits is not None:

@@ -1,55 +1,71 @@
 """The warnings that follow a run which should not be trusted."""
 
+import inspect
+from collections.abc import Callable
+
 import numpy as np
 
 from riemstat.errors import ConvergenceWarning, _warn
 from riemstat.results.draws import Draws, describe_failures, mixing_of
 from riemstat.results.mixing import MAX_R_HAT, MIN_ESS, is_bad
 
+Call = Callable[..., object]
+
 _SOLVER_ADVICE = "check that the constraint is smooth and of full rank where the chains go"
 _ADVICE = {
     "projection": _SOLVER_ADVICE,
     "reverse check": _SOLVER_ADVICE,
-    "support": "the mass lies against the edge of the support: try method='walk', or "
-    "coordinates without an edge",
-    "density not finite": "look for where log_density returns NaN or an infinity",
-    "divergence": "the density changes scale sharply: try a smaller step, or other coordinates",
+    "support": "the mass lies against the edge of the support",
+    "density not finite": "look for where the log density is NaN or infinite",
+    "divergence": "the density changes scale sharply",
+}
+# What to try, by the option that the call must have for it; "" needs none.
+_REMEDIES = {
+    "support": {"method": "method='walk'", "": "coordinates without an edge"},
+    "divergence": {"step": "a smaller step", "": "other coordinates"},
+    "frozen": {"start": "another start", "step": "a smaller step", "rng": "another rng"},
+    "short": {"draws": "draws", "thin": "thin", "warmup": "warmup"},
 }
 
 
-def warn_if_badly_mixed(draws: Draws) -> bool:
+def warn_if_badly_mixed(draws: Draws, call: Call) -> bool:
     """Give one `ConvergenceWarning` if the draws should not be trusted, and tell if so.
 
     That is when a chain never moved, or some coordinate has an R-hat above 1.05 or a bulk
     effective sample size below 100. Chains of fewer than four draws are not judged.
+    `call` is the function that the user called, whose options alone are advised.
     """
     r_hat, ess, frozen = mixing_of(draws)
     if not frozen.size and not is_bad(r_hat, ess).any():
         return False
-    labels = draws.labels
+    labels, faults = draws.labels, []
     worst, fewest = np.nanargmax(r_hat), np.nanargmin(ess)
-    sentences = [
-        f"The chains mixed badly, so estimates from these draws may be wrong: R-hat is "
-        f"{r_hat[worst]:.3f} for {labels[worst]} (it should be under {MAX_R_HAT}) and ESS is "
-        f"{ess[fewest]:.0f} for {labels[fewest]} (it should be over {MIN_ESS:.0f})."
-    ]
+    if r_hat[worst] > MAX_R_HAT:
+        shown = np.ceil(1e3 * r_hat[worst]) / 1e3  # never rounded back to the limit
+        faults.append(f"R-hat is {shown:.3f} for {labels[worst]} (it should be under {MAX_R_HAT})")
+    if ess[fewest] < MIN_ESS:
+        shown = np.floor(ess[fewest])
+        faults.append(f"ESS is {shown:.0f} for {labels[fewest]} (it should be over {MIN_ESS:.0f})")
+    opening = "The chains mixed badly, so estimates from these draws may be wrong"
+    sentences = [f"{opening}: {' and '.join(faults)}." if faults else f"{opening}."]
     if frozen.size:
         noun = "Chain" if frozen.size == 1 else "Chains"
         sentences.append(f"{noun} {', '.join(map(str, frozen))} never moved.")
     if draws.acceptance_rate is not None:
         rates = ", ".join(f"{rate:.2f}" for rate in draws.acceptance_rate)
         sentences.append(f"Acceptance rates: {rates}.")
-    sentences.append(f"Failed proposals: {describe_failures(draws.failures)}.")
-    sentences.append(_advice(draws, frozen.size > 0, r_hat[worst]))
+    if any(draws.failures.values()):
+        sentences.append(f"Failed proposals: {describe_failures(draws.failures)}.")
+    sentences.append(_advice(draws, call, frozen.size > 0, r_hat[worst]))
     _warn(" ".join(sentences), ConvergenceWarning)
     return True
 
 
-def warn_of_failures(failures: dict[str, int], moves: int) -> None:
+def warn_of_failures(failures: dict[str, int], moves: int, call: Call) -> None:
     """Warn of failures that can bias chains whose R-hat and ESS look sound."""
     if failures["density not finite"] > 0.01 * moves:
         _warn(
-            f"`log_density` was NaN or +inf in {failures['density not finite']:,} of {moves:,} "
+            f"The log density was NaN or +inf in {failures['density not finite']:,} of {moves:,} "
             "moves, and those points were treated as impossible. If they are, return -inf there "
             "or give the manifold a support; otherwise the draws miss them.",
             ConvergenceWarning,
@@ -58,19 +74,31 @@ def warn_of_failures(failures: dict[str, int], moves: int) -> None:
     elif failures["divergence"] > max(0.02 * moves, failures["support"]):
         _warn(
             f"{failures['divergence']:,} of {moves:,} trajectories diverged, so the draws may "
-            f"miss a narrow part of the density; {_ADVICE['divergence']}.",
+            f"miss a narrow part of the density; {_advice_on('divergence', call)}.",
             ConvergenceWarning,
         )
 
 
-def _advice(draws: Draws, frozen: bool, r_hat: float) -> str:
+def _advice(draws: Draws, call: Call, frozen: bool, r_hat: float) -> str:
     if frozen:
-        advice = "Try another start, and leave step=None or make it smaller."
+        advice = f"Try {_remedies('frozen', call)}."
     else:
-        advice = "Run longer (raise draws, thin or warmup) and look at draws.plot_trace()."
+        advice = (
+            f"Run longer (raise {_remedies('short', call)}) and look at the draws' plot_trace()."
+        )
         if r_hat > 1.2:
             advice += " If the chains sit in different modes, a longer run may not join them."
     cause = max(draws.failures, key=draws.failures.__getitem__, default="")
     if cause in _ADVICE and draws.failures[cause] > 0.1 * (draws.moves or draws.log_density.size):
-        advice += f" The commonest failure is '{cause}'; {_ADVICE[cause]}."
+        advice += f" The commonest failure is '{cause}'; {_advice_on(cause, call)}."
     return advice
+
+
+def _advice_on(cause: str, call: Call) -> str:
+    return _ADVICE[cause] + (f": try {_remedies(cause, call)}" if cause in _REMEDIES else "")
+
+
+def _remedies(fault: str, call: Call) -> str:
+    options = {"", *inspect.signature(call).parameters}
+    *first, last = (text for option, text in _REMEDIES[fault].items() if option in options)
+    return f"{', '.join(first)} or {last}" if first else last

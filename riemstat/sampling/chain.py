@@ -53,6 +53,9 @@ class TunedChain(Job):
     def has_callbacks(self) -> bool:
         return bool(self.target.python_functions())
 
+    def rows_after(self, done: int) -> dict[str, int]:
+        return dict.fromkeys(("point", "log_density"), max(done - self.adaptation.warmup, 0))
+
     def probe(self, state: ChainState) -> np.ndarray:
         return self.target.probe(state.walker.state.position, self.kernel.needs_gradient)
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from riemstat._engine.running.chains import Run, run_chains
 from riemstat._engine.running.jobs import ExecutorLike
-from riemstat._validation import require_memory
+from riemstat._validation import require_few_steps
 from riemstat.errors import ConvergenceWarning, _warn
-from riemstat.results.diagnostics import warn_if_badly_mixed, warn_of_failures
+from riemstat.results.diagnostics import Call, warn_if_badly_mixed, warn_of_failures
 from riemstat.results.draws import Draws
 from riemstat.results.names import Names
 from riemstat.sampling.adaptation.settings import Adaptation
@@ -38,6 +38,7 @@ class RunOptions(NamedTuple):
     executor: ExecutorLike
     progress: bool | str
     checkpoint: str | os.PathLike[str] | None
+    call: Call  # the user's, whose options a warning may advise
 
 
 def start_chains(
@@ -55,6 +56,7 @@ def start_chains(
     `kernel` may be a name in `KERNELS`, or "auto". `settings` are the caller's own arguments, as
     JSON values, that a run must share with the one that it resumes.
     """
+    require_few_steps(thin, len(points) * (adaptation.warmup + 1), "`thin` or `warmup`")
     positions = target.positions(points)
     if kernel == "auto":
         kernel = Hamiltonian() if target.has_gradient(positions) else RandomWalk()
@@ -65,27 +67,27 @@ def start_chains(
     return Chains(job, states, {"warmup": adaptation.warmup, "method": job.kernel.name, **settings})
 
 
-def require_room(chains: int, draws: int, size: int) -> None:
-    """Refuse a run whose draws, of `size` numbers each, would not fit in memory."""
-    require_memory(
-        32.0 * chains * draws * (size + 1),
-        f"{chains} chains of {draws:,} draws",
-        "Lower `draws`, and raise `thin` to run as long.",
-    )
-
-
 def draw(chains: Chains, draws: int, names: Names, options: RunOptions) -> Draws:
     """Warm the chains up, and return their draws with the warnings that they deserve."""
     job, states, settings = chains
     length, settings = job.adaptation.warmup + draws, {**settings, "draws": draws}
-    run = run_chains(job, states, length, settings=settings, **options._asdict())
+    executor, progress, checkpoint, call = options
+    run = run_chains(
+        job,
+        states,
+        length,
+        executor=executor,
+        progress=progress,
+        checkpoint=checkpoint,
+        settings=settings,
+    )
     job.target.check([record["point"] for record in run.records if record])
     result = _collect(run, job, names)
     if run.interrupted:
         reached = result.points.shape[1]
         _warn(f"The run was interrupted; each chain has {reached:,} draws.", ConvergenceWarning)
-    if not warn_if_badly_mixed(result):
-        warn_of_failures(result.failures, result.moves or 0)
+    if not warn_if_badly_mixed(result, call):
+        warn_of_failures(result.failures, result.moves or 0, call)
     return result
 
 

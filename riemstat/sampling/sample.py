@@ -7,6 +7,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from riemstat._engine.running.chains import require_room
 from riemstat._engine.running.checkpoint import as_saved
 from riemstat._engine.running.jobs import ExecutorLike
 from riemstat._validation import Seed, as_choice, as_count, as_positive
@@ -15,7 +16,7 @@ from riemstat.geometry.points import require_manifold
 from riemstat.results.draws import Draws
 from riemstat.results.names import Names, check_names
 from riemstat.sampling.density import start_on_density
-from riemstat.sampling.run import KERNELS, RunOptions, draw, require_room
+from riemstat.sampling.run import KERNELS, RunOptions, draw
 
 
 def sample(
@@ -91,7 +92,7 @@ def sample(
     step = None if step is None else as_positive(step, "step")
     if names is not None:
         check_names(names, manifold.shape)
-    require_room(chains, draws, math.prod(manifold.shape))
+    require_room(chains, draws, 32.0 * (math.prod(manifold.shape) + 1))
     started = start_on_density(
         manifold,
         log_density,
@@ -105,4 +106,4 @@ def sample(
         step=step,
         settings={"measure": measure, "step": step, "thin": thin},
     )
-    return draw(started, draws, names, RunOptions(executor, progress, checkpoint))
+    return draw(started, draws, names, RunOptions(executor, progress, checkpoint, sample))

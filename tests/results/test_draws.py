@@ -132,7 +132,7 @@ def test_the_check_after_sampling_imports_nothing_heavy():
 import sys, numpy as np
 from riemstat.results.diagnostics import warn_if_badly_mixed
 from riemstat.results.draws import Draws
-warn_if_badly_mixed(Draws(np.random.default_rng(0).random((4, 500, 2)), np.zeros((4, 500))))
+warn_if_badly_mixed(Draws(np.random.default_rng(0).random((4, 500, 2)), np.zeros((4, 500))), print)
 print({"arviz_stats", "matplotlib", "pandas", "scipy.stats", "xarray"} & set(sys.modules))
 """
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

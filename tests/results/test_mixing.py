@@ -7,6 +7,7 @@ import pytest
 from arviz_stats.base import array_stats
 from scipy.signal import lfilter
 
+from riemstat import fit_ou, sample
 from riemstat.errors import ConvergenceWarning
 from riemstat.results.diagnostics import warn_if_badly_mixed
 from riemstat.results.draws import Draws, mixing_of
@@ -64,7 +65,7 @@ def test_a_constant_coordinate_raises_no_alarm(level, rounding):
     points = autoregression(0.0, (4, 500, 2))
     points[..., 1] = level + rounding * np.arange(4)[:, None]
     draws = as_draws(points)
-    warn_if_badly_mixed(draws)
+    warn_if_badly_mixed(draws, sample)
     row = draws.summary().iloc[1]
     assert row[["mcse", "ess_bulk", "ess_tail", "r_hat"]].isna().all()
     assert row["sd"] <= 2 * rounding
@@ -75,7 +76,7 @@ def test_a_stuck_coordinate_alarms_where_nothing_constrains_it(stuck):
     points = autoregression(0.0, (4, 500, 2))
     points[..., 1] = stuck
     with pytest.warns(ConvergenceWarning, match=r"x\[1\]"):
-        warn_if_badly_mixed(as_draws(points, manifold=SimpleNamespace(dim=2, shape=(2,))))
+        warn_if_badly_mixed(as_draws(points, manifold=SimpleNamespace(dim=2, shape=(2,))), sample)
 
 
 @pytest.mark.filterwarnings("error")
@@ -90,7 +91,7 @@ def test_short_and_single_chains_summarize_quietly(shape):
 def test_good_runs_are_quiet_over_many_coordinates():
     draws = as_draws(autoregression(0.78, (4, 1000, 500)))
     assert mixing_of(draws).r_hat.max() > 1.01
-    warn_if_badly_mixed(draws)
+    warn_if_badly_mixed(draws, sample)
 
 
 def shifted(points):
@@ -113,16 +114,42 @@ def slow(points):
 def test_bad_runs_are_loud(spoil):
     points = autoregression(0.5, (4, 1000, 3))
     spoil(points)
-    with pytest.warns(ConvergenceWarning, match="R-hat is .* for b .* ESS is") as caught:
-        warn_if_badly_mixed(as_draws(points, names=["a", "b", "c"]))
+    with pytest.warns(
+        ConvergenceWarning, match=r"may be wrong: (R-hat|ESS) is \S+ for b "
+    ) as caught:
+        warn_if_badly_mixed(as_draws(points, names=["a", "b", "c"]), sample)
     assert len(caught) == 1
+
+
+@pytest.mark.parametrize(
+    ("points", "named", "silent"),
+    [
+        (autoregression(0.0, (4, 1000, 1)) * [[[4]], [[1]], [[1]], [[1]]], "R-hat is", "ESS is"),
+        (autoregression(0.0, (1, 60, 1)), "ESS is", "R-hat is"),
+    ],
+)
+def test_a_warning_lists_only_what_failed(points, named, silent):
+    with pytest.warns(ConvergenceWarning, match=named) as caught:
+        warn_if_badly_mixed(as_draws(points), sample)
+    assert silent not in str(caught[0].message)
+    assert "Failed proposals" not in str(caught[0].message)
+
+
+@pytest.mark.parametrize(
+    ("points", "option"), [(np.arange(200.0), "thin"), (np.ones(200), "start")]
+)
+def test_a_warning_advises_only_options_that_the_call_has(points, option):
+    with pytest.warns(ConvergenceWarning) as caught:
+        for call in (sample, fit_ou):
+            warn_if_badly_mixed(as_draws(points.reshape(1, -1, 1)), call)
+    assert [option in str(each.message) for each in caught] == [True, False]
 
 
 def test_one_drifting_chain_is_loud():
     points = autoregression(0.0, (1, 1000, 2))
     drifting(points)
     with pytest.warns(ConvergenceWarning):
-        warn_if_badly_mixed(as_draws(points))
+        warn_if_badly_mixed(as_draws(points), sample)
 
 
 def test_one_frozen_chain_among_many_is_named_with_the_failures():
@@ -131,7 +158,7 @@ def test_one_frozen_chain_among_many_is_named_with_the_failures():
     failures = {"support": 3, "projection": 2000, "divergence": 0}
     expected = "Chain 7 never moved.*projection 2,000, support 3\\..*full rank"
     with pytest.warns(ConvergenceWarning, match=expected):
-        warn_if_badly_mixed(as_draws(points, failures=failures))
+        warn_if_badly_mixed(as_draws(points, failures=failures), sample)
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -140,7 +167,7 @@ def test_one_frozen_chain_among_many_is_named_with_the_failures():
 def test_a_wholly_frozen_run_is_loud(apart, chains):
     draws = as_draws(np.ones((chains, 200, 2)) + apart * np.arange(chains)[:, None, None])
     with pytest.warns(ConvergenceWarning, match="never moved"):
-        warn_if_badly_mixed(draws)
+        warn_if_badly_mixed(draws, sample)
     table = draws.summary()
     assert np.isinf(table["r_hat"]).all()
     assert (table[["ess_bulk", "ess_tail"]] < 10).all(axis=None)

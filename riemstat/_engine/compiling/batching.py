@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import os
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -13,17 +12,12 @@ import numpy as np
 from jax import lax
 
 from riemstat._engine.compiling.cache import compiled
+from riemstat._limits import core_count
 from riemstat._validation import require_memory
 
 _SMALL_BLOCK = 192  # numbers in the block that serves single points and small batches
 _LARGE_BLOCK = 49_152
 _MOST_SMALL_BLOCKS = 256
-
-
-def core_count() -> int:
-    """Return the number of cores that this process may use."""
-    usable = getattr(os, "sched_getaffinity", None)
-    return len(usable(0)) if usable else os.cpu_count() or 1
 
 
 def small_capacity(width: int) -> int:

@@ -1,25 +1,27 @@
 """Running chains side by side, in slices, so that a run can be watched, stopped and resumed."""
 
 import os
-from collections.abc import Mapping, Sequence
-from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from functools import partial
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import FIRST_COMPLETED, Executor, ThreadPoolExecutor, wait
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from riemstat._engine.compiling.batching import core_count
 from riemstat._engine.running.checkpoint import Checkpoint
 from riemstat._engine.running.jobs import (
     Chain,
     ExecutorLike,
     Job,
     Records,
+    Slice,
     as_executor,
-    remote_slicer,
     run_slice,
 )
 from riemstat._engine.running.progress import progress_bar
+from riemstat._limits import core_count
+from riemstat._validation import require_memory
+
+_BYTES_OF_A_CHAIN = 1e4  # the Python objects of its state
 
 
 class Run(NamedTuple):
@@ -28,6 +30,15 @@ class Run(NamedTuple):
     states: list[Any]
     records: list[Records]
     interrupted: bool
+
+
+def require_room(chains: int, draws: int, bytes_each: float) -> None:
+    """Refuse a run whose chains and draws would not fit in memory."""
+    require_memory(
+        chains * (_BYTES_OF_A_CHAIN + draws * bytes_each),
+        f"{chains:,} chains of {draws:,} draws",
+        "Lower `chains`." if chains > draws else "Lower `draws`.",
+    )
 
 
 def run_chains(
@@ -65,13 +76,12 @@ def run_chains(
     store = Checkpoint(checkpoint, job, {**(settings or {}), "chains": len(states)})
     chains = store.resume([Chain(state) for state in states])
     pool = executor or ThreadPoolExecutor(1 if job.has_callbacks else core_count())
-    is_local = isinstance(pool, ThreadPoolExecutor)
-    advance = partial(run_slice, job) if is_local else remote_slicer(job, states[0])
-    running: dict[Future[Chain], int] = {}
+    start_slice = _slice_starter(pool, job, states[0])
+    running: dict[Slice, int] = {}
 
-    def submit(at: int) -> None:
+    def submit(at: int, missed: Slice | None = None) -> None:
         if chains[at].done < iterations:
-            running[pool.submit(advance, chains[at]._replace(records=()), iterations)] = at
+            running[start_slice(chains[at]._replace(records=()), iterations, missed)] = at
 
     interrupted = False
     try:
@@ -83,6 +93,9 @@ def run_chains(
                 # The timeout lets Ctrl-C through on every platform.
                 for future in wait(running, 0.2, FIRST_COMPLETED).done:
                     at, later = running.pop(future), future.result()
+                    if later is None:
+                        submit(at, missed=future)
+                        continue
                     before = chains[at]
                     chains[at] = later._replace(records=before.records + later.records)
                     submit(at)
@@ -97,6 +110,16 @@ def run_chains(
             pool.shutdown(wait=not interrupted)
     store.save(chains)
     return Run([chain.state for chain in chains], [_joined(chain) for chain in chains], interrupted)
+
+
+def _slice_starter(
+    pool: Executor, job: Job, state: object
+) -> Callable[[Chain, int, Slice | None], Slice]:
+    if isinstance(pool, ThreadPoolExecutor):
+        return lambda chain, total, _: pool.submit(run_slice, job, chain, total)
+    from riemstat._engine.running.remote import RemoteJob
+
+    return RemoteJob(pool, job, state).submit
 
 
 def _joined(chain: Chain) -> Records:

@@ -1,22 +1,17 @@
-"""The work of a chain, and running a slice of it here or in another process."""
+"""The work of a chain, and running a slice of it."""
 
 import functools
 import time
-import uuid
-import warnings
-from collections.abc import Callable
-from concurrent.futures import Executor
+from concurrent.futures import Executor, Future
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from riemstat._engine.xla.forks import forked_after_jax
-from riemstat.errors import InputError, RiemstatWarning
+from riemstat.errors import InputError
 
 Records = dict[str, np.ndarray]
 
 _CALL_SECONDS = 0.1
-_REMOTE_SECONDS = 2.0
 
 
 class Client(Protocol):
@@ -57,6 +52,10 @@ class Job:
         """
         raise NotImplementedError
 
+    def rows_after(self, done: int) -> dict[str, int]:
+        """Return the name of each record, and the rows that it has after so many iterations."""
+        raise NotImplementedError
+
     def probe(self, state: Any) -> np.ndarray:
         """Return values of the user's functions at a state, which tell one model from another."""
         raise NotImplementedError
@@ -76,6 +75,9 @@ class Chain(NamedTuple):
     records: tuple[Records, ...] = ()
     done: int = 0
     pace: int = 1
+
+
+Slice = Future[Chain | None]  # None if the worker lacks the job
 
 
 def identity(job: Job, state: Any) -> np.ndarray:
@@ -113,43 +115,3 @@ def as_executor(executor: object) -> Executor:
     if not isinstance(executor, Executor):
         raise InputError(f"`executor` must be a concurrent.futures.Executor, not {executor!r}.")
     return executor
-
-
-def remote_slicer(job: Job, state: Any) -> Callable[[Chain, int], Chain]:
-    """Return `run_slice` for this job, in a form that plain pickle can send."""
-    import cloudpickle
-
-    # The token makes each run's parcel new, so that a worker checks it again.
-    try:
-        parcel = cloudpickle.dumps((job, state, identity(job, state), uuid.uuid4().hex))
-    except Exception as error:
-        raise InputError(
-            f"The model cannot be sent to the workers of `executor` ({error}). Keep open files, "
-            "locks and connections out of it, or leave `executor` out."
-        ) from error
-    return functools.partial(_run_parcel, parcel)
-
-
-def _run_parcel(parcel: bytes, chain: Chain, total: int) -> Chain:
-    if forked_after_jax():
-        from riemstat._engine.running.relay import call_in_fresh_process
-
-        return call_in_fresh_process(functools.partial(_run_parcel, parcel, chain, total))
-    return run_slice(_unpack(parcel), chain, total, _REMOTE_SECONDS)
-
-
-@functools.lru_cache(maxsize=2)
-def _unpack(parcel: bytes) -> Job:
-    import cloudpickle
-
-    job, state, expected, _ = cloudpickle.loads(parcel)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RiemstatWarning)  # the caller has had them
-        probe = identity(job, state)
-    if not same_model(probe, expected):
-        raise InputError(
-            "The model gives other values in a worker of `executor` than here. It probably reads "
-            "a module's global that was changed after import; pass that value in a closure or an "
-            "attribute instead."
-        )
-    return job

@@ -20,6 +20,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 
 from riemstat._engine.xla import rewriting
+from riemstat._validation import require_memory
 
 _ONE_KERNEL = {"xla_cpu_small_call": "true", "inlineable": "false"}
 _KERNEL_OPTIONS = {
@@ -33,6 +34,7 @@ IS_TESTED_JAX = (0, 10) <= _RELEASE < (0, 13)
 _OPTIONS = {"xla_cpu_use_fusion_emitters": False} if _RELEASE < (0, 11, 1) else {}
 _LARGE_PROGRAM = 100_000  # operations, once short loops are unrolled
 _SHORT_LOOP = 256
+_STORED = ("while", "scan", "cond", "dot_general")
 # With these operations left in, XLA goes back to dispatching each one, and does not say so.
 _FOR_ONE_KERNEL: list[rewriting.Rule] = [rewriting.scatter_as_loop]
 if _RELEASE >= (0, 12):
@@ -66,6 +68,7 @@ def build_executable(
     closed, results = jax.make_jaxpr(
         lambda *flat: function(*structure.unflatten(flat)), return_shape=True
     )(*shapes)
+    _require_room(closed.jaxpr)
     is_one_kernel = IS_TESTED_JAX and gains_from_one_kernel(closed.jaxpr)
     is_one_kernel &= not (is_hurried and _is_large(closed.jaxpr))
     rules = _FOR_ONE_KERNEL if is_one_kernel else [rewriting.lapack_as_loop]
@@ -94,6 +97,24 @@ def build_executable(
             executable = compile_with(as_one_kernel, **_KERNEL_OPTIONS)
             return lambda *flat: executable(*flat)[:-1], tree
     return compile_with(lambda *flat: run(*flat)), tree
+
+
+def _require_room(jaxpr: core.Jaxpr) -> None:
+    """Refuse a program whose largest array would not fit in memory, before it is compiled.
+
+    XLA never stores what it can fuse, so only results, loops' states and library calls count.
+    """
+    stored = [*jaxpr.outvars]
+    for equation in rewriting.equations(jaxpr):
+        if equation.primitive.name in _STORED or equation.primitive.name not in _INLINE_PRIMITIVES:
+            stored += [*equation.invars, *equation.outvars]
+    shapes = [getattr(each.aval, "shape", ()) for each in stored]
+    largest = max(shapes, key=math.prod, default=())
+    require_memory(
+        16 * math.prod(largest),
+        f"An array of shape {largest}, which this computation needs,",
+        "Use fewer coordinates, or pass fewer points at once.",
+    )
 
 
 def _interruptible(compile: Callable[[], Any]) -> Any:

@@ -27,6 +27,7 @@ _MOST_ROUNDS = 6
 # Where geodesics are shot, in iterations. The parameters' law depends little on the bridges' noise.
 _RENEWAL_PERIOD = 16
 _ALL_MOVES = ("independence", "random walk", "random walk in theta")
+_RECORDS = "point", "coordinates", "log_density"
 
 
 class ChainState(NamedTuple):
@@ -116,8 +117,11 @@ class FitChain(Job):
             state, current = self._renew_parameters(state, current, is_kept, rng)
             (theta, sigma2, _), point, coordinates, _ = current.parameters
             rows.append(([theta, sigma2, *point.ravel()], coordinates, current.log_density))
-        columns = zip(("point", "coordinates", "log_density"), map(np.array, zip(*rows)))
+        columns = zip(_RECORDS, map(np.array, zip(*rows)))
         return state._replace(position=current.position), dict(columns) if is_kept else {}, count
+
+    def rows_after(self, done: int) -> dict[str, int]:
+        return dict.fromkeys(_RECORDS, max(done - self.warmup, 0))
 
     def probe(self, state: ChainState) -> np.ndarray:
         if len(state.seeds) != len(self.gaps) or len(state.position) != self.manifold.dim + 2:

@@ -1,13 +1,12 @@
 """`fit_ou`: the Bayesian fit of an Ornstein-Uhlenbeck diffusion."""
 
 import dataclasses
-import math
 import os
 from typing import Any
 
 import numpy as np
 
-from riemstat._engine.running.chains import Run, run_chains
+from riemstat._engine.running.chains import Run, require_room, run_chains
 from riemstat._engine.running.checkpoint import as_saved, saved_settings
 from riemstat._engine.running.jobs import as_executor
 from riemstat._validation import Seed, as_count, as_generator, require_memory
@@ -118,12 +117,14 @@ def fit_ou(
     draws, chains = as_count(draws, "draws"), as_count(chains, "chains")
     warmup, priors = as_count(warmup, "warmup", 0), check_priors(priors)
     executor, generator = None if executor is None else as_executor(executor), as_generator(rng)
-    require_memory(
-        64.0 * chains * draws * (math.prod(manifold.shape) + 3),
-        f"{chains} chains of {draws:,} draws",
-        "Lower `draws`.",
-    )
     points, gaps = series.points, series.gaps
+    require_room(chains, draws, 64.0 * (points[0].size + 3))
+    imputed = asked * gaps.sum() / np.median(gaps) if asked else len(gaps)
+    what = f"{chains:,} paths of {imputed:,.0f} steps"
+    require_memory(32.0 * chains * imputed * points[0].size, what, "Lower `steps` or `chains`.")
+    require_memory(
+        64.0 * points[0].size ** 2, "The posterior's covariance", "Fit fewer coordinates."
+    )
     saved = saved_settings(checkpoint)
     # A run that was saved before frames were chosen goes on with the geometry's own.
     chooses = saved is None or "frame" in saved
@@ -231,7 +232,7 @@ def _collect(run: Run, job: FitChain, series: Series, reason: str) -> OUFit:
         _warn(
             f"The run was interrupted; each chain has {min(lengths):,} draws.", ConvergenceWarning
         )
-    warn_if_badly_mixed(draws)
+    warn_if_badly_mixed(draws, fit_ou)
     renewed = np.ones(len(job.gaps))
     if job.imputes:
         renewals = sum(job.renews(job.warmup + at) for length in lengths for at in range(length))

@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array, lax
 
 from riemstat._engine.callbacks import callback
-from riemstat._engine.compiling.batching import core_count, map_rows
+from riemstat._engine.compiling.batching import map_rows
+from riemstat._limits import core_count
 from riemstat._validation import as_choice
 from riemstat.diffusion.frames import shooting
 from riemstat.diffusion.frames.choice import FrameChoice

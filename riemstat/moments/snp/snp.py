@@ -1,11 +1,12 @@
 """`SNP`: Gallant and Tauchen's seminonparametric density, its fit and the choice of its order."""
 
 import dataclasses
+import math
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from riemstat._validation import as_choice, as_count
+from riemstat._validation import as_choice, as_count, require_memory
 from riemstat.errors import InputError
 from riemstat.moments.snp.data import Series, read_series, require_rows, upper_root
 from riemstat.moments.snp.density import (
@@ -112,6 +113,13 @@ def _form(snp: SNP, series: Series, warned: set[str]) -> Sieve:
 
 
 def _sieve(snp: SNP, width: int) -> Sieve:
+    terms = math.comb(width + snp.interactions, width) + width * snp.degree
+    count = terms + (snp.var + 1) * width**2 + snp.arch * width + snp.garch
+    require_memory(
+        32 * count**2,
+        f"The information matrix of about {count:,} parameters, for {width} columns,",
+        "Use fewer columns, or lower the orders of the SNP.",
+    )
     return Sieve(width, snp.degree, snp.interactions, snp.var, snp.arch, snp.garch)
 
 

@@ -77,6 +77,9 @@ class PenaltyRounds(RoundsOfChain):
 
     penalty: QuadraticPenalty
 
+    def rows_after(self, done: int) -> dict[str, int]:
+        return dict.fromkeys(("depth", "position"), done)
+
     def advance(self, state: RoundState, done: int, count: int) -> tuple[RoundState, Records, int]:
         later, positions = draw_locally(self.chain, state.chain, _DRAWS)
         rows = {"depth": self.penalty.values(positions)[None], "position": positions[None, ::64]}

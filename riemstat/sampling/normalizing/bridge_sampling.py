@@ -56,6 +56,9 @@ class MixtureRounds(RoundsOfChain):
 
     mixture: TangentMixture
 
+    def rows_after(self, done: int) -> dict[str, int]:
+        return dict.fromkeys(("local", "proposed", "position"), done)
+
     def advance(self, state: RoundState, done: int, count: int) -> tuple[RoundState, Records, int]:
         rng = np.random.default_rng(int(state.seed))
         later, positions = draw_locally(self.chain, state.chain, LOCAL_DRAWS)

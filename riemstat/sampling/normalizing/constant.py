@@ -1,5 +1,6 @@
 """`normalizing_constant`: the integral of a density over any manifold."""
 
+import math
 import os
 from collections.abc import Callable
 from typing import Any
@@ -12,7 +13,11 @@ from riemstat._validation import Seed, as_choice
 from riemstat.geometry.manifold import Manifold
 from riemstat.geometry.points import require_manifold
 from riemstat.sampling.density import start_on_density
-from riemstat.sampling.normalizing.integration import Integration, NormalizingConstant
+from riemstat.sampling.normalizing.integration import (
+    Integration,
+    NormalizingConstant,
+    require_room_to_integrate,
+)
 from riemstat.sampling.run import RunOptions
 
 __all__ = ["NormalizingConstant", "normalizing_constant"]
@@ -86,7 +91,9 @@ def normalizing_constant(
     """
     require_manifold(manifold)
     method = as_choice(method, "method", ("auto", "walk", "hamiltonian"))
-    plan = Integration(draws, tolerance, RunOptions(executor, progress, checkpoint))
+    options = RunOptions(executor, progress, checkpoint, normalizing_constant)
+    plan = Integration(draws, tolerance, options)
+    require_room_to_integrate(chains, draws, math.prod(manifold.shape))
     started = start_on_density(
         manifold,
         log_density,

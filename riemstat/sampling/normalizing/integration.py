@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from riemstat._engine.running.chains import Run, run_chains
+from riemstat._engine.running.chains import Run, require_room, run_chains
 from riemstat._engine.running.jobs import Job
 from riemstat._numerics.random import new_rng_states
-from riemstat._validation import as_count, as_positive, require_memory
+from riemstat._validation import as_count, as_positive
 from riemstat.errors import ConvergenceWarning, _warn
 from riemstat.results.diagnostics import warn_of_failures
 from riemstat.results.mixing import MAX_R_HAT, measure_mixing
@@ -109,12 +109,6 @@ class Integration:
 
     def run(self, chains: Chains) -> tuple[NormalizingConstant, np.ndarray]:
         """Return the estimate, and some positions visited, of shape (chains, draws, size)."""
-        chain, states, _ = chains
-        require_memory(
-            150.0 * len(states) * self.draws * (math.prod(chain.target.manifold.shape) + 30),
-            f"{len(states)} chains of {self.draws:,} draws",
-            "Lower `draws`.",
-        )
         levels = self._explore(chains)
         rounds = first = max(_LEAST_ROUNDS, math.ceil(self.draws / bridge_sampling.LOCAL_DRAWS))
         done = 0
@@ -219,7 +213,7 @@ class Integration:
         else:
             outcomes = np.sum([state.chain.walker.outcomes for state in states], axis=0)
             failures = {cause.label: outcomes[cause] for cause in Failure if cause}
-            warn_of_failures(failures, int(outcomes.sum()))
+            warn_of_failures(failures, int(outcomes.sum()), self.options.call)
             return True
         return False
 
@@ -249,3 +243,9 @@ def _estimate(levels: Sequence[_Level]) -> tuple[float, float]:
         effects[at] += bridge.upper_effects
         effects[at + 1] += bridge.lower_effects
     return total, math.sqrt(sum(map(bridge_sampling.variance_of_mean, effects)))
+
+
+def require_room_to_integrate(chains: int, draws: int, size: int) -> None:
+    """Refuse, before any chain starts, an integral whose draws would not fit in memory."""
+    chains, draws = as_count(chains, "chains"), as_count(draws, "draws", _LEAST_DRAWS)
+    require_room(chains, draws, 150.0 * (size + 30))
