@@ -51,6 +51,16 @@ def row_space(matrix: Array, rank: int, row_scale: Array | float = 1.0) -> RowSp
     return RowSpace(basis, mixing, jnp.sum(logs))
 
 
+def refined(matrix: Array, space: RowSpace) -> RowSpace:
+    """Orthonormalize once more: one very long column makes all the rows nearly parallel."""
+    if len(space.basis) < 2:
+        return space
+    basis = dense.matmul(space.mixing, matrix)
+    root = dense.cholesky(dense.matmul(basis, basis.T))
+    basis, mixing = (dense.solve_lower(root, each) for each in (basis, space.mixing))
+    return RowSpace(basis, mixing, space.log_volume + jnp.sum(jnp.log(jnp.diag(root))))
+
+
 def quick_row_space(matrix: Array, rank: int, row_scale: Array | float = 1.0) -> RowSpace:
     """Return `row_space`; for many independent rows, by the Cholesky factor of their Gram matrix.
 

@@ -9,12 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from riemstat._engine.callbacks import user_code
+from riemstat._engine.compiling.batching import map_rows
 from riemstat._numerics import dense
 from riemstat._numerics.row_space import log_pseudo_determinant, remove_span
 from riemstat._validation import as_count
 from riemstat.errors import InputError
 from riemstat.geometry._compile import reference_point
 from riemstat.geometry._compile.state import update_state
+from riemstat.geometry.compiled import CompiledGeometry
 from riemstat.geometry.compiler import (
     Builder,
     as_written,
@@ -112,7 +114,8 @@ class LevelSet(Manifold, jax=True):
     def to_tangent(self, vector: Array, base_point: Array) -> Array:
         """Return v − J⁺ J v, with J the constraint's Jacobian."""
         normals = equations.normal_space(compile_geometry(self), base_point.ravel()).basis
-        return remove_span(vector.ravel(), normals).reshape(self.shape)
+        # The second pass removes the first one's rounding, which can swamp a small coordinate.
+        return remove_span(remove_span(vector.ravel(), normals), normals).reshape(self.shape)
 
     @iterative
     def projection(self, point: Array) -> Array:
@@ -127,11 +130,7 @@ class LevelSet(Manifold, jax=True):
 
     def meets_equations(self, point: Array) -> Array:
         geometry, position = compile_geometry(self), jax.lax.stop_gradient(point).ravel()
-        step, _, error = projection.newton_step(geometry, position)
-        # Far from the origin a relative error says little, so one step must also remove it.
-        after = jnp.abs(equations.residual(geometry, position + step)).max()
-        removed = after <= 1e-2 * jnp.abs(equations.residual(geometry, position)).max()
-        return (error < 1e-13) | ((error < NEARNESS) & (removed | (error < 1e-11)))
+        return _is_zero(geometry, position) & equations.is_regular(geometry, position)
 
     def inner_product(self, a: Array, b: Array, base_point: Array) -> Array:
         """Return Σ aᵢ bᵢ, as in the space around."""
@@ -188,6 +187,12 @@ class LevelSet(Manifold, jax=True):
             value = np.abs(self.constraint(point)).max()
             if not np.all(self.support(point) > 0):
                 return "it is outside the support."
+        geometry = compile_geometry(self)
+        if map_rows(_is_singular, geometry, [point.reshape(1, -1)])[0]:
+            return (
+                "it is a singular point, where the constraint's gradients do not have the rank "
+                f"{geometry.codim} that they have elsewhere. Use another point."
+            )
         return f"the constraint there is {value:.3g}, not 0. Move it there with `projection`."
 
     def precompute(self, builder: Builder) -> None:
@@ -201,3 +206,18 @@ class LevelSet(Manifold, jax=True):
     def example_point(self, builder: Builder) -> np.ndarray:
         builder.prepare()
         return np.reshape(builder.attributes["reference_point"], self.shape)
+
+
+def _is_zero(geometry: CompiledGeometry, position: jax.Array) -> jax.Array:
+    step, _, error = projection.newton_step(geometry, position)
+    # Far from the origin a relative error says little, so one step must also remove it.
+    after = jnp.abs(equations.residual(geometry, position + step)).max()
+    removed = after <= 1e-2 * jnp.abs(equations.residual(geometry, position)).max()
+    return (error < 1e-13) | ((error < NEARNESS) & (removed | (error < 1e-11)))
+
+
+def _is_singular(geometry: CompiledGeometry, position: jax.Array) -> jax.Array:
+    """A gradient that vanishes cannot show the size of its equation's terms, so the usual does."""
+    terms = geometry.parameter("gradient_norms") * jnp.abs(position).max()
+    is_zero = jnp.all(jnp.abs(equations.residual(geometry, position)) <= NEARNESS * terms)
+    return is_zero & ~equations.is_regular(geometry, position)

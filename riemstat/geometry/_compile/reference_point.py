@@ -1,5 +1,6 @@
 """Finding a regular point of a level set, before anything else of it can be compiled."""
 
+import itertools
 import math
 from collections.abc import Iterator
 
@@ -13,15 +14,19 @@ from riemstat.errors import InputError
 from riemstat.geometry._compile.build import Builder, partial_geometry
 from riemstat.geometry._compile.state import Space
 from riemstat.geometry.compiled import CompiledGeometry
+from riemstat.geometry.derived.constraint import magnitude
 from riemstat.geometry.derived.example_points import jitter
 from riemstat.geometry.derived.find_points import (
-    Equations,
     RegularPoint,
     find_regular_point,
-    magnitude,
+    require_jacobians,
+    require_same_rank,
 )
+from riemstat.geometry.derived.gauss_newton import Equations
 
 _DEFINING = ("constraint", "support", "in_domain")
+_UNGUIDED_BATCHES = 2
+_MOST_WORK = 1e6  # multiplications for a step from one guess
 
 
 def find(builder: Builder) -> RegularPoint:
@@ -30,28 +35,37 @@ def find(builder: Builder) -> RegularPoint:
     own = builder.resolution["regular_point"].bound("regular_point")()
     if isinstance(own, RegularPoint):
         return own
-    known = [] if previous is None else [previous.parameter("reference_point")]
-    known += [] if builder.hint is None else [builder.hint.ravel()]
-    if own is not None:
-        known.append(as_float_array(own, "the result of regular_point").ravel())
-        if known[-1].size != size:
-            raise InputError(f"`regular_point` must return a point of shape {manifold.shape}.")
-    rng = np.random.default_rng(0)
-
-    def batches() -> Iterator[np.ndarray]:
-        for point in known:
-            yield np.array([jitter(point, rng, share) for share in (1e-2, 1e-2, 1e-4, 1e-7)])
-        yield from builder.resolution["trial_points"].bound("trial_points")(rng)
-
+    own = [] if own is None else [as_float_array(own, "the result of regular_point").ravel()]
+    if own and own[0].size != size:
+        raise InputError(f"`regular_point` must return a point of shape {manifold.shape}.")
+    seen = [] if previous is None else [previous.parameter("reference_point")]
+    seen += [] if builder.hint is None else [builder.hint.ravel()]
     if previous is not None:
-        last = RegularPoint(known[0], previous.codim, previous.parameter("gradient_norms"))
+        last = RegularPoint(seen[0], previous.codim, previous.parameter("gradient_norms"))
         if _still_holds(last, _trace_equations(builder, last.point)):
             return last
-    equations = _trace_equations(builder, _trial_point(builder, batches()))
+    rng, name = np.random.default_rng(0), type(manifold).__name__
+    trial = _trial_point(builder, _batches(builder, seen + own, rng))
+    equations = _trace_equations(builder, trial)
     codim = None if builder.dim is None else size - builder.dim
-    found = find_regular_point(equations, batches(), codim, type(manifold).__name__)
+    found = find_regular_point(equations, _batches(builder, seen + own, rng), codim, name)
+    count = len(found.gradient_norms)
+    if seen and codim is None and count > 1 and count * size**2 <= _MOST_WORK:
+        # The search that no caller's point guides must agree, or `dim` would depend on the calls.
+        rng = np.random.default_rng(0)
+        next(_batches(builder, own, rng))  # as `_trial_point` would, so the guesses are the same
+        unguided = itertools.islice(_batches(builder, own, rng), _UNGUIDED_BATCHES)
+        require_same_rank(equations, found, unguided, name)
     _trace_equations(builder, found.point)  # check the trace at a real point
     return found
+
+
+def _batches(
+    builder: Builder, known: list[np.ndarray], rng: np.random.Generator
+) -> Iterator[np.ndarray]:
+    for point in known:
+        yield np.array([jitter(point, rng, share) for share in (1e-2, 1e-2, 1e-4, 1e-7)])
+    yield from builder.resolution["trial_points"].bound("trial_points")(rng)
 
 
 def equations_of(manifold: Space, geometry: CompiledGeometry) -> Equations:
@@ -83,6 +97,9 @@ def _trial_point(builder: Builder, batches: Iterator[np.ndarray]) -> np.ndarray:
             else:
                 if not all(value.size for value in values):
                     raise InputError("`constraint` and `support` must return at least one number.")
+                require_jacobians(
+                    dict(zip(users, values)).get("constraint", trial[:1]).size, trial.size
+                )
                 if all(np.isfinite(value).all() for value in values):
                     return trial
     raise first_error or InputError(

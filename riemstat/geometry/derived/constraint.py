@@ -2,14 +2,22 @@
 
 import functools
 from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from riemstat._numerics.row_space import RowSpace, row_space
+from riemstat._numerics import dense
+from riemstat._numerics.row_space import RowSpace, refined, row_space
 from riemstat.geometry.compiled import CompiledGeometry
+
+_Arrays = TypeVar("_Arrays", np.ndarray, Array)
+
+_BESIDE = 1e-6  # as a share of each coordinate
+_MOST_GROWTH = 1e6  # of a gradient over that distance; more, and it is zero but for rounding
+_MOST_LEFT = 1e-2  # of a redundant gradient outside the span of the others
 
 
 def jacobian_of(function: Callable[[Array], Array], position: Array) -> Array:
@@ -30,7 +38,30 @@ def jacobian(geometry: CompiledGeometry, position: Array) -> Array:
     return jacobian_of(functools.partial(residual, geometry), position)
 
 
+def magnitude(jacobians: _Arrays, points: _Arrays) -> _Arrays:
+    """Return the size of the terms in each equation, against which its residual is judged."""
+    sizes = abs(points) + 1e-4 * abs(points).max(axis=-1, keepdims=True)
+    return (abs(jacobians) * sizes[..., None, :]).sum(axis=-1)
+
+
 def normal_space(geometry: CompiledGeometry, position: Array) -> RowSpace:
-    """Return the span of the constraint's gradients."""
+    """Return the span of the constraint's gradients, accurate in coordinates of any size."""
+    matrix, norms = jacobian(geometry, position), geometry.parameter("gradient_norms")
+    return refined(matrix, row_space(matrix, geometry.codim, norms))
+
+
+def is_regular(geometry: CompiledGeometry, position: Array) -> Array:
+    """Tell whether the gradients have the constraint's rank here, no less and no more."""
+    offset = _BESIDE * jnp.abs(position) * np.sin(np.arange(1.0, position.size + 1) ** 2)
+    matrix, beside = (jacobian(geometry, x) for x in (position, position + offset))
     norms = geometry.parameter("gradient_norms")
-    return row_space(jacobian(geometry, position), geometry.codim, norms)
+    basis, mixing, _ = row_space(matrix, geometry.codim, norms)
+    grows = magnitude(dense.matmul(mixing, beside), position) > _MOST_GROWTH * magnitude(
+        basis, position
+    )
+    is_full = jnp.isfinite(basis).all() & ~grows.any()
+    if len(matrix) == geometry.codim:
+        return is_full
+    scaled = matrix / norms[:, None]
+    left = scaled - dense.matmul(dense.matmul(scaled, basis.T), basis)
+    return is_full & (jnp.abs(left).max() <= _MOST_LEFT * jnp.abs(scaled).max())

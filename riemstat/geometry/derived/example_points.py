@@ -20,11 +20,15 @@ def guess_batches(rng: np.random.Generator, size: int) -> Iterator[np.ndarray]:
         yield seeds * 10.0 ** (scales + spread * rng.uniform(-1, 1, seeds.shape))
 
 
+def sizes_of(point: np.ndarray) -> np.ndarray:
+    """Return the size of each coordinate, or a share of the others' if it is zero."""
+    sizes = np.abs(point)
+    return np.where(sizes > 1e-12 * sizes.max(), sizes, 1e-2 * (sizes.max() or 1.0))
+
+
 def jitter(point: np.ndarray, rng: np.random.Generator, size: float) -> np.ndarray:
-    """Move each coordinate by a small share of itself, or of the others if it is zero."""
-    scale = np.abs(point)
-    scale = np.where(scale > 1e-12 * scale.max(), scale, 1e-2 * (scale.max() or 1.0))
-    return point + size * scale * rng.standard_normal(point.shape)
+    """Move each coordinate by a small share of its size."""
+    return point + size * sizes_of(point) * rng.standard_normal(point.shape)
 
 
 def no_point_found(manifold: object) -> InputError:

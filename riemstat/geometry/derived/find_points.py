@@ -1,38 +1,23 @@
 """Finding points of a level set, and the rank of its constraint. In NumPy, from many guesses."""
 
+import collections
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import numpy as np
 
-from riemstat._engine.compiling.batching import map_rows
-from riemstat._numerics.newton import Damping, damped_newton
+from riemstat._validation import require_memory
 from riemstat.errors import InputError
-from riemstat.geometry.compiled import CompiledGeometry
-from riemstat.geometry.derived import constraint
-from riemstat.geometry.derived.example_points import jitter
+from riemstat.geometry.derived.constraint import magnitude
+from riemstat.geometry.derived.example_points import jitter, sizes_of
+from riemstat.geometry.derived.feasibility import move_inside
+from riemstat.geometry.derived.gauss_newton import Equations, project, row_norms
 
 _RANK_TOLERANCE = 1e-9
-_MOST_STEPS = 250
-_DAMPING = Damping(smallest=1e-6)
-# Residuals, relative to the terms of their equations:
-_SOLVED = 1e-15
-_ACCEPTABLE = 1e-11
-
-
-class Equations(NamedTuple):
-    """A compiled geometry that has only its constraint and its support."""
-
-    geometry: CompiledGeometry
-
-    def linearize(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the residuals and Jacobians at flat points."""
-        return map_rows(_linearize, self.geometry, [points])
-
-    def inside(self, points: np.ndarray) -> np.ndarray:
-        """Tell which flat points are in the support."""
-        return map_rows(_inside, self.geometry, [points])
+_BESIDE = 1e-4  # as a share of each coordinate
+_FEWEST_GUESSES, _COPIES = 16, 8  # of each Jacobian, in a search
+_BY_CHANCE = 0.08  # the share of singular zeros that rounding may pass off as regular
+_MOST_MOVED = 8  # zeros of a batch that are moved towards the support
 
 
 class RegularPoint(NamedTuple):
@@ -43,85 +28,17 @@ class RegularPoint(NamedTuple):
     gradient_norms: np.ndarray
 
 
-def _linearize(geometry: CompiledGeometry, position: jax.Array) -> tuple[jax.Array, jax.Array]:
-    return constraint.residual(geometry, position), constraint.jacobian(geometry, position)
-
-
-def _inside(geometry: CompiledGeometry, position: jax.Array) -> jax.Array:
-    return geometry.in_domain(position.reshape(geometry.shape))
-
-
-def magnitude(jacobians: Any, points: Any) -> Any:
-    """Return the size of the terms in each equation, against which its residual is judged."""
-    sizes = abs(points) + 1e-4 * abs(points).max(axis=-1, keepdims=True)
-    return (abs(jacobians) * sizes[..., None, :]).sum(axis=-1)
-
-
-def _row_norms(array: np.ndarray) -> np.ndarray:
-    norms = np.linalg.norm(array, axis=-1, keepdims=True)
-    return np.where(norms > 0, norms, 1.0)
+def require_jacobians(equations: int, size: int) -> None:
+    """Refuse a constraint whose Jacobians, at the first few guesses, would not fit in memory."""
+    require_memory(
+        _COPIES * 8 * _FEWEST_GUESSES * max(equations, 1) * max(size, equations),
+        f"The Jacobians of {equations:,} equations in {size:,} coordinates",
+        "Use fewer of either, or subclass `Manifold` with closed forms.",
+    )
 
 
 def _rank(matrices: np.ndarray, tolerance: float) -> np.ndarray:
     return np.sum(np.linalg.svd(matrices, compute_uv=False) > tolerance, axis=-1)
-
-
-class _Iterates(NamedTuple):
-    """A row for each initial guess."""
-
-    points: np.ndarray
-    residuals: np.ndarray
-    jacobians: np.ndarray
-    merit: np.ndarray  # |residual|², with the equations scaled as at the point before
-    merit_before: np.ndarray  # of that point, in the same scales
-    has_ended: np.ndarray
-
-
-def _is_zero(
-    points: np.ndarray, residuals: np.ndarray, jacobians: np.ndarray, tolerance: float
-) -> np.ndarray:
-    return np.all(np.abs(residuals) <= tolerance * magnitude(jacobians, points), axis=1)
-
-
-def project(equations: Equations, guesses: np.ndarray) -> np.ndarray:
-    """Run damped Gauss-Newton, x ← x − t J⁺q, from each guess; return the zeros that it reaches."""
-    # Every other guess moves each coordinate in proportion to its size, which keeps signs and
-    # copes with coordinates of very unequal scales.
-    proportional = (np.arange(len(guesses)) % 2 == 0)[:, None] & (len(guesses) > 1)
-
-    def try_step(last: _Iterates, step_size: np.ndarray) -> _Iterates:
-        step_size = np.broadcast_to(step_size, len(guesses))
-        at = np.flatnonzero(~last.has_ended & (step_size > _DAMPING.smallest))
-        x, residual, jacobian = last.points[at], last.residuals[at], last.jacobians[at]
-        sizes = np.abs(x) + 1e-9 * np.abs(x).max(axis=1, keepdims=True)
-        columns = np.where(proportional[at], sizes, 1.0)[:, None, :]
-        rows = _row_norms(jacobian * columns)
-        inverse = np.linalg.pinv(jacobian * columns / rows, rcond=1e-12) * columns.mT / rows.mT
-        points = x - step_size[at, None] * (inverse @ residual[..., None])[..., 0]
-        residuals, jacobians = equations.linearize(points)
-        before, after = (np.sum((r / rows[..., 0]) ** 2, axis=1) for r in (residual, residuals))
-        after[~np.isfinite(jacobians).all(axis=(1, 2))] = np.nan
-        is_solved = _is_zero(points, residuals, jacobians, _SOLVED)
-        trial = _Iterates(*map(np.zeros_like, last))  # the other rows tie, and so are rejected
-        for whole, part in zip(trial, (points, residuals, jacobians, after, before, is_solved)):
-            whole[at] = part
-        return trial
-
-    residuals, jacobians = equations.linearize(guesses)
-    is_finite = np.isfinite(residuals).all(axis=1) & np.isfinite(jacobians).all(axis=(1, 2))
-    has_ended = ~is_finite | _is_zero(guesses, residuals, jacobians, _SOLVED)
-    unknown = np.full(len(guesses), np.inf)
-    points, residuals, jacobians, *_ = damped_newton(
-        try_step,
-        _Iterates(guesses, residuals, jacobians, unknown, unknown, has_ended),
-        is_done=lambda now: now.iterate.has_ended,
-        damping=_DAMPING,
-        most_trials=_MOST_STEPS,
-        accepts=lambda trial, _: trial.merit < trial.merit_before,
-        xp=np,
-    ).iterate
-    is_close = _is_zero(points, residuals, jacobians, _ACCEPTABLE)
-    return points[is_close & np.isfinite(jacobians).all(axis=(1, 2))]
 
 
 class Zeros(NamedTuple):
@@ -135,24 +52,39 @@ class Zeros(NamedTuple):
 
 
 def find_zeros(equations: Equations, guesses: np.ndarray) -> Zeros:
-    """Project the guesses and classify what is reached."""
+    """Project the guesses, move towards the support if none lands in it, and classify the zeros."""
     with np.errstate(all="ignore"):
         reached = project(equations, guesses)
-        points = reached[equations.inside(reached)]
-        residuals, jacobians = equations.linearize(points)
-        # A redundant equation's gradient may be zero but for rounding, here and not close by.
-        rng = np.random.default_rng(0)
-        beside = np.reshape([jitter(x, rng, 1e-4) for x in points], points.shape)
-        near = np.linalg.norm(np.nan_to_num(equations.linearize(beside)[1]), axis=2, keepdims=True)
-        rows = np.maximum(np.linalg.norm(jacobians, axis=2, keepdims=True), near)
-        rows = np.where(rows > 0, rows, 1.0)
-        balanced = jacobians / rows
-        # Coordinates of very unequal scales can make independent gradients look parallel.
-        sizes = np.abs(points) + 1e-9 * np.abs(points).max(axis=1, keepdims=True)
-        relative = balanced * sizes[:, None, :]
-        relative *= np.linalg.norm(balanced, axis=2, keepdims=True) / _row_norms(relative)
-        ranks = np.maximum(_rank(balanced, _RANK_TOLERANCE), _rank(relative, 1e-5))
-        smooth = _is_linear(equations, points, residuals, jacobians, rows)
+        zeros = _classify(equations, reached)
+        if not zeros.ranks.any() and not zeros.outside and zeros.balanced.shape[1] > 1:
+            reached = np.concatenate([reached, project(equations, guesses, is_cautious=True)])
+            zeros = _classify(equations, reached)
+        if zeros.outside and not len(zeros.points):
+            moved = move_inside(equations, reached[:_MOST_MOVED])
+            zeros = _classify(equations, np.concatenate([reached, moved]))
+    return zeros
+
+
+def _classify(equations: Equations, reached: np.ndarray) -> Zeros:
+    points = reached[equations.inside(reached)]
+    residuals, jacobians = equations.linearize(points)
+    # A redundant equation's gradient may be zero but for rounding, here and not close by.
+    rng = np.random.default_rng(0)
+    beside = np.reshape([jitter(x, rng, _BESIDE) for x in points], points.shape)
+    nearby = np.nan_to_num(equations.linearize(beside)[1])
+    near = np.linalg.norm(nearby, axis=2, keepdims=True)
+    rows = np.maximum(np.linalg.norm(jacobians, axis=2, keepdims=True), near)
+    rows = np.where(rows > 0, rows, 1.0)
+    balanced = jacobians / rows
+    # Coordinates of very unequal scales can make independent gradients look parallel.
+    sizes = np.abs(points) + 1e-9 * np.abs(points).max(axis=1, keepdims=True)
+    relative = balanced * sizes[:, None, :]
+    relative *= np.linalg.norm(balanced, axis=2, keepdims=True) / row_norms(relative)
+    ranks = np.maximum(_rank(balanced, _RANK_TOLERANCE), _rank(relative, 1e-5))
+    smooth = _is_linear(equations, points, residuals, jacobians, rows)
+    if len(at := np.flatnonzero(smooth & (ranks < jacobians.shape[1]))):
+        smooth[at] = _are_redundant(equations, points[at], jacobians[at], nearby[at], ranks[at])
+    smooth &= smooth.sum() >= _BY_CHANCE * len(smooth)
     return Zeros(points, ranks * smooth, balanced, rows[..., 0], len(reached) - len(points))
 
 
@@ -163,16 +95,46 @@ def _is_linear(
     jacobians: np.ndarray,
     rows: np.ndarray,
 ) -> np.ndarray:
-    """Tell where a tiny normal step changes the constraint as its Jacobian says: not so for q²."""
+    """Tell where the constraint is linear across a tiny normal step: not so for q² or |q|."""
     shares = np.sin(np.arange(1.0, residuals.shape[1] + 1) ** 2)  # unequal, so that none cancel
     wanted = shares * magnitude(jacobians, points + 1e-100 * (points == 0)) / rows[..., 0]
     normal = (np.linalg.pinv(jacobians / rows, rcond=_RANK_TOLERANCE) @ wanted[..., None])[..., 0]
-    linear = np.zeros(len(points), bool)
+    linear, lengths = np.zeros(len(points), bool), row_norms(jacobians)
+    has_gradient = np.linalg.norm(jacobians, axis=2) > 1e-6 * rows[..., 0]
+    lengths = np.where(has_gradient[..., None], lengths, rows)
     for size in (1e-11, 1e-8):
         predicted = size * (jacobians @ normal[..., None] / rows)[..., 0]
-        actual = (equations.linearize(points + size * normal)[0] - residuals) / rows[..., 0]
-        linear |= np.abs(actual - predicted).max(axis=1) < 0.2 * np.abs(predicted).max(axis=1)
+        ahead, slopes = equations.linearize(points + size * normal)
+        error = (ahead - residuals) / rows[..., 0] - predicted
+        kink = (slopes - equations.linearize(points - size * normal)[1]) / lengths
+        crosses = np.abs(residuals / rows[..., 0]) <= np.abs(predicted)
+        linear |= (
+            (np.abs(error).max(axis=1) < 0.2 * np.abs(predicted).max(axis=1))
+            & (crosses | ~has_gradient).all(axis=1)
+            & (np.linalg.norm(kink, axis=2).max(axis=1) < 0.5)
+        )
     return linear
+
+
+def _are_redundant(
+    equations: Equations,
+    points: np.ndarray,
+    jacobians: np.ndarray,
+    nearby: np.ndarray,
+    ranks: np.ndarray,
+) -> np.ndarray:
+    """Tell where the dependent equations hold to second order along a tangent: not so for q²."""
+    sizes = np.array([sizes_of(point) for point in points])
+    scaled, beside = (each * sizes[:, None, :] for each in (jacobians, nearby))
+    rows = row_norms(np.concatenate([scaled, beside], axis=2))
+    left, values, right = np.linalg.svd(scaled / rows, full_matrices=False)
+    is_kept = np.arange(values.shape[1]) < ranks[:, None]
+    left, right = left * is_kept[:, None, :], right * is_kept[..., None]
+    way = np.sin(np.arange(1.0, points.shape[1] + 1) ** 2)[:, None]
+    tangents = (way - right.mT @ (right @ way))[..., 0]
+    moved = points + _BESIDE * sizes * tangents / row_norms(tangents)
+    change = equations.linearize(moved)[0][..., None] / rows
+    return ~(np.abs(change - left @ (left.mT @ change)).max(axis=(1, 2)) > 1e-2 * _BESIDE)
 
 
 def find_regular_point(
@@ -184,16 +146,14 @@ def find_regular_point(
     for guesses in batches:
         zeros = find_zeros(equations, guesses)
         outside, singular = outside + zeros.outside, singular + np.sum(zeros.ranks == 0)
-        ranks, counts = np.unique(zeros.ranks[zeros.ranks > 0], return_counts=True)
-        if not ranks.size:
+        if not (ranks := _common_ranks(zeros)):
             continue
-        if codim is not None and codim not in ranks:
-            other_rank = ranks[counts.argmax()]
+        if codim is not None and codim not in zeros.ranks:
+            other_rank = ranks[0]
             continue
-        common = ranks[counts >= max(2, counts.max() / 4)]
-        if codim is None and len(common) > 1:
-            raise _varying_rank(zeros, common, name)
-        rank = int(codim or ranks[counts.argmax()])
+        if codim is None and len(ranks) > 1:
+            raise _varying_rank(zeros, ranks, name)
+        rank = codim or ranks[0]
         if rank == guesses.shape[1]:
             raise InputError(
                 f"The constraint of {name} has rank {rank} in {rank} coordinates, so its zeros are "
@@ -206,13 +166,33 @@ def find_regular_point(
     raise _nothing_found(name, other_rank, guesses.shape[1], outside, singular)
 
 
+def require_same_rank(
+    equations: Equations, found: RegularPoint, batches: Iterator[np.ndarray], name: str
+) -> None:
+    """Raise if the first regular points that these guesses reach have another rank."""
+    for guesses in batches:
+        zeros = find_zeros(equations, guesses)
+        if ranks := _common_ranks(zeros):
+            if ranks == [found.rank]:
+                return
+            both = _classify(equations, np.vstack([zeros.points, found.point]))
+            raise _varying_rank(both, [*ranks, found.rank], name)
+
+
+def _common_ranks(zeros: Zeros) -> list[int]:
+    """Return the commonest rank, and then any that is too frequent to be an accident."""
+    ranked = collections.Counter(sorted(zeros.ranks[zeros.ranks > 0].tolist())).most_common()
+    return [rank for rank, n in ranked if rank == ranked[0][0] or n >= max(2, ranked[0][1] / 4)]
+
+
 def dependent_rows(jacobian: np.ndarray) -> list[int]:
     """Return the equations whose gradients are combinations of the earlier ones."""
     ranks = [int(_rank(jacobian[: i + 1], _RANK_TOLERANCE)) for i in range(len(jacobian))]
     return [int(row) for row in np.flatnonzero(np.diff([0, *ranks]) == 0)]
 
 
-def _varying_rank(zeros: Zeros, ranks: np.ndarray, name: str) -> InputError:
+def _varying_rank(zeros: Zeros, ranks: list[int], name: str) -> InputError:
+    ranks = sorted(ranks)
     dependent = dependent_rows(zeros.balanced[zeros.ranks == ranks[0]][0])
     return InputError(
         f"The rank of the constraint of {name} is {ranks[0]} at some of its zeros and {ranks[-1]} "
@@ -232,13 +212,16 @@ def _nothing_found(
         )
     if singular:
         return InputError(
-            f"The constraint of {name} has zeros, but its gradient vanishes or loses rank at "
-            "them. Write it so that it crosses zero: q(x), not q(x)² or |q(x)|."
+            f"The constraint of {name} has zeros, but its gradient vanishes, jumps or loses rank "
+            "at them. Write it so that it crosses zero: q(x), not q(x)² or |q(x)|; a vector's "
+            "entries, not its norm; minors, not a singular value. If it does, centre and scale "
+            "the coordinates."
         )
     if outside:
         return InputError(
             f"The constraint of {name} has zeros, but none of the {outside} found is inside its "
-            "support. Check `support`, or pass a point of the manifold (as `start`)."
+            "support, and moving them towards it failed. Check `support`, and let it return "
+            "numbers that are positive inside. Or pass a point of the manifold (as `start`)."
         )
     return InputError(
         f"No solution of the constraint of {name} was found, from a thousand starting points of "

@@ -13,7 +13,6 @@ from riemstat._numerics.newton import Damping, Progress, damped_newton
 from riemstat._numerics.row_space import RowSpace, remove_span, row_space
 from riemstat.geometry.compiled import CompiledGeometry
 from riemstat.geometry.derived import constraint
-from riemstat.geometry.derived.find_points import magnitude
 
 _EXTRA_STARTS = 8
 # Residuals, relative to the terms of their equations:
@@ -50,7 +49,7 @@ def newton_step(geometry: CompiledGeometry, position: Array) -> tuple[Array, Arr
     norms = geometry.parameter("gradient_norms")
     space = row_space(jacobian, geometry.codim, norms)
     step = -dense.matmul(dense.matmul(space.mixing, residual), space.basis)
-    scale = magnitude(jacobian, position)
+    scale = constraint.magnitude(jacobian, position)
     if len(residual) > geometry.codim:  # a redundant equation may have no gradient here
         scale += 1e-3 * norms * jnp.abs(position).max()
     error = jnp.max(jnp.abs(residual) / (scale + 1e-300))

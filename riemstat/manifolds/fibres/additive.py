@@ -27,6 +27,7 @@ from riemstat.geometry.derived import constraint as equations
 from riemstat.geometry.derived import curve_walk, find_points
 from riemstat.geometry.derived.curve_walk import BlockMove
 from riemstat.geometry.derived.example_points import guess_batches
+from riemstat.geometry.derived.gauss_newton import Equations
 from riemstat.geometry.frozen import Part
 from riemstat.geometry.level_set import LevelSet
 from riemstat.geometry.manifold import as_shape, describe
@@ -227,7 +228,7 @@ class AdditiveFibre(LevelSet, jax=True):
     def _lookalike(self, geometry: CompiledGeometry, rng: np.random.Generator) -> np.ndarray | None:
         shape = (min(self.n, _SEARCH_SIZE), *self.shape[1:])
         sums = geometry.parameter("sums") * shape[0] / self.n
-        system = find_points.Equations(partial_geometry(self, {}, shape=shape, sums=sums))
+        system = Equations(partial_geometry(self, {}, shape=shape, sums=sums))
         for seeds in itertools.islice(guess_batches(rng, math.prod(shape)), 2):
             zeros = find_points.find_zeros(system, seeds)
             if len(points := zeros.points[zeros.ranks == self._equation_count]):
