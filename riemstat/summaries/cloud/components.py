@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from riemstat._limits import core_count
 from riemstat.errors import InputError
 from riemstat.summaries.cloud.nodes import Nodes
 
@@ -38,7 +39,7 @@ def grow_boxes(boxes: np.ndarray, limit: float = np.inf) -> tuple[float, np.ndar
     from scipy.spatial import KDTree
 
     count = len(boxes)
-    gaps, near = KDTree(boxes).query(boxes, min(count, 6), p=np.inf, workers=-1)
+    gaps, near = KDTree(boxes).query(boxes, min(count, 6), p=np.inf, workers=core_count())
     starts, ends, gaps = np.repeat(np.arange(count), near.shape[1]), near.ravel(), gaps.ravel()
     delta = gaps[1 :: near.shape[1]].max()
     while True:
@@ -66,7 +67,9 @@ def _shortest_links(boxes: np.ndarray, components: np.ndarray) -> tuple[np.ndarr
         splits += [(minor & odd, minor & ~odd), (minor & ~odd, minor & odd)]
     for asking, answering in splits:
         if asking.any() and answering.any():
-            found, at = KDTree(boxes[answering]).query(boxes[asking], p=np.inf, workers=-1)
+            found, at = KDTree(boxes[answering]).query(
+                boxes[asking], p=np.inf, workers=core_count()
+            )
             closer = found < gaps[asking]
             improved = np.flatnonzero(asking)[closer]
             gaps[improved] = found[closer]

@@ -7,9 +7,8 @@ import numpy as np
 from riemstat.errors import ConvergenceError, InputError
 from riemstat.geometry.compiler import compile_geometry
 from riemstat.geometry.derived.jacobi_fields import shoot
-from riemstat.optimization.tangent_space import coordinates
+from riemstat.optimization.tangent_space import coordinates, frames_at
 from riemstat.summaries.cloud.nodes import Nodes, cache_slices
-from riemstat.summaries.cloud.standardized import manifold_frames, needs_fine_frames
 
 _MAX_FAILED_CALLS = 200
 _MAX_SEGMENTS = 512
@@ -86,13 +85,20 @@ def _total_variation(
     return variation
 
 
+def manifold_frames(nodes: Nodes, points: np.ndarray) -> np.ndarray:
+    """The manifold's frames at `points`, of shape (len(points), dim, size)."""
+    manifold = nodes.given_manifold
+    frames = frames_at(compile_geometry(manifold), nodes.shaped(points))
+    if not np.isfinite(frames).all():
+        manifold.frame(nodes.shaped(points))  # which raises, and says why
+    return frames.reshape(len(points), manifold.dim, -1)
+
+
 def frame_coordinates(
     nodes: Nodes, base: np.ndarray, vectors: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The manifold's frame at `base`, (dim, size), and tangent `vectors` in it, (N, dim)."""
     frame = manifold_frames(nodes, base[None])[0]
-    if needs_fine_frames(nodes):
-        return frame, vectors @ frame.T
     # A coordinate is linear in the vector, so the metric is needed on a basis only.
     basis = np.linalg.svd(frame, full_matrices=False)[2]
     in_frame = coordinates(

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from riemstat.summaries.cloud.clusters import without_clusters
 from riemstat.summaries.cloud.nodes import Nodes, row_dots
 from riemstat.summaries.cloud.standardized import Span, find_span, quadratic_terms
 
@@ -34,6 +35,7 @@ def lies_on_surface(span: Span) -> bool:
     scores = scores - scores.mean(axis=0)
     # Whitened, a cloud of strongly correlated coordinates does not pass for a surface.
     white = np.linalg.svd(scores, full_matrices=False)[0] * np.sqrt(len(scores))
+    white = white[without_clusters(white)]
     return _last_axis_is_quadratic(white) or _patches_are_thin(white)
 
 

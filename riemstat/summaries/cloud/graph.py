@@ -7,18 +7,27 @@ import numpy as np
 from riemstat._validation import as_count, as_positive
 from riemstat.errors import InputError
 from riemstat.summaries.cloud.box_graph import ImplicitGraph, box_graph
-from riemstat.summaries.cloud.components import box_coordinates, grow_boxes
+from riemstat.summaries.cloud.components import (
+    box_coordinates,
+    disconnected_error,
+    grow_boxes,
+    label_components,
+)
 from riemstat.summaries.cloud.neighbor_graph import (
     MOST_NEIGHBORS,
     StoredGraph,
     default_neighbors,
     graph_along_surface,
-    nearest_nodes,
     neighbor_edges,
 )
+from riemstat.summaries.cloud.neighborhoods import Neighborhoods, find_neighborhoods, widened
 from riemstat.summaries.cloud.nodes import Nodes
 from riemstat.summaries.cloud.shortest_paths import ShortestPaths
 from riemstat.summaries.cloud.tangent_planes import Planes, patch_size, tangent_planes
+
+_MOST_WIDENINGS = 2
+_FEWEST_CLUSTERS = 8
+_LARGEST_CLUSTER = 0.02  # of the nodes
 
 
 class CloudGraph:
@@ -40,9 +49,8 @@ class CloudGraph:
         self.neighbors: int | None = None
         self.edges: StoredGraph | ImplicitGraph
         if delta is None:
-            wanted = default_neighbors(len(nodes)) if neighbors is None else neighbors
-            self.neighbors = min(as_count(wanted, "neighbors"), len(nodes) - 1)
-            starts, ends = neighbor_edges(nodes, self.nearest[:, : self.neighbors + 1])
+            self.neighbors = None if neighbors is None else as_count(neighbors, "neighbors")
+            starts, ends = self._connected_edges()
             frames = self.planes.ambient if nodes.has_chords and not self.planes.is_flat else None
             self.edges = graph_along_surface(nodes, starts, ends, frames)
         else:
@@ -60,11 +68,37 @@ class CloudGraph:
     def smallest_delta(self) -> float:
         return grow_boxes(box_coordinates(self.nodes))[0]
 
-    @cached_property
+    @property
     def nearest(self) -> np.ndarray:
         """Each node and its nearest neighbours, in order of distance."""
+        return self.neighborhoods.near
+
+    @cached_property
+    def neighborhoods(self) -> Neighborhoods:
         for_planes = patch_size(self._given_dim or 0) if self.nodes.manifold is None else 0
-        return nearest_nodes(self.nodes, max(self.neighbors or 0, for_planes, MOST_NEIGHBORS))
+        count = max(self.neighbors or 0, for_planes, MOST_NEIGHBORS)
+        return find_neighborhoods(self.nodes, count, self._given_dim)
+
+    def _connected_edges(self) -> tuple[np.ndarray, np.ndarray]:
+        """Settle `neighbors`, and return the edges. A cloud that is in pieces is refused."""
+        asked, count, error = self.neighbors, len(self.nodes), None
+        for _ in range(_MOST_WIDENINGS + 1):
+            found = self.neighborhoods
+            self.neighbors = min(
+                asked or default_neighbors(found.leader_count), found.leader_count - 1
+            )
+            starts, ends = neighbor_edges(found.near[:, : self.neighbors + 1], found.leaders)
+            components = label_components(count, starts, ends)
+            if components.max() == 0:
+                return starts, ends
+            error = error or (components, f"neighbors={self.neighbors}")
+            # Many small pieces may be clusters that outnumber the neighbours; others are modes.
+            sizes = np.sort(np.bincount(components))
+            if asked or len(sizes) < _FEWEST_CLUSTERS or sizes[-2] > _LARGEST_CLUSTER * count:
+                break
+            self.neighborhoods = widened(self.nodes, found)
+        assert error is not None
+        raise disconnected_error(self.nodes, *error)
 
     @cached_property
     def planes(self) -> Planes:

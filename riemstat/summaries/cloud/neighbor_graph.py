@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from riemstat.summaries.cloud.components import disconnected_error, label_components
 from riemstat.summaries.cloud.nodes import Nodes, cache_slices, row_dots
 
 _FEWEST_NEIGHBORS, MOST_NEIGHBORS = 8, 30  # by default
@@ -47,23 +46,12 @@ def default_neighbors(count: int) -> int:
     return int(np.clip(np.sqrt(count), _FEWEST_NEIGHBORS, MOST_NEIGHBORS))
 
 
-def nearest_nodes(nodes: Nodes, count: int) -> np.ndarray:
-    """Each node and its `count` nearest, in order of distance."""
-    from scipy.spatial import KDTree
-
-    tree = KDTree(nodes.embedded, leafsize=32, balanced_tree=False)
-    return tree.query(nodes.embedded, min(count + 1, len(nodes)), workers=-1)[1]
-
-
-def neighbor_edges(nodes: Nodes, near: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each edge to a near neighbour, once. A cloud that these leave in pieces is refused."""
-    count = len(nodes)
-    own = np.arange(count)[:, None]
+def neighbor_edges(near: np.ndarray, leaders: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each edge from a node to a near neighbour or to its leader, once."""
+    count = len(near)
+    own, near = np.arange(count)[:, None], np.column_stack([leaders, near[:, 1:]])
     keys = np.sort((np.minimum(own, near) * count + np.maximum(own, near))[near != own])
     starts, ends = np.divmod(keys[np.diff(keys, prepend=-1) > 0], count)
-    components = label_components(count, starts, ends)
-    if components.max() > 0:
-        raise disconnected_error(nodes, components, f"neighbors={near.shape[1] - 1}")
     return starts, ends
 
 

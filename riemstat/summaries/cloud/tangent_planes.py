@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from riemstat._validation import require_memory
-from riemstat.summaries.cloud.exact_geodesics import where_possible
+from riemstat.summaries.cloud.exact_geodesics import manifold_frames, where_possible
 from riemstat.summaries.cloud.flatness import flat_span
 from riemstat.summaries.cloud.nodes import Nodes, cache_slices, row_norms
-from riemstat.summaries.cloud.standardized import find_span, manifold_frames
+from riemstat.summaries.cloud.standardized import find_span
 
 _PROBES = 200
 _GAP = 0.3  # a singular value over the one before it
@@ -46,7 +46,7 @@ def tangent_planes(nodes: Nodes, near: np.ndarray, dim: int | None) -> Planes:
     located = (nodes.points - nodes.mean) @ resolved.T
     # A thin direction may be tangent or normal, so `dim` does not say how many others there are.
     known = None if len(thin) else dim
-    curved = min(known or _estimate_dim(located, near), len(resolved))
+    curved = min(known or _estimate_dim(located, near)[0], len(resolved))
     if curved == len(resolved):
         return _flat_planes(nodes, find_span(nodes).flat_chart()[0])
 
@@ -121,7 +121,9 @@ def _pushed_forward(nodes: Nodes, chosen: np.ndarray, frames: np.ndarray) -> np.
 
 
 def _probe_patches(located: np.ndarray, near: np.ndarray, size: int) -> np.ndarray:
-    patches = located[near[:: max(1, len(near) // _PROBES), :size]]
+    # A node that is no one's neighbour repeats another's patch, as a cluster's members do.
+    rows = np.flatnonzero(np.bincount(near[:, 1:].ravel(), minlength=1))
+    patches = located[near[rows[:: max(1, len(rows) // _PROBES)], :size]]
     return patches - patches.mean(axis=1, keepdims=True)
 
 
@@ -150,12 +152,18 @@ def _split_axes(nodes: Nodes, near: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     return axes[~thin], np.vstack([axes[thin], tiny])
 
 
-def _estimate_dim(located: np.ndarray, near: np.ndarray) -> int:
+def local_shape(nodes: Nodes, near: np.ndarray) -> tuple[int, float]:
+    """The neighbourhoods' dimension, and their thickness over their width; 1 if no surface."""
+    return _estimate_dim((nodes.points - nodes.mean) @ _split_axes(nodes, near)[0].T, near)
+
+
+def _estimate_dim(located: np.ndarray, near: np.ndarray) -> tuple[int, float]:
     """The first wide gap in the local singular values. In doubt, the cloud fills its space."""
     for dim in range(1, located.shape[1]):
         if near.shape[1] < 2 * dim + 2:
             break
         values = np.linalg.svd(_probe_patches(located, near, patch_size(dim) + 3), compute_uv=False)
         if np.median(values[:, dim] - _GAP * values[:, dim - 1]) < 0:
-            return dim
-    return located.shape[1]
+            widths = np.maximum(values[:, dim - 1], np.finfo(float).tiny)
+            return dim, float(np.median(values[:, dim] / widths))
+    return located.shape[1], 1.0

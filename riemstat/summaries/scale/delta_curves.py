@@ -15,7 +15,7 @@ from riemstat.results.names import Names
 from riemstat.summaries.cloud.box_graph import SLACK
 from riemstat.summaries.cloud.components import box_coordinates, grow_boxes
 from riemstat.summaries.cloud.exact_geodesics import where_possible
-from riemstat.summaries.cloud.neighbor_graph import nearest_nodes
+from riemstat.summaries.cloud.neighborhoods import find_neighborhoods
 from riemstat.summaries.cloud.nodes import Nodes, read_nodes, row_norms
 from riemstat.summaries.cloud.point_cloud import PointCloud
 from riemstat.summaries.cloud.tangent_planes import tangent_planes
@@ -216,7 +216,7 @@ def _by_planes(nodes: Nodes) -> Callable[..., np.ndarray]:
     from scipy.spatial import KDTree
 
     tree = KDTree(nodes.points)
-    frames = tangent_planes(nodes, nearest_nodes(nodes, 30), None).frames
+    frames = tangent_planes(nodes, find_neighborhoods(nodes, 30).near, None).frames
 
     def measure(starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
         midpoints = (nodes.points[starts] + nodes.points[ends]) / 2

@@ -11,7 +11,7 @@ from riemstat.summaries.cloud.neighbor_graph import MOST_NEIGHBORS
 from riemstat.summaries.cloud.nodes import Nodes, row_norms, unit_rows
 from riemstat.summaries.cloud.offsets import GeodesicOffsets
 from riemstat.summaries.cloud.shortest_paths import ShortestPaths
-from riemstat.summaries.cloud.standardized import Span, needs_fine_frames
+from riemstat.summaries.cloud.standardized import Span
 from riemstat.summaries.cloud.tangent_planes import patch_size, principal_directions
 from riemstat.summaries.frechet import MeanObjective
 from riemstat.summaries.scale.refine_mean import off_centre, refine_mean
@@ -79,10 +79,8 @@ def _projected_chords(
     if nodes.manifold is None:
         frame = _fitted_frame(graph, best)
         return frame, deviations @ frame.T
-    tangents = deviations
-    if not needs_fine_frames(nodes):
-        tangents = nodes.given_manifold.to_tangent(nodes.shaped(deviations), nodes.shaped(centre))
-        tangents = tangents.reshape(deviations.shape)
+    tangents = nodes.given_manifold.to_tangent(nodes.shaped(deviations), nodes.shaped(centre))
+    tangents = tangents.reshape(deviations.shape)
     if not nodes.has_chords:
         # In another metric the chord says little about where the geodesic sets out.
         tangents[paths.solved] = paths.logs
