@@ -1,7 +1,7 @@
 """Results on disk: netCDF that ArviZ opens, with no pickle.
 
 The groups `posterior` and `sample_stats` are for ArviZ. What `load` reads is at the root: a JSON
-header in the attribute `riemstat`, and the arrays that it lists, each with a checksum.
+header in the attribute `riemstat`, and the arrays that it lists. `riemstat_checksum` covers both.
 """
 
 import io
@@ -16,12 +16,13 @@ import numpy as np
 
 import riemstat
 from riemstat._engine.running.atomic_write import replacing
+from riemstat._engine.running.checksum import checksum, little_endian
 from riemstat.errors import InputError
 from riemstat.geometry.manifold import Manifold
 from riemstat.geometry.points import as_points, require_manifold
 from riemstat.manifolds.serialization import from_json, to_json
 
-VERSION = 1
+VERSION = 2
 FilePath = str | os.PathLike[str]
 
 
@@ -55,11 +56,12 @@ def write(path: FilePath, kind: str, contents: Contents, groups: Mapping[str, An
         "kind": kind,
         "fields": contents.fields,
         "manifold": to_json(contents.manifold),
-        "checksums": {name: _checksum(array) for name, array in arrays.items()},
+        "arrays": list(arrays),
     }
+    text = json.dumps(header)
     root = xr.Dataset(
         {name: ([f"{name}_axis_{i}" for i in range(a.ndim)], a) for name, a in arrays.items()},
-        attrs={"riemstat": json.dumps(header)},
+        attrs={"riemstat": text, "riemstat_checksum": _checksum(text, arrays)},
     )
     # HDF5 does not survive a full disk, so it writes to memory.
     buffer = io.BytesIO()
@@ -129,26 +131,37 @@ def _read(source: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
             raise foreign
         try:
             with h5py.File(file, "r") as stored:
-                if "riemstat" not in stored.attrs:
+                if "riemstat" not in stored.attrs and "riemstat_checksum" not in stored.attrs:
                     raise foreign
-                header = json.loads(stored.attrs["riemstat"])
+                text, total = stored.attrs["riemstat"], stored.attrs.get("riemstat_checksum")
+                header = json.loads(text)
                 if header["version"] > VERSION:
                     raise InputError(
-                        f"{source} has format version {header['version']}, and this riemstat "
-                        f"reads up to {VERSION}. Upgrade to a newer riemstat."
+                        f"{source} has format version {header['version']}, or is damaged. This "
+                        f"riemstat reads up to version {VERSION}. Upgrade to a newer riemstat."
                     )
-                arrays = {name: np.asarray(stored[name][()]) for name in header["checksums"]}
+                is_first = header["version"] == 1 and total is None
+                names = header["checksums" if is_first else "arrays"]
+                arrays = {name: np.asarray(stored[name][()]) for name in names}
+                if is_first:  # it has a checksum of each array's values, and none of the header
+                    sums = {n: zlib.crc32(little_endian(a).tobytes()) for n, a in arrays.items()}
+                    is_whole = sums == names
+                else:
+                    is_whole = total == _checksum(text, arrays)
         except InputError:
             raise
         except (OSError, KeyError, TypeError, ValueError, RuntimeError):
             raise damaged from None
-    if any(_checksum(arrays[name]) != total for name, total in header["checksums"].items()):
-        raise damaged
+    if not is_whole:
+        raise InputError(
+            f"{source} is cut short or damaged: its header or its arrays do not match their "
+            "checksum. Restore it from a copy."
+        )
     return header, arrays
 
 
-def _checksum(array: np.ndarray) -> int:
-    return zlib.crc32(array.astype(array.dtype.newbyteorder("<"), copy=False).tobytes())
+def _checksum(header: str, arrays: Mapping[str, np.ndarray]) -> str:
+    return f"{checksum({**arrays, '': np.frombuffer(header.encode(), np.uint8)}):08x}"
 
 
 def _as_path(path: object) -> Path:

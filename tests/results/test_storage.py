@@ -54,8 +54,9 @@ def test_everything_comes_back_whatever_the_names(names, tmp_path):
     assert_same(rs.load(tmp_path / "é 1.nc"), draws)
 
 
-def test_format_version_1_opens():
-    assert_same(rs.load(FORMATS / "draws-1.nc"), circle_draws())
+@pytest.mark.parametrize("version", [1, 2])
+def test_each_format_version_opens(version):
+    assert_same(rs.load(FORMATS / f"draws-{version}.nc"), circle_draws())
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")
@@ -110,13 +111,32 @@ def test_cut_and_altered_files(saved):
             rs.load(saved)
 
 
+def test_any_changed_bit_of_the_header_is_refused(saved):
+    with h5py.File(saved) as file:
+        header = file.attrs["riemstat"].encode()
+    whole = saved.read_bytes()
+    first = whole.index(header)
+    for at in range(first, first + len(header)):
+        saved.write_bytes(whole[:at] + bytes([whole[at] ^ 1 << at % 8]) + whole[at + 1 :])
+        with pytest.raises(rs.InputError, match="damaged"):
+            rs.load(saved)
+
+
+def test_an_array_of_another_shape_is_refused(saved):
+    with h5py.File(saved, "r+") as file:
+        values = file.pop("log_density")[()]
+        file["log_density"] = values.reshape(5, 2)
+    with pytest.raises(rs.InputError, match="do not match their checksum"):
+        rs.load(saved)
+
+
 def test_foreign_and_newer_files(saved):
     with h5py.File(saved, "r+") as file:
         file.attrs["riemstat"] = json.dumps({**json.loads(file.attrs["riemstat"]), "version": 99})
     with pytest.raises(rs.InputError, match="version 99.*Upgrade"):
         rs.load(saved)
     with h5py.File(saved, "r+") as file:
-        del file.attrs["riemstat"]
+        file.attrs.clear()
     with pytest.raises(rs.InputError, match="not written by riemstat"):
         rs.load(saved)
     saved.write_text("x,y\n1,2\n")
