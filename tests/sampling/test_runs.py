@@ -1,7 +1,9 @@
 """Executors, checkpoints and Ctrl-C."""
 
+import json
 import multiprocessing
 import os
+import pickle
 import shutil
 import signal
 import subprocess
@@ -54,6 +56,23 @@ def test_spawned_processes_take_lambdas_and_refuse_a_stale_global(monkeypatch, t
             rs.sample(SPHERE, a_model.density, method="walk", executor=pool)
 
 
+class MeteredPool(ProcessPoolExecutor):
+    def submit(self, *task):
+        self.sizes.append(len(pickle.dumps(task)))
+        return super().submit(*task)
+
+
+@pytest.mark.slow
+def test_a_models_data_do_not_travel_with_every_slice():
+    data = np.random.default_rng(0).normal(size=200_000)
+    density = lambda x: data[0] * x[2]
+    with MeteredPool(1, multiprocessing.get_context("spawn")) as pool:
+        pool.sizes = []
+        rs.sample(SPHERE, density, method="walk", rng=0, executor=pool)
+    assert len(pool.sizes) > 4
+    assert sum(size > data.nbytes for size in pool.sizes) == 1
+
+
 DASK_SCRIPT = """
 import os, signal, threading, time
 import numpy as np, riemstat as rs
@@ -79,6 +98,33 @@ if __name__ == "__main__":
             remote = run(executor=client.get_executor())
     assert killed and np.array_equal(remote, run())
 """
+
+DASK_DATA_SCRIPT = """
+import numpy as np, riemstat as rs
+from distributed import Client, LocalCluster
+from distributed.comm.tcp import TCP
+
+data, sizes, write = np.random.default_rng(0).normal(size=2_000_000), [], TCP.write
+
+async def metered(*args, **kwargs):
+    sizes.append(await write(*args, **kwargs))
+    return sizes[-1]
+
+if __name__ == "__main__":
+    TCP.write = metered  # the client and the scheduler live in this process
+    options = dict(host="127.0.0.1", dashboard_address=None, worker_dashboard_address=None)
+    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster:
+        with Client(cluster) as client:
+            rs.sample(rs.Sphere(2), lambda x: data[0] * x[2], method="walk", chains=8,
+                      rng=0, executor=client.get_executor())
+    assert 1 <= sum(sizes) / data.nbytes < 3, sum(sizes)
+"""
+
+
+@pytest.mark.slow
+def test_dask_is_sent_a_models_data_once(tmp_path):
+    (tmp_path / "script.py").write_text(DASK_DATA_SCRIPT)
+    assert subprocess.run([sys.executable, tmp_path / "script.py"], timeout=600).returncode == 0
 
 
 @pytest.mark.slow
@@ -125,7 +171,7 @@ rs.sample(shapes.Ellipsoid([1, 1, 1]), lambda x: 2.0 * x[2], method="walk", rng=
     np.testing.assert_array_equal(run(thin=300, checkpoint=path).points, run(thin=300).points)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_a_checkpoint_of_each_format_version_resumes(version, tmp_path):
     saved_then = Path(__file__).parent / "formats" / f"checkpoint-{version}.npz"
     path = Path(shutil.copy(saved_then, tmp_path))
@@ -135,6 +181,37 @@ def test_a_checkpoint_of_each_format_version_resumes(version, tmp_path):
     assert 0 < len(first_rows) < 1000
     np.testing.assert_array_equal(draws.points[0, : len(first_rows)], first_rows)
     assert_mean(draws.points[..., 2], 1 / np.tanh(2) - 0.5, error_under=0.03)
+
+
+def miscounted(arrays):
+    header = json.loads(str(arrays["header"]))
+    arrays["header"] = json.dumps({**header, "done": [header["done"][0] - 100]})
+
+
+def short_of_rows(arrays):
+    for name in ("0/rows/point", "0/rows/log_density"):
+        arrays[name] = arrays[name][:-50]
+
+
+@pytest.mark.parametrize("version", [2, 4])
+@pytest.mark.parametrize(
+    "damage",
+    [
+        miscounted,
+        short_of_rows,
+        lambda arrays: arrays.pop("0/rows/point"),
+        lambda arrays: arrays.pop("0/probe"),
+        lambda arrays: arrays.update(header=str(arrays["header"]).replace("done", "dome")),
+    ],
+    ids=["count", "rows", "no rows", "no probe", "key"],
+)
+def test_a_damaged_checkpoint_is_refused(version, damage, tmp_path):
+    with np.load(Path(__file__).parent / "formats" / f"checkpoint-{version}.npz") as saved:
+        arrays = dict(saved)
+    damage(arrays)
+    np.savez(tmp_path / "run.npz", **arrays)
+    with pytest.raises(rs.InputError, match="damaged"):
+        run(checkpoint=tmp_path / "run.npz", chains=1)
 
 
 def test_a_change_far_from_where_the_chains_stopped_is_another_model(tmp_path):

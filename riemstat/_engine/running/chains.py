@@ -74,7 +74,7 @@ def run_chains(
     executor = None if executor is None else as_executor(executor)
     job.prepared  # noqa: B018 (before any thread needs it)
     store = Checkpoint(checkpoint, job, {**(settings or {}), "chains": len(states)})
-    chains = store.resume([Chain(state) for state in states])
+    chains = store.resume([Chain(state) for state in states], iterations)
     pool = executor or ThreadPoolExecutor(1 if job.has_callbacks else core_count())
     start_slice = _slice_starter(pool, job, states[0])
     running: dict[Slice, int] = {}
