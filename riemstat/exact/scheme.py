@@ -102,7 +102,7 @@ def run_test(
     """Rank the statistic of `sample` among those of other samples on its fibre."""
     replicates = as_count(options.replicates, "replicates")
     given = None if options.sweeps is None else as_count(options.sweeps, "sweeps")
-    require_few_steps(given or 1, replicates, "`sweeps` or `replicates`")
+    require_few_steps(given or 1, replicates, "`replicates` or `sweeps`")
     require_memory(32.0 * replicates, f"{replicates:,} replicates", "Lower `replicates`.")
     observed = float(statistic(sample[None])[0])
     if np.isnan(observed):

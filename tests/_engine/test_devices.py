@@ -4,7 +4,7 @@ import pytest
 from scripts import run_script
 
 ELSEWHERE = """
-import sys
+import inspect, sys
 import jax, jax.numpy as jnp, numpy as np, pytest, riemstat as rs
 from jax._src import compiler
 from jax.extend.backend import register_backend_factory
@@ -25,9 +25,9 @@ radius = jax.device_put(np.float32([2, 2]), other)
 settings = dict(jax.config.values)
 
 used, compile = [], compiler.compile_or_get_cached
-def watched(backend, module, devices, *args, **options):
-    used.extend(devices.flat)
-    return compile(backend, module, devices, *args, **options)
+def watched(*args, **options):
+    used.extend(inspect.signature(compile).bind(*args, **options).arguments["executable_devices"])
+    return compile(*args, **options)
 compiler.compile_or_get_cached = watched
 
 def check(constraint):

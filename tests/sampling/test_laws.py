@@ -181,9 +181,9 @@ def test_a_posterior_whose_scales_span_five_decades_along_tilted_axes(method):
     tilt = np.linalg.qr(np.random.default_rng(0).standard_normal((6, 6)))[0]
     graph = rs.LevelSet(lambda x: x[0] - 0.3 * np.sin(x[1]) - x[2] * x[3], shape=7)
     log_density = lambda x: -0.5 * np.sum((tilt @ x[1:] / scales) ** 2)
-    draws = rs.sample(graph, log_density, measure="coarea", method=method, rng=9)
+    draws = rs.sample(graph, log_density, measure="coarea", method=method, draws=3000, rng=9)
     assert draws.summary()["r_hat"].max() < 1.01
-    assert_mean((draws.points[..., 1:] @ tilt.T / scales) ** 2, 1.0, error_under=0.08)
+    assert_mean((draws.points[..., 1:] @ tilt.T / scales) ** 2, 1.0, error_under=0.05)
 
 
 @pytest.mark.parametrize("method", ["walk", pytest.param("hamiltonian", marks=pytest.mark.slow)])

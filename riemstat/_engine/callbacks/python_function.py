@@ -2,6 +2,7 @@
 
 import functools
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -103,7 +104,9 @@ class PythonFunction:
     def _autograd_agrees(self, example: Sequence[np.ndarray], at: int) -> bool:
         """autograd silently returns zeros for some plain NumPy, so it must prove itself."""
         try:
-            exact = self._by_autograd(example, (at,)).reshape(-1, example[at].size)
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", DeprecationWarning)  # SciPy's, of autograd's boxes
+                exact = self._by_autograd(example, (at,)).reshape(-1, example[at].size)
         except Exception:
             return False
         stencil = Stencil(self._section(example, at, ()), example[at].ravel(), self.unit)

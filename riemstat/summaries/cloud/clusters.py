@@ -67,9 +67,11 @@ def _widest_level_radius(points: np.ndarray) -> float:
     counts = np.array(
         [np.searchsorted(np.sort(cdist([x], points)[0]), radii, "right") for x in probes]
     )
-    weights = 1 / counts[:, :-_STEPS]  # each cluster counts once, however large it is
-    growth = np.average(np.log2(counts[:, _STEPS:] * weights), axis=0, weights=weights)
-    is_level = (growth < _LEVEL) & (len(points) * weights.mean(axis=0) > _FEWEST_CLUSTERS)
+    log_counts, shares = np.log2(counts), counts[:, :-_STEPS] / len(points)
+    weights = 1 / np.maximum(shares * _FEWEST_CLUSTERS, 1)  # so that no one cluster decides
+    mean = lambda values: np.average(values, axis=0, weights=weights)
+    growth = mean(log_counts[:, _STEPS:] - log_counts[:, :-_STEPS])
+    is_level = (growth < _LEVEL) & (mean(np.log2(shares * _FEWEST_CLUSTERS)) < 0)
     return float(radii[:-_STEPS][is_level].max(initial=0.0))
 
 
