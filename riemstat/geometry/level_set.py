@@ -114,8 +114,10 @@ class LevelSet(Manifold, jax=True):
     def to_tangent(self, vector: Array, base_point: Array) -> Array:
         """Return v − J⁺ J v, with J the constraint's Jacobian."""
         normals = equations.normal_space(compile_geometry(self), base_point.ravel()).basis
-        # The second pass removes the first one's rounding, which can swamp a small coordinate.
-        return remove_span(remove_span(vector.ravel(), normals), normals).reshape(self.shape)
+        part = remove_span(vector.ravel(), normals)
+        # A very small coordinate's axis is nearly normal, and one pass's rounding would swamp it.
+        is_small = jnp.sum(normals**2, axis=0) > 1 - 1e-4
+        return jnp.where(is_small, remove_span(part, normals), part).reshape(self.shape)
 
     @iterative
     def projection(self, point: Array) -> Array:
