@@ -46,8 +46,12 @@ def _inside(geometry: CompiledGeometry, position: jax.Array) -> jax.Array:
 
 
 def _margins(geometry: CompiledGeometry, position: jax.Array) -> tuple[jax.Array, jax.Array]:
-    values = lambda x: margins(lambda y: _inside(geometry, y), x)
-    return values(position), jax.jacfwd(values)(position)
+    def twice(x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        values = margins(lambda y: _inside(geometry, y), x)
+        return values, values
+
+    gradients, values = jax.jacfwd(twice, has_aux=True)(position)
+    return values, gradients
 
 
 def row_norms(array: np.ndarray) -> np.ndarray:
