@@ -55,10 +55,9 @@ def refined(matrix: Array, space: RowSpace) -> RowSpace:
     """Orthonormalize once more: one very long column makes all the rows nearly parallel."""
     if len(space.basis) < 2:
         return space
-    basis = dense.matmul(space.mixing, matrix)
-    root = dense.cholesky(dense.matmul(basis, basis.T))
-    basis, mixing = (dense.solve_lower(root, each) for each in (basis, space.mixing))
-    return RowSpace(basis, mixing, space.log_volume + jnp.sum(jnp.log(jnp.diag(root))))
+    again = row_space(dense.matmul(space.mixing, matrix), len(space.basis))
+    mixing = dense.matmul(again.mixing, space.mixing)
+    return RowSpace(again.basis, mixing, space.log_volume + again.log_volume)
 
 
 def quick_row_space(matrix: Array, rank: int, row_scale: Array | float = 1.0) -> RowSpace:
