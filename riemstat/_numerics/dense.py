@@ -10,6 +10,7 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 _UNROLLED = 4
+_TERMS_IN_A_TURN = 6
 
 
 def length(vector: Array) -> Array:
@@ -28,6 +29,19 @@ def matmul(a: Array, b: Array) -> Array:
     for k in range(1, b.shape[0]):
         total += a[..., k] * b[k]
     return total
+
+
+def inline_matmul(a: Array, b: Array) -> Array:
+    """Return ``a @ b`` for some dozens of rows, where a kernel's own product is slow."""
+
+    def in_turns(rows: Array) -> Array:
+        padded = jnp.pad(rows, ((0, -len(rows) % _TERMS_IN_A_TURN), (0, 0)))
+        return padded.reshape(-1, _TERMS_IN_A_TURN, rows.shape[1])
+
+    def add(total: Array, turn: tuple[Array, Array]) -> tuple[Array, None]:
+        return total + sum(column[:, None] * row for column, row in zip(*turn)), None
+
+    return jax.lax.scan(add, jnp.zeros((len(a), b.shape[1])), (in_turns(a.T), in_turns(b)))[0]
 
 
 @jax.jit

@@ -36,6 +36,11 @@ def row_space(matrix: Array, rank: int, row_scale: Array | float = 1.0) -> RowSp
         q, r = jnp.linalg.qr(matrix.T)
         log_volume = jnp.sum(jnp.log(jnp.abs(jnp.diag(r))))
         return RowSpace(q.T, dense.solve_lower(r.T, jnp.eye(rank)), log_volume)
+    return _gram_schmidt(matrix, rank, row_scale)
+
+
+def _gram_schmidt(matrix: Array, rank: int, row_scale: Array | float = 1.0) -> RowSpace:
+    count = len(matrix)
 
     def take(carry: tuple[Array, Array], turn: Array) -> tuple[tuple, tuple]:
         rows, mixing = carry
@@ -68,14 +73,35 @@ def quick_row_space(matrix: Array, rank: int, row_scale: Array | float = 1.0) ->
     count, size = matrix.shape
     if count > rank or count * count * size < _LEAST_FOR_CHOLESKY:
         return row_space(matrix, rank, row_scale)
-    gram = matrix @ matrix.T
-    root = lax.linalg.cholesky(gram, symmetrize_input=False)
+    root = lax.linalg.cholesky(matrix @ matrix.T, symmetrize_input=False)
     mixing = dense.solve_lower(root, jnp.eye(count))
     return lax.cond(
-        jnp.max(jnp.sum(mixing**2, axis=0) * jnp.diag(gram)) < _MOST_INFLATION,
+        _are_far_from_parallel(matrix, mixing),
         lambda: RowSpace(mixing @ matrix, mixing, jnp.sum(jnp.log(jnp.diag(root)))),
         lambda: row_space(matrix, rank, row_scale),
     )
+
+
+def inline_row_space(matrix: Array) -> RowSpace:
+    """Return `quick_row_space` of independent rows, without LAPACK, so as to join one kernel."""
+    count, gram = len(matrix), dense.inline_matmul(matrix, matrix.T)
+
+    def eliminate(rows: Array, turn: Array) -> tuple[Array, tuple]:
+        row = lax.dynamic_index_in_dim(rows, turn, keepdims=False)
+        pivot = lax.dynamic_index_in_dim(row, turn, keepdims=False)
+        return rows - (row[:count] / pivot)[:, None] * row, (row[count:], pivot)
+
+    _, (mixing, pivots) = lax.scan(eliminate, jnp.hstack([gram, jnp.eye(count)]), jnp.arange(count))
+    mixing /= jnp.sqrt(pivots)[:, None]
+    return lax.cond(
+        _are_far_from_parallel(matrix, mixing),
+        lambda: RowSpace(dense.inline_matmul(mixing, matrix), mixing, jnp.sum(jnp.log(pivots)) / 2),
+        lambda: _gram_schmidt(matrix, count),
+    )
+
+
+def _are_far_from_parallel(matrix: Array, mixing: Array) -> Array:
+    return jnp.max(jnp.sum(mixing**2, axis=0) * jnp.sum(matrix**2, axis=1)) < _MOST_INFLATION
 
 
 def log_pseudo_determinant(matrix: Array, space: RowSpace) -> Array:

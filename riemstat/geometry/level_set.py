@@ -11,11 +11,11 @@ import numpy as np
 from riemstat._engine.callbacks import user_code
 from riemstat._engine.compiling.batching import map_rows
 from riemstat._numerics import dense
-from riemstat._numerics.row_space import log_pseudo_determinant, remove_span
+from riemstat._numerics.row_space import log_pseudo_determinant
 from riemstat._validation import as_count
 from riemstat.errors import InputError
 from riemstat.geometry._compile import reference_point
-from riemstat.geometry._compile.state import update_state
+from riemstat.geometry._compile.state import state_of, update_state
 from riemstat.geometry.compiled import CompiledGeometry
 from riemstat.geometry.compiler import (
     Builder,
@@ -113,11 +113,8 @@ class LevelSet(Manifold, jax=True):
 
     def to_tangent(self, vector: Array, base_point: Array) -> Array:
         """Return v − J⁺ J v, with J the constraint's Jacobian."""
-        normals = equations.normal_space(compile_geometry(self), base_point.ravel()).basis
-        part = remove_span(vector.ravel(), normals)
-        # A very small coordinate's axis is nearly normal, and one pass's rounding would swamp it.
-        is_small = jnp.sum(normals**2, axis=0) > 1 - 1e-4
-        return jnp.where(is_small, remove_span(part, normals), part).reshape(self.shape)
+        part = equations.tangent_part(compile_geometry(self), vector.ravel(), base_point.ravel())
+        return part.reshape(self.shape)
 
     @iterative
     def projection(self, point: Array) -> Array:
@@ -176,11 +173,17 @@ class LevelSet(Manifold, jax=True):
             yield from (draw_points(self, rng, count) for count in (16, 256, 4096))
             return
         geometry = compile_geometry(self)
+        if equations.pattern_of(geometry) is not None:
+            for trials in as_written(self, "trial_points")(rng):
+                yield find_points.sparse_zeros(geometry, trials)[0].reshape(-1, *self.shape)
+            return
         system = reference_point.equations_of(self, geometry)
         reference = geometry.parameter("reference_point")
         around = np.array([jitter(reference, rng, 0.1) for _ in range(16)])
+        is_told = state_of(self).dim is not None
         for trials in (*as_written(self, "trial_points")(rng), around):
             zeros = find_points.find_zeros(system, trials)
+            is_told = is_told or find_points.warn_of_other_rank(zeros, geometry.codim, self.shape)
             points = zeros.points[zeros.ranks == geometry.codim].reshape(-1, *self.shape)
             yield points[self.belongs(points)] if geometry.overrides("belongs") else points
 
@@ -198,7 +201,8 @@ class LevelSet(Manifold, jax=True):
         return f"the constraint there is {value:.3g}, not 0. Move it there with `projection`."
 
     def precompute(self, builder: Builder) -> None:
-        found = reference_point.find(builder)
+        found, pattern = reference_point.find(builder)
+        builder.attributes |= {} if pattern is None else {"jacobian_pattern": pattern}
         builder.dim = math.prod(self.shape) - found.rank
         builder.attributes |= {
             "reference_point": np.ravel(found.point),

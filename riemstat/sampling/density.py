@@ -11,8 +11,9 @@ from riemstat._numerics.random import new_rng_states
 from riemstat._validation import Seed, as_choice, as_count, as_generator
 from riemstat.errors import InputError
 from riemstat.geometry.compiler import compile_geometry, properties_of
+from riemstat.geometry.derived.sparsity import pattern_for_sampling
 from riemstat.geometry.manifold import Manifold
-from riemstat.geometry.sampling_coordinates import coordinates_of
+from riemstat.geometry.sampling_coordinates import ConstraintCoordinates, coordinates_of
 from riemstat.sampling.adaptation import preconditioner
 from riemstat.sampling.adaptation.settings import Adaptation
 from riemstat.sampling.initial_points import Density, check_starts, find_starts
@@ -28,6 +29,7 @@ class DensityTarget(Target):
     log_density: Density
     example: np.ndarray
     is_coarea: bool
+    may_be_sparse: bool = False
 
     def compile(self) -> CompiledTarget:
         geometry = compile_geometry(self.manifold, self.example)
@@ -35,7 +37,9 @@ class DensityTarget(Target):
             self.log_density, [self.example], name="log_density", shape=()
         )
         whitening = preconditioner.identity(coordinates_of(geometry).size)
-        return CompiledTarget(geometry, density, whitening, self.is_coarea)
+        is_sparse = self.may_be_sparse and type(coordinates_of(geometry)) is ConstraintCoordinates
+        pattern = pattern_for_sampling(geometry) if is_sparse else None
+        return CompiledTarget(geometry, density, whitening, self.is_coarea, pattern=pattern)
 
 
 def start_on_density(
@@ -50,6 +54,7 @@ def start_on_density(
     rng: Seed,
     thin: int = 1,
     step: float | None = None,
+    may_be_sparse: bool = False,
     settings: Mapping[str, object],
 ) -> Chains:
     """Check the law, find the initial points, and start the chains there."""
@@ -67,7 +72,8 @@ def start_on_density(
         "rng": None if rng is None else int(rng_states[0]),
         "start": None if start is None else points.round(12).tolist(),
     }
-    target = DensityTarget(manifold, log_density, points[0], is_coarea)
+    target = DensityTarget(manifold, log_density, points[0], is_coarea, may_be_sparse)
+    settings |= {} if target.compiled.pattern is None else {"jacobian": "sparse"}
     adaptation = Adaptation(warmup, fixed_step=step)
     started = start_chains(
         target, method, adaptation, points, rng_states, thin=thin, settings=settings

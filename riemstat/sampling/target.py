@@ -26,13 +26,16 @@ from riemstat._engine.callbacks import callback, user_code
 from riemstat._engine.compiling.batching import map_rows
 from riemstat._engine.tracing.traced_function import digest
 from riemstat._engine.tracing.verification import verify
-from riemstat._numerics import dense
-from riemstat._numerics.row_space import RowSpace, quick_row_space
+from riemstat._numerics import banded, dense
+from riemstat._numerics.row_space import remove_span
+from riemstat._numerics.sparse import Pattern
 from riemstat.geometry import sampling_coordinates
 from riemstat.geometry.compiled import CompiledGeometry
 from riemstat.geometry.compiler import verify_geometry
+from riemstat.geometry.derived.sparsity import verify_pattern
 from riemstat.geometry.manifold import Manifold
 from riemstat.geometry.sampling_coordinates import SamplingCoordinates, coordinates_of
+from riemstat.sampling.normals import dense_normals, sparse_normals, times
 
 # A field of a record that is a JAX array in the compiled loop, and a NumPy array between its calls.
 Leaf = Any
@@ -76,11 +79,6 @@ class Whitening(NamedTuple):
     inverse: Leaf
 
 
-def times(rows: Array, matrix: Leaf) -> Array:
-    """Return `rows @ matrix`, where a matrix of one axis is diagonal."""
-    return rows * matrix if matrix.ndim == 1 else dense.matmul(rows, matrix)
-
-
 def apply(matrix: Array, vector: Array) -> Array:
     """Return `matrix @ vector`, where a matrix of one axis is diagonal."""
     return vector * matrix if matrix.ndim == 1 else dense.matmul(matrix, vector)
@@ -104,6 +102,7 @@ class KernelState(NamedTuple):
         Orthonormal rows that span the normal space in u.
     mixing : shape (codim, equations)
         The combination of the constraint's equations for which normals = mixing @ J @ S.
+        In the sparse form these two are the entries of J S, and the band of its Gram matrix's root.
     rounding : scalar
         How far from the manifold, in u, rounding alone may put a point.
     log_weight : scalar
@@ -134,6 +133,8 @@ class CompiledTarget:
     If there is a `surrogate`, trajectories follow its gradient alone. It approximates the log
     density, and is cheaper to differentiate or has no thin walls to stop them. The law stays exact,
     since the leapfrog is reversible and keeps volume under any field that depends on x alone.
+
+    With a `pattern`, only the Jacobian's entries are computed, and its rows are in that order.
     """
 
     geometry: CompiledGeometry
@@ -141,11 +142,42 @@ class CompiledTarget:
     whitening: Whitening
     is_coarea: bool = dataclasses.field(metadata={"static": True})
     surrogate: LogDensity | None = None
+    pattern: Pattern | None = None
 
     @property
     def coordinates(self) -> SamplingCoordinates:
         """The coordinates in which a position is given."""
         return coordinates_of(self.geometry)
+
+    @property
+    def band(self) -> Pattern | None:
+        """The pattern, if S is diagonal, so that states hold their normals in the sparse form."""
+        return self.pattern if self.whitening.scale.ndim == 1 else None
+
+    def to_tangent(self, state: KernelState, vector: Array) -> Array:
+        """Return the tangent part of a vector in u."""
+        if self.band is None:
+            return remove_span(vector, state.normals)
+        return self.band.remove_span(state.normals, state.mixing, vector)
+
+    def along_normals(self, state: KernelState, offsets: Array) -> Array:
+        """Return the vector in u that goes so far along each of the state's unit normals."""
+        if self.band is None:
+            return dense.matmul(offsets, state.normals)
+        return self.band.along_normals(state.normals, state.mixing, offsets)
+
+    def offsets_of(self, state: KernelState, residual: Array) -> Array:
+        """Return how far along each normal the equations take these values, to first order."""
+        residual = residual if self.pattern is None else self.pattern.sorted(residual)
+        if self.band is None:
+            return dense.matmul(state.mixing, residual)
+        return banded.solve_lower(state.mixing, residual)
+
+    def jacobian(self, position: Array) -> Array:
+        """Return J, or its entries."""
+        if self.pattern is None:
+            return self.coordinates.jacobian(position)
+        return self.pattern.jacobian(self.coordinates.residual, position)
 
     def beyond_surrogate(self, state: KernelState) -> Array | float:
         """Return the part of the state's log weight that the gradient leaves out."""
@@ -164,25 +196,24 @@ class CompiledTarget:
             density = 0.0 if self.density is None else self.density(point)
             volume = sampling_coordinates.log_volume(geometry, x)
             if self.surrogate is not None:
-                jacobian = self.coordinates.jacobian(lax.stop_gradient(x))
+                jacobian = self.jacobian(lax.stop_gradient(x))
                 return (self.surrogate(point), jacobian), (density, volume)
             potential = density + (0.0 if self.is_coarea else volume)
-            return (potential, self.coordinates.jacobian(x)), (density, volume)
+            return (potential, self.jacobian(x)), (density, volume)
 
         if with_gradient:
             outputs, pull_back, terms = jax.vjp(parts, position, has_aux=True)
         else:
             outputs, terms = parts(position)
         jacobian, (log_density, log_volume) = outputs[1], terms
-        whitened = times(jacobian, scale)
-        space = quick_row_space(
-            whitened, self.coordinates.codim, self.coordinates.row_scale(position)
+        given, coordinates = (jacobian, position, scale, self.is_coarea), self.coordinates
+        normals, mixing, rounding, log_ratio, log_jacobian, slope = (
+            dense_normals(*given, coordinates.codim, coordinates.row_scale(position))
+            if self.pattern is None
+            else sparse_normals(*given, self.pattern)
         )
-        normals_in_x = dense.matmul(space.mixing, jacobian)
-        log_ratio, slope = _log_area_ratio_and_slope(space, normals_in_x, scale)
         if self.is_coarea:
-            log_jacobian, jacobian_slope = _log_pseudo_determinant_and_slope(whitened, space)
-            log_weight, slope = log_density - log_jacobian, -times(jacobian_slope, scale.T)
+            log_weight = log_density - log_jacobian
             log_density = log_weight - log_ratio - log_volume
         else:
             log_weight = log_density + log_volume + log_ratio
@@ -194,16 +225,8 @@ class CompiledTarget:
             (~jnp.isfinite(terms[0]), Failure.DENSITY_NOT_FINITE),
             (~jnp.isfinite(log_weight + log_density), Failure.PROJECTION),
         )
-        rounding = 1e-15 * jnp.sum(jnp.abs(normals_in_x) * jnp.abs(position))
         return KernelState(
-            position,
-            space.basis,
-            space.mixing,
-            rounding,
-            log_weight,
-            log_density,
-            gradient,
-            failure,
+            position, normals, mixing, rounding, log_weight, log_density, gradient, failure
         )
 
 
@@ -226,7 +249,11 @@ class Target(abc.ABC):
         if len(chains):
             points = np.concatenate(chains)
             verify_geometry(self.compiled.geometry, points)
-            self.verify_density(points[:: 1 + len(points) // 64])
+            self.verify_density(some := points[:: 1 + len(points) // 64])
+            if self.compiled.pattern is not None:
+                verify_pattern(
+                    self.compiled.geometry, self.compiled.pattern, some.reshape(len(some), -1)
+                )
 
     def verify_density(self, points: np.ndarray) -> None:
         """Check the user's functions in the density against plain Python, at these points."""
@@ -284,7 +311,8 @@ class Target(abc.ABC):
 def _evaluate(
     target: CompiledTarget, position: Array, *, with_gradient: bool
 ) -> tuple[KernelState, Array]:
-    return target.evaluate(position, with_gradient), target.coordinates.jacobian(position)
+    jacobian = target.coordinates.jacobian if target.band is None else target.jacobian
+    return target.evaluate(position, with_gradient), jacobian(position)
 
 
 def _position(geometry: CompiledGeometry, point: Array) -> Array:
@@ -293,32 +321,3 @@ def _position(geometry: CompiledGeometry, point: Array) -> Array:
 
 def _residual(geometry: CompiledGeometry, position: Array) -> Array:
     return coordinates_of(geometry).residual(position)
-
-
-def _log_area_ratio_and_slope(
-    space: RowSpace, normals_in_x: Array, scale: Array
-) -> tuple[Array, Array]:
-    """Return log(pdet(J) / pdet(J S)), and its derivative by J."""
-
-    def in_general() -> tuple[Array, Array]:
-        log_ratio, slope = _log_volume_and_slope(normals_in_x)
-        return log_ratio, dense.matmul(space.mixing.T, slope - times(space.basis, scale.T))
-
-    if len(space.basis) < 2:
-        return in_general()
-    first, zero = scale.ravel()[0], jnp.zeros((space.mixing.shape[1], len(scale)))
-    is_scalar = jnp.all(scale == first * (jnp.eye(len(scale)) if scale.ndim == 2 else 1))
-    return lax.cond(is_scalar, lambda: (-len(space.basis) * jnp.log(first), zero), in_general)
-
-
-def _log_volume_and_slope(rows: Array) -> tuple[Array, Array]:
-    """Return log sqrt det(rows rows'), and its derivative by `rows`."""
-    space = quick_row_space(rows, len(rows))
-    return space.log_volume, dense.matmul(space.mixing.T, space.basis)
-
-
-def _log_pseudo_determinant_and_slope(matrix: Array, space: RowSpace) -> tuple[Array, Array]:
-    if len(matrix) == len(space.basis):
-        return space.log_volume, dense.matmul(space.mixing.T, space.basis)
-    log_volume, slope = _log_volume_and_slope(dense.matmul(space.basis, matrix.T))
-    return log_volume, dense.matmul(slope.T, space.basis)

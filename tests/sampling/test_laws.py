@@ -42,7 +42,7 @@ def test_torus_at_a_fixed_step(method, step):
 @both_methods
 def test_the_torus_test_fails_if_the_reverse_step_need_only_converge(method, monkeypatch):
     def converges(target, end, move):
-        back = -rattle.remove_span(move, end.normals)
+        back = -target.to_tangent(end, move)
         position = rattle.project_along_normals(target, end, back)[0]
         return position[0] == position[0]
 

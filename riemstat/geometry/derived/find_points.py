@@ -4,10 +4,15 @@ import collections
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
+from riemstat._engine.compiling.batching import map_rows
 from riemstat._validation import require_memory
-from riemstat.errors import InputError
+from riemstat.errors import InputError, InputWarning, _warn
+from riemstat.geometry.compiled import CompiledGeometry
+from riemstat.geometry.derived import constraint, projection
 from riemstat.geometry.derived.constraint import magnitude
 from riemstat.geometry.derived.example_points import jitter, sizes_of
 from riemstat.geometry.derived.feasibility import move_inside
@@ -63,6 +68,20 @@ def find_zeros(equations: Equations, guesses: np.ndarray) -> Zeros:
             moved = move_inside(equations, reached[:_MOST_MOVED])
             zeros = _classify(equations, np.concatenate([reached, moved]))
     return zeros
+
+
+def sparse_zeros(geometry: CompiledGeometry, guesses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the regular zeros in the support that guesses reach, and their gradients' lengths."""
+    points, is_good, lengths = map_rows(_sparse_zero, geometry, [guesses], costly=True)
+    equations = np.argsort(geometry.parameter("jacobian_pattern").order)
+    return points[is_good], lengths[is_good][:, equations]
+
+
+def _sparse_zero(geometry: CompiledGeometry, guess: jax.Array) -> tuple[jax.Array, ...]:
+    point = projection.settle(geometry, guess)
+    is_good = geometry.contains(point.reshape(geometry.shape))
+    is_good &= constraint.is_regular(geometry, point)
+    return point, is_good, jnp.linalg.norm(constraint.sparse_jacobian(geometry, point)[1], axis=1)
 
 
 def _classify(equations: Equations, reached: np.ndarray) -> Zeros:
@@ -177,6 +196,24 @@ def require_same_rank(
                 return
             both = _classify(equations, np.vstack([zeros.points, found.point]))
             raise _varying_rank(both, [*ranks, found.rank], name)
+
+
+def warn_of_other_rank(zeros: Zeros, rank: int, shape: tuple[int, ...]) -> bool:
+    """Report a part of the set that has another dimension, and tell if there is one."""
+    others, counts = np.unique(zeros.ranks[~np.isin(zeros.ranks, (0, rank))], return_counts=True)
+    for other in others[counts > 1]:
+        point, size = zeros.points[zeros.ranks == other][0], zeros.points.shape[1]
+        shown = np.array2string(
+            point.reshape(shape), precision=3, suppress_small=True, threshold=24
+        ).replace("\n", "")
+        _warn(
+            f"Beside those of dimension {size - rank}, the constraint has zeros of dimension "
+            f"{size - other}, such as {shown}. No one area measures both, so these are left out. "
+            f"Pass dim={size - other} to use them instead, or dim={size - rank} to say you know.",
+            InputWarning,
+        )
+        return True
+    return False
 
 
 def _common_ranks(zeros: Zeros) -> list[int]:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from riemstat._numerics import dense
+from riemstat._numerics import banded, dense
 from riemstat._numerics.newton import Damping, Progress, damped_newton
 from riemstat._numerics.row_space import RowSpace, remove_span, row_space
 from riemstat.geometry.compiled import CompiledGeometry
@@ -42,6 +42,8 @@ class _Descending(NamedTuple):
 
 def newton_step(geometry: CompiledGeometry, position: Array) -> tuple[Array, Array, Array]:
     """Return the step −J⁺q to the linearized zeros of q, the length of q, and its relative size."""
+    if constraint.pattern_of(geometry) is not None:
+        return _sparse_newton_step(geometry, position)
     residual, jacobian = (
         constraint.residual(geometry, position),
         constraint.jacobian(geometry, position),
@@ -54,6 +56,16 @@ def newton_step(geometry: CompiledGeometry, position: Array) -> tuple[Array, Arr
         scale += 1e-3 * norms * jnp.abs(position).max()
     error = jnp.max(jnp.abs(residual) / (scale + 1e-300))
     return step, dense.length(residual / norms), error
+
+
+def _sparse_newton_step(geometry: CompiledGeometry, position: Array) -> tuple[Array, Array, Array]:
+    pattern, entries = constraint.sparse_jacobian(geometry, position)
+    residual, root = constraint.residual(geometry, position), pattern.root(entries)
+    length = dense.length(residual / geometry.parameter("gradient_norms"))
+    residual = pattern.sorted(residual)
+    step = -pattern.along_normals(entries, root, banded.solve_lower(root, residual))
+    terms = pattern.times(jnp.abs(entries), constraint.term_sizes(position))
+    return step, length, jnp.max(jnp.abs(residual) / (terms + 1e-300))
 
 
 def settle(geometry: CompiledGeometry, position: Array) -> Array:

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from riemstat._numerics.sparse import LARGEST_DENSE
 from riemstat.sampling.target import Whitening
 
-_LARGEST_DENSE = 150  # coordinates; beyond this S is diagonal
 _NEARLY_ROUND = 3.0  # the ratio of standard deviations below which S is left a multiple of I
 _STILL_FITS = 10.0  # the ratio of whitened standard deviations up to which S is refined
 _ENOUGH_MOVES = 24  # to learn correlations from, in any dimension
@@ -21,13 +21,13 @@ _MOST_STRETCH = 10.0  # along a curved normal, unless S is narrower there than a
 
 def identity(size: int) -> Whitening:
     """Return the map that changes nothing, in the form that `learn` gives for this size."""
-    unit = np.eye(size) if size <= _LARGEST_DENSE else np.ones(size)
+    unit = np.eye(size) if size <= LARGEST_DENSE else np.ones(size)
     return Whitening(unit, unit)
 
 
 def from_scale(scale: np.ndarray) -> Whitening:
     """Return the map for a known square root of the covariance, in the same form."""
-    if len(scale) <= _LARGEST_DENSE:
+    if len(scale) <= LARGEST_DENSE:
         return Whitening(scale, np.linalg.inv(scale))
     spread = np.linalg.norm(scale, axis=1)
     return Whitening(spread, 1 / spread)

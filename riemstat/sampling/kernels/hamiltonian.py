@@ -15,7 +15,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from riemstat._numerics import random
-from riemstat._numerics.row_space import remove_span
 from riemstat.sampling.kernels.kernel import Controls, Kernel, MoveInfo, Transition
 from riemstat.sampling.kernels.rattle import passes_reverse_check, project_along_normals
 from riemstat.sampling.target import (
@@ -48,7 +47,7 @@ def _leapfrog(
         gradient = jnp.where(
             uses_gradient & jnp.isfinite(jnp.sum(state.gradient)), state.gradient, 0.0
         )
-        return remove_span(momentum + step / 2 * gradient, state.normals)
+        return target.to_tangent(state, momentum + step / 2 * gradient)
 
     position, move = project_along_normals(
         target, phase.state, step * kicked(phase.momentum, phase.state)
@@ -175,7 +174,7 @@ class Hamiltonian(Kernel):
         self, target: CompiledTarget, state: KernelState, rng_state: Array, controls: Controls
     ) -> Transition:
         noise, rng_state = random.normal(rng_state, state.position.shape)
-        start = _Phase(state, remove_span(noise, state.normals))
+        start = _Phase(state, target.to_tangent(state, noise))
         origin = _Origin(start.log_weight(), target.beyond_surrogate(state))
 
         def double(now: _Trajectory) -> _Trajectory:

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from riemstat._numerics import dense
-from riemstat._numerics.row_space import remove_span
 from riemstat.geometry.sampling_coordinates import coordinates_of
-from riemstat.sampling.target import CompiledTarget, KernelState, apply, times
+from riemstat.sampling.normals import times
+from riemstat.sampling.target import CompiledTarget, KernelState, apply
 
 # Shares of the step's length.
 _SOLVED = 1e-11
@@ -21,6 +21,7 @@ _STALLED = 1e-8  # enough, when the constraint's own rounding allows no better
 _SAME_POINT = 1e-5
 _MOST_ITERATIONS = 40
 _FEW_NORMALS = 2
+_MEMORY = 4  # of Broyden's updates, in the sparse form
 _PATIENCE = 2  # iterations in all that may fail to shrink the residual
 _SHRINKS = 0.9  # the ratio of squared residuals that counts as progress
 _RESIDUAL_WEIGHT = 1e-4  # of the squared residual, beside the squared change, in the error
@@ -29,11 +30,43 @@ _REDUNDANT_MISS = 1e-7  # allowed in an equation that was not chosen, relative t
 _STALLED_ROUNDINGS, _SAME_POINT_ROUNDINGS = 100, 1e3
 
 
+class _Matrix(NamedTuple):
+    entries: Array
+
+    def times(self, vector: Array) -> Array:
+        return dense.matmul(self.entries, vector)
+
+    def transposed_times(self, vector: Array) -> Array:
+        return dense.matmul(vector, self.entries)
+
+    def plus(self, column: Array, row: Array, turn: Array | int) -> "_Matrix":
+        return _Matrix(self.entries + column[:, None] * row)
+
+
+class _LowRank(NamedTuple):
+    """I + columns' rows. Updates past the first few are left out."""
+
+    columns: Array
+    rows: Array
+
+    def times(self, vector: Array) -> Array:
+        return vector + sum(c * jnp.sum(r * vector) for c, r in zip(*self))
+
+    def transposed_times(self, vector: Array) -> Array:
+        return _LowRank(self.rows, self.columns).times(vector)
+
+    def plus(self, column: Array, row: Array, turn: Array | int) -> "_LowRank":
+        is_slot = (jnp.arange(1, _MEMORY + 1) == turn)[:, None]
+        return _LowRank(
+            jnp.where(is_slot, column, self.columns), jnp.where(is_slot, row, self.rows)
+        )
+
+
 class _Broyden(NamedTuple):
     offset: Array  # along each normal
     change: Array
     residual: Array
-    inverse: Array
+    inverse: _Matrix | _LowRank
     iterations: Array | int
     stalls: Array | int
     mismatch: Array  # the equations that were not chosen, if some are redundant
@@ -45,7 +78,8 @@ def project_along_normals(
     """Return the position reached (NaN on failure) and the whole move, in whitened coordinates."""
     geometry, scale = target.geometry, target.whitening.scale
     start = state.position + apply(scale, tangent)
-    codim, equations = state.mixing.shape
+    is_sparse = target.band is not None
+    codim, equations = (len(state.mixing),) * 2 if is_sparse else state.mixing.shape
     if not codim:
         return start, tangent
     reach = dense.length(tangent)
@@ -55,24 +89,24 @@ def project_along_normals(
 
     def place(offset: Array) -> Array:
         if normals is None:
-            return start + apply(scale, dense.matmul(offset, state.normals))
+            return start + apply(scale, target.along_normals(state, offset))
         return start + dense.matmul(offset, normals)
 
     def iterate(now: _Broyden) -> _Broyden:
         offset = now.offset + now.change
         values = coordinates_of(geometry).residual(place(offset))
-        residual = dense.matmul(state.mixing, values)
+        residual = target.offsets_of(state, values)
         before = jnp.sum(now.residual**2)
         shrank = (now.iterations == 0) | (jnp.sum(residual**2) < _SHRINKS * before)
         # Broyden's update. The derivative starts as the identity, by the choice of `mixing`.
-        image = dense.matmul(now.inverse, residual - now.residual)
+        image = now.inverse.times(residual - now.residual)
         weight = jnp.sum(now.change * image)
         is_signal = (weight != 0) & (before > enough**2)  # a secant through noise is wild
-        row = jnp.where(is_signal, dense.matmul(now.change, now.inverse) / weight, 0.0)
-        inverse = now.inverse + (now.change - image)[:, None] * row
+        row = jnp.where(is_signal, now.inverse.transposed_times(now.change) / weight, 0.0)
+        inverse = now.inverse.plus(now.change - image, row, now.iterations)
         return _Broyden(
             offset,
-            -dense.matmul(inverse, residual),
+            -inverse.times(residual),
             residual,
             inverse,
             now.iterations + 1,
@@ -90,9 +124,8 @@ def project_along_normals(
         return unsolved & (now.iterations < _MOST_ITERATIONS) & (now.stalls < _PATIENCE)
 
     zero, mismatch = jnp.zeros(codim), jnp.zeros(equations if equations > codim else 0)
-    last = lax.while_loop(
-        unfinished, iterate, _Broyden(zero, zero, zero, jnp.eye(codim), 0, 0, mismatch)
-    )
+    identity = _LowRank(*jnp.zeros((2, _MEMORY, codim))) if is_sparse else _Matrix(jnp.eye(codim))
+    last = lax.while_loop(unfinished, iterate, _Broyden(zero, zero, zero, identity, 0, 0, mismatch))
     solved = error(last) <= enough
     offset = last.offset + last.change
     position = place(offset)
@@ -100,13 +133,13 @@ def project_along_normals(
         size = jnp.abs(position).max() + jnp.abs(position - state.position).max()
         allowed = _REDUNDANT_MISS * size * coordinates_of(geometry).row_scale(position)
         solved &= jnp.all(jnp.abs(last.mismatch) <= allowed)
-    return jnp.where(solved, position, jnp.nan), tangent + dense.matmul(offset, state.normals)
+    return jnp.where(solved, position, jnp.nan), tangent + target.along_normals(state, offset)
 
 
 def passes_reverse_check(target: CompiledTarget, end: KernelState, move: Array) -> Array:
     """Tell whether the step back from `end` undoes `move`."""
     if not len(end.normals):
         return jnp.ones((), bool)
-    position, back = project_along_normals(target, end, -remove_span(move, end.normals))
+    position, back = project_along_normals(target, end, -target.to_tangent(end, move))
     allowed = _SAME_POINT * dense.length(move) + _SAME_POINT_ROUNDINGS * end.rounding
     return jnp.isfinite(position[0]) & (dense.length(back + move) <= allowed)

@@ -4,7 +4,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from riemstat._numerics import random
-from riemstat._numerics.row_space import remove_span
 from riemstat.sampling.kernels.kernel import Controls, Kernel, MoveInfo, Transition
 from riemstat.sampling.kernels.rattle import passes_reverse_check, project_along_normals
 from riemstat.sampling.target import (
@@ -34,10 +33,10 @@ class RandomWalk(Kernel):
     ) -> Transition:
         noise, rng_state = random.normal(rng_state, state.position.shape)
         level, rng_state = random.uniform(rng_state)
-        tangent = controls.step * remove_span(noise, state.normals)
+        tangent = controls.step * target.to_tangent(state, noise)
         position, move = project_along_normals(target, state, tangent)
         end = target.evaluate(position, with_gradient=False)
-        back = remove_span(move, end.normals)
+        back = target.to_tangent(end, move)
         proposal_ratio = (jnp.sum(tangent**2) - jnp.sum(back**2)) / (2 * controls.step**2)
         passes = (end.failure == 0) & (
             jnp.log(level) < end.log_weight - state.log_weight + proposal_ratio
