@@ -1,6 +1,7 @@
 """The level set of a moment model."""
 
 import dataclasses
+import itertools
 from collections.abc import Iterator, Mapping
 
 import jax.numpy as jnp
@@ -65,3 +66,14 @@ class MomentSet(LevelSet, jax=True):
     def trial_points(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
         for width in (1.0, 0.3, 0.01):
             yield self._centre + width * rng.standard_normal((_TRIALS, *self.shape)) @ self._scale.T
+
+    def candidate_points(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
+        """Add the centre's mirror images, since moments often leave signs of theta open."""
+        first, size = self._spec.problem().split, len(self._centre)
+        flips = [
+            itertools.combinations(range(first, size), count) for count in (1, 2, size - first)
+        ]
+        signs = [1 - 2 * np.isin(range(size), flip) for flip in sorted({*itertools.chain(*flips)})]
+        images = self._centre * np.reshape(signs, (-1, size))
+        for points in super().candidate_points(rng):
+            yield np.concatenate([points, images[self.belongs(images)]])

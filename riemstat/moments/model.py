@@ -46,7 +46,8 @@ from riemstat.sampling.normalizing.integration import (
     NormalizingConstant,
     require_room_to_integrate,
 )
-from riemstat.sampling.run import RunOptions, draw
+from riemstat.sampling.run import MODES, draw
+from riemstat.sampling.stages import RunOptions
 
 Path = str | os.PathLike[str] | None
 
@@ -212,6 +213,7 @@ class MomentModel:
         warmup: int = 500,
         chains: int = 4,
         method: str = "auto",
+        modes: str = "auto",
         thin: int = 1,
         rng: Seed = None,
         executor: ExecutorLike = None,
@@ -226,7 +228,7 @@ class MomentModel:
             Gallant's λ. The conditions are then not imposed: the prior is multiplied by
             exp(−λ n |q|² / 2), with q in the moments' own units, and the draws lie around the
             level set. As λ grows their law approaches that of ``measure="coarea"``.
-        draws, warmup, chains, method, thin, rng, executor, progress, checkpoint
+        draws, warmup, chains, method, modes, thin, rng, executor, progress, checkpoint
             As for `rs.sample`.
 
         Returns
@@ -242,6 +244,7 @@ class MomentModel:
         spec, _, _, laplace, manifold = self._setup()
         draws = as_count(draws, "draws")
         require_room(as_count(chains, "chains"), draws, 32.0 * (len(laplace.centre) + 1))
+        modes = as_choice(modes, "modes", MODES)
         penalty = None if penalty is None else as_positive(penalty, "penalty")
         started = start_on_model(
             spec,
@@ -255,7 +258,7 @@ class MomentModel:
             penalty=penalty,
         )
         options = RunOptions(executor, progress, checkpoint, self.sample)
-        result = draw(started, draws, self.names, options)
+        result = draw(started, draws, self.names, options, modes)
         if penalty is not None:
             return result
         warn_of_runaway(spec, laplace, result.points)
@@ -270,6 +273,7 @@ class MomentModel:
         warmup: int = 300,
         chains: int = 4,
         method: str = "auto",
+        modes: str = "auto",
         rng: Seed = None,
         executor: ExecutorLike = None,
         progress: bool | str = "auto",
@@ -294,6 +298,7 @@ class MomentModel:
             )
             raise InputError(f"A marginal likelihood needs a proper prior, but {flat}. Pass one.")
         tolerance, generator = as_positive(tolerance, "tolerance") / np.sqrt(2), as_generator(rng)
+        searches = as_choice(modes, "modes", ("auto", "local")) == "auto"
         seed = None if rng is None else generator
         paths = checkpoint, None if checkpoint is None else f"{os.fspath(checkpoint)}.prior"
         prior_laplace = find_laplace(
@@ -311,7 +316,7 @@ class MomentModel:
                 rng=seed,
             )
             options = RunOptions(executor, progress, path, self.log_marginal_likelihood)
-            plan = Integration(draws, tolerance, options)
+            plan = Integration(draws, tolerance, options, searches)
             result, visited = plan.run(started)
             law.check(visited)
             return result

@@ -7,10 +7,13 @@ import numpy as np
 
 from riemstat.errors import ConvergenceWarning, _warn
 from riemstat.results.draws import Draws, describe_failures, mixing_of
-from riemstat.results.mixing import MAX_R_HAT, MIN_ESS, is_bad
+from riemstat.results.mixing import MAX_R_HAT, MIN_ESS, is_bad, measure_mixing
+from riemstat.results.modes import doubt_of_weights
 
 Call = Callable[..., object]
 
+_ROUNDING = 1e-6  # the most by which a flat log density varies
+_FEWEST_ROUND_TRIPS = 20
 _SOLVER_ADVICE = "check that the constraint is smooth and of full rank where the chains go"
 _ADVICE = {
     "projection": _SOLVER_ADVICE,
@@ -36,10 +39,18 @@ def warn_if_badly_mixed(draws: Draws, call: Call) -> bool:
     `call` is the function that the user called, whose options alone are advised.
     """
     r_hat, ess, frozen = mixing_of(draws)
-    if not frozen.size and not is_bad(r_hat, ess).any():
-        return False
     labels, faults = draws.labels, []
-    worst, fewest = np.nanargmax(r_hat), np.nanargmin(ess)
+    # Chains can agree on every coordinate, and not on the log density or on a light mode.
+    if np.isfinite(draws.log_density).all() and np.ptp(draws.log_density) > _ROUNDING:
+        of_density = measure_mixing(draws.log_density[..., None])
+        r_hat, ess = np.append(r_hat, of_density.r_hat), np.append(ess, of_density.ess)
+        labels = [*labels, "the log density"]
+    doubt = None if draws.mode_labels is None else doubt_of_weights(draws.mode_labels)
+    if draws.round_trips is not None and (trips := draws.round_trips.sum()) < _FEWEST_ROUND_TRIPS:
+        doubt = doubt or f"tempering made only {trips} round trips"
+    if not frozen.size and not is_bad(r_hat, ess).any() and not doubt:
+        return False
+    worst, fewest = np.argmax(np.nan_to_num(r_hat)), np.argmin(np.nan_to_num(ess, nan=np.inf))
     if r_hat[worst] > MAX_R_HAT:
         shown = np.ceil(1e3 * r_hat[worst]) / 1e3  # never rounded back to the limit
         faults.append(f"R-hat is {shown:.3f} for {labels[worst]} (it should be under {MAX_R_HAT})")
@@ -48,6 +59,8 @@ def warn_if_badly_mixed(draws: Draws, call: Call) -> bool:
         faults.append(f"ESS is {shown:.0f} for {labels[fewest]} (it should be over {MIN_ESS:.0f})")
     opening = "The chains mixed badly, so estimates from these draws may be wrong"
     sentences = [f"{opening}: {' and '.join(faults)}." if faults else f"{opening}."]
+    if doubt:
+        sentences.append(f"The weights of the modes cannot be trusted: {doubt}.")
     if frozen.size:
         noun = "Chain" if frozen.size == 1 else "Chains"
         sentences.append(f"{noun} {', '.join(map(str, frozen))} never moved.")

@@ -10,6 +10,7 @@ from riemstat.errors import InputError
 from riemstat.geometry.manifold import Manifold
 from riemstat.results import storage
 from riemstat.results.mixing import Mixing, measure_mixing
+from riemstat.results.modes import by_weight, mode_table
 from riemstat.results.names import Names, check_names, coordinate_labels, element_labels
 from riemstat.results.tables import arviz_data, arviz_groups, summary_table
 
@@ -21,7 +22,7 @@ __all__ = ["Draws", "check_names"]
 
 _MAX_TRACES = 12
 _PLAIN_FIELDS = ("method", "failures", "moves", "interrupted")
-_ARRAY_FIELDS = ("points", "log_density", "acceptance_rate", "step")
+_ARRAY_FIELDS = ("points", "log_density", "acceptance_rate", "step", "mode_labels", "round_trips")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -49,6 +50,10 @@ class Draws:
         Proposals made after warm-up, over all chains. A tuned chain may make several for a draw.
     interrupted : bool
         Whether the run was stopped early.
+    mode_labels : array_like of int, shape (chains, draws), optional
+        The mode or piece of each draw. They are renumbered from 0, the heaviest first.
+    round_trips : array_like of int, shape (chains,), optional
+        Under tempering, the times that a position went from the target to the reference and back.
 
     Examples
     --------
@@ -73,6 +78,8 @@ class Draws:
     failures: dict[str, int] = field(default_factory=dict)
     moves: int | None = None
     interrupted: bool = False
+    mode_labels: np.ndarray | None = None
+    round_trips: np.ndarray | None = None
 
     # Without this, Python would iterate by calling draws[0], draws[1], ...
     __iter__ = None
@@ -89,6 +96,12 @@ class Draws:
         for name in ("acceptance_rate", "step"):
             if getattr(self, name) is not None:
                 checked[name] = _shaped(getattr(self, name), name, points.shape[:1])
+        if self.round_trips is not None:
+            trips = _shaped(self.round_trips, "round_trips", points.shape[:1])
+            checked["round_trips"] = trips.astype(int)
+        if self.mode_labels is not None:
+            labels = _shaped(self.mode_labels, "mode_labels", points.shape[:2])
+            checked["mode_labels"] = by_weight(labels)
         if self.names is not None:
             checked["names"] = check_names(self.names, points.shape[2:])
         for name, value in checked.items():
@@ -98,6 +111,18 @@ class Draws:
     def labels(self) -> list[str]:
         """One label for each flattened coordinate of a point."""
         return coordinate_labels(self.names, self.points.shape[2:])
+
+    @property
+    def modes(self) -> "pd.DataFrame | None":
+        """The modes and separate pieces that the draws lie in, or None if there was no search.
+
+        A row for each, the heaviest first, gives its ``weight``, that weight's Monte Carlo error
+        ``mcse``, the number of times that a chain ``entered`` it, and its draw of the highest
+        ``log_density``, as ``point``.
+        """
+        if self.mode_labels is None:
+            return None
+        return mode_table(self.mode_labels, self.points, self.log_density)
 
     def __getitem__(self, name: str) -> np.ndarray:
         return np.take(_flat(self), self._find(name), axis=2)
@@ -118,6 +143,10 @@ class Draws:
         if self.names is not None:
             names = [repr(name) for name in self.names]
             parts.append(f"names=[{', '.join(names[:8] + ['...'] * (len(names) > 8))}]")
+        if self.mode_labels is not None and self.mode_labels.any():
+            parts.append(f"modes={self.mode_labels.max() + 1}")
+        if self.round_trips is not None:
+            parts.append(f"round_trips={self.round_trips.sum():,}")
         if self.method:
             parts.append(f"method={self.method!r}")
         if self.acceptance_rate is not None:

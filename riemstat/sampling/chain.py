@@ -11,7 +11,7 @@ from riemstat.sampling.adaptation import preconditioner, step_size
 from riemstat.sampling.adaptation.settings import Adaptation
 from riemstat.sampling.adaptation.step_size import StepSize
 from riemstat.sampling.adaptation.workload import Workload, is_near_edge, next_workload
-from riemstat.sampling.iterate import Plan, Walker, iterate
+from riemstat.sampling.iterate import Plan, Rows, Walker, iterate
 from riemstat.sampling.kernels.hamiltonian import MOST_DEPTH
 from riemstat.sampling.kernels.kernel import Kernel
 from riemstat.sampling.target import CompiledTarget, KernelState, Target, Whitening
@@ -81,22 +81,38 @@ class TunedChain(Job):
         (moved,) = self.states_at(position[None], state.whitening)
         return state._replace(walker=state.walker._replace(state=moved))
 
-    def advance(self, state: ChainState, done: int, count: int) -> tuple[ChainState, Records, int]:
-        capacity = int(
-            np.clip(_NUMBERS_IN_A_CALL // math.prod(self.target.manifold.shape), 8, 4096)
-        )
-        warmup, ends = self.adaptation.warmup, self._window_ends()
-        end = min((end for end in (*ends, warmup) if end > done), default=done + count)
-        count = min(count, capacity, end - done)
+    def move_reversibly(
+        self, state: ChainState, is_backwards: bool
+    ) -> tuple[ChainState, np.ndarray]:
+        """Return a warm chain after one iteration, and its point.
+
+        With a fair coin for `is_backwards`, the iteration is in detailed balance.
+        """
+        plan = self.plan(state.workload, self.adaptation.warmup)
+        state, rows = self._iterate(state, plan._replace(is_backwards=is_backwards), 1)
+        return state, rows.point[0].copy()
+
+    def point_of(self, state: ChainState) -> np.ndarray:
+        """Return the point at which a chain is."""
+        idle = self.plan(state.workload, self.adaptation.warmup)._replace(moves=0)
+        return self._iterate(state, idle, 1)[1].point[0].copy()
+
+    @property
+    def _capacity(self) -> int:
+        return int(np.clip(_NUMBERS_IN_A_CALL // math.prod(self.target.manifold.shape), 8, 4096))
+
+    def _iterate(self, state: ChainState, plan: Plan, count: int) -> tuple[ChainState, Rows]:
+        target = dataclasses.replace(self.prepared, whitening=state.whitening)
         walker, rows = iterate(
-            dataclasses.replace(self.prepared, whitening=state.whitening),
-            state.walker,
-            self._plan(state.workload, done),
-            count,
-            kernel=self.kernel,
-            capacity=capacity,
+            target, state.walker, plan, count, kernel=self.kernel, capacity=self._capacity
         )
-        state = state._replace(walker=walker)
+        return state._replace(walker=walker), rows
+
+    def advance(self, state: ChainState, done: int, count: int) -> tuple[ChainState, Records, int]:
+        warmup, ends = self.adaptation.warmup, self.window_ends()
+        end = min((end for end in (*ends, warmup) if end > done), default=done + count)
+        count = min(count, self._capacity, end - done)
+        state, rows = self._iterate(state, self.plan(state.workload, done), count)
         if done >= warmup:
             kept = {"point": rows.point, "log_density": rows.log_density}
             return state, {name: array[:count].copy() for name, array in kept.items()}, count
@@ -104,20 +120,22 @@ class TunedChain(Job):
             window = np.concatenate([state.window, rows.position[:count]])
             state = state._replace(window=window[-_MOST_REMEMBERED:])
             if done + count == end:
-                state = self._retune(state, windows_left=len(ends) - 1 - ends.index(end))
+                state = self.retune(state, len(ends) - 1 - ends.index(end), state.window)
         if done + count == warmup:
             last = state.walker
             state = state._replace(walker=Walker.untallied(last.state, last.rng_state, last.step))
         return state, {}, count
 
-    def _window_ends(self) -> list[int]:
+    def window_ends(self) -> list[int]:
+        """Return the iterations after which the chain is retuned."""
         return self.adaptation.window_ends() if self.kernel.is_preconditioned else []
 
     def _is_before(self, share: float, done: int) -> bool:
         """A plan may change only where a window ends, since no call runs across those."""
-        return any(done < end <= share * self.adaptation.warmup for end in self._window_ends())
+        return any(done < end <= share * self.adaptation.warmup for end in self.window_ends())
 
-    def _plan(self, workload: Workload, done: int) -> Plan:
+    def plan(self, workload: Workload, done: int) -> Plan:
+        """Return what an iteration does, once so many are done."""
         is_tuned, is_warm = self.adaptation.fixed_step is None, done >= self.adaptation.warmup
         is_tuning = is_tuned and not is_warm
         moves = self.thin * int(workload.moves) if is_warm else int(workload.warmup_repeats)
@@ -134,12 +152,12 @@ class TunedChain(Job):
             is_tuning=is_tuning,
         )
 
-    def _retune(self, state: ChainState, windows_left: int) -> ChainState:
-        """End a window: learn S and search for the step again, then set the workload."""
+    def retune(self, state: ChainState, windows_left: int, spread: np.ndarray) -> ChainState:
+        """End a window: learn S from `spread`, search for the step, and set the workload."""
         walker, dim = state.walker, self.prepared.geometry.dim
         here, step = (walker.state.position, walker.rng_state), walker.step.tuned
         later = None
-        if learned := self._learn_whitening(state):
+        if learned := self._learn_whitening(state, spread):
             floor = step_size.LEAST_STEP
             if is_near_edge(walker.outcomes):
                 floor = step_size.floor_near_edge(step, dim, self.kernel.needs_gradient)
@@ -159,14 +177,14 @@ class TunedChain(Job):
         )
         return later._replace(workload=workload)
 
-    def _learn_whitening(self, state: ChainState) -> Whitening | None:
+    def _learn_whitening(self, state: ChainState, spread: np.ndarray) -> Whitening | None:
         window, dim, jacobians = state.window, self.prepared.geometry.dim, np.empty(0)
         if dim < window.shape[1] and state.whitening.scale.ndim == 2:
             some = window[:: 1 + len(window) // _MOST_JACOBIANS]
             _, jacobians = self.target.evaluate(some, self.kernel.needs_gradient)
         with np.errstate(all="ignore"):
             return preconditioner.learn(
-                window, jacobians, dim, state.whitening, state.walker.step.tuned
+                spread, jacobians, dim, state.whitening, state.walker.step.tuned
             )
 
     def _restart(

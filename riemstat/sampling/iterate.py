@@ -46,6 +46,7 @@ class Plan(NamedTuple):
     duration: float  # of every trajectory; or 0, to let each run until it turns
     jitter: float  # each step is the tuned one times exp(±jitter) at most
     is_tuning: bool
+    is_backwards: bool = False  # the same moves, in the opposite order
 
 
 class Rows(NamedTuple):
@@ -67,11 +68,23 @@ def iterate(
     capacity: int,
 ) -> tuple[Walker, Rows]:
     """Run `count` iterations; only that many of the `capacity` rows are filled."""
+    return run_iterations(target, walker, plan, count, kernel, capacity)
+
+
+def run_iterations(
+    target: CompiledTarget,
+    walker: Walker,
+    plan: Plan,
+    count: Array | int,
+    kernel: Kernel,
+    capacity: int,
+) -> tuple[Walker, Rows]:
+    """Do the work of `iterate`, in JAX."""
     geometry = target.geometry
     best_acceptance = kernel.best_acceptance(geometry.dim)
 
     def move(index: Array, now: Walker) -> Walker:
-        is_main = index % (1 + plan.gradient_free_moves) == 0
+        is_main = (index + plan.is_backwards) % (1 + plan.gradient_free_moves) == 0
         level, rng_state = random.uniform(now.rng_state)
         log_factor = jnp.where(
             is_main, plan.jitter * (2 * level - 1), -_GRADIENT_FREE_LOG_RANGE * level**2

@@ -8,7 +8,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from riemstat._engine.running.chains import require_room
-from riemstat._engine.running.checkpoint import as_saved
+from riemstat._engine.running.checkpoint import as_saved, saved_settings
 from riemstat._engine.running.jobs import ExecutorLike
 from riemstat._validation import Seed, as_choice, as_count, as_positive
 from riemstat.geometry.manifold import Manifold
@@ -16,7 +16,8 @@ from riemstat.geometry.points import require_manifold
 from riemstat.results.draws import Draws
 from riemstat.results.names import Names, check_names
 from riemstat.sampling.density import start_on_density
-from riemstat.sampling.run import KERNELS, RunOptions, draw
+from riemstat.sampling.run import KERNELS, MODES, draw
+from riemstat.sampling.stages import RunOptions
 
 
 def sample(
@@ -29,6 +30,7 @@ def sample(
     chains: int = 4,
     method: str = "auto",
     measure: str = "area",
+    modes: str = "auto",
     step: float | None = None,
     thin: int = 1,
     names: Names = None,
@@ -55,6 +57,10 @@ def sample(
     measure : {"area", "coarea"}
         With "area" the density is against the manifold's Riemannian volume. With "coarea" it is
         a density on the space around a level set, conditioned on the constraint being zero.
+    modes : {"auto", "tempered", "local"}
+        "auto" searches for other modes and separate pieces once the chains have run, and if they
+        need it, runs them again with jumps; a `start` or a `step` turns that off, as "local" does.
+        "tempered" is parallel tempering, for modes that a search cannot cover.
     step : float, optional
         Fixes the step, and turns tuning and preconditioning off.
     thin : int
@@ -77,7 +83,8 @@ def sample(
     Warns
     -----
     ConvergenceWarning
-        If the chains mixed badly, with R-hat, ESS and the proposals' failures by cause.
+        If the chains mixed badly, with R-hat, ESS and the proposals' failures by cause; or if
+        the weights in `.modes` cannot be trusted.
 
     Examples
     --------
@@ -90,9 +97,13 @@ def sample(
     draws, chains = as_count(draws, "draws"), as_count(chains, "chains")
     thin, method = as_count(thin, "thin"), as_choice(method, "method", ("auto", *KERNELS))
     step = None if step is None else as_positive(step, "step")
+    modes = as_choice(modes, "modes", MODES)
+    if modes == "auto" and not (start is None and step is None):
+        modes = "local"
     if names is not None:
         check_names(names, manifold.shape)
     require_room(chains, draws, 32.0 * (math.prod(manifold.shape) + 1))
+    saved = saved_settings(checkpoint)
     started = start_on_density(
         manifold,
         log_density,
@@ -104,6 +115,7 @@ def sample(
         rng=rng,
         thin=thin,
         step=step,
+        may_be_sparse=saved is None or "jacobian" in saved,  # a dense run resumes dense
         settings={"measure": measure, "step": step, "thin": thin},
     )
-    return draw(started, draws, names, RunOptions(executor, progress, checkpoint, sample))
+    return draw(started, draws, names, RunOptions(executor, progress, checkpoint, sample), modes)

@@ -222,7 +222,7 @@ def test_a_users_likelihood_and_a_vector_of_parameters():
         return np.array([y[0], (y[0] - theta["m"][0]) ** 2]) - theta["m"]
 
     model = rs.MomentModel(Y, moments, {"m": [0, 1]}, lags=0, density=Logistic())
-    draws = model.sample(draws=200, warmup=150, rng=0)
+    draws = model.sample(draws=400, warmup=150, rng=0)
     variance = (np.pi * SPREAD * draws["rho.scale"]) ** 2 / 3
     assert draws["m"][..., 1] == pytest.approx(variance, abs=0.02 * variance.std())
 

@@ -18,8 +18,9 @@ from riemstat._engine.running.jobs import Records
 from riemstat.geometry.compiled import CompiledGeometry
 from riemstat.geometry.manifold import Manifold
 from riemstat.geometry.sampling_coordinates import coordinates_of
-from riemstat.sampling.normalizing.bridge_sampling import RoundsOfChain, RoundState, draw_locally
-from riemstat.sampling.target import CompiledTarget, LogDensity, Target, apply_to_rows, times
+from riemstat.sampling.mixtures.bridge_sampling import RoundsOfChain, RoundState, draw_locally
+from riemstat.sampling.normals import times
+from riemstat.sampling.target import CompiledTarget, LogDensity, Target, apply_to_rows
 
 _DRAWS = 256  # in a round; they are far cheaper than a round with a tangent mixture
 _SPACING = 1.5  # the standard deviation of the log ratio of neighbouring levels

@@ -18,7 +18,7 @@ from riemstat.sampling.normalizing.integration import (
     NormalizingConstant,
     require_room_to_integrate,
 )
-from riemstat.sampling.run import RunOptions
+from riemstat.sampling.stages import RunOptions
 
 __all__ = ["NormalizingConstant", "normalizing_constant"]
 
@@ -34,6 +34,7 @@ def normalizing_constant(
     warmup: int = 500,
     chains: int = 16,
     method: str = "auto",
+    modes: str = "auto",
     rng: Seed = None,
     executor: ExecutorLike = None,
     progress: bool | str = "auto",
@@ -42,7 +43,7 @@ def normalizing_constant(
     """Integrate ``exp(log_density)`` over a manifold, with a standard error.
 
     Chains explore the density, a few charts are fitted to their draws, and bridge sampling
-    compares the two. A mode or a piece of the manifold that no chain finds is left out.
+    compares the two. Modes and separate pieces are searched for as in `sample`.
 
     With p the integrand, and g the charts' density, which is known exactly, the integral is
     Z = E_g[p h] / E_(p/Z)[g h] for any function h. The h of least variance is used (Meng and Wong,
@@ -54,7 +55,7 @@ def normalizing_constant(
     log_density : callable, optional
         Takes one point. By default it is zero, and the result is the manifold's volume.
     start : array_like, shape `manifold.shape` or (chains, *manifold.shape), optional
-        By default each chain finds its own, which is how separate modes are found.
+        By default each chain finds its own. With a `start` there is no search for other modes.
     measure : {"area", "coarea"}
         With "coarea" the integrand is divided by the constraint's Jacobian. For an ambient
         probability density the result is then the density of the constraint's value, at zero.
@@ -63,10 +64,12 @@ def normalizing_constant(
     draws, warmup, chains : int
         Each chain tunes itself for `warmup` iterations, and makes `draws` draws to fit the charts
         to. About as many again are the first try at the estimate.
+    modes : {"auto", "local"}
+        "local" leaves out the search, and so any mode or piece that no chain starts in.
     method, rng, executor, progress
         As for `sample`.
     checkpoint : path, optional
-        As for `sample`. Later stages are kept beside it, in files that end in ".1", ".2", ...
+        As for `sample`. Later stages are kept beside it, in files whose names begin with its own.
 
     Returns
     -------
@@ -92,7 +95,8 @@ def normalizing_constant(
     require_manifold(manifold)
     method = as_choice(method, "method", ("auto", "walk", "hamiltonian"))
     options = RunOptions(executor, progress, checkpoint, normalizing_constant)
-    plan = Integration(draws, tolerance, options)
+    searches = as_choice(modes, "modes", ("auto", "local")) == "auto" and start is None
+    plan = Integration(draws, tolerance, options, searches)
     require_room_to_integrate(chains, draws, math.prod(manifold.shape))
     started = start_on_density(
         manifold,

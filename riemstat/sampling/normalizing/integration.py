@@ -2,13 +2,12 @@
 
 import dataclasses
 import math
-import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from riemstat._engine.running.chains import Run, require_room, run_chains
+from riemstat._engine.running.chains import Run, require_room
 from riemstat._engine.running.jobs import Job
 from riemstat._numerics.random import new_rng_states
 from riemstat._validation import as_count, as_positive
@@ -17,16 +16,19 @@ from riemstat.results.diagnostics import warn_of_failures
 from riemstat.results.mixing import MAX_R_HAT, measure_mixing
 from riemstat.sampling.adaptation.settings import Adaptation
 from riemstat.sampling.chain import ChainState, TunedChain
-from riemstat.sampling.normalizing import bridge_sampling
-from riemstat.sampling.normalizing.annealing import PenalizedTarget, PenaltyRounds, QuadraticPenalty
-from riemstat.sampling.normalizing.bridge_sampling import (
+from riemstat.sampling.mixtures import bridge_sampling
+from riemstat.sampling.mixtures.bridge_sampling import (
     MixtureRounds,
     RoundState,
     no_overlap,
     solve_bridge,
 )
-from riemstat.sampling.normalizing.mixture_fit import fit_mixture
-from riemstat.sampling.run import Chains, RunOptions
+from riemstat.sampling.mixtures.mixture_fit import fit_mixture
+from riemstat.sampling.modes.jumps import JumpRounds
+from riemstat.sampling.modes.survey import jump_starts, positions_of, survey
+from riemstat.sampling.normalizing.annealing import PenalizedTarget, PenaltyRounds, QuadraticPenalty
+from riemstat.sampling.run import Chains
+from riemstat.sampling.stages import RunOptions, finished
 from riemstat.sampling.target import Failure
 
 _LEAST_DRAWS = 50
@@ -101,11 +103,12 @@ class Integration:
     draws: int
     tolerance: float
     options: RunOptions
+    searches: bool = True
 
     def __post_init__(self) -> None:
         self.draws = as_count(self.draws, "draws", _LEAST_DRAWS)
         self.tolerance = as_positive(self.tolerance, "tolerance")
-        self._stages = 0
+        self._stages, self._is_trusted = 0, True
 
     def run(self, chains: Chains) -> tuple[NormalizingConstant, np.ndarray]:
         """Return the estimate, and some positions visited, of shape (chains, draws, size)."""
@@ -128,7 +131,7 @@ class Integration:
                 break
             # The error falls as the root of the number of rounds.
             rounds = min(int(np.clip(1.2 * shortfall**2 - 1, 0.5, 7) * done), most - done)
-        converged = self._warn_unless_converged(error, r_hat, levels[0].states)
+        converged = self._warn_unless_converged(error, r_hat, levels[0].states) and self._is_trusted
         return NormalizingConstant(log_value, error, converged, r_hat), levels[0].visited()
 
     def _explore(self, chains: Chains) -> list[_Level]:
@@ -141,10 +144,14 @@ class Integration:
             pilot = self._stage(chain, states, warmup + self.draws, settings)
             if chain is base:
                 target.check([record["point"] for record in pilot.records])
-            points = np.concatenate([record["point"] for record in pilot.records])
-            positions = target.positions(points).reshape(len(states), self.draws, -1)
+            positions = positions_of(chain, pilot)
             if not np.abs(positions).max() < _FARTHEST or len(levels) == _MOST_LEVELS:
                 raise no_overlap()
+            if chain is base and self.searches:
+                found = survey(chain, pilot, self.options)
+                self._is_trusted = found.is_trusted
+                if found.jumps is not None:
+                    return [_Level(found.jumps, jump_starts(found.jumps, pilot), strength)]
             # All later randomness follows from the pilot's, so a resumed run fits the same charts.
             rng = np.random.default_rng([int(state.walker.rng_state) for state in pilot.states])
             whitening = pilot.states[0].whitening
@@ -178,21 +185,11 @@ class Integration:
         length: int,
         settings: Mapping[str, object],
     ) -> Run:
-        path, number = self.options.checkpoint, self._stages
+        suffix = ".jumps" * isinstance(job, JumpRounds) + f".{self._stages}" * bool(self._stages)
         self._stages += 1
-        run = run_chains(
-            job,
-            states,
-            length,
-            executor=self.options.executor,
-            progress=self.options.progress,
-            description="exploring" if isinstance(job, TunedChain) else "integrating",
-            checkpoint=f"{os.fspath(path)}.{number}" if number and path is not None else path,
-            settings=settings,
-        )
-        if run.interrupted:
-            raise KeyboardInterrupt
-        return run
+        work = "exploring" if isinstance(job, TunedChain) else "integrating"
+        run = self.options.run(job, states, length, settings, suffix=suffix, description=work)
+        return finished(run)
 
     def _warn_unless_converged(
         self, error: float, r_hat: float, states: Sequence[RoundState]

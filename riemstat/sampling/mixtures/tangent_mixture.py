@@ -59,17 +59,33 @@ class TangentMixture:
         rows = np.arange(MOST_CHARTS) % len(self.charts)
         return KernelState(*[part[rows] for part in self._stacked.anchor])
 
-    def _log_parts(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return log(share_k g_k) and log r_k, each of shape (positions, charts)."""
+    @functools.cached_property
+    def _log_stretch(self) -> float:
+        scale = self.whitening.scale
+        return np.log(scale).sum() if scale.ndim == 1 else np.linalg.slogdet(scale)[1]
+
+    @functools.cached_property
+    def _log_peaks(self) -> np.ndarray:
+        widths = np.sqrt(2 * np.pi) * np.diagonal(self._stacked.root, axis1=1, axis2=2)
+        return np.log(self._stacked.share) - np.log(widths).sum(axis=1)
+
+    def _log_claims(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return log(share_k g_k), and log r_k but for its sum; of shape (positions, charts)."""
         charts = self._stacked
         offsets = apply_to_rows(self.whitening.inverse, positions - charts.anchor.position[:, None])
         scores = (offsets @ charts.frame.mT - charts.mean[:, None]) @ charts.inverse_root.mT
-        widths = np.sqrt(2 * np.pi) * np.diagonal(charts.root, axis1=1, axis2=2)
-        planar = np.log(charts.share) - np.log(widths).sum(axis=1) - np.sum(scores**2, axis=2).T / 2
+        planar = self._log_peaks - np.sum(scores**2, axis=2).T / 2
         heights = np.sum((offsets @ charts.anchor.normals.mT) ** 2, axis=2).T
-        claims = planar - heights / (2 * charts.thickness**2)
+        return planar, planar - heights / (2 * charts.thickness**2)
+
+    def _log_parts(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        planar, claims = self._log_claims(positions)
         claims -= claims.max(axis=1, keepdims=True)
         return planar, claims - np.log(np.exp(claims).sum(axis=1, keepdims=True))
+
+    def log_claim(self, positions: np.ndarray) -> np.ndarray:
+        """Return about the log density, by which several mixtures can share a target out."""
+        return np.logaddexp.reduce(self._log_claims(positions)[1], axis=1) - self._log_stretch
 
     def propose(
         self, target: CompiledTarget, count: int, rng: np.random.Generator
@@ -115,9 +131,7 @@ class TangentMixture:
             lifted = _lift_block(target, self._padded_anchors, chosen[rows], tangents[rows], used)
             blocks.append([part[:used] for part in lifted])
         positions, log_heights = map(np.concatenate, zip(*blocks))
-        scale = self.whitening.scale
-        log_stretch = np.log(scale).sum() if scale.ndim == 1 else np.linalg.slogdet(scale)[1]
-        return positions, log_heights + log_stretch
+        return positions, log_heights + self._log_stretch
 
 
 def _pick(table: np.ndarray, columns: np.ndarray) -> np.ndarray:

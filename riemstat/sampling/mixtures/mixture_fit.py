@@ -3,7 +3,7 @@
 import numpy as np
 
 from riemstat.sampling.chain import TunedChain
-from riemstat.sampling.normalizing.tangent_mixture import MOST_CHARTS, Chart, TangentMixture
+from riemstat.sampling.mixtures.tangent_mixture import MOST_CHARTS, Chart, TangentMixture
 from riemstat.sampling.target import KernelState, Whitening, apply_to_rows
 
 _MOST_FITTED = 4000

@@ -14,7 +14,7 @@ from riemstat._engine.running.jobs import Job, Records
 from riemstat.errors import ConvergenceError
 from riemstat.results.mixing import measure_mixing
 from riemstat.sampling.chain import ChainState, TunedChain
-from riemstat.sampling.normalizing.tangent_mixture import TangentMixture
+from riemstat.sampling.mixtures.tangent_mixture import TangentMixture
 from riemstat.sampling.target import CompiledTarget
 
 LOCAL_DRAWS = 16

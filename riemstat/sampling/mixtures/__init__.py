@@ -1,0 +1,1 @@
+"""Mixtures of normal laws on tangent planes, and bridge sampling with them."""

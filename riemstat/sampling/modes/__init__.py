@@ -1,0 +1,1 @@
+"""Modes and separate pieces: the search for them, jumps among them, and tempering."""

@@ -1,0 +1,300 @@
+"""The search for modes and pieces, made after chains have run and in the scales that they learned.
+
+It climbs from spread starts, and joins two ends if a path between them has no valley (Ursem's
+hill-valley test, in "Multinational evolutionary algorithms"). No path joins separate pieces, and
+on a flat density that alone tells them apart.
+"""
+
+import dataclasses
+
+import numpy as np
+
+from riemstat.geometry.compiler import candidate_points
+from riemstat.sampling.chain import TunedChain
+from riemstat.sampling.modes.ascent import Climber, Ends
+from riemstat.sampling.target import apply_to_rows
+
+_MOST_STARTS, _FEWEST_STARTS = 256, 32
+_ITERATIONS_FOR_A_START = 32
+_LEAPS = (3.0, 10.0, 30.0, 100.0)  # in standard deviations of the draws
+_MOST_DRAWS, _CLIMBED_DRAWS = 256, 16
+_LABELLED_AT_ONCE = 4096
+_FARTHEST = 1e3  # times the draws' size; beyond that a density is often only rounding
+_NEGLIGIBLE = 10.0  # the log of a mass, below that which the chains found
+_NARROWEST = 1e-7  # a narrower peak is a pole that rounding has blunted
+_VALLEY = 1.5  # the least depth, in the log density
+_TRIES = 3  # of the nearest ends, to join one
+_MOST_PAIRS, _CROSSINGS = 500, 8  # of modes, and the chains' passages that are tried for each
+
+
+@dataclasses.dataclass(eq=False)
+class Search:
+    """`visited` holds the chains' positions, and has shape (chains, draws, size)."""
+
+    chain: TunedChain
+    climber: Climber
+    visited: np.ndarray
+    rng: np.random.Generator
+
+    def __post_init__(self) -> None:
+        rows = self.visited.reshape(-1, self.visited.shape[2])
+        chosen = np.arange(0, len(rows), 1 + len(rows) // _MOST_DRAWS)
+        self._draws, self._owners = rows[chosen], chosen // self.visited.shape[1]
+        self._heights = self.heights(self._draws)
+        # A log weight that each chain seldom passes.
+        each = [self._heights[self._owners == at, 0] for at in range(len(self.visited))]
+        self._highs = np.array([np.quantile(own, 0.9) if len(own) else np.inf for own in each])
+
+    def heights(self, positions: np.ndarray) -> np.ndarray:
+        """Return the log weights and the log densities, as two columns."""
+        stacks, _ = self.chain.target.evaluate(
+            positions, self.chain.kernel.needs_gradient, self.climber.chain.whitening
+        )
+        return np.column_stack([stacks.log_weight, stacks.log_density])
+
+    def find(self) -> "Basins | None":
+        """Return the modes and pieces, or None if the chains have covered the only one."""
+        ends = self._climb(self._starts())
+        ends = self._distinct(ends.rows(self._may_hold_mass(ends)))
+        is_new = ~self._is_covered(ends) | self._is_spike(ends, self._highs.min())
+        is_peak = self.is_peak(ends)
+        is_strict = is_peak & (self._widths(ends) < self._ranges(ends.positions))
+        if not is_new.any() and is_strict.sum() <= 1 and self._chains_meet():
+            return None
+        own = self.climb_to_peaks(self.visited[:, -1])
+        nodes = self._distinct(Ends(*map(np.concatenate, zip(own, ends.rows(is_new | is_peak)))))
+        basins = Basins(self, nodes, self._join(nodes), {})
+        basins.spikes = self._spikes(basins)
+        return basins if len(basins.tops) > 1 else None
+
+    def _spikes(self, basins: "Basins") -> dict[int, float]:
+        """Return the chains' own modes that end in a spike, and the log weight at its foot."""
+        labels, feet = basins.label(self.visited[:, -1]), {}
+        for label in np.unique(labels).tolist():
+            top, high = basins.ends.rows(basins.firsts[[label]]), self._highs[labels == label].min()
+            if self._is_spike(top, high)[0]:
+                feet[label] = (high + top.heights[0, 0] - self.climber.target.geometry.dim / 2) / 2
+        return feet
+
+    def _is_spike(self, ends: Ends, high: float) -> np.ndarray:
+        """No valley parts a spike from the draws, but it is too narrow for them to have met it."""
+        dim, excess = self.climber.target.geometry.dim, ends.heights[:, 0] - high
+        # A normal law's peak lies dim / 2 above its draws.
+        is_heavy = excess + dim * np.log(2 * self._widths(ends)) > -_NEGLIGIBLE
+        return self.is_peak(ends) & (excess > dim + 2) & is_heavy
+
+    def _chains_meet(self) -> bool:
+        """Tell whether the chains share a piece: mirror images can look alike to R-hat."""
+        owners = self._owners
+        own, others = np.flatnonzero(owners == 0), np.flatnonzero(owners > 0)
+        gaps = self.distances(self._draws[others], self._draws[own])
+        order = np.argsort(gaps.min(axis=1))
+        ranked = owners[others[order]]
+        rows = np.concatenate([order[ranked == at][:_TRIES] for at in range(len(self.visited))])
+        starts, aims = others[rows], own[gaps[rows].argmin(axis=1)]
+        floors = np.minimum(self._heights[starts], self._heights[aims])
+        is_joined = self.are_joined(self._draws[starts], self._draws[aims], floors)
+        return set(owners[starts[is_joined]]) == set(owners[others])
+
+    def distances(self, positions: np.ndarray, others: np.ndarray) -> np.ndarray:
+        from scipy.spatial.distance import cdist
+
+        inverse, origin = self.climber.chain.whitening.inverse, self._draws[0]
+        return cdist(*[apply_to_rows(inverse, each - origin) for each in (positions, others)])
+
+    def _ranges(self, positions: np.ndarray) -> np.ndarray:
+        """Return the distances from the draws' centre. No mode is wider than that."""
+        return np.maximum(self.distances(positions, self._draws.mean(axis=0)[None])[:, 0], 2.0)
+
+    def _climb(self, starts: np.ndarray) -> Ends:
+        return self.climber.climb(starts, self._ranges(starts) / 8)
+
+    def climb_to_peaks(self, draws: np.ndarray) -> Ends:
+        """Return where draws climb to. One that would meet an edge or a pole stays where it is."""
+        ends = self.climber.climb(draws, np.full(len(draws), 0.25))
+        if len(at := np.flatnonzero(~self.is_peak(ends))):
+            ends = Ends(*map(np.array, ends))
+            for part, own in zip(ends, self.climber.climb(draws[at], np.zeros(len(at)))):
+                part[at] = own
+        return ends
+
+    def _starts(self) -> np.ndarray:
+        """Points from all over the manifold, leaps from the draws, and the draws themselves."""
+        chains, draws, size = self.visited.shape
+        count = chains * (draws + self.chain.adaptation.warmup) // _ITERATIONS_FOR_A_START
+        count //= 4 if self.chain.has_callbacks else 1
+        count = int(np.clip(count, _FEWEST_STARTS, _MOST_STARTS))
+        spread = _spread_positions(self.chain)
+        spread = spread[np.abs(spread).max(axis=1) <= _FARTHEST * max(1, np.abs(self._draws).max())]
+        bases = self.rng.choice(self._draws, count // 4)
+        noise = np.resize(_LEAPS, (1, len(bases))).T * self.rng.standard_normal((len(bases), size))
+        aims = bases + apply_to_rows(self.climber.chain.whitening.scale, noise)
+        leaps = self.climber.leap(bases, aims).positions
+        own = self.rng.choice(self._draws, _CLIMBED_DRAWS)
+        return np.concatenate([own, leaps, self.rng.permutation(spread)[: count - len(bases)]])
+
+    def _widths(self, ends: Ends) -> np.ndarray:
+        return np.maximum(ends.curvature, 1e-100) ** -0.5
+
+    def is_peak(self, ends: Ends) -> np.ndarray:
+        """A point of a plateau is one too. One that is held by an edge, or is on a pole, is not."""
+        widths = np.minimum(self._widths(ends), self._ranges(ends.positions))
+        return (ends.slope * widths < 0.5) & (widths > _NARROWEST)
+
+    def _may_hold_mass(self, ends: Ends) -> np.ndarray:
+        """Judge by Laplace's approximation, with a generous width: the draws' is about 1."""
+        dim = self.climber.target.geometry.dim
+        widths = np.clip(2 * self._widths(ends), 1, self._ranges(ends.positions))
+        masses = ends.heights[:, 0] + dim * np.log(widths) * self.is_peak(ends)
+        is_near = np.abs(ends.positions).max(axis=1) < 1e100
+        return is_near & (masses > np.median(self._heights[:, 0]) - _NEGLIGIBLE)
+
+    def _distinct(self, ends: Ends) -> Ends:
+        """Return the ends from the highest down, less those that sit on a higher one's peak."""
+        ends = ends.rows(np.argsort(-ends.heights[:, 0], kind="stable"))
+        is_same = self.distances(ends.positions, ends.positions) <= self.radii(ends)[:, None]
+        return ends.rows(np.tril(is_same, -1).sum(axis=1) == 0)
+
+    def radii(self, ends: Ends) -> np.ndarray:
+        """Return the distance within which another end is on the same peak."""
+        widths = self._widths(ends)
+        return np.where(widths < self._ranges(ends.positions), 0.3 * widths, 0.0)
+
+    def _is_covered(self, ends: Ends) -> np.ndarray:
+        """Tell which ends have a path to a draw."""
+        is_covered, is_peak = np.zeros(len(ends.positions), bool), self.is_peak(ends)[:, None]
+        ranked = np.argsort(self.distances(ends.positions, self._draws), axis=1)
+        for nearest in ranked.T[:_TRIES]:
+            at = np.flatnonzero(~is_covered)
+            floors = np.minimum(ends.heights[at], self._heights[nearest[at]])
+            pair = np.array([ends.positions[at], self._draws[nearest[at]]])
+            # No step leads away from a singular point, but steps can come near it.
+            starts, aims = np.where(is_peak[at], pair, pair[::-1])
+            is_covered[at] = self.are_joined(starts, aims, floors)
+        return is_covered
+
+    def are_joined(self, starts: np.ndarray, aims: np.ndarray, floors: np.ndarray) -> np.ndarray:
+        """Tell which paths arrive without a valley under the floors, in both kinds of height."""
+        if not len(starts):
+            return np.zeros(0, bool)
+        paths = self.climber.travel(starts, aims, floors[:, 0])
+        return paths.has_arrived & (paths.lowest > floors - _VALLEY).any(axis=1)
+
+    def _join(self, nodes: Ends) -> np.ndarray:
+        """Label ends that are in order of height, by Borůvka's rounds of links to the nearest."""
+        gaps = self.distances(nodes.positions, nodes.positions)
+        tops = np.arange(len(gaps))  # the highest end that each is joined to
+        failures = np.zeros(len(gaps), int)
+        # How high an end got on a pole says nothing of where its mass lies.
+        capped = np.minimum(nodes.heights, np.median(self._heights, axis=0))
+        heights = np.where(self.is_peak(nodes)[:, None], nodes.heights, capped)
+        while True:
+            open_gaps = np.where(tops[None] < tops[:, None], gaps, np.inf)
+            links = []
+            for top in np.unique(tops[failures[tops] < _TRIES]):
+                (members,) = np.nonzero(tops == top)
+                row, aim = np.divmod(np.argmin(open_gaps[members]), len(gaps))
+                links += [(members[row], aim)] if open_gaps[members[row], aim] < np.inf else []
+            if not links:
+                return np.unique(tops, return_inverse=True)[1]
+            starts, aims = np.transpose(links)
+            floors = heights[[tops[starts], starts, aims]].min(axis=0)
+            is_joined = self.are_joined(nodes.positions[starts], nodes.positions[aims], floors)
+            gaps[starts, aims] = gaps[aims, starts] = np.inf
+            failures[tops[starts[~is_joined]]] += 1
+            for start, aim in zip(starts[is_joined], aims[is_joined]):
+                higher, lower = sorted(tops[[start, aim]])
+                tops[tops == lower], failures[higher] = higher, 0
+
+
+@dataclasses.dataclass(eq=False)
+class Basins:
+    """The ends of climbs, from the highest down, and the mode or piece that each belongs to.
+
+    The part of a mode that lies above the log weight in `spikes` counts as a further mode.
+    """
+
+    search: Search
+    ends: Ends
+    labels: np.ndarray
+    spikes: dict[int, float]
+
+    @property
+    def firsts(self) -> np.ndarray:
+        """The highest end of each."""
+        firsts = np.unique(self.labels, return_index=True)[1]
+        return np.append(firsts, firsts[list(self.spikes)])
+
+    @property
+    def tops(self) -> np.ndarray:
+        """The highest position of each."""
+        return self.ends.positions[self.firsts]
+
+    def label(self, positions: np.ndarray) -> np.ndarray:
+        """Return the mode that each draw climbs to, of the nearest that can be reached."""
+        rows = positions.reshape(-1, positions.shape[-1])
+        blocks = np.array_split(rows, 1 + len(rows) // _LABELLED_AT_ONCE)
+        return np.concatenate(list(map(self._label, blocks))).reshape(positions.shape[:-1])
+
+    def _label(self, rows: np.ndarray) -> np.ndarray:
+        search = self.search
+        reached = search.climb_to_peaks(rows)
+        gaps = search.distances(reached.positions, self.ends.positions)
+        nearest = gaps.argmin(axis=1)
+        labels = self.labels[nearest]
+        at = np.flatnonzero(gaps.min(axis=1) > search.radii(self.ends)[nearest])
+        for _ in range(min(_TRIES, self.labels.max() + 1)):
+            nearest = gaps[at].argmin(axis=1)
+            floors = np.minimum(reached.heights[at], self.ends.heights[nearest])
+            found = search.are_joined(reached.positions[at], self.ends.positions[nearest], floors)
+            labels[at[found]] = self.labels[nearest[found]]
+            gaps[at] = np.where(self.labels == self.labels[nearest, None], np.inf, gaps[at])
+            at = at[~found]
+        # The nearest end may be on another piece. Draws lie closer together than ends do.
+        if 0 < len(at) < len(rows):
+            placed = np.delete(np.arange(len(rows)), at)
+            labels[at] = labels[placed[search.distances(rows[at], rows[placed]).argmin(axis=1)]]
+        for spike, (label, foot) in enumerate(self.spikes.items(), self.labels.max() + 1):
+            labels[(labels == label) & (search.heights(rows)[:, 0] > foot)] = spike
+        return labels
+
+    def merged(self, labels: np.ndarray, positions: np.ndarray) -> np.ndarray:
+        """Join the labels of successive draws that have a path which the ends' own lacked."""
+        from scipy.sparse.csgraph import connected_components
+
+        chains, draws = np.nonzero(labels[:, 1:] != labels[:, :-1])
+        pairs = np.sort([labels[chains, draws], labels[chains, draws + 1]], axis=0)
+        starts, aims = positions[chains, draws], positions[chains, draws + 1]
+        links = np.zeros((len(self.tops),) * 2, bool)
+        for pair in np.unique(pairs, axis=1).T[:_MOST_PAIRS]:
+            at = np.flatnonzero((pair == pairs.T).all(axis=1))[:_CROSSINGS]
+            floors = np.tile(self.ends.heights[self.firsts[pair]].min(axis=0), (len(at), 1))
+            links[tuple(pair)] = self.search.are_joined(starts[at], aims[at], floors).any()
+        return connected_components(links, directed=False)[1][labels]
+
+
+def is_bounded(chain: TunedChain) -> bool:
+    """Tell whether guesses of every scale all led to positions of one scale."""
+    sizes = np.abs(_spread_positions(chain)).max(axis=1)
+    is_infinite = chain.prepared.geometry.properties.has_infinite_volume
+    return not is_infinite and len(sizes) > 0 and sizes.max() <= _FARTHEST * np.median(sizes)
+
+
+def _spread_positions(chain: TunedChain) -> np.ndarray:
+    """Return positions from all over the manifold. Finding them is slow, so they are kept."""
+    geometry, manifold = chain.prepared.geometry, chain.target.manifold
+    if "spread positions" not in geometry.memo:
+        # Each step from a guess takes codim² × size operations.
+        work = (geometry.size - geometry.dim) ** 2 * geometry.size
+        most = _MOST_STARTS if work < 1e4 else _FEWEST_STARTS if work < 1e6 else 1
+        found = [np.empty((0, *manifold.shape))]
+        for batch in candidate_points(manifold, np.random.default_rng(0)):
+            found.append(batch[: 2 * _MOST_STARTS])
+            if sum(map(len, found)) >= most:
+                break
+        points = np.concatenate(found)
+        size = chain.prepared.coordinates.size
+        geometry.memo["spread positions"] = (
+            chain.target.positions(points) if len(points) else np.empty((0, size))
+        )
+    return geometry.memo["spread positions"]
