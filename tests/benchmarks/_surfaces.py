@@ -6,7 +6,6 @@ from collections import namedtuple
 
 import numpy as np
 
-LINKS = 30
 UPPER = np.triu_indices(3)
 
 
@@ -31,7 +30,7 @@ def orthogonal_jacobian(x):
 
 
 def links(x):
-    return (x - np.concatenate([np.zeros(3), x[:-3]])).reshape(LINKS, 3)
+    return (x - np.concatenate([np.zeros(3), x[:-3]])).reshape(-1, 3)
 
 
 def chain(x):
@@ -39,13 +38,14 @@ def chain(x):
 
 
 def chain_jacobian(x):
-    jacobian, index, slopes = np.zeros((LINKS, LINKS, 3)), np.arange(LINKS), 2 * links(x)
+    count, slopes = len(x) // 3, 2 * links(x)
+    jacobian, index = np.zeros((count, count, 3)), np.arange(count)
     jacobian[index, index], jacobian[index[1:], index[:-1]] = slopes, -slopes[1:]
-    return jacobian.reshape(LINKS, -1)
+    return jacobian.reshape(count, -1)
 
 
-def zigzag():
-    steps = np.random.default_rng(0).standard_normal((LINKS, 3))
+def zigzag(count):
+    steps = np.random.default_rng(0).standard_normal((count, 3))
     return np.cumsum(steps / np.linalg.norm(steps, axis=1, keepdims=True), axis=0).ravel()
 
 
@@ -56,7 +56,7 @@ SURFACES = {
     "SO(3)": Surface(
         orthogonal, orthogonal_jacobian, np.eye(3).ravel(), [(0.5, 4), (0.6, 4), (0.7, 3)]
     ),
-    "chain": Surface(chain, chain_jacobian, zigzag(), [(0.12, 150), (0.1, 250)]),
+    "chain": Surface(chain, chain_jacobian, zigzag(30), [(0.12, 150), (0.1, 250)]),
 }
 
 
@@ -65,21 +65,26 @@ def mici_settings(surface):
     return list(itertools.product(["newton", "quasi_newton"], [None, *surface.trajectories]))
 
 
-def mici_chain(surface, solver, trajectory, draws, seed=0):
+def mici_integrator(constraint, jacobian, solver, step):
     import mici
 
     logging.disable(logging.WARNING)
     system = mici.systems.DenseConstrainedEuclideanMetricSystem(
         lambda x: 0.0,
-        lambda x: np.atleast_1d(surface.constraint(x)),
+        lambda x: np.atleast_1d(constraint(x)),
         grad_neg_log_dens=np.zeros_like,
-        jacob_constr=surface.jacobian,
+        jacob_constr=jacobian,
     )
-    rng, (step, count) = np.random.default_rng(seed), trajectory or (None, None)
     solve = getattr(mici.solvers, f"solve_projection_onto_manifold_{solver}")
-    integrator = mici.integrators.ConstrainedLeapfrogIntegrator(
-        system, step, projection_solver=solve
-    )
+    leapfrog = mici.integrators.ConstrainedLeapfrogIntegrator
+    return system, leapfrog(system, step, projection_solver=solve)
+
+
+def mici_chain(surface, solver, trajectory, draws, seed=0):
+    import mici
+
+    rng, (step, count) = np.random.default_rng(seed), trajectory or (None, None)
+    system, integrator = mici_integrator(surface.constraint, surface.jacobian, solver, step)
     if trajectory:
         sampler = mici.samplers.StaticMetropolisHMC(system, integrator, rng, count)
         warmup, options = 0, {"adapters": None}

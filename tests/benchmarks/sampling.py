@@ -40,7 +40,7 @@ def against_mici(name):
         f"riemstat {rate:,.0f} with default settings (first call {compiling:.1f} s); "
         f"mici {peer:,.2f} ({best[0]}, {best[1] or 'dynamic'}: the best of {len(settings)})"
     )
-    report(f"Smallest ESS a second, {name}", rate / peer, 200, details)
+    report(f"Smallest ESS a second, {name}", rate / peer, 400 if name == "chain" else 200, details)
 
 
 def numba_walk(steps, size):
