@@ -87,5 +87,5 @@ print(f"exactly {4 * np.pi**2 * major * minor:.2f}")
 #
 # - Swap in your constraint, and give inequalities as `support`.
 # - Use `measure="coarea"` if your density belongs to the whole space and the constraint is data.
-# - If R-hat is high, raise `warmup` and `thin`. If the chains sit apart, the surface or the density
-#   may be in separate pieces.
+# - If R-hat is high, raise `warmup` and `thin`. Without a `start`, separate modes and pieces are
+#   searched for, and `draws.modes` gives their weights.
