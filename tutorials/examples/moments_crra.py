@@ -72,11 +72,18 @@ if __name__ == "__main__":
     print("GMM's answer moves with the instruments that it weights:", table.round(4), sep="\n")
 
     model = build(data)
-    draws = model.sample(rng=0)
+    # The default search for modes doubles the time, and finds none that these chains miss.
+    options = {"modes": "local", "rng": 0}
+    draws = model.sample(**options)
     # Under the λ-prior some of the sieve's coefficients mix slowly, and a warning says so.
     runs = [
         ("On the level set", draws, [0.9980, 3.05], [0.0010, 0.717]),
-        ("The λ-prior, λ = 10", model.sample(penalty=10, rng=0), [0.9980, 4.53], [0.0010, 1.225]),
+        (
+            "The λ-prior, λ = 10",
+            model.sample(penalty=10, **options),
+            [0.9980, 4.53],
+            [0.0010, 1.225],
+        ),
     ]
     for title, run, means, sds in runs:
         table = run.summary().loc[["beta", "gamma"], ["mean", "sd", "ess_bulk", "r_hat"]]

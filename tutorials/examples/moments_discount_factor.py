@@ -41,7 +41,9 @@ def build(data, quadratic=True):
 
 if __name__ == "__main__":
     models = {"linear": build(load(), quadratic=False), "quadratic": build(load())}
-    draws = models["quadratic"].sample(rng=0)
+    # The default search for modes doubles the time, and finds none that these chains miss.
+    options = {"modes": "local", "rng": 0}
+    draws = models["quadratic"].sample(**options)
     # Table 8, which calls them a1, a2 and a3.
     published = pd.DataFrame(
         {"paper's mean": [0.0, -0.998, -0.021], "paper's sd": [1.5e-5, 0.011, 0.128]},
@@ -49,6 +51,6 @@ if __name__ == "__main__":
     )
     table = draws.summary()[["mean", "sd", "ess_bulk", "r_hat"]]
     print(table.join(published, how="inner").to_string(float_format="{:.4g}".format), "\n")
-    comparison = rs.model_probabilities(models, tolerance=0.1, rng=0).assign(paper=[0.19, 0.81])
+    comparison = rs.model_probabilities(models, tolerance=0.1, **options).assign(paper=[0.19, 0.81])
     print(comparison.round(3).to_string())
     models["quadratic"].density_fit.plot().savefig("moments_discount_factor.png")

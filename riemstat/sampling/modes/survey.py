@@ -23,7 +23,8 @@ _PILOT_DRAWS, _PILOTS_AT_ONCE = 1000, 4
 _ENOUGH_DRAWS, _MOST_PILOTS = 300, 3  # for a region, whose pilots may wander out of it
 _WEIGHED = 512  # draws of each kind, for a region's mass
 _FREQUENT = 20  # passages between two modes, in a thousand draws, that need no jumps
-_SOON_LEFT = 0.02  # the share of its draws that a chain makes in its first mode
+_FEWEST_VISITS, _WEIGHT_ERROR = 8, 0.04  # at which a light mode needs no jumps either
+_FEW_DRAWS, _TRIAL_DRAWS = 20, 60  # in a mode that a chain soon leaves; and in a run to see that
 _LEAST_MASS = 1e-4
 _EVEN_SHARE = 0.2  # of the offers, which is spread evenly over the regions
 _FARTHEST = 1e100
@@ -58,7 +59,7 @@ class _Track(NamedTuple):
 
     @property
     def has_left(self) -> bool:
-        return bool(np.mean(self.labels == self.origin) < _SOON_LEFT)
+        return bool(np.sum(self.labels == self.origin) < _FEW_DRAWS)
 
 
 def survey(chain: TunedChain, run: Run, options: RunOptions, is_tempered: bool = False) -> Survey:
@@ -136,7 +137,7 @@ class _Regions:
         if left:
             warn_of_lost_mass(f"There are {left} more modes than the {MOST_MODES} that were tried")
         stays = self._stays(region_of)
-        (seen,) = np.nonzero(stays.sum(axis=0) >= _SOON_LEFT * _PILOT_DRAWS)
+        (seen,) = np.nonzero(stays.sum(axis=0) >= _FEW_DRAWS)
         if len(seen) < 2:
             return Survey(self.basins, labels, is_trusted=not left)
         fits = []
@@ -163,19 +164,26 @@ class _Regions:
         from scipy.sparse.csgraph import connected_components
 
         count = len(self.basins.tops)
-        links = np.zeros((count, count), bool)
+        links, total = np.zeros((count, count), bool), np.zeros((count, count))
         for track in self.tracks:
-            passages = np.zeros((count, count))
-            np.add.at(passages, (track.labels[:-1], track.labels[1:]), 1e3 / len(track.labels))
+            passages, frequent = np.zeros((count, count)), _FREQUENT * len(track.labels) / 1e3
+            np.add.at(passages, (track.labels[:-1], track.labels[1:]), 1)
             passages[np.diag_indices(count)] = 0
+            total += passages
             # Among very many modes no pair is frequent, but each mode is soon left.
-            stays = np.bincount(track.labels, minlength=count) * 1e3 / len(track.labels)
-            is_brief = passages.sum(axis=1) > stays / 4
-            links |= (np.minimum(passages, passages.T) >= _FREQUENT) | (
+            is_brief = passages.sum(axis=1) > np.bincount(track.labels, minlength=count) / 4
+            links |= (np.minimum(passages, passages.T) >= frequent) | (
                 (passages > 0) & is_brief[:, None] & is_brief
             )
             if track.has_left:
                 links[track.origin, np.bincount(track.labels).argmax()] = True
+        # A weight w that rests on n visits has an error of about w √(2 / n).
+        stays, visits = (
+            self._stays(np.arange(count)).sum(axis=0),
+            np.minimum(total.sum(0), total.sum(1)),
+        )
+        enough = np.maximum(_FEWEST_VISITS, 2 * (stays / stays.sum() / _WEIGHT_ERROR) ** 2)
+        links[np.arange(count), total.argmax(axis=1)] |= visits >= enough
         for track in self.tracks[: self.tempered]:
             links[track.labels[0], track.labels] = True
         return connected_components(links, directed=False)[1]
@@ -195,30 +203,34 @@ class _Regions:
             modes = [at for at in firsts if lacks[region_of[at]] and tried.count(at) < _MOST_PILOTS]
             if not modes or len(set(tried)) >= MOST_MODES:
                 return len(set(modes) - set(tried))
-            modes, chain = modes[:_PILOTS_AT_ONCE], self.chain
-            seeds = new_rng_states(self.rng, len(modes))
-            starts = [chain.begin(*start) for start in zip(self.basins.tops[modes], seeds)]
-            pilots = self._pilots(chain, starts, modes, f".modes{len(tried)}")
-            self.tracks += [pilot for pilot in pilots if not pilot.has_left]
-            if left := [pilot for pilot in pilots if pilot.has_left]:
-                # Warm-up's wild steps can leave any mode. If the first chains' own kernel leaves
-                # it at once and never enters it, detailed balance says that it is light.
-                tuned, again = self.tracks[0].chain, [pilot.origin for pilot in left]
-                starts = [
-                    chain.moved_to(_reseeded(tuned, pilot.chain.walker.rng_state), top)
-                    for pilot, top in zip(left, self.basins.tops[again])
-                ]
-                warm = dataclasses.replace(chain.adaptation, warmup=0)
-                plain = dataclasses.replace(chain, adaptation=warm)
-                self.tracks += self._pilots(plain, starts, again, f".modes{len(tried)}.again")
+            modes, suffix = modes[:_PILOTS_AT_ONCE], f".modes{len(tried)}"
             tried += modes
+            # If the first chains' own kernel leaves a mode at once and never enters it, detailed
+            # balance says that it is light.
+            trials = self._pilots(modes, _TRIAL_DRAWS, f"{suffix}.trial", is_tuned=True)
+            self.tracks += [trial for trial in trials if trial.has_left]
+            modes = [trial.origin for trial in trials if not trial.has_left]
+            pilots = self._pilots(modes, _PILOT_DRAWS, suffix, is_tuned=False)
+            self.tracks += [pilot for pilot in pilots if not pilot.has_left]
+            # Warm-up's wild steps can leave any mode.
+            modes = [pilot.origin for pilot in pilots if pilot.has_left]
+            self.tracks += self._pilots(modes, _PILOT_DRAWS, f"{suffix}.again", is_tuned=True)
 
-    def _pilots(
-        self, chain: TunedChain, starts: list[ChainState], modes: list[int], suffix: str
-    ) -> list[_Track]:
-        length, seed = chain.adaptation.warmup + _PILOT_DRAWS, int(starts[0].walker.rng_state)
+    def _pilots(self, modes: list[int], draws: int, suffix: str, is_tuned: bool) -> list[_Track]:
+        """Run a chain from the top of each mode, after a warm-up or as the first one is tuned."""
+        if not modes:
+            return []
+        chain, tuned = self.chain, self.tracks[0].chain
+        seeds, tops = new_rng_states(self.rng, len(modes)), self.basins.tops[modes]
+        if is_tuned:
+            starts = [chain.moved_to(_reseeded(tuned, seed), top) for seed, top in zip(seeds, tops)]
+            warm = dataclasses.replace(chain.adaptation, warmup=0)
+            chain = dataclasses.replace(chain, adaptation=warm)
+        else:
+            starts = list(map(chain.begin, tops, seeds))
+        length, settings = chain.adaptation.warmup + draws, {"rng": int(seeds[0])}
         run = self.options.run(
-            chain, starts, length, {"rng": seed}, suffix=suffix, description="exploring modes"
+            chain, starts, length, settings, suffix=suffix, description="exploring modes"
         )
         positions = positions_of(chain, finished(run))
         return list(map(_Track, run.states, positions, self.basins.label(positions), modes))
