@@ -72,7 +72,7 @@ if __name__ == "__main__":
     print("GMM's answer moves with the instruments that it weights:", table.round(4), sep="\n")
 
     model = build(data)
-    # The default search for modes doubles the time, and finds none that these chains miss.
+    # The default search for modes takes minutes more, and finds no mass that these chains miss.
     options = {"modes": "local", "rng": 0}
     draws = model.sample(**options)
     # Under the λ-prior some of the sieve's coefficients mix slowly, and a warning says so.

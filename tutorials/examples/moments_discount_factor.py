@@ -41,7 +41,7 @@ def build(data, quadratic=True):
 
 if __name__ == "__main__":
     models = {"linear": build(load(), quadratic=False), "quadratic": build(load())}
-    # The default search for modes doubles the time, and finds none that these chains miss.
+    # The default search for modes takes minutes more, and finds no mass that these chains miss.
     options = {"modes": "local", "rng": 0}
     draws = models["quadratic"].sample(**options)
     # Table 8, which calls them a1, a2 and a3.
