@@ -216,3 +216,53 @@ def test_what_cannot_be_read_safely_is_refused(table, message):
 def test_periods_that_cannot_be_used(period):
     with pytest.raises(rs.InputError, match="`period`"):
         rs.realized_covariance(PRICES, period)
+
+
+OFFER = '`keep_singular=True`.*noise="wishart"'
+
+
+@pytest.mark.filterwarnings("error")
+def test_singular_days_are_kept_on_request():
+    with pytest.raises(rs.InputError, match=f"No period gives.* keep 45 .*{OFFER}"):
+        rs.realized_covariance(PRICES, "D")
+    found = rs.realized_covariance(PRICES, "D", keep_singular=True)
+    returns = np.diff(np.log(PRICES), axis=0)
+    assert_same(found, {date: np.outer(r, r) for date, r in zip(DATES[1:], returns)})
+    assert set(found.counts) == {1} and not len(found.dropped)
+    figure = found.plot(entries=["determinant", "var(a)"])
+    figure.canvas.draw()
+    determinant, variance = figure.axes
+    assert not determinant.lines[0].get_ydata().any() and not determinant.collections
+    np.testing.assert_allclose(variance.lines[0].get_ydata(), returns[:, 0] ** 2)
+
+
+def test_still_periods_and_a_short_last_block_are_dropped_all_the_same():
+    prices = PRICES.to_numpy().copy()
+    prices[11:21] = prices[10]
+    with pytest.warns(rs.InputWarning, match="2 of 5 periods") as caught:
+        assert list(rs.realized_covariance(prices, 10).dropped) == [20, 45]
+    assert "keep_singular" not in str(caught[0].message)
+    prices[1:11, 0] = prices[0, 0]
+    prices[11:21] = prices[10]
+    with pytest.warns(rs.InputWarning, match=f"3 of 5 periods.* keep 1 .*{OFFER}"):
+        rs.realized_covariance(prices, 10)
+    with pytest.warns(rs.InputWarning, match="2 of 5 periods"):
+        found = rs.realized_covariance(prices, 10, keep_singular=True)
+    assert list(found.times) == [10, 30, 40] and found.matrices[0, 0, 0] == 0
+    with pytest.raises(rs.InputError, match="No whole period"):
+        rs.realized_covariance(prices, 50, keep_singular=True)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_constant_asset_gives_singular_matrices_quietly():
+    found = rs.realized_covariance(PRICES[:5].assign(b=7.0), 2, keep_singular=True)
+    assert len(found) == 2 and not found.matrices[:, 1].any()
+    found.plot().canvas.draw()
+
+
+def test_a_singular_part_period_and_a_jump_are_still_told():
+    with pytest.warns(rs.InputWarning, match="last period .* has 1 return where 5"):
+        assert len(rs.realized_covariance(PRICES[:-4], keep_singular=True)) == 9
+    split = PRICES.assign(a=PRICES["a"] / np.where(np.arange(46) < 20, 1, 2))
+    with pytest.warns(rs.InputWarning, match="'a' changes by a factor"):
+        rs.realized_covariance(split, "D", keep_singular=True)

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from riemstat._validation import as_count, require_memory
 from riemstat.diffusion.paths import Paths
 from riemstat.errors import InputError, InputWarning, _warn
+from riemstat.plotting.quantities import Entries
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -67,10 +68,18 @@ class RealizedCovariance:
             f"assets={self.assets}, time={self.time!r}, {len(self.dropped)} dropped)"
         )
 
-    def plot(self) -> "Figure":
-        """Plot the entries, the determinant and the correlations over time."""
-        label = "date" if hasattr(self.times, "tz") else "time"
-        return Paths(self.times, self.matrices[None], names=self.assets, _time_label=label).plot()
+    def plot(self, *, entries: Entries | None = None) -> "Figure":
+        """Plot the entries, the determinant and the correlations over time.
+
+        `entries` chooses among them, as in `Paths.plot`.
+        """
+        return Paths(
+            self.times,
+            self.matrices[None],
+            outside=np.zeros((1, len(self)), bool),  # a singular matrix was kept on purpose
+            names=self.assets,
+            _time_label="date" if hasattr(self.times, "tz") else "time",
+        ).plot(entries=entries)
 
 
 def realized_covariance(
@@ -82,6 +91,7 @@ def realized_covariance(
     time: Hashable | list[Hashable] = None,
     assets: Iterable[Hashable] | None = None,
     asset_column: Hashable = None,
+    keep_singular: bool = False,
 ) -> RealizedCovariance:
     """Sum the products of log returns over each period.
 
@@ -112,6 +122,10 @@ def realized_covariance(
         of header or an `asset_column`, a name may be an asset's or a field's, such as "Open".
     asset_column : str, optional
         For a long table, the column or level of the index that names each row's asset.
+    keep_singular : bool
+        Whether to keep periods whose matrix is singular, as it is with fewer returns than assets.
+        They are for ``fit_ou(..., noise="wishart")``. A period in which every return is zero is
+        dropped all the same, and so is a last block that is short of `period` rows.
 
     Returns
     -------
@@ -120,7 +134,7 @@ def realized_covariance(
     Warns
     -----
     InputWarning
-        If a period is dropped because its matrix is not positive definite, if the prices cover
+        If a period is dropped, as when its matrix is not positive definite, if the prices cover
         only part of the first or last period, if a price jumps as at a stock split, or if lagged
         returns are more correlated than simultaneous ones.
 
@@ -159,22 +173,30 @@ def realized_covariance(
     pieces = np.split(returns[kept][order], np.cumsum(counts)[:-1])
     matrices = np.array([piece.T @ piece for piece in pieces])
 
-    good = (counts >= size) & _is_positive_definite(matrices)
+    usable = np.trace(matrices, axis1=1, axis2=2) > 0
     if not isinstance(period, str):
-        good[-1] &= (len(of_row) - 1) % int(period) == 0  # a short last block has less variance
+        usable[-1] &= (len(of_row) - 1) % int(period) == 0  # a short last block has less variance
+    good = usable if keep_singular else usable & (counts >= size) & _is_positive_definite(matrices)
     # The first price only starts a return, so a period that holds nothing else is no loss.
     dropped = labels[~good & (np.bincount(of_row[1:], minlength=len(labels)) > 0)]
+    hint = _offer_singular(int(np.sum(usable & ~good)))
+    if keep_singular and not good.any():
+        raise InputError(
+            "No whole period has a return other than zero. Check that the prices change, and that "
+            "they cover at least one `period`."
+        )
     if not good.any():
         raise InputError(
             f"No period gives a positive definite matrix: each needs at least {size} returns, one "
             f"for each asset, and the fullest has {counts.max()}. Use a longer `period`, and drop "
-            "any asset that is constant or repeats another."
+            f"any asset that is constant or repeats another.{hint}"
         )
     if len(dropped):
+        fault = "none but zeros" if keep_singular else "too few that differ"
         _warn(
             f"{len(dropped):,} of {len(dropped) + good.sum():,} periods had too few returns, or "
-            f"too few that differ, and were dropped: {', '.join(dropped[:5].astype(str))}"
-            f"{', ...' * (len(dropped) > 5)}. They are listed in `.dropped`.",
+            f"{fault}, and were dropped: {', '.join(dropped[:5].astype(str))}"
+            f"{', ...' * (len(dropped) > 5)}. They are listed in `.dropped`.{hint}",
             InputWarning,
         )
     _warn_of_part_periods(table, of_row, labels, counts, good)
@@ -182,6 +204,15 @@ def realized_covariance(
     warn_of_lags(returns[kept], table.times[rows[1:][kept]], table.assets)
     return RealizedCovariance(
         matrices[good], labels[good], counts[good], dropped, table.assets, table.time
+    )
+
+
+def _offer_singular(count: int) -> str:
+    if not count:
+        return ""
+    return (
+        f" To keep {count:,} whose matrix is singular, pass `keep_singular=True`, and fit with "
+        '`fit_ou(..., noise="wishart")`.'
     )
 
 
@@ -259,9 +290,10 @@ def _warn_of_part_periods(
     for at, which in ((0, "first"), (-1, "last")):
         if is_part[at]:
             _warn(
-                f"The {which} period ({labels[[at]].astype(str)[0]}) has {counts[at]:,} returns "
-                f"where {usual:,.0f} are usual. A matrix is a sum, so this one is too small, and "
-                "would mislead a fit or a forecast. Cut `prices` to whole periods.",
+                f"The {which} period ({labels[[at]].astype(str)[0]}) has {counts[at]:,} "
+                f"return{'s' * int(counts[at] != 1)} where {usual:,.0f} are usual. A matrix is a "
+                "sum, so this one is too small, and would mislead a fit or a forecast. Cut "
+                "`prices` to whole periods.",
                 InputWarning,
             )
 
@@ -269,7 +301,7 @@ def _warn_of_part_periods(
 def _warn_of_jumps(table: "Prices", rows: np.ndarray, returns: np.ndarray) -> None:
     """Warn of returns, which end at these rows, that a split or a slip of the pen may have made."""
     sizes = np.abs(returns)
-    usual = np.array([np.median(column[column > 0]) for column in sizes.T])
+    usual = np.array([np.median(each[each > 0]) if each.any() else 0.0 for each in sizes.T])
     jumps = np.argwhere(sizes > np.maximum(_JUMP, _JUMP_IN_MEDIANS * usual))
     if len(jumps):
         at, asset = jumps[0]
