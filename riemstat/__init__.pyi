@@ -10,7 +10,11 @@ from riemstat.diffusion.fitting.residuals import Residuals as Residuals
 from riemstat.diffusion.fitting.result import OUFit as OUFit
 from riemstat.diffusion.geodesic_plot import plot_geodesics as plot_geodesics
 from riemstat.diffusion.model import OrnsteinUhlenbeck as OrnsteinUhlenbeck
+from riemstat.diffusion.noise.own import ObservationModel as ObservationModel
 from riemstat.diffusion.paths import Paths as Paths
+from riemstat.diffusion.state_space.forecast import Forecast as Forecast
+from riemstat.diffusion.state_space.rolling import RollingForecast as RollingForecast
+from riemstat.diffusion.state_space.states import States as States
 from riemstat.errors import ConvergenceError as ConvergenceError
 from riemstat.errors import ConvergenceWarning as ConvergenceWarning
 from riemstat.errors import CutLocusError as CutLocusError

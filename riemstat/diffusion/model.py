@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from riemstat._validation import (
     Seed,
+    as_choice,
     as_count,
     as_float_array,
     as_generator,
@@ -20,14 +21,22 @@ from riemstat._validation import (
 )
 from riemstat.diffusion import transition
 from riemstat.diffusion.bridges import true_bridges
+from riemstat.diffusion.data.series import Series, as_series
 from riemstat.diffusion.data.times import as_timeline
 from riemstat.diffusion.frames.choice import choose_frame, most_variance
+from riemstat.diffusion.noise.base import Values
+from riemstat.diffusion.noise.kinds import NoiseLike, as_noise
 from riemstat.diffusion.paths import Paths
 from riemstat.diffusion.schemes.cut_locus import warn_of_second_geodesic
 from riemstat.diffusion.schemes.guided import Interval
 from riemstat.diffusion.schemes.integrator import Integrator
 from riemstat.diffusion.schemes.scheme import Process
 from riemstat.diffusion.simulation import flag_outside, free_paths
+from riemstat.diffusion.state_space.doubts import warn_if_approximate
+from riemstat.diffusion.state_space.filter import Filter, require_followed
+from riemstat.diffusion.state_space.given import NUMBERS, Number, checked, on_frame
+from riemstat.diffusion.state_space.space import StateSpace
+from riemstat.diffusion.state_space.states import States, states_of
 from riemstat.errors import ConvergenceWarning, InputError, _warn
 from riemstat.geometry.compiler import compile_geometry
 from riemstat.geometry.manifold import Manifold
@@ -41,8 +50,12 @@ _TOLERANCE = 0.01  # of a log density
 class OrnsteinUhlenbeck:
     """The diffusion dX = θ Log_X(M) dt + σ dB, with B the manifold's Brownian motion.
 
-    Every method takes `scheme`: "symmetric", which is of second order and exact in flat space;
-    "euler", the first-order scheme of Bui, Pokern and Dellaportas; or "auto", which is
+    With a moving mean, M is itself a slower diffusion, dM = θ₂ Log_M(M₀) dt + σ₂ dB₂. Rates and
+    variances may differ among the factors of a `Product`, or between the volume and the shape of a
+    covariance matrix. With `noise`, X is hidden.
+
+    The plain model's methods take `scheme`: "symmetric", which is of second order and exact in flat
+    space; "euler", the first-order scheme of Bui, Pokern and Dellaportas; or "auto", which is
     "symmetric" unless the geometry is curved and can be differentiated only by finite differences.
 
     For θ > 0 the stationary density against volume is proportional to exp(−θ dist²(x, M) / σ²).
@@ -52,12 +65,21 @@ class OrnsteinUhlenbeck:
     Parameters
     ----------
     manifold : Manifold
-    theta : float
+    theta : float, or one for each factor
         The rate of return to the mean, per unit of time. Zero gives Brownian motion.
     mean : array_like, shape `manifold.shape`
-        The point M. Brownian motion needs none.
-    sigma2 : float
+        The point M, or M₀ if M moves. Brownian motion needs none.
+    sigma2 : float, or one for each factor
         σ², the variance gained along each direction in a unit of time.
+    mean_theta, mean_sigma2 : float, or one for each factor, optional
+        θ₂, which is under θ, and σ₂².
+    noise : {None, "normal", "wishart", "returns"} or ObservationModel
+        The law of an observation given X, as in `fit_ou`.
+    tau2 : float, or one for each factor, optional
+        The variance of normal noise along each direction. With Wishart noise, that of a further
+        noise along the volume, log det X / √n.
+    nu : float, optional
+        The Wishart's degrees of freedom.
 
     Examples
     --------
@@ -69,32 +91,40 @@ class OrnsteinUhlenbeck:
 
     manifold: Manifold
     _: KW_ONLY
-    theta: float
+    theta: Any
     mean: Any = None
-    sigma2: float
+    sigma2: Any
+    mean_theta: Any = None
+    mean_sigma2: Any = None
+    noise: NoiseLike = None
+    tau2: Any = None
+    nu: Any = None
 
     def __post_init__(self) -> None:
         require_manifold(self.manifold)
-        theta = as_float_array(self.theta, "theta")
-        if theta.ndim or not 0 <= theta < np.inf:
-            raise InputError(f"`theta` must be one finite number, 0 or more, not {self.theta!r}.")
-        if self.mean is None and theta > 0:
+        numbers = {name: getattr(self, name) for name in NUMBERS}
+        for name, value in checked(numbers, as_noise(self.noise, self.manifold)).items():
+            object.__setattr__(self, name, value)
+        if self.mean is None and np.any(self.theta):
             raise InputError("`mean` is needed, unless `theta` is 0 for Brownian motion.")
-        object.__setattr__(self, "theta", float(theta))
-        object.__setattr__(self, "sigma2", as_positive(self.sigma2, "sigma2"))
         if self.mean is not None:
             object.__setattr__(self, "mean", as_point(self.manifold, self.mean, "mean"))
 
     def __repr__(self) -> str:
-        mean = self.mean
-        if mean is not None:
+        def text(value: Number | None) -> str:
             digits: Any = {"float": "{:.4g}".format}
-            text = np.array2string(mean, formatter=digits, separator=", ", threshold=16)
-            mean = " ".join(text.split())
-        return (
-            f"OrnsteinUhlenbeck({self.manifold!r}, theta={self.theta:.4g}, mean={mean}, "
-            f"sigma2={self.sigma2:.4g})"
-        )
+            if value is None:
+                return "None"
+            return " ".join(
+                np.array2string(
+                    np.array(value), formatter=digits, separator=", ", threshold=16
+                ).split()
+            )
+
+        numbers = {"theta": self.theta, "mean": self.mean} | _numbers_of(self)
+        parts = [f"{name}={text(value)}" for name, value in numbers.items()]
+        parts += [f"noise={self.noise!r}"] * (self.noise is not None)
+        return f"OrnsteinUhlenbeck({self.manifold!r}, {', '.join(parts)})"
 
     def with_metric(self, metric: Metric | str) -> "OrnsteinUhlenbeck":
         """Return the model with the same parameters, on `manifold.with_metric(metric)`."""
@@ -110,8 +140,9 @@ class OrnsteinUhlenbeck:
         scheme: str = "auto",
         time_unit: str = "D",
         rng: Seed = None,
-    ) -> np.ndarray:
-        """Draw paths that are at `start` at `times[0]`.
+        return_states: bool = False,
+    ) -> Any:
+        """Draw the observations of paths that are at `start` at `times[0]`.
 
         With ξ standard normal, a step h of Euler's scheme is x ← Exp_x(θh Log_x M + σ √h ξ). The
         symmetric scheme follows the drift exactly for h/2, adds noise that is corrected for Ricci
@@ -120,7 +151,7 @@ class OrnsteinUhlenbeck:
         Parameters
         ----------
         start : array_like, shape (..., *manifold.shape)
-            One point, or a batch. `paths` paths leave each.
+            One point, or a batch. `paths` paths leave each. A moving mean starts at `mean`.
         times : array_like, shape (times,)
             Increasing numbers, or dates, which are counted in `time_unit`.
         paths : int
@@ -129,20 +160,66 @@ class OrnsteinUhlenbeck:
         scheme : {"auto", "symmetric", "euler"}
         time_unit : str
         rng : int or numpy.random.Generator, optional
+        return_states : bool
+            Also return the hidden points.
 
         Returns
         -------
-        ndarray, shape (..., paths, times, *manifold.shape)
+        ndarray, shape (..., paths, times, *manifold.shape), or a pair of arrays
             `rs.Paths(times, result)` plots it. A warning tells of points outside the manifold.
+            A return is over the time since the row before; the first is as long as the second.
         """
         (starts, leading), paths = self._batch(start, "start"), as_count(paths, "paths")
         gaps, total = np.diff(as_timeline(times, "times", time_unit).values), len(starts) * paths
         require_room(total, len(gaps) + 1, starts[0].size)
-        integrator = integrator_for(self, starts, gaps.sum(), scheme, False)
-        processes = self._processes(integrator, starts[0], total)
-        points = free_paths(integrator, processes, starts, gaps, as_steps(steps), as_generator(rng))
-        flag_outside(integrator, points)
-        return points.reshape(*leading, paths, *points.shape[1:])
+        count, generator = as_steps(steps), as_generator(rng)
+        if is_plain(self):
+            integrator = integrator_for(self, starts, gaps.sum(), scheme, False)
+            processes = self._processes(integrator, starts[0], total)
+            found = (free_paths(integrator, processes, starts, gaps, count, generator),) * 2
+        else:
+            if as_choice(scheme, "scheme", ("auto", "symmetric", "euler")) == "euler":
+                raise InputError("scheme='euler' is only for the plain model. Leave `scheme` out.")
+            require_few_steps(count or 1, len(gaps) * total, "`steps` or `paths`")
+            space, values = state_space_of(self, gaps.sum(), starts[0])
+            x, m = (
+                np.repeat(space.frame.lift(starts), paths, 0),
+                np.repeat(values["mean"], total, 0),
+            )
+            found = space.paths(values, x, m, np.append(0.0, gaps), generator, count)
+        flag_outside(self.manifold, found[1])
+        observations, states = (part.reshape(*leading, paths, *part.shape[1:]) for part in found)
+        return (observations, states) if return_states else observations
+
+    def log_likelihood(
+        self, observations: Any, times: Any = None, *, time_unit: str = "D"
+    ) -> float:
+        """Return Σ log p(y_t | earlier rows) by the filter, which starts from the stationary law.
+
+        Without noise the first row is given. Densities of points are against volume, and those of
+        Wishart matrices against their entries on and above the diagonal. The arguments are as in
+        `fit_ou`. The filter is exact in flat space with normal noise or none.
+        """
+        series = as_series(as_noise(self.noise, self.manifold), observations, times, time_unit, 1)
+        filter, values = filter_of(self, series)
+        require_followed(terms := filter.likelihood(values).terms[0])
+        warn_if_approximate(filter, values)
+        return float(terms.sum())
+
+    def states(
+        self,
+        observations: Any,
+        times: Any = None,
+        *,
+        kind: str = "smoothed",
+        paths: int | None = None,
+        time_unit: str = "D",
+    ) -> States:
+        """Return the hidden path's law at each time, as `OUFit.states` does."""
+        series = as_series(as_noise(self.noise, self.manifold), observations, times, time_unit, 1)
+        filter, values = filter_of(self, series)
+        warn_if_approximate(filter, values)
+        return states_of(filter, values, series, kind, paths)
 
     def bridge(
         self,
@@ -196,7 +273,7 @@ class OrnsteinUhlenbeck:
         return Paths(
             duration * (1 - integrator.scheme.time_left(np.linspace(1, 0, steps + 1))),
             points,
-            outside=flag_outside(integrator, points),
+            outside=flag_outside(self.manifold, points),
             acceptance_rate=drawn.acceptance_sum / drawn.proposals,
         )
 
@@ -307,6 +384,11 @@ class OrnsteinUhlenbeck:
         time_change: bool,
     ) -> tuple[Integrator, Interval]:
         """Prepare for bridges from each start to its end."""
+        if not _has_one_rate(self):
+            raise InputError(
+                "Bridges and transition densities need one `theta`, one `sigma2` and a fixed mean. "
+                "For this model use `states` and `log_likelihood`."
+            )
         points = np.stack([starts, ends], axis=1).reshape(-1, *self.manifold.shape)
         # A bridge strays most halfway, with a quarter of a free path's variance.
         integrator = integrator_for(self, points, durations.max() / 4, scheme, time_change)
@@ -318,6 +400,19 @@ class OrnsteinUhlenbeck:
         return Process(*[np.broadcast_to(part, (count, *np.shape(part))) for part in one])
 
 
+def _numbers_of(model: OrnsteinUhlenbeck) -> dict[str, Number]:
+    return {name: value for name in NUMBERS if (value := getattr(model, name)) is not None}
+
+
+def _has_one_rate(model: OrnsteinUhlenbeck) -> bool:
+    return model.mean_theta is None and not (np.ndim(model.theta) or np.ndim(model.sigma2))
+
+
+def is_plain(model: OrnsteinUhlenbeck) -> bool:
+    """Tell whether a model has one rate, one variance, a fixed mean and no noise."""
+    return _has_one_rate(model) and model.noise is None
+
+
 def integrator_for(
     model: OrnsteinUhlenbeck, points: np.ndarray, duration: float, scheme: str, time_change: bool
 ) -> Integrator:
@@ -326,6 +421,25 @@ def integrator_for(
     variance = most_variance(model.theta, model.sigma2, duration)
     choice = choose_frame(geometry, points, model.mean if model.theta else None, variance)
     return Integrator(model.manifold, choice, scheme, time_change)
+
+
+def state_space_of(
+    model: OrnsteinUhlenbeck, duration: float, any_point: np.ndarray | None = None
+) -> tuple[StateSpace, Values]:
+    """Return the model on a frame. For Brownian motion any point stands for the mean."""
+    mean = np.asarray(any_point if model.mean is None else model.mean)
+    return on_frame(as_noise(model.noise, model.manifold), _numbers_of(model), mean, duration)
+
+
+def filter_of(
+    model: OrnsteinUhlenbeck, series: Series, duration: float | None = None
+) -> tuple[Filter, Values]:
+    """Return a series' filter and the model's values. `duration` is for the choice of frame."""
+    if not np.all(_numbers_of(model).get("mean_theta", model.theta)):
+        raise InputError("The filter starts from the stationary law, so no rate may be zero.")
+    times = series.timeline.values
+    space, values = state_space_of(model, duration or np.ptp(times))
+    return Filter(space, series.points, times, model.mean), values
 
 
 def process_of(model: OrnsteinUhlenbeck, integrator: Integrator, any_point: np.ndarray) -> Process:

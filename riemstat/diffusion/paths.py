@@ -51,6 +51,8 @@ class Paths:
     _observed: tuple[Any, np.ndarray] | None = field(default=None)
     _time_label: str = "time"
 
+    _shows_paths = True  # if not, the points at one time have nothing to do with those at the next
+
     def __post_init__(self) -> None:
         points = as_float_array(self.points, "points")
         if points.ndim < 3 or points.shape[1:2] != np.shape(self.times) or not points.size:
@@ -154,7 +156,7 @@ class Paths:
             Quantities(self.points, self.names),
             entries=entries,
             levels=_levels(level),
-            shown=as_count(paths, "paths", 0),
+            shown=as_count(paths, "paths", 0) * self._shows_paths,
             outside=self.outside,
             observed=self._observed,
             time_label=self._time_label,
@@ -185,7 +187,9 @@ class Paths:
                 "Use `plot`."
             )
         observed = None if self._observed is None else self._observed[1]
-        return globe.plot_globe(self.points, as_count(paths, "paths", 0), observed, ax)
+        return globe.plot_globe(
+            self.points, as_count(paths, "paths", 0) * self._shows_paths, observed, ax
+        )
 
     def plot_cone(self, *, paths: int = 5, ax: "Axes | None" = None) -> "Figure":
         """Plot the first few `paths` of 2 x 2 matrices, in the cone of positive definite ones."""

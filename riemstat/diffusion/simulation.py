@@ -8,7 +8,9 @@ from riemstat.diffusion.schemes.cut_locus import near_cut_locus
 from riemstat.diffusion.schemes.integrator import Integrator, take
 from riemstat.diffusion.schemes.scheme import Process
 from riemstat.errors import ConvergenceError, ConvergenceWarning, TooLargeError, _warn
-from riemstat.geometry.compiler import as_written, verify_geometry
+from riemstat.geometry.compiler import as_written, compile_geometry, verify_geometry
+from riemstat.geometry.manifold import Manifold
+from riemstat.geometry.points import contains
 
 # The most that one step may hold of θh, and of σ²h times the Ricci curvature.
 _LIMITS = {"symmetric": (0.25, 0.03), "euler": (0.005, 0.005)}
@@ -120,20 +122,21 @@ def require_followed(integrator: Integrator, points: np.ndarray) -> None:
         )
 
 
-def flag_outside(integrator: Integrator, points: np.ndarray) -> np.ndarray:
+def flag_outside(manifold: Manifold, points: np.ndarray) -> np.ndarray:
     """Tell which points of (paths, times, *shape) are off the manifold, with a warning if any."""
     exists = np.isfinite(points).reshape(*points.shape[:2], -1).all(axis=2)
-    verify_geometry(integrator.geometry, points if exists.all() else points[exists])
-    outside = integrator.outside(points) | ~exists
+    geometry = compile_geometry(manifold)
+    verify_geometry(geometry, points if exists.all() else points[exists])
+    outside = ~contains(geometry, points.reshape(-1, *manifold.shape)).reshape(exists.shape)
     if outside.any():
         path, time = np.argwhere(outside)[0]
         reason = "it is past an edge, where there is no point, so it is NaN"
         if exists[path, time]:
-            why_not_on = as_written(integrator.manifold, "why_not_on")
+            why_not_on = as_written(manifold, "why_not_on")
             reason = why_not_on(points[path, time]).split(". ")[0].rstrip(".")
         _warn(
             f"{outside.any(axis=1).sum():,} of {len(points):,} paths leave "
-            f"{integrator.manifold!r}. The first is path {path}, at its point {time}: {reason}. "
+            f"{manifold!r}. The first is path {path}, at its point {time}: {reason}. "
             "They are returned as they are; `manifold.belongs` tells which points are outside.",
             ConvergenceWarning,
         )

@@ -69,6 +69,12 @@ def as_points(manifold: Manifold, points: object, name: str = "points") -> np.nd
     return cleaned
 
 
+def contains(geometry: CompiledGeometry, points: np.ndarray) -> np.ndarray:
+    """Tell which points, that meet the equations or are NaN, are on the manifold."""
+    is_finite = np.isfinite(points).reshape(len(points), -1).all(axis=1)
+    return is_finite & map_rows(CompiledGeometry.contains, geometry, [points])
+
+
 def embed_rows(manifold: Manifold | None, rows: np.ndarray) -> np.ndarray:
     """Return flattened points in ambient space; the very array `rows` if they are already there."""
     # Asking for the default `embed` would round the points, and can compile for long.

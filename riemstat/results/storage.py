@@ -32,6 +32,7 @@ class Contents(NamedTuple):
     fields: dict[str, Any]
     arrays: dict[str, np.ndarray]
     manifold: Manifold | None = None
+    noise: Any = None
 
 
 Reader = Callable[[Contents], Any]
@@ -70,7 +71,7 @@ def write(path: FilePath, kind: str, contents: Contents, groups: Mapping[str, An
         temporary.write_bytes(buffer.getbuffer())
 
 
-def load(path: FilePath, manifold: Manifold | None = None) -> Any:
+def load(path: FilePath, manifold: Manifold | None = None, *, noise: object = None) -> Any:
     """Open a result that was written by its `save` method.
 
     Parameters
@@ -78,6 +79,8 @@ def load(path: FilePath, manifold: Manifold | None = None) -> Any:
     path : str or path
     manifold : Manifold, optional
         A file holds no code. Built-in geometries come back by themselves; pass your own here.
+    noise : ObservationModel or callable, optional
+        Likewise, your own `noise` of a fit by `fit_ou`.
 
     Returns
     -------
@@ -101,7 +104,7 @@ def load(path: FilePath, manifold: Manifold | None = None) -> Any:
     try:
         if manifold is None and header["manifold"] is not None:
             manifold = from_json(header["manifold"])
-        return _readers[header["kind"]](Contents(header["fields"], arrays, manifold))
+        return _readers[header["kind"]](Contents(header["fields"], arrays, manifold, noise))
     except (KeyError, TypeError) as error:
         raise InputError(
             f"{source} holds something that this riemstat does not know ({error}). Upgrade it."

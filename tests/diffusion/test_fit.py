@@ -194,7 +194,7 @@ def test_residuals_of_the_true_model_are_uniform_and_independent(paper):
     residuals = paper.residuals(paths=200, rng=0)
     assert residuals.values.shape == (500, 3)
     assert residuals.table()[["ks_pvalue", "ljung_box_pvalue"]].min().min() > 0.01 / 6
-    assert len(residuals.plot().axes) == 6
+    assert len(residuals.plot().axes) == 8  # the entries and the log determinant
 
 
 def test_residuals_are_the_normal_probabilities_under_the_euclidean_metric(daily):

@@ -7,13 +7,12 @@ import numpy as np
 from riemstat._validation import as_float_array
 from riemstat.diffusion.data.realized import RealizedCovariance
 from riemstat.diffusion.data.times import Timeline, as_timeline, kind_of, unit_length
+from riemstat.diffusion.noise.base import Noise, is_seen
 from riemstat.errors import InputError, InputWarning, _warn
-from riemstat.geometry.manifold import Manifold
-from riemstat.geometry.points import as_points, require_manifold
 
 
 class Series(NamedTuple):
-    """Points at increasing times, and perhaps the variables' names."""
+    """Observations at increasing times, and perhaps the variables' names. Missing ones are NaN."""
 
     points: np.ndarray
     timeline: Timeline
@@ -25,12 +24,13 @@ class Series(NamedTuple):
         return np.diff(self.timeline.values)
 
 
-def as_series(manifold: Manifold, observations: Any, times: Any, time_unit: str) -> Series:
+def as_series(
+    noise: Noise, observations: Any, times: Any, time_unit: str, fewest: int = 3
+) -> Series:
     """Check what the user passed. Dates that the observations carry are their default times."""
     import pandas as pd
 
-    require_manifold(manifold)
-    names, own_times = None, None
+    manifold, names, own_times = noise.manifold, None, None
     if isinstance(observations, RealizedCovariance):
         names, own_times = list(observations.assets), observations.times
         observations = observations.matrices
@@ -40,17 +40,14 @@ def as_series(manifold: Manifold, observations: Any, times: Any, time_unit: str)
             own_times = index
         elif times is None:
             _warn_of_unused_index(index)
-    array = as_float_array(observations, "observations")
-    if array.ndim > len(manifold.shape) + 1:
-        raise InputError(
-            f"`observations` must be one path, of shape {('N', *manifold.shape)}, but has shape "
-            f"{array.shape}. If it comes from `simulate`, take its first path with [0]."
-        )
-    points = as_points(manifold, array, "observations")
-    if len(points) < 3:
+    array = _without_part_rows(np.atleast_1d(as_float_array(observations, "observations")))
+    points = noise.read(array)
+    if len(points) < fewest:
         raise InputError(
             f"`observations` ends at row {len(points) - 1}, but a fit needs at least three rows."
         )
+    if (seen := is_seen(points).sum()) < fewest:
+        raise InputError(f"`observations` has only {seen} rows without NaN; a fit needs three.")
     times = own_times if times is None else times
     timeline = as_timeline(np.arange(len(points)) if times is None else times, "times", time_unit)
     if time_unit != "D":
@@ -65,6 +62,23 @@ def as_series(manifold: Manifold, observations: Any, times: Any, time_unit: str)
     return Series(points, timeline, names)
 
 
+def _without_part_rows(array: np.ndarray) -> np.ndarray:
+    """Make a row all NaN if any of it is."""
+    if not array.size:
+        raise InputError("`observations` holds no points; at least one is needed.")
+    if (seen := is_seen(array)).all():
+        return array
+    if not seen.any():
+        raise InputError("Every row of `observations` holds NaN.")
+    if (is_part := ~seen & ~np.isnan(array).reshape(len(array), -1).all(axis=1)).any():
+        _warn(
+            f"{is_part.sum():,} rows of `observations` are partly NaN, and are taken as missing "
+            f"altogether. The first is row {np.argmax(is_part)}.",
+            InputWarning,
+        )
+    return np.where(seen.reshape(-1, *[1] * (array.ndim - 1)), array, np.nan)
+
+
 def _from_table(table: Any, shape: tuple[int, ...]) -> tuple[Any, Any, list[str] | None]:
     """Return the points, their index and the variables' names.
 
@@ -74,7 +88,7 @@ def _from_table(table: Any, shape: tuple[int, ...]) -> tuple[Any, Any, list[str]
     size, index = len(columns), table.index
     names = None
     if all(isinstance(name, str) for name in columns) and len(set(columns)) == size:
-        names = columns if shape in ((size,), (size, size)) else None
+        names = columns
     if index.nlevels == 2 and shape == (size, size):
         dates = index.get_level_values(0)[::size]
         if list(index) != [(date, column) for date in dates for column in columns]:

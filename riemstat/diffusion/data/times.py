@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from riemstat._validation import as_float_array, require_finite
+from riemstat._validation import as_float_array, as_positive, require_finite
 from riemstat.errors import InputError, InputWarning, _warn
 
 if TYPE_CHECKING:
@@ -168,13 +168,57 @@ def as_horizons(horizons: Any, timeline: Timeline) -> np.ndarray:
     ahead = as_timeline(horizons, "horizons", timeline.unit or "D")
     values = ahead.values
     if kind == "dates":
-        first, zone = ahead.origin, timeline.origin.tz
-        if first.tz is None or zone is None:
-            first = first.tz_localize(zone)
-        values = values + _elapsed(timeline.origin, first, ahead.unit) - timeline.values[-1]
+        values = values + _since_origin(timeline, ahead.origin) - timeline.values[-1]
     if values[0] <= 0:
         raise InputError("Row 0 of `horizons` is not after the last observation. Drop it.")
     return values
+
+
+def as_horizon(horizon: Any, timeline: Timeline) -> float:
+    """Return one positive number, or a duration such as "5D", in the unit of `timeline`."""
+    if isinstance(horizon, str) and re.fullmatch(r"\d+[a-zA-Z]+", horizon):
+        horizon = unit_length(horizon)
+    if (
+        np.ndim(horizon)
+        or kind_of(horizon) == "dates"
+        or (np.asarray(horizon).dtype == object and kind_of(horizon) == "numbers")
+    ):
+        raise InputError(f"`horizon` must be one number, a duration or 'next', not {horizon!r}.")
+    if kind_of(horizon) == "numbers":
+        return as_positive(horizon, "horizon")
+    return float(as_horizons(horizon, timeline)[0])
+
+
+def is_period(time: object) -> bool:
+    """Tell whether this is a month, a quarter or another period, and not a moment."""
+    return (
+        bool(_MONTH_OR_QUARTER.fullmatch(time))
+        if isinstance(time, str)
+        else hasattr(time, "start_time")
+    )
+
+
+def time_on(timeline: Timeline, time: object, name: str) -> float:
+    """Return one number or date as a value of `timeline`. A period stands for its end."""
+    import pandas as pd
+
+    if kind_of(time) == "dates" and timeline.origin is None:
+        raise InputError(f"`{name}` is a date, but the fit's times were not. Pass a number.")
+    if kind_of(time) != "dates" and timeline.origin is not None:
+        raise InputError(f"`{name}` must be a date, as the fit's times are, not {time!r}.")
+    if is_period(time):
+        time = pd.Period(time).end_time.floor("s")
+    found = as_timeline(time, name, timeline.unit or "D")
+    return float(found.values[0] if found.origin is None else _since_origin(timeline, found.origin))
+
+
+def _since_origin(timeline: Timeline, date: "pd.Timestamp") -> np.ndarray:
+    zone = timeline.origin.tz
+    return _elapsed(
+        timeline.origin,
+        date.tz_localize(zone) if date.tz is None or zone is None else date,
+        timeline.unit,
+    )
 
 
 def _within_periods(horizons: Any, last: Any) -> Any:

@@ -9,26 +9,35 @@ import numpy as np
 from riemstat._engine.running.chains import Run, require_room, run_chains
 from riemstat._engine.running.checkpoint import as_saved, saved_settings
 from riemstat._engine.running.jobs import as_executor
-from riemstat._validation import Seed, as_count, as_generator, require_memory
+from riemstat._validation import (
+    Seed,
+    as_choice,
+    as_count,
+    as_generator,
+    require_memory,
+)
 from riemstat.diffusion.data.series import Series, as_series
 from riemstat.diffusion.fitting.chain import FitChain
 from riemstat.diffusion.fitting.chart import Chart
+from riemstat.diffusion.fitting.filtered.fit import Plan, fit_by_filter
 from riemstat.diffusion.fitting.posterior import Posterior, usual_gap
 from riemstat.diffusion.fitting.priors import Priors, check_priors
 from riemstat.diffusion.fitting.result import OUFit, parameter_names
+from riemstat.diffusion.fitting.runs import draws_of, own_generators
 from riemstat.diffusion.fitting.tuning import Tuning, tune
 from riemstat.diffusion.fitting.upgrade import with_derived_frames
 from riemstat.diffusion.frames.choice import FrameChoice, choose_frame, most_variance
 from riemstat.diffusion.model import as_steps
+from riemstat.diffusion.noise.base import is_seen
+from riemstat.diffusion.noise.kinds import NoiseLike, as_noise
 from riemstat.diffusion.schemes.cut_locus import warn_of_second_geodesic
 from riemstat.diffusion.schemes.integrator import Integrator
 from riemstat.diffusion.schemes.step_density import LONGEST_STEP
 from riemstat.diffusion.transition import warn_of_broken_paths
-from riemstat.errors import ConvergenceWarning, _warn
+from riemstat.errors import ConvergenceWarning, InputError, _warn
 from riemstat.geometry.compiler import GeometryRecord, compile_geometry, verify_geometry
 from riemstat.geometry.manifold import Manifold
-from riemstat.results.diagnostics import warn_if_badly_mixed
-from riemstat.results.draws import Draws
+from riemstat.geometry.points import contains, require_manifold
 
 _SECOND_GEODESIC_SHARE = 0.1
 _TRIAL_MEANS = 64
@@ -43,6 +52,10 @@ def fit_ou(
     observations: Any,
     times: Any = None,
     *,
+    noise: NoiseLike = None,
+    moving_mean: bool = False,
+    split: bool = False,
+    method: str = "sample",
     time_unit: str = "D",
     steps: int | str = "auto",
     priors: Priors | None = None,
@@ -56,23 +69,40 @@ def fit_ou(
     progress: bool | str = "auto",
     checkpoint: str | os.PathLike[str] | None = None,
 ) -> OUFit:
-    """Fit dX = θ Log_X(M) dt + σ dB to points seen at some times, given the first.
+    """Fit dX = θ Log_X(M) dt + σ dB to what was seen of it at some times.
 
-    The posterior is proportional to prior(θ, σ², M) Π p(x_i | x_{i−1}), with p the transition
-    density. Each p is the mean weight of a guided bridge, so the chains sample the parameters
-    together with the noise that drives a bridge across each gap. This is the data augmentation of
-    Roberts and Stramer, "On inference for partially observed nonlinear diffusion models using the
-    Metropolis-Hastings algorithm", in the non-centred form of Bui, Pokern and Dellaportas,
-    "Inference for partially observed Riemannian Ornstein-Uhlenbeck diffusions of covariance
-    matrices".
+    With `noise`, `moving_mean`, `split` or method="mode", the likelihood is a filter's. It carries
+    a normal law in a frame that moves by parallel transport, and in flat space with normal noise it
+    is Kalman's.
+
+    Otherwise the first point is given, and the posterior is proportional to prior(θ, σ², M) Π p(x_i
+    | x_{i−1}), with p the transition density. Each p is the mean weight of a guided bridge, so the
+    chains sample the parameters together with the noise that drives a bridge across each gap. This
+    is the data augmentation of Roberts and Stramer, "On inference for partially observed nonlinear
+    diffusion models using the Metropolis-Hastings algorithm", in the non-centred form of Bui,
+    Pokern and Dellaportas, "Inference for partially observed Riemannian Ornstein-Uhlenbeck
+    diffusions of covariance matrices".
 
     Parameters
     ----------
     manifold : Manifold
     observations : array_like, shape (N, *manifold.shape), or RealizedCovariance
         At least three. A DataFrame holds a vector in each row, or matrices as `cov` stacks them.
+        For the filter, a row of NaN is a missing observation.
     times : array_like, shape (N,), optional
         Increasing numbers or dates. By default the observations' own dates, or 0, 1, 2...
+    noise : {None, "normal", "wishart", "returns"}, ObservationModel or callable
+        The law of an observation Y given the hidden X. "normal" is Exp_X(τ ξ), with ξ standard
+        normal. "wishart" is Wishart(ν, X / ν), for realized covariances, which may be singular.
+        "returns" is N(0, X Δt), for observations of shape (N, n). A function is your own
+        log density, of (observation, point).
+    moving_mean : bool
+        Let M be a slower diffusion, dM = θ₂ Log_M(M₀) dt + σ₂ dB₂.
+    split : bool
+        Give each factor of a `Product` its own rates, variances and τ². For covariance matrices
+        the factors are the volume and the shape, and Wishart noise gains a τ² for the volume.
+    method : {"sample", "mode"}
+        "mode" finds only the posterior's peak. Its draws are from the normal law there.
     time_unit : str
         The unit in which dates are counted, and so that of θ and σ²: "s", "min", "h", "D", "W",
         "M", "Q", "Y" (365.25 days) or a length such as "5min". Numbers are taken as they are.
@@ -81,7 +111,8 @@ def fit_ou(
         each parameter is under a tenth of its posterior standard deviation.
     priors : dict, optional
         Log densities of "theta", of "sigma2", and of "mean" against Riemannian volume; see
-        `ou_priors`. For any left out, the default is wide and follows the data's scale.
+        `ou_priors`. Also of "mean_theta", "mean_sigma2" and the noise's parameters. For any left
+        out, the default is wide and follows the data's scale.
     scheme : {"auto", "symmetric", "euler"}
     time_change : bool
         As in `OrnsteinUhlenbeck.bridge`.
@@ -102,7 +133,8 @@ def fit_ou(
     Warns
     -----
     ConvergenceWarning
-        If the chains mixed badly, or the steps are too long for much of the posterior.
+        If the chains mixed badly, the steps are too long for much of the posterior, the data
+        cannot tell noise from motion, or the curvature is too strong for the filter.
 
     Examples
     --------
@@ -113,10 +145,41 @@ def fit_ou(
     >>> round(fit.model.sigma2, 1)
     0.1
     """
-    series, asked = as_series(manifold, observations, times, time_unit), as_steps(steps)
+    require_manifold(manifold)
+    law, method = as_noise(noise, manifold), as_choice(method, "method", ("sample", "mode"))
+    for name, option in (("moving_mean", moving_mean), ("split", split)):
+        if not isinstance(option, bool | np.bool_):
+            raise InputError(f"`{name}` must be True or False, not {option!r}.")
+    series, asked = as_series(law, observations, times, time_unit), as_steps(steps)
     draws, chains = as_count(draws, "draws"), as_count(chains, "chains")
-    warmup, priors = as_count(warmup, "warmup", 0), check_priors(priors)
+    warmup = as_count(warmup, "warmup", 0)
     executor, generator = None if executor is None else as_executor(executor), as_generator(rng)
+    if noise is not None or moving_mean or split or method == "mode":
+        if asked or scheme != "auto" or time_change:
+            raise InputError(
+                "`steps`, `scheme` and `time_change` are for the bridges of the plain model. This "
+                "fit uses a filter, so leave them out."
+            )
+        require_room(chains, draws, 64.0 * (np.prod(manifold.shape) + 12))
+        plan = Plan(
+            method,
+            draws,
+            warmup,
+            chains,
+            generator,
+            rng is not None,
+            executor,
+            progress,
+            checkpoint,
+            fit_ou,
+        )
+        return fit_by_filter(law, series, priors, bool(split), bool(moving_mean), plan)
+    if not (seen := is_seen(series.points)).all():
+        raise InputError(
+            f"Without `noise`, row {np.argmin(seen)} of `observations` may not hold NaN. Drop it "
+            "and its time, or use method='mode', which takes it as missing."
+        )
+    priors = check_priors(priors)
     points, gaps = series.points, series.gaps
     require_room(chains, draws, 64.0 * (points[0].size + 3))
     imputed = asked * gaps.sum() / np.median(gaps) if asked else len(gaps)
@@ -143,7 +206,7 @@ def fit_ou(
     if frame.is_flat:  # among the observations; but the mean and long bridges can lie far from them
         peak = posterior.decode(tuning.law.centre)
         variance = most_variance(*peak.process[:2], gaps.max() / 4) if peak else 0.0
-        places = np.concatenate([points, means[~posterior.integrator.outside(means)]])
+        places = np.concatenate([points, means[contains(geometry, means)]])
         if not (wider := choose_frame(geometry, places, None, variance)).is_flat:
             posterior, tuning = tuned(wider)
             means = _trial_means(posterior, tuning)
@@ -163,7 +226,7 @@ def fit_ou(
         tuning.quantile_map,
         warmup,
     )
-    states = [job.begin(tuning.law, own) for own in _own_generators(generator, chains)]
+    states = [job.begin(tuning.law, own) for own in own_generators(generator, chains)]
     settings = {
         "draws": draws,
         "warmup": warmup,
@@ -207,32 +270,12 @@ def _warn_of_missing_means(means: np.ndarray) -> None:
         )
 
 
-def _own_generators(generator: np.random.Generator, count: int) -> list[np.random.Generator]:
-    return [np.random.default_rng(seed) for seed in generator.integers(2**63, size=count)]
-
-
 def _collect(run: Run, job: FitChain, series: Series, reason: str) -> OUFit:
     lengths = [len(record.get("point", ())) for record in run.records]
-    if not min(lengths):
-        raise KeyboardInterrupt
-    points, coordinates, log_density = (
-        np.stack([record[name][: min(lengths)] for record in run.records])
-        for name in ("point", "coordinates", "log_density")
+    draws = draws_of(
+        run, min(lengths), parameter_names(job.manifold.shape), "data augmentation", fit_ou
     )
-    draws = Draws(
-        points,
-        log_density,
-        names=parameter_names(job.manifold.shape),
-        method="data augmentation",
-        acceptance_rate=np.array([state.accepted / state.moves for state in run.states]),
-        moves=int(sum(state.moves for state in run.states)),
-        interrupted=run.interrupted,
-    )
-    if run.interrupted:
-        _warn(
-            f"The run was interrupted; each chain has {min(lengths):,} draws.", ConvergenceWarning
-        )
-    warn_if_badly_mixed(draws, fit_ou)
+    coordinates = np.stack([record["coordinates"][: min(lengths)] for record in run.records])
     renewed = np.ones(len(job.gaps))
     if job.imputes:
         renewals = sum(job.renews(job.warmup + at) for length in lengths for at in range(length))

@@ -19,7 +19,7 @@ from riemstat.diffusion.schemes.integrator import Integrator, LogWeights, take
 from riemstat.diffusion.schemes.scheme import Process
 from riemstat.errors import InputError
 
-_DEFAULT_SD = 2.0  # of log θ and log σ², and of the mean in units of the data's spread
+DEFAULT_SD = 2.0  # of log θ and log σ², and of the mean in units of the data's spread
 _FARTHEST = 300.0
 
 
@@ -61,15 +61,15 @@ class Posterior:
         changes = np.diff(chart.coordinates, axis=0)
         self._change = float(np.mean(changes**2))
         self.priors: Priors = {
-            "theta": LogNormal(-math.log(self.gap * gaps.sum()) / 2, _DEFAULT_SD),
-            "sigma2": LogNormal(math.log(self._change / gaps.mean()), _DEFAULT_SD),
+            "theta": LogNormal(-math.log(self.gap * gaps.sum()) / 2, DEFAULT_SD),
+            "sigma2": LogNormal(math.log(self._change / gaps.mean()), DEFAULT_SD),
             **priors,
         }
         self._lengths, which, self._counts = np.unique(gaps, False, True, True)
         self._sums = np.zeros((2, len(self._lengths), self.dim))  # of the starts and the changes
         np.add.at(self._sums[0], which, chart.coordinates[:-1])
         np.add.at(self._sums[1], which, changes)
-        self._prior_precision, self._prior_slope = (_DEFAULT_SD * chart.spread) ** -2.0, 0.0
+        self._prior_precision, self._prior_slope = (DEFAULT_SD * chart.spread) ** -2.0, 0.0
         if "mean" in priors:
             self._measure_mean_prior()
 

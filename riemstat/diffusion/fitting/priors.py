@@ -1,7 +1,7 @@
 """Priors for θ, σ² and the mean."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,7 +17,6 @@ from riemstat.geometry.compiler import compile_geometry
 from riemstat.geometry.manifold import Manifold
 from riemstat.geometry.points import require_manifold
 
-NAMES = ("theta", "sigma2", "mean")
 Priors = Mapping[str, Callable[[Any], Any]]
 
 
@@ -120,15 +119,16 @@ def _location_and_sd(pair: Any, name: str, shape: tuple[int, ...]) -> tuple[np.n
     return location + np.zeros(shape), as_positive(pair[1], f"{name}[1]")
 
 
-def check_priors(priors: Any) -> dict[str, Callable[[Any], Any]]:
+def check_priors(
+    priors: Any, names: Sequence[str] = ("theta", "sigma2", "mean")
+) -> dict[str, Callable[[Any], Any]]:
     """Return the user's priors. A frozen SciPy distribution stands for its `logpdf`."""
     if priors is None:
         return {}
-    if not isinstance(priors, Mapping) or not set(priors) <= set(NAMES):
+    if not isinstance(priors, Mapping) or not set(priors) <= set(names):
         found = list(priors) if isinstance(priors, Mapping) else priors
-        raise InputError(
-            f"`priors` must be a dict with keys among 'theta', 'sigma2' and 'mean', not {found!r}."
-        )
+        keys = f"{', '.join(map(repr, names[:-1]))} and {names[-1]!r}"
+        raise InputError(f"`priors` must be a dict with keys among {keys}, not {found!r}.")
     if hasattr(priors.get("mean"), "logpdf"):
         raise InputError(
             "`priors['mean']` must be a function: a log density against the manifold's volume, "

@@ -9,18 +9,33 @@ import numpy as np
 from riemstat._validation import Seed, as_count, as_generator
 from riemstat.diffusion import transition
 from riemstat.diffusion.bridges import true_bridges
+from riemstat.diffusion.data.history import has_times, series_like, until
 from riemstat.diffusion.data.series import Series
-from riemstat.diffusion.data.times import Timeline, as_horizons
+from riemstat.diffusion.data.times import Timeline, as_horizon, as_horizons
 from riemstat.diffusion.fitting.posterior import steps_in
-from riemstat.diffusion.fitting.residuals import Residuals, generalized_residuals
-from riemstat.diffusion.model import OrnsteinUhlenbeck, integrator_for, process_of, require_room
+from riemstat.diffusion.fitting.ranks import generalized_residuals
+from riemstat.diffusion.fitting.residuals import Residuals
+from riemstat.diffusion.model import (
+    OrnsteinUhlenbeck,
+    as_point,
+    filter_of,
+    integrator_for,
+    process_of,
+    require_room,
+)
+from riemstat.diffusion.noise.base import RATES, Noise, as_columns, is_seen
+from riemstat.diffusion.noise.kinds import as_noise
 from riemstat.diffusion.paths import Paths
 from riemstat.diffusion.schemes.integrator import Integrator, take
 from riemstat.diffusion.schemes.scheme import Process
 from riemstat.diffusion.simulation import flag_outside, free_paths
+from riemstat.diffusion.state_space.forecast import Forecast
+from riemstat.diffusion.state_space.rolling import RollingForecast, roll
+from riemstat.diffusion.state_space.states import States, states_of
 from riemstat.errors import InputError
 from riemstat.geometry.compiler import GeometryRecord, compile_geometry
 from riemstat.geometry.manifold import Manifold
+from riemstat.plotting.quantities import Entries
 from riemstat.results import storage
 from riemstat.results.draws import Draws, contents_of, draws_from, groups_of, mixing_of
 
@@ -46,7 +61,8 @@ class OUFit:
     ----------
     manifold : Manifold
     draws : Draws
-        Of "theta", "sigma2" and "mean".
+        Of "theta", "sigma2" and "mean"; "mean_theta" and "mean_sigma2" if the mean moves; and the
+        noise's "tau2", "nu" or `fitted` attributes. With `split`, a last axis runs over factors.
     steps : int
         Steps across the median gap between observations.
     steps_reason : str
@@ -70,16 +86,22 @@ class OUFit:
 
     @property
     def model(self) -> OrnsteinUhlenbeck:
-        """The diffusion at the posterior mean; M is averaged in normal coordinates."""
+        """The diffusion at the posterior mean, or its peak. M is averaged in normal coordinates."""
         manifold = manifold_of(self)
         if self._geometry is not None:
             self._geometry.require_same(compile_geometry(manifold), "fit_ou")
-        theta, sigma2 = self.draws["theta"].mean(), self.draws["sigma2"].mean()
+        return self._model(manifold)
+
+    def _numbers(self) -> dict[str, np.ndarray]:
+        return {name: self.draws[name].mean() for name in ("theta", "sigma2")}
+
+    def _model(self, manifold: Manifold) -> OrnsteinUhlenbeck:
+        theta, sigma2 = self._numbers().values()
         return OrnsteinUhlenbeck(manifold, theta=theta, mean=self._mean, sigma2=sigma2)
 
     @property
     def observations(self) -> np.ndarray:
-        """The points that were fitted, of shape (N, *manifold.shape)."""
+        """What was fitted, with a row for each time."""
         return self._series.points.copy()
 
     @property
@@ -98,67 +120,169 @@ class OUFit:
         return self._series.timeline.unit
 
     def __repr__(self) -> str:
-        r_hat, ess, _ = mixing_of(self.draws)
-        unit = f" per {self.time_unit}" if self.time_unit else ""
-        lines = [f"OUFit on {self.manifold!r}, from {len(self._series.points):,} observations"]
-        for name in ("theta", "sigma2"):
-            values = self.draws[name]
-            lines.append(f"  {name:<7} {values.mean():.4g} ± {values.std():.2g}{unit}")
+        unit, numbers = f" per {self.time_unit}" if self.time_unit else "", self._numbers()
+        count, width = is_seen(self._series.points).sum(), max(7, *map(len, numbers))
+        lines = [f"OUFit on {self.manifold!r}, from {count:,} observations"]
+        for name, value in numbers.items():
+            errors = self.draws[name].std(axis=(0, 1)) if name in (self.draws.names or ()) else 0.0
+            pairs = zip(np.ravel(value), np.ravel(errors))
+            text = ", ".join(f"{estimate:.4g} ± {error:.2g}" for estimate, error in pairs)
+            lines.append(f"  {name:<{width}} {text}{unit * (name in RATES)}")
         digits: Any = {"float": "{:10.4g}".format}
-        mean = np.array2string(self._mean, formatter=digits, threshold=36, prefix=" " * 10)
-        lines.append(f"  mean    {mean}")
-        lines.append(f"  steps   {self.steps} ({self.scheme}): {self.steps_reason}")
-        if not np.isnan(r_hat).all():
-            lines.append(
-                f"  mixing  R-hat at most {np.nanmax(r_hat):.3f}, ESS at least "
-                f"{np.nanmin(ess):,.0f}, {self.bridge_acceptance_rate:.1%} of bridges accepted"
-            )
+        mean = np.array2string(self._mean, formatter=digits, threshold=36, prefix=" " * (width + 3))
+        lines.append(f"  {'mean':<{width}} {mean}")
+        lines += [f"  {name:<{width}} {text}" for name, text in self._notes().items()]
         return "\n".join(lines)
+
+    def _notes(self) -> dict[str, str]:
+        notes = {"steps": f"{self.steps} ({self.scheme}): {self.steps_reason}"}
+        return notes | self._mixing(f", {self.bridge_acceptance_rate:.1%} of bridges accepted")
+
+    def _mixing(self, more: str = "") -> dict[str, str]:
+        r_hat, ess, _ = mixing_of(self.draws)
+        if np.isnan(r_hat).all():
+            return {}
+        text = f"R-hat at most {np.nanmax(r_hat):.3f}, ESS at least {np.nanmin(ess):,.0f}"
+        return {"mixing": text + more}
 
     def summary(self) -> "pd.DataFrame":
         """Tabulate the parameters, with R-hat and ESS, as `Draws.summary` does."""
         return self.draws.summary()
 
     def residuals(self, *, paths: int = 1000, rng: Seed = None) -> Residuals:
-        """Return each entry's generalized residuals at the posterior mean, with their tests.
+        """Return the generalized residuals of `model`, with their tests and their advice.
 
-        The residual of an entry X at the i-th time is P(X ≤ its observed value | x_{i−1}), which is
-        uniform under the model (Hong and Li, "Nonparametric specification testing for
-        continuous-time models with applications to term structure of interest rates"). Each is
-        found from `paths` simulated transitions. The tests hold for any number of them.
+        The residual of an entry Y, or of the log determinant, is P(Y ≤ its observed value | the
+        rows before), which is uniform under the model (Hong and Li, "Nonparametric specification
+        testing for continuous-time models with applications to term structure of interest rates").
+        Each is found from `paths` simulated transitions. The tests hold for any number of them.
         """
         paths, integrator = as_count(paths, "paths"), _integrator(self, self.gaps.max())
         require_room(paths, 2, self._mean.size)
         process = process_of(self.model, integrator, self._mean)
         return generalized_residuals(integrator, process, self._series, paths, as_generator(rng))
 
-    def forecast(self, horizons: Any, *, paths: int = 2000, rng: Seed = None) -> Paths:
-        """Draw paths onward from the last observation, each with parameters from the posterior.
+    def states(self, kind: str = "smoothed", *, paths: int | None = None) -> States:
+        """Return the hidden path's law at each time, under `model`.
 
-        They follow the posterior predictive law, ∫ p(path | x_N, θ, σ², M) d posterior(θ, σ², M).
+        Parameters
+        ----------
+        kind : {"smoothed", "filtered"}
+            Given all the rows, or those up to each time.
+        paths : int, optional
+            Points for the bands at each time: by default 1,000, or fewer if they are large.
+
+        Returns
+        -------
+        States
+            See `.centre`, `.variance`, `.band`, `.table`, `.plot` and `.moving_mean`.
+        """
+        return states_of(*filter_of(self.model, self._series), self._series, kind, paths)
+
+    def forecast(
+        self, horizons: Any, start: Any = None, *, paths: int = 2000, rng: Seed = None
+    ) -> Forecast:
+        """Draw paths of observations onward, each with parameters from the posterior.
+
+        They follow the posterior predictive law, ∫ p(path | the rows so far, parameters)
+        d posterior(parameters). After method="mode", all have the peak's parameters.
 
         Parameters
         ----------
         horizons : array_like, shape (H,)
-            Increasing times after the last observation, in the fit's unit; or durations or dates.
+            Increasing times after the start, in the fit's unit; or durations or dates.
             A period such as "2024-03" is met where the last observation lies in its own.
+        start : optional
+            By default, the last observation's time. A time or a date starts there, from the rows up
+            to then. A series of observations, as `fit_ou` takes them, starts from its end. One
+            point stands for the hidden point at the last observation's time.
         paths : int
         rng : int or numpy.random.Generator, optional
 
         Returns
         -------
-        Paths
-            `.points` has shape (paths, H, *manifold.shape); see `.band`, `.table` and `.plot`.
+        Forecast
+            `.points` has shape (paths, H, *manifold.shape); see `.mean`, `.band`, `.table`,
+            `.plot`.
         """
-        (observed, timeline, _), generator = self._series, as_generator(rng)
+        noise, generator = self._noise_law(), as_generator(rng)
+        series, point = self._series, None
+        if np.shape(start) == self._mean.shape and not has_times(start):
+            point = as_point(self.manifold, start, "start")
+        elif start is not None:
+            series = (
+                series_like(noise, series, start, None) if np.ndim(start) else until(series, start)
+            )
+        observed, timeline, names = series
         ahead, paths = as_horizons(horizons, timeline), as_count(paths, "paths")
         require_room(paths, len(ahead), self._mean.size)
-        integrator, now = _integrator(self, ahead[-1]), timeline.values[-1]
-        processes = self._processes(integrator, paths, generator)
-        gaps = np.diff(ahead, prepend=0.0)
-        points = free_paths(integrator, processes, observed[-1:], gaps, None, generator)[:, 1:]
-        recent = timeline.values >= min(now - 2 * ahead[-1], timeline.values[-3])
-        return self._paths(integrator, now + ahead, points, recent)
+        drawn, states = self._onward(series, point, np.diff(ahead, prepend=0.0), paths, generator)
+        now, shown = timeline.values[-1], np.atleast_3d(states if noise.is_of_returns else drawn)
+        recent = timeline.values >= min(now - 2 * ahead[-1], timeline.values[-3:][0])
+        past = as_columns(observed)[recent]
+        is_alike = point is None and past.shape[1:] == shown.shape[2:]
+        return Forecast(
+            timeline.labels(now + ahead),
+            shown,
+            outside=flag_outside(self.manifold, states),
+            names=names,
+            _observed=(timeline.labels(timeline.values[recent]), past) if is_alike else None,
+            _time_label=timeline.axis_label,
+            states=states,
+            returns=drawn if noise.is_of_returns else None,
+            _manifold=self.manifold,
+            _has_state_as_mean=noise.has_state_as_mean,
+        )
+
+    def _onward(
+        self,
+        series: Series,
+        point: np.ndarray | None,
+        gaps: np.ndarray,
+        paths: int,
+        rng: np.random.Generator,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the observations and the hidden points after each gap."""
+        last = np.flatnonzero(is_seen(series.points))[-1]
+        start = series.points[last] if point is None else point
+        gaps = np.append(gaps[0] + np.ptp(series.timeline.values[last:]), gaps[1:])
+        integrator = _integrator(self, gaps.sum(), start)
+        processes = self._processes(integrator, paths, rng)
+        points = free_paths(integrator, processes, start[None], gaps, None, rng)[:, 1:]
+        return points, points
+
+    def rolling_forecast(
+        self, observations: Any, times: Any = None, *, horizon: Any = 1, rng: Seed = None
+    ) -> RollingForecast:
+        """Forecast from each row of a series with `model`, which is not fitted again.
+
+        Parameters
+        ----------
+        observations, times
+            As in `fit_ou`. To test a fit, pass its own rows followed by the later ones.
+        horizon : float, duration or "next"
+            How far ahead of each row, in the fit's unit of time. "next" is as far as the next row.
+        rng : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        RollingForecast
+            Row t of `.mean` is the expected observation `horizon` after row t, given the rows up to
+            t. See also `.band`, `.score`, `.losses` and `.plot`.
+        """
+        series = series_like(self._noise_law(), self._series, observations, times)
+        horizon = (
+            None
+            if isinstance(horizon, str) and horizon == "next"
+            else as_horizon(horizon, self._series.timeline)
+        )
+        filter, values = filter_of(self.model, series, np.ptp(self._series.timeline.values))
+        seed = int(as_generator(rng).integers(2**63))
+        return roll(filter, values, series, horizon, seed)
+
+    def _noise_law(self) -> Noise:
+        model = self.model
+        return as_noise(model.noise, model.manifold)
 
     def path(
         self, *, steps: int | None = None, paths: int = 100, rows: Any = None, rng: Seed = None
@@ -211,42 +335,41 @@ class OUFit:
             )
             accepted, proposals = accepted + drawn.acceptance_sum, proposals + drawn.proposals
         points[:, ends], times[ends] = observed[chosen], timeline.values[chosen]
-        return self._paths(integrator, times, points, chosen, accepted / proposals)
+        return Paths(
+            timeline.labels(times),
+            points,
+            outside=flag_outside(self.manifold, points),
+            acceptance_rate=accepted / proposals,
+            names=self._series.names,
+            _observed=(timeline.labels(timeline.values[chosen]), observed[chosen]),
+            _time_label=timeline.axis_label,
+        )
 
-    def plot(self, *, rng: Seed = 0) -> "Figure":
-        """Plot the observations, with the posterior band of the path between them."""
-        return self.path(rng=rng).plot(paths=0)
+    def plot(self, *, entries: Entries | None = None, rng: Seed = 0) -> "Figure":
+        """Plot the observations, with the band of the path. `entries` is as in `Paths.plot`."""
+        return self.path(rng=rng).plot(paths=0, entries=entries)
 
     def save(self, path: storage.FilePath) -> None:
         """Write the fit as netCDF, which `rs.load` and ArviZ open. The write is atomic."""
         (observed, timeline, names), draws = self._series, contents_of(self.draws)
-        fields = {name: getattr(self, name) for name in _PLAIN_FIELDS}
+        kind, fields, arrays = self._contents()
         fields |= {"variables": names, "timeline": timeline.as_fields()}
-        arrays = {"observations": observed, "times": timeline.values, "posterior_mean": self._mean}
+        arrays |= {"observations": observed, "times": timeline.values}
         contents = storage.Contents(
             {**draws.fields, "fit": fields}, draws.arrays | arrays, self.manifold
         )
-        storage.write(path, "ou fit", contents, groups_of(self.draws))
+        storage.write(path, kind, contents, groups_of(self.draws))
+
+    def _contents(self) -> tuple[str, dict[str, object], dict[str, np.ndarray]]:
+        """Return the kind of file, and the fields and arrays that only it has."""
+        fields = {name: getattr(self, name) for name in _PLAIN_FIELDS}
+        return "ou fit", fields, {"posterior_mean": self._mean}
 
     def _processes(self, integrator: Integrator, count: int, rng: np.random.Generator) -> Process:
         draws = np.asarray(self.draws)
         rows = draws[np.resize(rng.permutation(len(draws)), count)]
         means = integrator.lift(rows[:, 2:].reshape(count, *self._mean.shape))[1]
         return Process(rows[:, 0], rows[:, 1], means)
-
-    def _paths(
-        self, integrator: Integrator, times: Any, points: Any, shown: Any, rate: float | None = None
-    ) -> Paths:
-        observed, timeline, names = self._series
-        return Paths(
-            timeline.labels(times),
-            points,
-            outside=flag_outside(integrator, points),
-            acceptance_rate=rate,
-            names=names,
-            _observed=(timeline.labels(timeline.values[shown]), observed[shown]),
-            _time_label=timeline.axis_label,
-        )
 
 
 def manifold_of(fit: OUFit) -> Manifold:
@@ -269,23 +392,32 @@ def log_likelihood_terms(fit: OUFit, rng: np.random.Generator) -> transition.Est
     )
 
 
-def _integrator(fit: OUFit, horizon: float = 0.0) -> Integrator:
+def _integrator(fit: OUFit, horizon: float = 0.0, *starts: np.ndarray) -> Integrator:
     """Return the one for paths between the observations, or for this long after one."""
     model, means = fit.model, np.asarray(fit.draws)[:, 2:]
     means = means[:: 1 + len(means) // _TRIAL_MEANS].reshape(-1, *model.manifold.shape)
-    places, duration = np.concatenate([fit.observations, means]), max(horizon, fit.gaps.max() / 4)
+    places, duration = (
+        np.concatenate([fit.observations, *[x[None] for x in starts], means]),
+        max(horizon, fit.gaps.max() / 4),
+    )
     return integrator_for(model, places, duration, fit.scheme, fit.time_change)
+
+
+def series_from(contents: storage.Contents) -> Series:
+    """Return a saved fit's observations."""
+    fields, arrays = contents.fields["fit"], contents.arrays
+    timeline = Timeline.from_fields(arrays["times"], fields["timeline"])
+    return Series(arrays["observations"], timeline, fields["variables"])
 
 
 @storage.reads("ou fit")
 def _fit_from(contents: storage.Contents) -> OUFit:
     fields, arrays = contents.fields["fit"], contents.arrays
     storage.require_on(contents.manifold, arrays["observations"], 1)
-    timeline = Timeline.from_fields(arrays["times"], fields["timeline"])
     return OUFit(
         cast(Manifold, contents.manifold),  # None until the user passes it; see `manifold_of`
         draws_from(contents._replace(manifold=None)),
         **{name: fields[name] for name in _PLAIN_FIELDS},
-        _series=Series(arrays["observations"], timeline, fields["variables"]),
+        _series=series_from(contents),
         _mean=arrays["posterior_mean"],
     )

@@ -91,12 +91,6 @@ class Integrator:
         """Return the intervals from each start to its end."""
         return Interval(self.lift(starts)[0], *self.lift(ends), durations)
 
-    def outside(self, points: np.ndarray) -> np.ndarray:
-        """Tell which points, of shape (..., *shape), have left the manifold's domain."""
-        shape = self.manifold.shape
-        inside = map_rows(_contains, self.geometry, [points.reshape(-1, *shape)])
-        return ~inside.reshape(points.shape[: -len(shape)])
-
     def log_weight_function(
         self, intervals: Interval, steps: np.ndarray, threads: int | None = None
     ) -> LogWeights:
@@ -190,10 +184,6 @@ class Integrator:
 
 def _lift(geometry: CompiledGeometry, point: Array) -> tuple[Array, Array]:
     return moving_frame_of(geometry).lift(point)
-
-
-def _contains(geometry: CompiledGeometry, point: Array) -> Array:
-    return geometry.contains(point)
 
 
 def _log_weights(

@@ -1,0 +1,1 @@
+"""Fits whose likelihood is a filter's."""

@@ -1,0 +1,1 @@
+"""A hidden diffusion with its noise, from NumPy: likelihoods, states, simulations, forecasts."""

@@ -1,0 +1,88 @@
+"""Warnings of what a filter or its data cannot tell."""
+
+import numpy as np
+
+from riemstat.diffusion.noise.base import Values
+from riemstat.diffusion.state_space.filter import Filter
+from riemstat.errors import ConvergenceWarning, _warn
+from riemstat.geometry.points import contains
+
+_LEAST_GAIN = 4.0  # in the log likelihood, over that of independent rows
+_WIDEST_SHARE = 0.6  # of the 90% interval for the noise's share of a step's variance
+_MOST_CURVATURE, _MOST_BIAS = 0.5, 10.0
+_TRIALS, _MOST_LOST = 256, 0.02
+
+
+def warn_if_confounded(filter: Filter, peak: Values, draws: Values, gap: float) -> None:
+    """Warn if the data cannot tell the noise from the hidden point's motion."""
+    noise = filter.space.noise
+    if noise.name is None:
+        return
+    gain = (
+        filter.likelihood(peak).terms.sum() - filter.likelihood(peak, is_shuffled=True).terms.sum()
+    )
+    advice = "Observe longer or more often, put a prior on the noise, or fit without it."
+    if gain < _LEAST_GAIN:
+        _warn(
+            "These data cannot tell noise from motion: the observations look independent, so theta "
+            f"and sigma2 rest on their priors. {advice}",
+            ConvergenceWarning,
+        )
+    elif noise.name == "normal":
+        motion = draws["sigma2"] * -np.expm1(-2 * draws["theta"] * gap) / (2 * draws["theta"])
+        lows, highs = np.quantile(draws["tau2"] / (draws["tau2"] + motion), [0.05, 0.95], axis=0)
+        at = np.argmax(highs - lows)
+        if highs[at] - lows[at] > _WIDEST_SHARE:
+            where = f" in factor {at}" * (len(lows) > 1)
+            _warn(
+                f"These data cannot tell noise from motion{where}: tau2 makes up between "
+                f"{lows[at]:.0%} and {highs[at]:.0%} of tau2 and the variance that a usual gap "
+                f"adds, so theta and sigma2 lean on their priors. {advice}",
+                ConvergenceWarning,
+            )
+
+
+def warn_if_approximate(filter: Filter, values: Values) -> None:
+    """Warn if the predicted law is too wide to be normal, for an edge or for the curvature."""
+    frame, noise = filter.space.frame, filter.space.noise
+    if (frame.is_flat and filter.update.is_isotropic) or filter.counts.sum() < 2:
+        return
+    steps, rng = filter.steps(values), np.random.default_rng(0)
+    rows = np.flatnonzero(filter.counts)[1:]
+    predicted = steps.spread.xx[rows]
+    if predicted.ndim == 3:
+        parts = np.split(np.einsum("tii->ti", predicted), np.cumsum(frame.sizes)[:-1], axis=1)
+        predicted = np.column_stack([part.mean(axis=1) for part in parts])
+    variances = np.median(predicted, axis=0) + (values["tau2"][0] if noise.name == "normal" else 0)
+    deviations = np.repeat(np.sqrt(variances), frame.sizes)
+    vectors = deviations * rng.standard_normal((_TRIALS, len(deviations)))
+    starts = steps.state.x[rng.choice(rows, _TRIALS)]
+    framed, points = frame.exps(starts, vectors)
+    lengths = np.linalg.norm([frame.logs(starts, framed)[0], vectors], axis=2)
+    outside, wrapped = (
+        np.mean(~contains(frame.geometry, points)),
+        np.mean(lengths[0] < 0.99 * lengths[1]),
+    )
+    curvatures = np.abs(frame.ricci * variances)
+    # The bias is of second order in that, and is to be small beside the posterior's width.
+    limits = np.minimum(
+        _MOST_CURVATURE, (_MOST_BIAS**2 / len(rows) / np.array(frame.sizes)) ** 0.25
+    )
+    curvature, limit = max(zip(curvatures, limits), key=lambda pair: pair[0] / pair[1])
+    if outside > _MOST_LOST:
+        cause = f"{outside:.0%} of it lies past an edge of the manifold"
+    elif curvature > limit:
+        cause = (
+            f"its variance times the Ricci curvature is {curvature:.2g}, and for this many numbers "
+            f"should be under {limit:.2g}"
+        )
+    elif wrapped > _MOST_LOST:
+        cause = f"{wrapped:.0%} of it lies past the cut locus"
+    else:
+        return
+    _warn(
+        f"The filter takes each row's predicted law as normal, but {cause}. So the parameters and "
+        "the likelihood may be off by more than their errors say. Observe more often, or use a "
+        "flat metric that has no edge, such as the log-Euclidean.",
+        ConvergenceWarning,
+    )

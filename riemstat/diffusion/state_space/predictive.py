@@ -1,0 +1,67 @@
+"""The laws of observations, predicted from each row of a series."""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from riemstat.diffusion.noise.base import Values
+from riemstat.diffusion.noise.own import OwnNoise
+from riemstat.diffusion.state_space.laws import Laws, has_averages
+from riemstat.diffusion.state_space.space import StateSpace
+from riemstat.geometry.manifold import Manifold
+from riemstat.summaries.frechet import frechet_mean
+
+Result = TypeVar("Result")
+
+_DRAWS_FOR_A_MEAN = 400
+
+
+class Predictive(NamedTuple):
+    """`hidden` holds the laws of the hidden points, for one set of `values`."""
+
+    space: StateSpace
+    values: Values
+    hidden: Laws
+
+    def draw(
+        self, row: int, paths: int, seed: int, span: float = 1.0, like: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return hidden points and their observations. A row's draws depend on no other row."""
+        (frame, noise, _), rng = self.space, np.random.default_rng([seed, row])
+        normals = rng.standard_normal((paths, noise.manifold.dim))
+        (framed,), (points,) = self.hidden.around(slice(row, row + 1), normals)
+        values = self.values if like is None else noise.like(self.values, like)
+        return points, noise.draw(frame, framed, points, values, span, rng)
+
+    def each_row(self, function: Callable[[int], Result], rows: np.ndarray | range) -> list[Result]:
+        """Call a function of each row, on all cores unless it runs the user's `draw`."""
+        pool = ThreadPoolExecutor(1 if self.space.noise.name == "own" else self.space.frame.threads)
+        try:
+            return list(pool.map(function, map(int, rows)))
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+    def means(self, seed: int) -> np.ndarray:
+        """Return the expected observations; for returns, their covariances per unit of time."""
+        (frame, noise, _), hidden = self.space, self.hidden
+        if noise.has_state_as_mean:
+            return hidden.means(noise.manifold)
+        if not isinstance(noise, OwnNoise):
+            added = np.repeat(noise.packed(self.values, len(frame.sizes)), frame.sizes, axis=1)
+            return hidden._replace(covariance=hidden.covariance + added).means(noise.manifold)
+        draws = lambda row: self.draw(row, _DRAWS_FOR_A_MEAN, seed)[1]
+        rows = range(len(hidden.framed))
+        return np.array(self.each_row(lambda row: mean_of(noise.manifold, draws(row)), rows))
+
+
+def mean_of(manifold: Manifold, draws: np.ndarray) -> np.ndarray:
+    """Return observations' average; or their Fréchet mean, if they are points and it is none."""
+    draws = draws[np.isfinite(draws).reshape(len(draws), -1).all(axis=1)]
+    average = draws.mean(axis=0)
+    if draws.shape[1:] != manifold.shape:
+        return average
+    if (has_averages(manifold) and manifold.belongs(average)) or not manifold.belongs(draws).all():
+        return average
+    return frechet_mean(manifold, draws).point
