@@ -22,7 +22,7 @@ def time_example(name):
     wall, cpu = time.perf_counter(), time.process_time()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", rs.InputWarning)  # demand's redundant moment
-        draws = script["build"](data).sample(rng=0)
+        draws = script["build"](data).sample(modes="local", rng=0)
     wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
     table = draws.summary()[["mean", "sd", "ess_bulk", "r_hat"]]
     print(f"\n{name}: {wall:.0f} s, {cpu:.0f} s of CPU, with the fit and compilation")
