@@ -221,7 +221,8 @@ def test_periods_that_cannot_be_used(period):
 OFFER = '`keep_singular=True`.*noise="wishart"'
 
 
-@pytest.mark.filterwarnings("error")
+# Matplotlib's oldest release calls pyparsing by names that are deprecated.
+@pytest.mark.filterwarnings("error", "ignore:'(parse|reset)[A-Z].* deprecated")
 def test_singular_days_are_kept_on_request():
     with pytest.raises(rs.InputError, match=f"No period gives.* keep 45 .*{OFFER}"):
         rs.realized_covariance(PRICES, "D")
