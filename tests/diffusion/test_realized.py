@@ -222,7 +222,7 @@ OFFER = '`keep_singular=True`.*noise="wishart"'
 
 
 # Matplotlib's oldest release calls pyparsing by names that are deprecated.
-@pytest.mark.filterwarnings("error", "ignore:'(parse|reset)[A-Z].* deprecated")
+@pytest.mark.filterwarnings("error", "ignore:'[a-z]+[A-Z].* deprecated")
 def test_singular_days_are_kept_on_request():
     with pytest.raises(rs.InputError, match=f"No period gives.* keep 45 .*{OFFER}"):
         rs.realized_covariance(PRICES, "D")

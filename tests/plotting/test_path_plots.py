@@ -8,7 +8,7 @@ import pytest
 import riemstat as rs
 
 # Matplotlib's oldest release calls pyparsing by names that are deprecated.
-pytestmark = pytest.mark.filterwarnings("error", "ignore:'(parse|reset)[A-Z].* deprecated")
+pytestmark = pytest.mark.filterwarnings("error", "ignore:'[a-z]+[A-Z].* deprecated")
 
 TIMES = np.arange(41.0)
 OFFSETS = np.linspace(-20, 20, 21)[:, None]  # their central 90% is ±18
