@@ -33,7 +33,7 @@ from riemstat.diffusion.schemes.integrator import Integrator
 from riemstat.diffusion.schemes.scheme import Process
 from riemstat.diffusion.simulation import flag_outside, free_paths
 from riemstat.diffusion.state_space.doubts import warn_if_approximate
-from riemstat.diffusion.state_space.filter import Filter, require_followed
+from riemstat.diffusion.state_space.filter import Filter
 from riemstat.diffusion.state_space.given import NUMBERS, Number, checked, on_frame
 from riemstat.diffusion.state_space.space import StateSpace
 from riemstat.diffusion.state_space.states import States, states_of
@@ -202,7 +202,7 @@ class OrnsteinUhlenbeck:
         """
         series = as_series(as_noise(self.noise, self.manifold), observations, times, time_unit, 1)
         filter, values = filter_of(self, series)
-        require_followed(terms := filter.likelihood(values).terms[0])
+        terms = filter.terms(values)
         warn_if_approximate(filter, values)
         return float(terms.sum())
 

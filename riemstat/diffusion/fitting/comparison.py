@@ -16,7 +16,6 @@ from riemstat.diffusion.fitting.result import OUFit, log_likelihood_terms, manif
 from riemstat.diffusion.model import filter_of
 from riemstat.diffusion.noise.base import as_columns, is_seen
 from riemstat.diffusion.noise.kinds import as_noise, label_of
-from riemstat.diffusion.state_space.filter import require_followed
 from riemstat.diffusion.transition import Estimate
 from riemstat.errors import InputError
 from riemstat.geometry.compiled import CompiledGeometry
@@ -115,8 +114,7 @@ def _terms(fit: OUFit, rng: np.random.Generator) -> Estimate:
         return log_likelihood_terms(fit, rng)
     series = Series(fit.observations, Timeline(np.append(0.0, np.cumsum(fit.gaps))), None)
     filter, values = filter_of(fit.model, series)
-    require_followed(terms := filter.likelihood(values).terms[0])
-    terms = terms[filter.is_seen][1:]
+    terms = filter.terms(values)[filter.is_seen][1:]
     return Estimate(terms, np.zeros(len(terms)))
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from riemstat._engine.running.chains import Run, require_room, run_chains
+from riemstat._engine.running.chains import Run, require_room
 from riemstat._engine.running.checkpoint import as_saved, saved_settings
 from riemstat._engine.running.jobs import as_executor
 from riemstat._validation import (
@@ -38,6 +38,7 @@ from riemstat.errors import ConvergenceWarning, InputError, _warn
 from riemstat.geometry.compiler import GeometryRecord, compile_geometry, verify_geometry
 from riemstat.geometry.manifold import Manifold
 from riemstat.geometry.points import contains, require_manifold
+from riemstat.sampling.stages import RunOptions
 
 _SECOND_GEODESIC_SHARE = 0.1
 _TRIAL_MEANS = 64
@@ -154,6 +155,7 @@ def fit_ou(
     draws, chains = as_count(draws, "draws"), as_count(chains, "chains")
     warmup = as_count(warmup, "warmup", 0)
     executor, generator = None if executor is None else as_executor(executor), as_generator(rng)
+    options = RunOptions(executor, progress, checkpoint, fit_ou)
     if noise is not None or moving_mean or split or method == "mode":
         if asked or scheme != "auto" or time_change:
             raise InputError(
@@ -161,18 +163,7 @@ def fit_ou(
                 "fit uses a filter, so leave them out."
             )
         require_room(chains, draws, 64.0 * (np.prod(manifold.shape) + 12))
-        plan = Plan(
-            method,
-            draws,
-            warmup,
-            chains,
-            generator,
-            rng is not None,
-            executor,
-            progress,
-            checkpoint,
-            fit_ou,
-        )
+        plan = Plan(method, draws, warmup, chains, generator, rng is not None, options)
         return fit_by_filter(law, series, priors, bool(split), bool(moving_mean), plan)
     if not (seen := is_seen(series.points)).all():
         raise InputError(
@@ -237,16 +228,7 @@ def fit_ou(
     }
     if chooses:
         settings["frame"] = integrator.choice.name
-    run = run_chains(
-        job,
-        states,
-        warmup + draws,
-        executor=executor,
-        progress=progress,
-        description="fitting",
-        checkpoint=checkpoint,
-        settings=settings,
-    )
+    run = options.run(job, states, warmup + draws, settings, description="fitting")
     fit = _collect(run, job, series, tuning.reason)
     verify_geometry(integrator.geometry, fit.draws.points[..., 2:])
     record = GeometryRecord.of(integrator.geometry if chooses else compile_geometry(manifold))

@@ -13,7 +13,6 @@ from riemstat.diffusion.schemes.integrator import Integrator, take
 from riemstat.diffusion.schemes.scheme import Process
 from riemstat.diffusion.simulation import require_followed, step_length, steps_for
 from riemstat.diffusion.state_space.filter import Filter
-from riemstat.diffusion.state_space.laws import Laws
 from riemstat.diffusion.state_space.predictive import Predictive
 from riemstat.errors import ConvergenceError, ConvergenceWarning, _warn
 from riemstat.plotting.covariances import entries
@@ -90,23 +89,21 @@ def predictive_residuals(
     rng: np.random.Generator,
 ) -> Residuals:
     """Rank each observation among draws from the filter's prediction."""
-    (frame, noise, is_moving), seed = filter.space, int(rng.integers(2**63))
+    (_, noise, is_moving), seed = filter.space, int(rng.integers(2**63))
     ranks, states = _Ranks(noise, series), filter.steps(values).state
     rows = ranks.rows
-    ahead = filter.onward(
-        values, take(states, rows - 1), filter.gaps[rows], np.full(len(rows), -1)
-    ).state
-    predictive = Predictive(filter.space, values, Laws.of(frame, ahead.x, ahead.covariance.xx))
+    predictive = Predictive.after(filter, values, take(states, rows - 1), filter.gaps[rows])
 
     def rank(at: int) -> None:
         drawn = predictive.draw(at, paths, seed, filter.spans[rows[at]], series.points[rows[at]])[1]
         ranks.count(np.array([at]), drawn[None])
 
     predictive.each_row(rank, range(len(rows)))
+    first = predictive.hidden.around(slice(1), np.zeros((1, noise.manifold.dim)))[1][0, 0]
     taken = {
         "noise": noise.name,
         "moving_mean": is_moving,
-        "split": is_split or not can_split(noise.manifold, predictive.hidden.centres()[0]),
+        "split": is_split or not can_split(noise.manifold, first),
     }
     return ranks.residuals(
         paths, [option for option, is_taken in taken.items() if not is_taken], rng

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,9 @@ from jax import Array
 from riemstat._engine.compiling.batching import loop_over_block
 from riemstat._numerics import elementary
 from riemstat.geometry.moving_frame import MovingFrame
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 
 class BatchLayout:
@@ -48,14 +51,20 @@ class BatchLayout:
 
     def run(self, call: Callable[[int], Any], threads: int) -> list[Any]:
         """Return `call(index)` for each call."""
-        calls = range(len(self.used))
-        if threads == 1 or len(calls) == 1:
-            return [call(index) for index in calls]
-        pool = ThreadPoolExecutor(threads)
-        try:
-            return list(pool.map(call, calls))
-        finally:
-            pool.shutdown(cancel_futures=True)
+        return in_threads(call, range(len(self.used)), threads)
+
+
+def in_threads(
+    function: Callable[[Item], Result], items: Sequence[Item], threads: int
+) -> list[Result]:
+    """Return the function of each item. After an error or Ctrl-C, the rest are not begun."""
+    if threads == 1 or len(items) == 1:
+        return list(map(function, items))
+    pool = ThreadPoolExecutor(threads)
+    try:
+        return list(pool.map(function, items))
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def map_batches(

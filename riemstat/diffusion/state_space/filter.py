@@ -1,7 +1,6 @@
 """Running a filter over a series, for many sets of parameters at once."""
 
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -12,6 +11,7 @@ from riemstat._validation import require_memory
 from riemstat.diffusion.filtering import kalman
 from riemstat.diffusion.filtering.kalman import FOREVER, Parameters, State, Step
 from riemstat.diffusion.noise.base import Values, is_seen, with_stand_ins
+from riemstat.diffusion.schemes.batches import in_threads
 from riemstat.diffusion.schemes.integrator import take
 from riemstat.diffusion.state_space.smoother import refined_terms
 from riemstat.diffusion.state_space.space import StateSpace
@@ -36,8 +36,8 @@ class Likelihood(NamedTuple):
     information: np.ndarray  # (sets, dim, dim)
 
 
-def _to_lanes(rows: Tree, axis: int = 0) -> Tree:
-    return jax.tree.map(lambda array: np.ascontiguousarray(np.moveaxis(array, axis, -1)), rows)
+def _to_lanes(rows: Tree) -> Tree:
+    return jax.tree.map(lambda array: np.ascontiguousarray(np.moveaxis(array, 0, -1)), rows)
 
 
 def _joined(parts: list[Tree]) -> Tree:
@@ -77,7 +77,7 @@ class Filter:
 
     def _run(self, parameters: Parameters, calls: list[tuple[tuple, int]]) -> Iterator[Step]:
         """Yield the steps of each call, for one set of parameters in each lane."""
-        space, mean = self.space, np.asarray(parameters.mean)
+        space, mean = self.space, parameters.mean
         state, parameters = _to_lanes((space.at(mean, mean, self.update.is_isotropic), parameters))
         for rows, count in calls:
             steps = _run_rows(space.dynamics, self.update, parameters, state, rows, count)
@@ -88,12 +88,8 @@ class Filter:
         """Join the results for the numbers below `count`, taken a lane each."""
         groups = np.minimum(np.arange(-(-count // self.lanes) * self.lanes), count - 1)
         threads = 1 if self.has_callbacks else self.space.frame.threads
-        pool = ThreadPoolExecutor(threads)
-        try:
-            each = pool.map if threads > 1 and count > self.lanes else map
-            return take(_joined(list(each(function, groups.reshape(-1, self.lanes)))), slice(count))
-        finally:
-            pool.shutdown(cancel_futures=True)
+        parts = in_threads(function, list(groups.reshape(-1, self.lanes)), threads)
+        return take(_joined(parts), slice(count))
 
     @property
     def has_callbacks(self) -> bool:
@@ -134,6 +130,11 @@ class Filter:
         terms = terms + noise.log_constants(values, self.data)
         return Likelihood(np.where(self.counts, terms, 0.0), score, information)
 
+    def terms(self, values: Values) -> np.ndarray:
+        """Return the log likelihood's terms for one set of values, which must all be finite."""
+        require_followed(terms := self.likelihood(values).terms[0])
+        return terms
+
     def _refined(self, steps: Step, noise: np.ndarray) -> np.ndarray:
         rows = jax.tree.map(lambda array: np.concatenate(np.moveaxis(array, -1, 0)), steps)
         lanes, at = np.divmod(np.arange(self.lanes * len(self.gaps)), len(self.gaps))
@@ -173,12 +174,10 @@ class Filter:
             self.steps(take(dict(values), lost[:1]))  # which names the row
         return states
 
-    def onward(
-        self, values: Values, states: State, gaps: np.ndarray | float, rows: np.ndarray
-    ) -> Step:
+    def onward(self, values: Values, states: State, gaps: np.ndarray, rows: np.ndarray) -> Step:
         """Take one step from each state, to its row of the series, or to none if that is -1."""
         parameters = _to_lanes(self.space.parameters(values, self.lanes))
-        moves = np.broadcast_to(gaps, rows.shape), self.is_seen[rows] & (rows >= 0)
+        moves = gaps, self.is_seen[rows] & (rows >= 0)
 
         def of_group(at: np.ndarray) -> Step:
             filled = np.tile(at[:, None], self._rows)

@@ -1,13 +1,15 @@
 """The laws of observations, predicted from each row of a series."""
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from riemstat.diffusion.filtering.kalman import State
 from riemstat.diffusion.noise.base import Values
 from riemstat.diffusion.noise.own import OwnNoise
+from riemstat.diffusion.schemes.batches import in_threads
+from riemstat.diffusion.state_space.filter import Filter
 from riemstat.diffusion.state_space.laws import Laws, has_averages
 from riemstat.diffusion.state_space.space import StateSpace
 from riemstat.geometry.manifold import Manifold
@@ -25,6 +27,12 @@ class Predictive(NamedTuple):
     values: Values
     hidden: Laws
 
+    @classmethod
+    def after(cls, filter: Filter, values: Values, states: State, gaps: np.ndarray) -> "Predictive":
+        """Predict across a gap from each state."""
+        ahead = filter.onward(values, states, gaps, np.full(len(gaps), -1)).state
+        return cls(filter.space, values, Laws.of(filter.space.frame, ahead.x, ahead.covariance.xx))
+
     def draw(
         self, row: int, paths: int, seed: int, span: float = 1.0, like: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -35,13 +43,10 @@ class Predictive(NamedTuple):
         values = self.values if like is None else noise.like(self.values, like)
         return points, noise.draw(frame, framed, points, values, span, rng)
 
-    def each_row(self, function: Callable[[int], Result], rows: np.ndarray | range) -> list[Result]:
+    def each_row(self, function: Callable[[int], Result], rows: range) -> list[Result]:
         """Call a function of each row, on all cores unless it runs the user's `draw`."""
-        pool = ThreadPoolExecutor(1 if self.space.noise.name == "own" else self.space.frame.threads)
-        try:
-            return list(pool.map(function, map(int, rows)))
-        finally:
-            pool.shutdown(cancel_futures=True)
+        threads = 1 if isinstance(self.space.noise, OwnNoise) else self.space.frame.threads
+        return in_threads(function, rows, threads)
 
     def means(self, seed: int) -> np.ndarray:
         """Return the expected observations; for returns, their covariances per unit of time."""

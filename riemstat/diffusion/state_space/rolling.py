@@ -18,7 +18,6 @@ from riemstat.diffusion.noise.wishart import log_determinants, spectra
 from riemstat.diffusion.paths import Paths
 from riemstat.diffusion.schemes.integrator import take
 from riemstat.diffusion.state_space.filter import Filter
-from riemstat.diffusion.state_space.laws import Laws
 from riemstat.diffusion.state_space.predictive import Predictive
 from riemstat.errors import InputError, InputWarning, _warn
 from riemstat.plotting.covariances import quantiles
@@ -229,10 +228,7 @@ def roll(
         np.median(filter.spans),
     )
     gaps = np.append(np.diff(times), usual) if horizon is None else np.full(len(times), horizon)
-    ahead = filter.onward(values, states, gaps, np.full(len(times), -1)).state
-    predictive = Predictive(
-        filter.space, values, Laws.of(filter.space.frame, ahead.x, ahead.covariance.xx)
-    )
+    predictive = Predictive.after(filter, values, states, gaps)
     nearest = np.searchsorted((times[1:] + times[:-1]) / 2, times + gaps)
     is_met = np.abs(times[nearest] - times - gaps) <= _NEAR * np.minimum(gaps, usual)
     targets = np.where(is_met & filter.is_seen[nearest], nearest, -1)

@@ -1,12 +1,9 @@
 """From a series to a `FilteredFit`: the peak, the proposal and the chains."""
 
-import os
 from typing import NamedTuple
 
 import numpy as np
 
-from riemstat._engine.running.chains import run_chains
-from riemstat._engine.running.jobs import ExecutorLike
 from riemstat._engine.running.progress import progress_bar
 from riemstat.diffusion.data.series import Series
 from riemstat.diffusion.fitting.filtered.chain import FilterChain
@@ -21,8 +18,8 @@ from riemstat.diffusion.noise.own import OwnNoise
 from riemstat.diffusion.state_space.doubts import warn_if_approximate, warn_if_confounded
 from riemstat.errors import ConvergenceWarning, _warn
 from riemstat.geometry.compiler import GeometryRecord, compile_geometry, verify_geometry
-from riemstat.results.diagnostics import Call
 from riemstat.results.draws import Draws
+from riemstat.sampling.stages import RunOptions
 
 _LEAST_KEPT = 0.8  # of the normal law at the peak, that the priors must allow
 _WORK_OF_A_ROUND = 2e7  # rows times dimensions times draws, in fitting the proposal
@@ -37,10 +34,7 @@ class Plan(NamedTuple):
     chains: int
     generator: np.random.Generator
     is_seeded: bool
-    executor: ExecutorLike
-    progress: bool | str
-    checkpoint: str | os.PathLike[str] | None
-    call: Call
+    options: RunOptions
 
 
 def fit_by_filter(
@@ -48,7 +42,7 @@ def fit_by_filter(
 ) -> FilteredFit:
     """Find the peak, and unless that is all that is asked for, sample around it."""
     posterior = FilterPosterior(noise, series, priors, is_split, is_moving)
-    with progress_bar(0, plan.progress, "finding the peak") as bar:
+    with progress_bar(0, plan.options.progress, "finding the peak") as bar:
         posterior.on_pass = bar.update
         peak = find_peak(posterior)
         if plan.method == "sample":
@@ -121,14 +115,6 @@ def _sample(job: FilterChain, plan: Plan) -> Draws:
         "moving_mean": job.is_moving,
         "rng": int(states[0].key[0]) if plan.is_seeded else None,
     }
-    run = run_chains(
-        job,
-        states,
-        job.iterations(plan.warmup) + job.iterations(plan.draws),
-        executor=plan.executor,
-        progress=plan.progress,
-        description="fitting",
-        checkpoint=plan.checkpoint,
-        settings=settings,
-    )
-    return draws_of(run, plan.draws, job.prepared.names, "independence sampler", plan.call)
+    length = job.iterations(plan.warmup) + job.iterations(plan.draws)
+    run = plan.options.run(job, states, length, settings, description="fitting")
+    return draws_of(run, plan.draws, job.prepared.names, "independence sampler", plan.options.call)

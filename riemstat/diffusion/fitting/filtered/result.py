@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _KIND = "filtered ou fit"
-_OWN = "own"  # stands for a user's noise, which a file cannot hold
+_OWN = OwnNoise.name  # stands for a user's noise, which a file cannot hold
 _FILTERED_DRAWS = 96  # of the parameters, among which a forecast's paths are shared
 
 
