@@ -22,7 +22,7 @@ rng, n, options = np.random.default_rng(0), {n}, dict(noise="wishart", split=Tru
 matrices = np.load({path!r})[:{count}]
 fit, seconds = timed(lambda: rs.fit_ou(rs.SPD(n), matrices, **options, method={method!r}, rng=0))
 print(seconds, fit.summary()["ess_bulk"].min())
-print(timed(lambda: fit.rolling_forecast(matrices[:{rolled}]))[1], peak_gigabytes())
+print(timed(lambda: fit.rolling_forecast(matrices[:{rolled}]).mean)[1], peak_gigabytes())
 """
 
 
