@@ -37,6 +37,8 @@ def interrupt_at(iteration, monkeypatch):
 
     monkeypatch.setattr(TunedChain, "advance", interrupted)
     monkeypatch.setattr("riemstat._engine.running.jobs.run_slice.__defaults__", (0.0,))
+    # On one thread the chains take turns, so none is still warming up when another is stopped.
+    monkeypatch.setattr("riemstat._engine.running.chains.core_count", lambda: 1)
 
 
 def test_threads_give_the_same_draws():
