@@ -56,6 +56,7 @@ from riemstat.manifolds.sphere import Sphere as Sphere
 from riemstat.manifolds.torus import Torus as Torus
 from riemstat.moments.comparison import model_probabilities as model_probabilities
 from riemstat.moments.evidence import MarginalLikelihood as MarginalLikelihood
+from riemstat.moments.gmm.result import GMMResult as GMMResult
 from riemstat.moments.model import MomentModel as MomentModel
 from riemstat.moments.snp.density import ConditionalDensity as ConditionalDensity
 from riemstat.moments.snp.fit import DensityFit as DensityFit

@@ -2,22 +2,24 @@
 
 import os
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from riemstat._validation import Seed, as_float_array, as_generator
-from riemstat.errors import ConvergenceWarning, InputError, _warn
+from riemstat.errors import ConvergenceWarning, InputError, InputWarning, _warn
 from riemstat.moments.evidence import MarginalLikelihood
 from riemstat.moments.model import MomentModel
 
 if TYPE_CHECKING:
     import pandas as pd
 
+Model = MomentModel | MarginalLikelihood
+
 
 def model_probabilities(
-    models: Mapping[str, MomentModel | MarginalLikelihood],
+    models: Mapping[str, Model],
     prior: Mapping[str, float] | ArrayLike | None = None,
     *,
     rng: Seed = None,
@@ -48,17 +50,7 @@ def model_probabilities(
 
     if not isinstance(models, Mapping) or len(models) < 2:
         raise InputError("`models` must be a dict from names to two or more MomentModels.")
-    first = next(iter(models))
-    for name, model in models.items():
-        if not isinstance(model, MomentModel | MarginalLikelihood):
-            raise InputError(f"models[{name!r}] is not a MomentModel or a MarginalLikelihood.")
-        ours, theirs = model.observed, models[first].observed
-        if not np.array_equal(ours, theirs):
-            raise InputError(
-                f"The likelihoods of {first!r} and {name!r} are of different observations (shapes "
-                f"{theirs.shape} and {ours.shape}), so they cannot be compared. Give both the "
-                "same data, and `lags` as large as either density needs."
-            )
+    models = _comparable(models)
     if isinstance(prior, Mapping):
         prior = [prior.get(name, np.nan) for name in models]
     odds = np.ones(len(models)) if prior is None else as_float_array(prior, "prior")
@@ -83,3 +75,38 @@ def model_probabilities(
     columns = {"log_marginal_likelihood": logs, "standard_error": errors, "probability": chances}
     columns["probability_error"] = np.linalg.norm(slopes * errors, axis=1)
     return pd.DataFrame(columns, index=list(models))
+
+
+def _comparable(given: Mapping[str, Model]) -> dict[str, Model]:
+    """Check the models. If one needs a lag, those that left `lags` open skip the first row too."""
+    for name, model in given.items():
+        if not isinstance(model, Model):
+            raise InputError(f"models[{name!r}] is not a MomentModel or a MarginalLikelihood.")
+    terms = {name: model._terms for name, model in given.items()}  # noqa: SLF001
+    counts = {name: each.tilted for name, each in terms.items()}
+    if any(counts.values()) and not all(counts.values()):
+        raise InputError(
+            "An empirical likelihood is a probability and not a density, so models with "
+            "density='empirical' can be compared only with each other."
+        )
+    models, fewest = dict(given), min(len(model.observed) for model in given.values())
+    for name, each in terms.items():
+        if each.given_first_row and len(models[name].observed) == fewest + 1:
+            models[name] = cast(Model, each.given_first_row())
+    first = next(iter(models))
+    for name, model in models.items():
+        ours, theirs = model.observed, models[first].observed
+        if not np.array_equal(ours, theirs):
+            raise InputError(
+                f"The likelihoods of {first!r} and {name!r} are of different observations (shapes "
+                f"{theirs.shape} and {ours.shape}), so they cannot be compared. Give both the "
+                "same data and `exogenous`, and `lags` as large as either density needs."
+            )
+    if len(set(counts.values())) > 1:
+        _warn(
+            f"The models have different numbers of moments, {counts}, and the empirical likelihood "
+            "then favours the fewer even if all hold. Give each model all the moments, and "
+            "subtract a free parameter from those that it does not impose.",
+            InputWarning,
+        )
+    return models

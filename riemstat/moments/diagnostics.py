@@ -1,44 +1,54 @@
 """Warnings for a model that runs, but whose posterior would mislead."""
 
-import jax.numpy as jnp
+from collections.abc import Iterator
+
 import numpy as np
-from jax import Array
 
-from riemstat._engine.callbacks import user_code
-from riemstat._engine.compiling.batching import map_rows
-from riemstat._engine.tracing.trace import plain_call
-from riemstat._engine.tracing.traced_function import TracedFunction
-from riemstat.errors import ConvergenceWarning, InputError, _warn
-from riemstat.moments.laplace import LaplaceApproximation, unidentified
+from riemstat.errors import ConvergenceWarning, _warn
+from riemstat.moments.conditions import Conditions
+from riemstat.moments.laplace import LaplaceApproximation
 from riemstat.moments.problem import Specification
+from riemstat.moments.sample_moments import SampleMoments
+from riemstat.moments.snp.data import Series
 from riemstat.moments.snp.fit import DensityFit
-from riemstat.moments.snp.forms import labels_of, with_dict
+from riemstat.results.draws import Draws
 
+CURE = "Pass density='empirical', which needs no model of the data."
+_TIES = 0.09  # the chance that two rows are equal, for about ten even levels
 _FALSE_ALARMS = 1e-4
 _PINNED = 1e-6  # of a parameter's spread without the conditions
 _RUNAWAY = 1000.0  # of Laplace's standard deviations
+
+
+def discrete_columns(series: Series) -> Iterator[str]:
+    """Yield a warning for each modelled column that no density resembles."""
+    for name, column in zip(series.columns, series.values.T):
+        repeats = np.unique(column, return_counts=True)[1]
+        if repeats @ (repeats - 1.0) > _TIES * len(column) * (len(column) - 1):
+            yield (
+                f"Column {name!r} of `data` is discrete: it has {len(repeats)} distinct values, "
+                f"and one fills {repeats.max() / len(column):.0%} of the rows. A density treats it "
+                f"as continuous, which can bias the posterior. {CURE} If it is only a regressor or "
+                "an instrument, list it in `exogenous`."
+            )
 
 
 def model_warnings(
     spec: Specification, fit: DensityFit, laplace: LaplaceApproximation
 ) -> list[str]:
     """Return a sentence or two for each warning that arises before any draw is made."""
-    messages, names = [], np.array(labels_of(spec.layout))
+    messages, names = [], np.array(spec.conditions.labels)
     if redundant := "; ".join(laplace.redundancies()):
         messages.append(
             f"Some moments are redundant, and were dropped. Counting from 0, and in the mean "
             f"under this density, {redundant}. That leaves {len(laplace.kept)} conditions for the "
             f"{len(names)} parameters in `theta`."
         )
-    if spec.log_prior is None and (loose := unidentified(spec, laplace.jacobian, laplace.units)):
-        messages.append(
-            f"The moments do not identify {', '.join(loose)} apart from the other parameters. "
-            "Unless `support` bounds them, there is no posterior under a flat prior."
-        )
     is_pinned = (laplace.spread < _PINNED * np.linalg.norm(laplace.scale, axis=1))[-len(names) :]
     advice = (
         "If a moment uses `past`, the density needs a mean that depends on it, as rs.SNP(var=1) "
-        "has; skewness and tails need a `degree`, and a changing variance needs `arch`."
+        "has; skewness and tails need a `degree`, and a changing variance needs `arch`. Or pass "
+        "density='empirical'."
     )
     if is_pinned.any():
         messages.append(
@@ -54,14 +64,15 @@ def model_warnings(
     return messages
 
 
-def warn_of_runaway(spec: Specification, laplace: LaplaceApproximation, points: np.ndarray) -> None:
+def warn_of_runaway(
+    conditions: Conditions, centre: np.ndarray, spreads: np.ndarray, draws: Draws
+) -> None:
     """Say so if a flat prior let the draws run off."""
-    count = len(spec.theta)
-    farthest = np.abs(points - laplace.centre).max(axis=(0, 1))
-    is_far = (farthest > _RUNAWAY * laplace.reference_scales)[-count:]
-    if spec.log_prior is None and is_far.any():
+    farthest = np.abs(draws.points - centre).max(axis=(0, 1))
+    is_far = (farthest > _RUNAWAY * spreads)[-len(conditions.guess) :]
+    if conditions.log_prior is None and is_far.any():
         _warn(
-            f"The draws of {', '.join(np.array(labels_of(spec.layout))[is_far])} ran off. Where "
+            f"The draws of {', '.join(np.array(conditions.labels)[is_far])} ran off. Where "
             "the moments identify a parameter weakly, a flat prior may leave no posterior, and a "
             "longer run will not help. Pass `log_prior`.",
             ConvergenceWarning,
@@ -76,7 +87,7 @@ def _misfit(spec: Specification, fit: DensityFit, laplace: LaplaceApproximation)
     from scipy.special import chdtri
 
     theta = laplace.centre[len(fit.estimate) :]
-    observed = _in_the_data(spec, laplace, theta)
+    observed = SampleMoments(laplace.search.quadrature.problem.conditions).values(theta).T
     fitted = laplace.search.linearize(np.concatenate([fit.estimate, theta]))
     spread = observed.std(axis=0)
     varies = spread > 1e-9 * fitted.sizes
@@ -91,27 +102,3 @@ def _misfit(spec: Specification, fit: DensityFit, laplace: LaplaceApproximation)
     if statistic < chdtri(len(misses), _FALSE_ALARMS):
         return None
     return int(np.flatnonzero(varies)[np.argmax(np.abs(misses))])
-
-
-def _in_the_data(
-    spec: Specification, laplace: LaplaceApproximation, theta: np.ndarray
-) -> np.ndarray:
-    """Return the moments at each observation. Their trace is checked at the most extreme."""
-    problem = laplace.search.quadrature.problem
-    rows = [spec.series.values[spec.first :], np.moveaxis(problem.past, 2, 0)]
-    values = map_rows(_at_observation, (problem.moments, theta), rows)
-    function = with_dict(spec.moments, spec.layout)
-    for at in {*rows[0].argmin(axis=0), *rows[0].argmax(axis=0)}:
-        with user_code.running():
-            plain = plain_call(function, [rows[0][at], rows[1][at], theta], name="moments").ravel()
-        if np.any(np.abs(plain - values[at]) > 1e-5 * np.abs(values).max(axis=0) + 1e-12):
-            raise InputError(
-                f"`moments` is {plain} in row {spec.first + at}, but {values[at]} when compiled. "
-                "Write it in plain NumPy, with no test of types and no state."
-            )
-    return values
-
-
-def _at_observation(shared: tuple[TracedFunction, Array], y: Array, past: Array) -> Array:
-    moments, theta = shared
-    return jnp.ravel(moments(y, past, theta))

@@ -1,27 +1,45 @@
 """The marginal likelihood of a moment model."""
 
 import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from riemstat.sampling.normalizing.integration import NormalizingConstant
 
 
+class Terms(NamedTuple):
+    """What decides whether two models can be compared.
+
+    Attributes
+    ----------
+    tilted
+        The number of moments in an empirical likelihood; 0 for a density.
+    given_first_row
+        Returns the model with `lags=1`, if the default let the first row count.
+    """
+
+    tilted: int = 0
+    given_first_row: Callable[[], object] | None = None
+
+
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class MarginalLikelihood:
-    """The mean of the likelihood under the prior, which is normalized on the level set.
+    """The mean of the likelihood under the normalized prior.
 
-    That is ∫ likelihood × prior / ∫ prior, with both integrals over the level set.
+    That is ∫ likelihood × prior / ∫ prior, with both integrals over the model's manifold.
 
     Attributes
     ----------
     joint, prior : NormalizingConstant
-        The integrals over the level set of likelihood times prior, and of the prior.
+        The integrals of likelihood times prior, and of the prior.
     """
 
     joint: NormalizingConstant
     prior: NormalizingConstant
     _observations: np.ndarray
+    _terms: Terms = dataclasses.field(default_factory=Terms)
 
     @property
     def observed(self) -> np.ndarray:
@@ -42,6 +60,9 @@ class MarginalLikelihood:
     def converged(self) -> bool:
         """Whether both integrals did."""
         return self.joint.converged and self.prior.converged
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**vars(self), "_terms": Terms(self._terms.tilted)}  # without the user's functions
 
     def __float__(self) -> float:
         return self.log_value

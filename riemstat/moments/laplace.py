@@ -8,11 +8,11 @@ import numpy as np
 
 from riemstat.errors import ConvergenceWarning, InputError, _warn
 from riemstat.moments import thinning
+from riemstat.moments.gmm.criterion import unidentified
 from riemstat.moments.problem import Problem, Specification
-from riemstat.moments.quadrature import Quadrature, too_rough
+from riemstat.moments.quadrature import FIRST_COUNT, Quadrature, too_rough
 from riemstat.moments.search import RANK_TOLERANCE, Search
 from riemstat.moments.snp.fit import DensityFit
-from riemstat.moments.snp.forms import labels_of, split
 
 # The quadrature may move the level set by these shares of a posterior standard deviation.
 _CHOSEN_ERROR = 0.002
@@ -53,6 +53,11 @@ class LaplaceApproximation:
     def reference_scales(self) -> np.ndarray:
         """`spread`; for a parameter that the conditions fix, a share of its spread without them."""
         return np.maximum(self.spread, 0.02 * np.linalg.norm(self.scale, axis=1))
+
+    def penalized_scale(self, penalty: float) -> np.ndarray:
+        """Return a root of (information + λ n J'J)⁻¹, with J the Jacobian of the conditions."""
+        rows = np.sqrt(penalty * self.search.quadrature.problem.count) * self.jacobian[[*self.kept]]
+        return self.search.whitening(self.centre, self.information, rows)
 
     def scatter(self, count: int, rng: np.random.Generator, width: float = 1.5) -> np.ndarray:
         """Return points of the level set, about `width` times as spread out as the law."""
@@ -132,7 +137,7 @@ def find_laplace(
     The prior's approximation must be `like` the posterior's: of the same conditions, and so of
     one measure.
     """
-    search = Search(Quadrature(problem), fit.standard_errors, nodes or 4)
+    search = Search(Quadrature(problem), fit.standard_errors, nodes or FIRST_COUNT)
     quadrature = search.quadrature
     point = _first_point(spec, search, fit) if like is None else like.centre
 
@@ -182,17 +187,14 @@ def _thin(laplace: LaplaceApproximation) -> None:
 def _first_point(spec: Specification, search: Search, fit: DensityFit) -> np.ndarray:
     """The fit may be on or beyond the support's edge, and a guess of 0 may be a saddle."""
     inner = search.quadrature.problem.form.start()
-    nudge = 1e-3 * np.where(spec.theta == 0, 1.0, 0.0)
+    guess = spec.conditions.guess
+    nudge = 1e-3 * np.where(guess == 0, 1.0, 0.0)
     for share in (0.01, 0.03, 0.1, 0.3, 1.0):
-        for theta in (spec.theta + nudge, spec.theta - nudge, spec.theta):
+        for theta in (guess + nudge, guess - nudge, guess):
             point = np.concatenate([fit.estimate + share * (inner - fit.estimate), theta])
             if np.isfinite(search.score(point)[0]):
                 return point
-    guess = {key: value.tolist() for key, value in split(spec.layout, spec.theta).items()}
-    raise InputError(
-        f"The guess theta={guess} is outside `support`, or `log_prior` or `density_prior` is not "
-        "finite there. Guess a value that they allow."
-    )
+    raise spec.conditions.guess_is_outside("`log_prior` or `density_prior`")
 
 
 def _laplace_at(spec: Specification, search: Search, point: np.ndarray) -> LaplaceApproximation:
@@ -217,12 +219,11 @@ def _laplace_at(spec: Specification, search: Search, point: np.ndarray) -> Lapla
             "which leaves no level set to sample. There must be at least one, and fewer than the "
             "parameters: drop some, or use a richer `density`."
         )
-    is_flat = spec.log_prior is None and spec.support is None
-    if is_flat and (loose := unidentified(spec, jacobian, units)):
-        raise InputError(
-            f"The moments do not identify {', '.join(loose)} apart from the other parameters, so "
-            "under a flat prior there is no posterior. Add a moment, or pass `log_prior`."
-        )
+    conditions = spec.conditions
+    by_theta = jacobian[:, -len(conditions.guess) :] / units[:, None]
+    loose = unidentified(by_theta, conditions.labels, RANK_TOLERANCE)
+    if loose and conditions.log_prior is None:
+        conditions.report_unidentified(loose)
     return LaplaceApproximation(search, centre, information, scale, jacobian, units, kept)
 
 
@@ -232,11 +233,3 @@ def _independent(rows: np.ndarray) -> tuple[int, ...]:
         if np.linalg.matrix_rank(rows[[*kept, at]], RANK_TOLERANCE) > len(kept):
             kept.append(at)
     return tuple(kept)
-
-
-def unidentified(spec: Specification, jacobian: np.ndarray, units: np.ndarray) -> list[str]:
-    """Name the entries of theta that move the conditions only as earlier entries do."""
-    by_theta = jacobian[:, -len(spec.theta) :] / units[:, None]
-    lengths = np.linalg.norm(by_theta, axis=0)
-    kept = _independent((by_theta / np.where(lengths > 0, lengths, 1.0)).T)
-    return [name for at, name in enumerate(labels_of(spec.layout)) if at not in kept]

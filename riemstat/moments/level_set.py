@@ -1,7 +1,6 @@
 """The level set of a moment model."""
 
 import dataclasses
-import itertools
 from collections.abc import Iterator, Mapping
 
 import jax.numpy as jnp
@@ -11,7 +10,8 @@ from riemstat.geometry.derived.find_points import RegularPoint
 from riemstat.geometry.level_set import LevelSet
 from riemstat.geometry.signatures import Array
 from riemstat.moments.laplace import LaplaceApproximation
-from riemstat.moments.problem import Problem, Specification, Times
+from riemstat.moments.posterior import mirror_images
+from riemstat.moments.problem import Problem, Specification
 from riemstat.moments.snp.hermite import Rule
 
 _TRIALS = 16
@@ -51,9 +51,8 @@ class MomentSet(LevelSet, jax=True):
 
     def parameters(self) -> Mapping[str, object]:
         problem = self._spec.problem()
-        if self._weights is not None and not self._weights.all():
-            rows = np.flatnonzero(self._weights)
-            problem = dataclasses.replace(problem, times=Times(rows, self._weights[rows]))
+        if self._weights is not None:
+            problem = dataclasses.replace(problem, times=problem.times.reweighted(self._weights))
         return {
             "problem": problem,
             "rule": problem.form.rule(self._count),
@@ -68,12 +67,6 @@ class MomentSet(LevelSet, jax=True):
             yield self._centre + width * rng.standard_normal((_TRIALS, *self.shape)) @ self._scale.T
 
     def candidate_points(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
-        """Add the centre's mirror images, since moments often leave signs of theta open."""
-        first, size = self._spec.problem().split, len(self._centre)
-        flips = [
-            itertools.combinations(range(first, size), count) for count in (1, 2, size - first)
-        ]
-        signs = [1 - 2 * np.isin(range(size), flip) for flip in sorted({*itertools.chain(*flips)})]
-        images = self._centre * np.reshape(signs, (-1, size))
+        images = mirror_images(self._centre, len(self._spec.rho_prior.mean))
         for points in super().candidate_points(rng):
             yield np.concatenate([points, images[self.belongs(images)]])

@@ -1,29 +1,25 @@
-"""A moment model as the user gave it, and as compiled code takes it. A point is (rho, theta)."""
+"""A model with a density, as given and as compiled code takes it. A point is (rho, theta)."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from riemstat._engine.callbacks import user_code
-from riemstat._engine.tracing.trace import plain_call, trace_function
-from riemstat._engine.tracing.traced_function import TracedFunction
 from riemstat._engine.tracing.verification import verify
 from riemstat._numerics import dense
-from riemstat.errors import InputError
+from riemstat.moments.conditions import CompiledConditions, Conditions
 from riemstat.moments.priors import DensityPrior
-from riemstat.moments.snp.data import Series, lagged
-from riemstat.moments.snp.density import ConditionalDensity, UsersForm, form_of, lost_rows
-from riemstat.moments.snp.forms import Form, Layout, at_times, with_dict
+from riemstat.moments.snp.data import Series
+from riemstat.moments.snp.density import ConditionalDensity, UsersForm, form_of
+from riemstat.moments.snp.forms import Form, at_times
 from riemstat.moments.snp.hermite import Rule
 from riemstat.moments.snp.maximize import Likelihood
-
-Function = Callable[..., Any]
 
 
 class Times(NamedTuple):
@@ -31,6 +27,25 @@ class Times(NamedTuple):
 
     rows: np.ndarray | None  # None for all
     weights: np.ndarray
+
+    @classmethod
+    def distinct(cls, circumstances: np.ndarray) -> "Times":
+        """Keep one of each set of times whose columns are equal, and which so share an integral."""
+        count = circumstances.shape[1]
+        padded = np.vstack([np.zeros(count), circumstances])
+        _, rows, repeats = np.unique(padded, return_index=True, return_counts=True, axis=1)
+        return (
+            cls(None, np.full(count, 1 / count))
+            if len(rows) == count
+            else cls(rows, repeats / count)
+        )
+
+    def reweighted(self, weights: np.ndarray) -> "Times":
+        """Give them other weights, and drop those that get none."""
+        if weights.all():
+            return self._replace(weights=weights)
+        kept = np.flatnonzero(weights)
+        return Times(kept if self.rows is None else self.rows[kept], weights[kept])
 
 
 @jax.tree_util.register_dataclass
@@ -41,14 +56,12 @@ class Problem:
     likelihood: Likelihood
     centre: np.ndarray
     root: np.ndarray
-    past: np.ndarray  # (lags, k, n), in the data's units
     times: Times
-    moments: TracedFunction
-    prior: TracedFunction | None
-    conditions: TracedFunction | None
+    conditions: CompiledConditions
     rho_prior: Callable[[Array], Array]
     inverse_temperature: np.float64
     split: int = dataclasses.field(metadata={"static": True})  # the size of rho
+    order: tuple[int, ...] = dataclasses.field(metadata={"static": True})  # as in `Series`
 
     @property
     def form(self) -> Form:
@@ -68,42 +81,34 @@ class Problem:
         total = jnp.where(
             self.inverse_temperature > 0, self.inverse_temperature * total, 0.0
         ) + self.rho_prior(rho)
-        return total if self.prior is None else total + self.prior(theta)
+        return total if self.conditions.prior is None else total + self.conditions.prior(theta)
 
     def support(self, point: Array) -> Array:
         """Return a vector that is positive where the point is allowed."""
         own = self.form.support(point[: self.split])
-        if self.conditions is None:
-            return own
-        return jnp.concatenate([own, jnp.ravel(self.conditions(point[self.split :]))])
+        return jnp.concatenate([own, self.conditions.support(point[self.split :])])
 
     def verify(self, points: np.ndarray) -> None:
         """Check the user's functions against plain Python, at these points and some of the data."""
         rho, theta = points[:, : self.split], points[:, self.split :]
-        z = np.asarray(self.likelihood.z)
         times = np.linspace(0, self.count - 1, len(points)).astype(int)
-        observed = self.centre + (self.root @ z[:, times]).T
-        verify(self.moments, list(zip(observed, np.moveaxis(self.past[..., times], -1, 0), theta)))
-        verify(self.prior, theta[:, None])
-        verify(self.conditions, theta[:, None])
+        self.conditions.verify(theta, times)
         verify(self.rho_prior, rho[:, None])
-        if isinstance(form := self.form, UsersForm):
-            past = np.moveaxis(np.asarray(self.likelihood.history.past)[..., times], -1, 0)
-            verify(form.density, list(zip(z.T[times], past, rho)))
-            verify(form.location, list(zip(past, rho)))
-            verify(form.scale, list(zip(past, rho)))
-            verify(form.conditions, rho[:, None])
+        form, z, history = self.likelihood
+        if isinstance(form, UsersForm):
+            form.verify(rho, z[:, times], at_times(history, times))
 
     def integrals(self, point: Array, rule: Rule, *, squared: bool = False) -> Array:
         """Return the moments' conditional means at each of `times`, in shape (m, times)."""
         rho, theta = point[: self.split], point[self.split :]
-        form, history, past, rows = self.form, self.likelihood.history, self.past, self.times.rows
-        if rows is None:
-            condition = form.condition(rho, history)
-        elif form.is_recursive:
-            condition, past = at_times(form.condition(rho, history), rows), past[..., rows]
-        else:
-            condition, past = form.condition(rho, at_times(history, rows)), past[..., rows]
+        form, history, rows = self.form, self.likelihood.history, self.times.rows
+        observed, past = self.conditions.rows, self.conditions.past
+        if rows is not None:  # the form is given all times if it needs them
+            observed, past = observed[:, rows], past[..., rows]
+            history = history if form.is_recursive else at_times(history, rows)
+        condition = form.condition(rho, history)
+        if rows is not None and form.is_recursive:
+            condition = at_times(condition, rows)
         weights = form.weights(rho, condition, rule)
         raw = condition._replace(
             mean=self.centre[:, None] + dense.matmul(self.root, condition.mean),
@@ -111,14 +116,16 @@ class Problem:
                 column[:, None, None] * row for column, row in zip(self.root.T, condition.root)
             ),
         )
-        over_time = jax.vmap(lambda y, past: jnp.ravel(self.moments(y, past, theta)), (1, 2), 1)
 
         def add(total: Array, node: tuple[np.ndarray, Array]) -> tuple[Array, None]:
-            values = over_time(raw.place(node[0][None])[:, 0], past)
+            y = raw.place(node[0][None])[:, 0]
+            if len(y) < len(observed):
+                y = jnp.stack([y[at] if at < len(y) else x for at, x in zip(self.order, observed)])
+            values = self.conditions.at_rows(theta, y, past)
             return total + (jnp.abs(node[1]) * values**2 if squared else node[1] * values), None
 
         # A loop over nodes keeps XLA from working out the scales again for each of them.
-        zero = jnp.zeros((math.prod(self.moments.structure.shape), past.shape[2]))
+        zero = jnp.zeros((math.prod(self.conditions.moments.structure.shape), past.shape[2]))
         return jax.lax.scan(add, zero, (rule.nodes, weights))[0]
 
     def expectation(self, point: Array, rule: Rule) -> Array:
@@ -130,65 +137,30 @@ class Problem:
 class Specification:
     """The user's own objects and plain values, which can be sent to another process."""
 
+    conditions: Conditions
     series: Series
     density: ConditionalDensity
-    moments: Function
-    layout: Layout
-    theta: np.ndarray
-    lags: int
-    log_prior: Function | None
-    support: Function | None
     rho_prior: DensityPrior
-    warned: set[str] = dataclasses.field(default_factory=set)
-
-    @property
-    def first(self) -> int:
-        """The number of rows that serve only as lags."""
-        return max(self.lags, lost_rows(self.density))
 
     def problem(self, inverse_temperature: float = 1.0) -> Problem:
         """Trace the user's functions, as they are now."""
-        series, first = self.series, self.first
-        shape = (self.lags, len(series.columns), len(series.values) - first)
-        past = np.reshape(lagged(series.values.T, self.lags, first), shape)
-
-        def traced(name: str, example: list[np.ndarray], shape: tuple[int, ...] | None) -> Any:
-            if (function := getattr(self, name)) is None:
-                return None
-            function, example = with_dict(function, self.layout), [*example, self.theta]
-            return trace_function(function, example, name=name, shape=shape, warned=self.warned)
-
-        example = [series.values[first], past[..., 0]]
-        self._check_moments(example, shape[2])
+        series, warned = self.series, self.conditions.warned
         return Problem(
-            Likelihood.of(form_of(self.density, series, self.warned), series, first),
+            Likelihood.of(form_of(self.density, series, warned), series, self.conditions.first),
             series.centre,
             series.root,
-            past,
-            Times(None, np.full(shape[2], 1 / shape[2])),
-            traced("moments", example, None),
-            traced("log_prior", [], ()),
-            traced("support", [], None),
-            self.rho_prior.for_compiled_code(self.warned),
+            self._times,
+            self.conditions.compile(),
+            self.rho_prior.for_compiled_code(warned),
             np.float64(inverse_temperature),
             len(self.rho_prior.mean),
+            series.order,
         )
 
-    def _check_moments(self, example: list[np.ndarray], count: int) -> None:
-        function = with_dict(self.moments, self.layout)
-        shapes = f"`y` has shape {example[0].shape} and `past` has shape {example[1].shape}"
-        try:
-            with user_code.running():
-                value = plain_call(function, [*example, self.theta], name="moments")
-        except (IndexError, KeyError, TypeError, ValueError) as error:
-            error.add_note(
-                f"It is called as moments(y, past, theta), for one observation: {shapes}, which "
-                f"`lags` sets, and `theta` has the keys {[key for key, _ in self.layout]}."
-            )
-            raise
-        is_whole_sample = count <= value.size <= count + self.first and count > 30
-        if sum(length > 1 for length in value.shape) > 1 or not value.size or is_whole_sample:
-            raise InputError(
-                f"`moments` must return one number for each condition, but returned shape "
-                f"{value.shape}. It is called for one observation at a time: {shapes}."
-            )
+    @functools.cached_property
+    def _times(self) -> Times:
+        form = form_of(self.density, self.series, self.conditions.warned)
+        past, length, exogenous = Likelihood.of(form, self.series, self.conditions.first).history
+        length = length if form.is_recursive else np.minimum(length, form.memory)
+        parts = past, length, exogenous, self.conditions.observations[1]
+        return Times.distinct(np.vstack([part.reshape(-1, len(length)) for part in parts]))

@@ -12,15 +12,18 @@ from jax import Array
 
 from riemstat._engine.compiling.cache import compiled
 from riemstat._validation import require_memory
-from riemstat.errors import InputError
-from riemstat.moments.problem import Problem, Times
+from riemstat.errors import InputError, PerformanceWarning, TooLargeError, _warn
+from riemstat.moments.conditions import Conditions
+from riemstat.moments.problem import Problem
 from riemstat.moments.snp.hermite import Rule
 
-_BLOCK = 8  # nodes; one executable serves every rule
+_BLOCK, _BLOCK_FOR_FEW_TIMES = 8, 64  # nodes; one executable serves every rule
 _COUNTS = (2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 16, 20, 24, 32, 40, 48, 64)  # nodes an axis
 _MOST_NODES = 5000
 _REFERENCE_NODES = 200
 _REFERENCE_COUNT = 16  # reaches 6.6 standard deviations
+FIRST_COUNT = 4
+_SLOW, _HOPELESS = 1e5, 2e6  # evaluations of the moments in one q, with the times thinned
 
 
 class Linearized(NamedTuple):
@@ -41,7 +44,7 @@ class Quadrature:
         self._blocks: dict[int, list[Rule]] = {}
 
     def over_time(self, point: np.ndarray, count: int) -> np.ndarray:
-        """Return the moments' conditional means, in shape (m, n)."""
+        """Return the moments' conditional means, in shape (m, times)."""
         parts = (_integrals(self.problem, point, rule) for rule in self._rules(count))
         return functools.reduce(np.add, parts)
 
@@ -51,8 +54,11 @@ class Quadrature:
 
     def linearize(self, point: np.ndarray, count: int) -> Linearized:
         """Return q and its derivative."""
-        problem = dataclasses.replace(self.problem, times=Times(None, self.weights))
-        parts = zip(*[_linearize(problem, point, rule) for rule in self._rules(count)])
+        problem = dataclasses.replace(
+            self.problem, times=self.problem.times._replace(weights=self.weights)
+        )
+        shares = self.problem.times.weights
+        parts = zip(*[_linearize(problem, point, rule, shares) for rule in self._rules(count)])
         values, squares, jacobian = (np.sum(part, axis=0) for part in parts)
         return Linearized(values, np.sqrt(squares), jacobian)
 
@@ -70,7 +76,8 @@ class Quadrature:
         known = {} if known is None else known
         finer = max(count + 1, min(_REFERENCE_COUNT, int(_REFERENCE_NODES ** (1 / self.width))))
         for each in {finer, finer + 1} - known.keys():
-            known[each] = np.array([self.over_time(x, each).mean(axis=1) for x in points])
+            weights = self.problem.times.weights
+            known[each] = np.array([self.over_time(x, each) @ weights for x in points])
         own = [self.values(point, count) for point in points]
         changes = np.concatenate([own - known[each] for each in (finer, finer + 1)])
         return max(map(judge, changes)) if np.isfinite(changes).all() else np.inf
@@ -90,10 +97,11 @@ class Quadrature:
         if count not in self._blocks:
             require_grid(count, self.width, self.problem.split)
             nodes, table = self.problem.form.rule(count)
-            rows = np.arange(-(-len(nodes) // _BLOCK) * _BLOCK)
+            block = _BLOCK_FOR_FEW_TIMES if len(self.weights) <= _BLOCK else _BLOCK
+            rows = np.arange(-(-len(nodes) // block) * block)
             nodes, table = nodes[rows % len(nodes)], table[rows % len(nodes)]
             table[count**self.width :] = 0
-            self._blocks[count] = [Rule(nodes[at], table[at]) for at in rows.reshape(-1, _BLOCK)]
+            self._blocks[count] = [Rule(nodes[at], table[at]) for at in rows.reshape(-1, block)]
         return self._blocks[count]
 
 
@@ -102,8 +110,25 @@ def require_grid(count: int, width: int, parameters: int) -> None:
     require_memory(
         800 * count**width * parameters + 32 * count**2,
         f"A grid of {count:,} nodes on each of {width} axes",
-        "Use fewer columns, or lower `nodes`.",
+        "Use fewer columns, lower `nodes`, or pass density='empirical'.",
     )
+
+
+def require_feasible(conditions: Conditions, width: int, nodes: int | None, is_iid: bool) -> None:
+    """Say before any work is done if the grid is too large. With `nodes` the user has chosen."""
+    require_grid((nodes or 2) + 2, width, 1)  # of the finest rule
+    count, times = nodes or FIRST_COUNT, 1 if is_iid else len(conditions.table.values)
+    work = count**width * min(max(times, 16), 256)  # what a node costs, and what thinning leaves
+    message = (
+        f"Quadrature over {width} columns takes {count**width:,} nodes"
+        f"{' for each row' * (not is_iid)}, which would be {{}}. Pass density='empirical', which "
+        "needs none, or list in `exogenous` the columns that need no density."
+    )
+    if nodes is None and work > _HOPELESS:
+        raise TooLargeError(message.format("too slow"))
+    if work > _SLOW and message not in conditions.warned:
+        conditions.warned.add(message)
+        _warn(message.format("slow"), PerformanceWarning)
 
 
 def too_rough(count: int, error: float) -> InputError:
@@ -112,12 +137,14 @@ def too_rough(count: int, error: float) -> InputError:
         return InputError(
             "`moments` is NaN or infinite at some of the quadrature's nodes. The density reaches "
             "beyond the data, so a logarithm, root or power must be defined for every real `y`. "
-            "Model log(y) in place of a positive y, and check the guess in `theta`."
+            "Pass density='empirical', which uses only the data; or model log(y) in place of a "
+            "positive y. Check the guess in `theta` too."
         )
     return InputError(
         f"The quadrature does not settle: with {count} nodes an axis the conditions still move by "
         f"{error:.2g} standard deviations. `moments` must be smooth in `y`, and have a finite mean "
-        "under the density. Smooth any step or kink, or pass `nodes` to accept the error."
+        "under the density. Pass density='empirical', which takes steps and kinks; or pass `nodes` "
+        "to accept the error."
     )
 
 
@@ -127,7 +154,9 @@ def _integrals(problem: Problem, point: Array, rule: Rule) -> Array:
 
 
 @compiled
-def _linearize(problem: Problem, point: Array, rule: Rule) -> tuple[Array, Array, Array]:
-    squares = jnp.mean(problem.integrals(point, rule, squared=True), axis=1)
+def _linearize(
+    problem: Problem, point: Array, rule: Rule, shares: Array
+) -> tuple[Array, Array, Array]:
+    squares = problem.integrals(point, rule, squared=True) @ shares
     values, pull_back = jax.vjp(lambda x: problem.expectation(x, rule), point)
     return values, squares, jax.vmap(pull_back)(jnp.eye(len(values)))[0]

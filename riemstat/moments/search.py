@@ -4,6 +4,7 @@ Each condition is measured in its own sampling error, so that one schedule of λ
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -15,6 +16,7 @@ from riemstat._numerics.newton import Damping, damped_newton
 from riemstat.moments.problem import Problem
 from riemstat.moments.quadrature import Linearized, Quadrature
 from riemstat.moments.snp.maximize import curvature
+from riemstat.sampling.target import LogDensity
 
 _PENALTIES = (0.01, 1.0, 100.0, 1e4, 1e6)
 _MOST_STEPS = 40
@@ -37,15 +39,39 @@ class _Iterate(NamedTuple):
 
 @compiled
 def _score(problem: Problem, point: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The log density with a barrier, which keeps the mode off the support's edge."""
+    return with_barrier(problem.log_density, problem.support, point)
 
-    def with_barrier(x: jax.Array) -> tuple[jax.Array, jax.Array]:
-        margins = problem.support(x)
+
+def with_barrier(
+    log_density: LogDensity, support: Callable[[jax.Array], jax.Array], point: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Add a barrier that keeps the mode off the support's edge; return the value and gradient."""
+
+    def total(x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        margins = support(x)
         logs = jnp.log(jnp.abs(jnp.where(jnp.isfinite(margins), margins, 1.0)))
-        return problem.log_density(x) + jnp.sum(logs), jnp.all(margins > 0)
+        return log_density(x) + jnp.sum(logs), jnp.all(margins > 0)
 
-    (value, inside), gradient = jax.value_and_grad(with_barrier, has_aux=True)(point)
+    (value, inside), gradient = jax.value_and_grad(total, has_aux=True)(point)
     return jnp.where(inside & jnp.isfinite(value), value, -jnp.inf), gradient
+
+
+def positive_part(matrix: np.ndarray) -> np.ndarray:
+    """Return a symmetric matrix with its eigenvalues made positive, whatever its rows' units."""
+    sizes = np.sqrt(np.abs(np.diag(matrix)))
+    is_curved, sizes = sizes > 0, np.where(sizes > 0, sizes, 1.0)
+    values, axes = np.linalg.eigh(matrix / sizes / sizes[:, None])
+    sizes *= is_curved
+    return sizes[:, None] * (axes * np.abs(values) @ axes.T) * sizes
+
+
+def inverse_root(metric: np.ndarray, reach: np.ndarray) -> np.ndarray:
+    """Return S, with S S' the inverse. A direction that nothing holds gets the sizes in `reach`."""
+    sizes = np.where(np.diag(metric) > 0, np.sqrt(np.abs(np.diag(metric))), 1 / reach)
+    values, axes = np.linalg.eigh(metric / sizes / sizes[:, None])
+    loose = np.sum((axes / (reach * sizes)[:, None]) ** 2, axis=0)
+    values = np.where(values > 1e-14, values, np.maximum(loose, 1e-14))
+    return axes / np.sqrt(values) @ axes.T / sizes[:, None]
 
 
 @dataclasses.dataclass
@@ -78,23 +104,12 @@ class Search:
         """Return minus the score's Hessian, with its eigenvalues made positive."""
         theta = np.abs(point[len(self.errors) :])
         steps = np.concatenate([1e-4 * self.errors, 1e-6 * np.where(theta > 0, theta, 1e-3)])
-        matrix = curvature(self.score, point, steps)
-        sizes = np.sqrt(np.abs(np.diag(matrix)))
-        is_curved, sizes = sizes > 0, np.where(sizes > 0, sizes, 1.0)
-        values, axes = np.linalg.eigh(matrix / sizes / sizes[:, None])
-        sizes *= is_curved
-        return sizes[:, None] * (axes * np.abs(values) @ axes.T) * sizes
+        return positive_part(curvature(self.score, point, steps))
 
     def whitening(self, point: np.ndarray, information: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """Return S, with S S' the inverse of information + rows' rows."""
-        metric = information + rows.T @ rows
         reach = np.concatenate([np.ones(len(self.errors)), self._reach(point)])
-        sizes = np.where(np.diag(metric) > 0, np.sqrt(np.abs(np.diag(metric))), 1 / reach)
-        values, axes = np.linalg.eigh(metric / sizes / sizes[:, None])
-        # Where nothing holds a direction, it is given the size of the parameters themselves.
-        loose = np.sum((axes / (reach * sizes)[:, None]) ** 2, axis=0)
-        values = np.where(values > 1e-14, values, np.maximum(loose, 1e-14))
-        return axes / np.sqrt(values) @ axes.T / sizes[:, None]
+        return inverse_root(information + rows.T @ rows, reach)
 
     def follow(self, point: np.ndarray) -> np.ndarray:
         """Return the mode under the largest penalty."""

@@ -19,7 +19,7 @@ FITTED, HELD_OUT = 192, 48
 
 def is_worthwhile(quadrature: Quadrature, count: int) -> bool:
     """Tell whether q is costly enough, with so many nodes an axis."""
-    return bool(quadrature.problem.count * count**quadrature.width >= _LEAST_WORK)
+    return bool(len(quadrature.weights) * count**quadrature.width >= _LEAST_WORK)
 
 
 def thin_times(
@@ -32,13 +32,13 @@ def thin_times(
     """Return weights over time, mostly zero, whose errors at held-out points all pass; or None."""
     from scipy.linalg import qr
 
-    times = quadrature.problem.count
+    times = len(quadrature.weights)
     candidates = np.random.default_rng(0).permutation(times)[:_MOST_CANDIDATES]
     tables, averages = [], []
     for point in points:
         table = quadrature.over_time(point, count) / units[:, None]
         tables.append(table[:, candidates])
-        averages.append(table.mean(axis=1))
+        averages.append(table @ quadrature.problem.times.weights)
     if len(points) <= 2 * HELD_OUT or not np.isfinite(averages).all():
         return None
     fitted, wanted = np.concatenate(tables[HELD_OUT:]), np.concatenate(averages[HELD_OUT:])

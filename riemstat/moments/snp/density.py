@@ -2,6 +2,8 @@
 
 import dataclasses
 import functools
+import inspect
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,10 +15,11 @@ from numpy.typing import ArrayLike
 from riemstat._engine.compiling.cache import compiled
 from riemstat._engine.tracing.trace import trace_function
 from riemstat._engine.tracing.traced_function import TracedFunction
+from riemstat._engine.tracing.verification import verify
 from riemstat._numerics import dense
 from riemstat._validation import as_count
 from riemstat.errors import ConvergenceWarning, InputError, _warn
-from riemstat.moments.snp.data import Series, read_series, require_rows
+from riemstat.moments.snp.data import Columns, Series, read_rows, read_series, require_rows
 from riemstat.moments.snp.fit import DensityFit
 from riemstat.moments.snp.forms import (
     Condition,
@@ -41,6 +44,10 @@ class ConditionalDensity:
     Subclass it in NumPy: write `start` and `log_density`, and set `lags`. The methods see whitened
     data, z = U⁻¹(y − ȳ), which has mean zero and unit covariance; `z` has shape (k,), `past` has
     shape (lags, k) with ``past[0]`` the latest, and `rho` is a dict like that of `start`.
+
+    With `exogenous` columns, give `log_density` a further argument `x`, and `location` and `scale`
+    too if they need it. It holds those columns, each with mean zero and unit variance, less any
+    that is constant or a linear combination of earlier ones.
 
     Examples
     --------
@@ -78,18 +85,20 @@ class ConditionalDensity:
         """Return numbers that are all positive, or true, where a posterior may go."""
         return 1.0
 
-    def fit(self, data: ArrayLike) -> DensityFit:
+    def fit(self, data: ArrayLike, *, exogenous: Columns = None) -> DensityFit:
         """Fit by maximum likelihood.
 
         Parameters
         ----------
         data : array_like, Series or DataFrame, shape (n,) or (n, k)
+        exogenous : list of names or positions, optional
+            Columns that the density is conditioned on.
 
         Returns
         -------
         DensityFit
         """
-        return fit_density(self, read_series(data))
+        return fit_density(self, read_series(read_rows(data, "data"), exogenous))
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"
@@ -152,12 +161,23 @@ def form_of(density: ConditionalDensity, series: Series, warned: set[str]) -> Fo
     k, kind = len(series.columns), type(density).__name__
     layout, start = read_parameters(density.start(k), f"The result of {kind}.start")
     z = series.whiten(series.values[: lost_rows(density) + 1]).T
-    past = z[-2::-1]
+    past, x = z[-2::-1], series.exogenous.standardize()[:, len(z) - 1]
+    if len(x) and not _takes_x(density.log_density):
+        raise InputError(
+            f"With `exogenous`, {kind} must say how they enter: write "
+            "`log_density(self, z, past, rho, x)`."
+        )
 
     def traced(
         name: str, example: list[np.ndarray], shape: tuple[int, ...] | None
     ) -> TracedFunction:
-        function = with_dict(getattr(density, name), layout)
+        function = getattr(density, name)
+        if example:
+            function, example = (
+                functools.partial(_given_x, function, len(x) > 0 and _takes_x(function)),
+                [x, *example],
+            )
+        function = with_dict(function, layout)
         name = f"{kind}.{name}"
         return trace_function(function, [*example, start], name=name, shape=shape, warned=warned)
 
@@ -170,6 +190,14 @@ def form_of(density: ConditionalDensity, series: Series, warned: set[str]) -> Fo
         layout,
         past.shape,
     )
+
+
+def _takes_x(method: Callable[..., object]) -> bool:
+    return "x" in list(inspect.signature(method).parameters)[1:]  # the first may have any name
+
+
+def _given_x(method: Callable[..., object], takes_x: bool, x: Array, *args: object) -> object:
+    return method(*args, x=x) if takes_x else method(*args)
 
 
 @functools.partial(
@@ -216,13 +244,14 @@ class UsersForm:
         return False
 
     def condition(self, rho: Array, history: History) -> Condition:
-        past = history.past
-        mean, root = (jax.vmap(f, (2, None), -1)(past, rho) for f in (self.location, self.scale))
-        return Condition(mean, root, past)
+        past, x, parts = history.past, history.exogenous[0], (self.location, self.scale)
+        mean, root = (jax.vmap(f, (1, 2, None), -1)(x, past, rho) for f in parts)
+        return Condition(mean, root, past, x)
 
     def log_density(self, rho: Array, condition: Condition, z: Array) -> Array:
-        over_time = jax.vmap(self.density, (1, 2, None))
-        return jax.vmap(over_time, (1, None, None))(z, condition.past, rho)
+        over_time = jax.vmap(self.density, (1, 1, 2, None))
+        over_nodes = jax.vmap(over_time, (None, 1, None, None))
+        return over_nodes(condition.exogenous, z, condition.past, rho)
 
     def weights(self, rho: Array, condition: Condition, rule: Rule) -> Array:
         heights = jnp.exp(self.log_density(rho, condition, condition.place(rule.nodes)))
@@ -231,6 +260,14 @@ class UsersForm:
 
     def support(self, rho: Array) -> Array:
         return jnp.ravel(self.conditions(rho))
+
+    def verify(self, rho: np.ndarray, z: np.ndarray, history: History) -> None:
+        """Check the user's methods against plain Python, with one observation for each `rho`."""
+        past, x = np.moveaxis(history.past, -1, 0), history.exogenous[0].T
+        verify(self.density, list(zip(x, z.T, past, rho)))
+        verify(self.location, list(zip(x, past, rho)))
+        verify(self.scale, list(zip(x, past, rho)))
+        verify(self.conditions, rho[:, None])
 
 
 @compiled

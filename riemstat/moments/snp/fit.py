@@ -103,7 +103,9 @@ class DensityFit:
         columns = {"estimate": self.estimate, "standard_error": self.standard_errors}
         return pd.DataFrame(columns, index=self.labels)
 
-    def log_pdf(self, y: ArrayLike, history: ArrayLike | None = None) -> np.ndarray:
+    def log_pdf(
+        self, y: ArrayLike, history: ArrayLike | None = None, *, exogenous: ArrayLike | None = None
+    ) -> np.ndarray:
         """Return the log density of the next observation.
 
         Parameters
@@ -112,6 +114,9 @@ class DensityFit:
             With one column, any shape.
         history : array_like, shape (n, k), optional
             The rows before it, oldest first. By default the data that were fitted.
+        exogenous : array_like, shape (e,), optional
+            The next observation's exogenous columns, if the fit has any. `y` leaves them out, and
+            `history` has all the data's columns.
 
         Returns
         -------
@@ -124,15 +129,27 @@ class DensityFit:
             raise InputError(f"`y` must have shape (..., {width}), but has shape {points.shape}.")
         require_finite(points, "y", 1)
         z = self._series.whiten(points.reshape(-1, width))
-        values = self._log_density(self._next(history), z) - self._series.log_stretch
+        upcoming = self._next(history, self._future(exogenous, 1))
+        values = self._log_density(upcoming, z) - self._series.log_stretch
         return values.reshape(points.shape[:-1])[()]
 
-    def pdf(self, y: ArrayLike, history: ArrayLike | None = None) -> np.ndarray:
+    def pdf(
+        self, y: ArrayLike, history: ArrayLike | None = None, *, exogenous: ArrayLike | None = None
+    ) -> np.ndarray:
         """Return the density of the next observation; see `log_pdf`."""
-        return np.exp(self.log_pdf(y, history))
+        return np.exp(self.log_pdf(y, history, exogenous=exogenous))
 
-    def simulate(self, steps: int, *, paths: int | None = None, rng: Seed = None) -> np.ndarray:
+    def simulate(
+        self,
+        steps: int,
+        *,
+        paths: int | None = None,
+        exogenous: ArrayLike | None = None,
+        rng: Seed = None,
+    ) -> np.ndarray:
         """Carry the data on into the future. Only an `SNP` can.
+
+        If the fit has exogenous columns, `exogenous` is their future, of shape (steps, e).
 
         Returns
         -------
@@ -145,8 +162,8 @@ class DensityFit:
         require_memory(32.0 * steps * count * len(z), "The paths", "Lower `steps` or `paths`.")
         a = sieve.parts(self.estimate).a
         noise = draw_innovations(sieve, a, steps * count, as_generator(rng))
-        noise = noise.reshape(steps, count, -1)
-        made = continue_paths(sieve, self.estimate, z, self._condition, noise).swapaxes(0, 1)
+        noise, x = noise.reshape(steps, count, -1), self._future(exogenous, steps)
+        made = continue_paths(sieve, self.estimate, z, self._condition, noise, x).swapaxes(0, 1)
         rows = self._series.centre + made @ self._series.root.T
         return rows[0] if paths is None else rows
 
@@ -155,11 +172,11 @@ class DensityFit:
         from riemstat.plotting.innovations import plot_innovations
 
         z = self._likelihood.z
-        mean, root, _ = self._condition
+        mean, root, *_ = self._condition
         errors = np.linalg.solve(np.moveaxis(root, 2, 0), (z - mean).T[..., None])[..., 0]
         reach = min(max(4.0, np.abs(errors).max()), 8.0)
         line = np.linspace(-reach, reach, 241)
-        upcoming, width = self._next(None), len(z)
+        upcoming, width = self._next(None, self._likelihood.history.exogenous[0, :, -1:]), len(z)
         others, weights = lebesgue_rule(self._nodes(lambda sieve: sieve.degree + 1), width - 1)
         curves = []
         for axis in range(width):
@@ -189,19 +206,32 @@ class DensityFit:
         rule = form.rule(self._nodes(lambda _: 3))
         return _mean_and_covariance(form, self.estimate, self._condition, rule)
 
-    def _next(self, history: ArrayLike | None) -> Condition:
-        form, z, own = self._likelihood
-        lost = form.lost_rows
-        rows, first = self._series.values, int(own.length[0])
+    def _future(self, exogenous: ArrayLike | None, steps: int) -> np.ndarray:
+        """Return the standardized exogenous columns, of shape (e, steps)."""
+        columns = self._series.exogenous.table.columns
+        rows = as_float_array([] if exogenous is None else exogenous, "exogenous")
+        if rows.size != steps * len(columns) or rows.shape[1:] not in ((), (len(columns),)):
+            raise InputError(
+                f"The density is conditioned on the columns {list(columns)}, so `exogenous` must "
+                f"hold their next values, in shape {(steps, len(columns))}."
+            )
+        require_finite(rows, "exogenous")
+        return self._series.exogenous.standardize(rows.reshape(steps, len(columns)))
+
+    def _next(self, history: ArrayLike | None, upcoming: np.ndarray) -> Condition:
+        (form, z, own), series = self._likelihood, self._series
+        rows, given, first = series.values, series.exogenous.table.values, int(own.length[0])
         if history is not None:
-            rows, first = read_rows(history, "history")[0], lost
-            if rows.shape[1] != len(z) or len(rows) < lost:
+            rows, first, width = read_rows(history, "history")[0], form.lost_rows, len(series.order)
+            if rows.shape[1] != width or len(rows) < first:
                 raise InputError(
-                    f"`history` must have {len(z)} columns and at least {lost} rows, but has "
+                    f"`history` must have {width} columns and at least {first} rows, but has "
                     f"shape {rows.shape}."
                 )
-        z = np.pad(self._series.whiten(rows), ((0, 0), (0, 1)))
-        past = History.of(z, first if form.is_recursive else len(rows), form.memory)
+            rows, given = np.hsplit(rows[:, np.argsort(series.order)], [len(z)])
+        z = np.pad(series.whiten(rows), ((0, 0), (0, 1)))
+        x = np.hstack([series.exogenous.standardize(given), upcoming])
+        past = History.of(z, x, first if form.is_recursive else len(rows), form.memory)
         return at_times(_look_back(form, self.estimate, past), [-1])
 
     def _log_density(self, condition: Condition, z: np.ndarray) -> np.ndarray:

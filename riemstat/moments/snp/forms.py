@@ -20,13 +20,15 @@ class History(NamedTuple):
 
     past: Any  # (memory, k, n), the latest first; zero before the sample
     length: Any  # (n,): how many rows there are before it in all
+    exogenous: Any  # (1 + memory, e, n): its own, and then those of `past`
 
     @classmethod
-    def of(cls, z: np.ndarray, first: int, memory: int) -> "History":
-        """Look back from each column of `z`, from `first` on."""
-        padded, times = np.pad(z, ((0, 0), (memory, 0))), np.arange(first, z.shape[1])
-        past = np.reshape(lagged(padded, memory, first + memory), (memory, len(z), len(times)))
-        return cls(past, times)
+    def of(cls, z: np.ndarray, x: np.ndarray, first: int, memory: int) -> "History":
+        """Look back from each column of `z` and of the exogenous `x`, from `first` on."""
+        past, before = (
+            lagged(np.pad(rows, ((0, 0), (memory, 0))), memory, first + memory) for rows in (z, x)
+        )
+        return cls(past, np.arange(first, z.shape[1]), np.concatenate([x[None, :, first:], before]))
 
 
 def at_times(arrays: Any, times: Any) -> Any:
@@ -40,6 +42,7 @@ class Condition(NamedTuple):
     mean: Any  # (k, n)
     root: Any  # (k, k, n)
     past: Any  # (lags, k, n), for a user's density
+    exogenous: Any  # (e, n), likewise
 
     def place(self, nodes: Any) -> Any:
         """Return mean + root u for nodes of shape (Q, k), in shape (k, Q, n)."""

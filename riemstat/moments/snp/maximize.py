@@ -35,8 +35,8 @@ class Likelihood(NamedTuple):
     @classmethod
     def of(cls, form: Form, series: Series, first: int) -> "Likelihood":
         """Count the rows from `first` on."""
-        z = series.whiten(series.values)
-        return cls(form, z[:, first:], History.of(z, first, form.memory))
+        z, x = series.whiten(series.values), series.exogenous.standardize()
+        return cls(form, z[:, first:], History.of(z, x, first, form.memory))
 
     @property
     def observations(self) -> int:

@@ -25,6 +25,7 @@ class Parts(NamedTuple):
     a: Any  # without the constant term, which is 1
     b0: Any
     B: Any  # (var, k, k)
+    C: Any  # (k, e): the slopes on the exogenous columns
     R: Any  # the upper triangle, column by column
     P: Any  # (arch, k): diagonals
     Q: Any  # (garch,)
@@ -33,7 +34,7 @@ class Parts(NamedTuple):
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Sieve:
-    """The form of an `SNP` for `width` columns."""
+    """The form of an `SNP` for `width` columns, given `exogenous` more."""
 
     width: int
     degree: int
@@ -41,6 +42,7 @@ class Sieve:
     var: int
     arch: int
     garch: int
+    exogenous: int = 0
 
     @functools.cached_property
     def powers(self) -> np.ndarray:
@@ -60,8 +62,9 @@ class Sieve:
     @property
     def _layout(self) -> Layout:
         k = self.width
-        shapes = (len(self.powers) - 1,), (k,), (self.var, k, k), (k * (k + 1) // 2,)
-        return tuple(zip(Parts._fields, (*shapes, (self.arch, k), (self.garch,))))
+        shapes = (len(self.powers) - 1,), (k,), (self.var, k, k), (k, self.exogenous)
+        variance = (k * (k + 1) // 2,), (self.arch, k), (self.garch,)
+        return tuple(zip(Parts._fields, (*shapes, *variance)))
 
     def parts(self, rho: Any) -> Parts:
         """Split the flat vector; in NumPy the parts are views."""
@@ -78,6 +81,7 @@ class Sieve:
             *[f"a[{','.join(map(str, power))}]" for power in self.powers[1:]],
             *labels_of((("b0", (k,)),)),
             *by_lag("B", self.var, (k, k)),
+            *labels_of((("C", (k, self.exogenous)),)),
             *[f"R[{row},{column}]" for row, column in zip(*self.triangle)],
             *by_lag("P", self.arch, (k,)),
             *by_lag("Q", self.garch, ()),
@@ -116,12 +120,13 @@ class Sieve:
 
     def condition(self, rho: Array, history: History) -> Condition:
         # Entries are kept apart, each an array over time, since XLA vectorizes those well.
-        parts, k, (past, length) = self.parts(rho), self.width, history
+        parts, k, (past, length, x) = self.parts(rho), self.width, history
         ones = jnp.ones(len(length))
 
         def mean(lag: int, i: int) -> Array:
             pairs = itertools.product(range(self.var), range(k))
-            return parts.b0[i] * ones + sum(parts.B[j, i, m] * past[lag + j, m] for j, m in pairs)
+            level = parts.b0[i] * ones + sum(slope * row for slope, row in zip(parts.C[i], x[lag]))
+            return level + sum(parts.B[j, i, m] * past[lag + j, m] for j, m in pairs)
 
         rows, columns = self.triangle
         entry = {pair: at for at, pair in enumerate(zip(rows.tolist(), columns.tolist()))}
@@ -137,7 +142,7 @@ class Sieve:
         if self.garch:
             series = list(_recur(jnp.stack(series, axis=1), parts.Q**2, 1.0 * (rows == columns)).T)
         root = _upper_root(dict(zip(entry, series)), k, ones)
-        return Condition(jnp.stack([mean(0, i) for i in range(k)]), root, past[:0])
+        return Condition(jnp.stack([mean(0, i) for i in range(k)]), root, past[:0], x[0, :0])
 
     def _terms(self, u: Any) -> list[Any]:
         values = [hermite(axis, self.degree) for axis in u]

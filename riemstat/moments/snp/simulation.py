@@ -40,9 +40,17 @@ def draw_innovations(
 
 
 def continue_paths(
-    sieve: Sieve, rho: np.ndarray, z: np.ndarray, condition: Condition, innovations: np.ndarray
+    sieve: Sieve,
+    rho: np.ndarray,
+    z: np.ndarray,
+    condition: Condition,
+    innovations: np.ndarray,
+    exogenous: np.ndarray,
 ) -> np.ndarray:
-    """Carry the whitened series on. `innovations` and the result have shape (steps, paths, k)."""
+    """Carry the whitened series on, given `exogenous` of shape (e, steps).
+
+    `innovations` and the result have shape (steps, paths, k).
+    """
     parts, k = sieve.parts(rho), sieve.width
     root = np.zeros((k, k))
     root[sieve.triangle] = parts.R
@@ -65,7 +73,8 @@ def continue_paths(
             except np.linalg.LinAlgError:
                 raise _explodes(step) from None
             error = (roots @ u[..., None])[..., 0]
-            result[step] = parts.b0 + error + sum(y @ b.T for b, y in zip(parts.B, values))
+            level = parts.b0 + parts.C @ exogenous[:, step]
+            result[step] = level + error + sum(y @ b.T for b, y in zip(parts.B, values))
             if not np.isfinite(result[step]).all():
                 raise _explodes(step)
             values = [result[step], *values[:-1]]

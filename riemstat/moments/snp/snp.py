@@ -8,7 +8,14 @@ from numpy.typing import ArrayLike
 
 from riemstat._validation import as_choice, as_count, require_memory
 from riemstat.errors import InputError
-from riemstat.moments.snp.data import Series, read_series, require_rows, upper_root
+from riemstat.moments.snp.data import (
+    Columns,
+    Series,
+    read_rows,
+    read_series,
+    require_rows,
+    upper_root,
+)
 from riemstat.moments.snp.density import (
     ConditionalDensity,
     fit_density,
@@ -35,10 +42,11 @@ class SNP(ConditionalDensity):
     of orthonormal Hermite polynomials with constant term 1, R_t is upper triangular, and with
     e = z − μ::
 
-        μ_t = b0 + Σ B_j z_(t-j)
+        μ_t = b0 + C x_t + Σ B_j z_(t-j)
         R_t R_t' = R R' + Σ P_j e_(t-j) e_(t-j)' P_j + Σ Q_j² R_(t-j) R_(t-j)'
 
-    Each P_j is diagonal and each Q_j a number. The defaults give the iid normal.
+    Each P_j is diagonal, each Q_j is a number, and x holds any exogenous columns, standardized.
+    The defaults give the iid normal.
 
     Parameters
     ----------
@@ -75,12 +83,16 @@ class SNP(ConditionalDensity):
             if getattr(type(self), name) is not getattr(ConditionalDensity, name):
                 raise InputError(f"An SNP would ignore `{name}`. Subclass ConditionalDensity.")
 
-    def fit(self, data: ArrayLike, *, select: str | None = None) -> DensityFit:
+    def fit(
+        self, data: ArrayLike, *, exogenous: Columns = None, select: str | None = None
+    ) -> DensityFit:
         """Fit by maximum likelihood, taking the best of several starts.
 
         Parameters
         ----------
         data : array_like, Series or DataFrame, shape (n,) or (n, k)
+        exogenous : list of names or positions, optional
+            Columns that the density is conditioned on.
         select : {None, "bic"}
             With "bic" this density's orders are upper limits. The mean, the variance and the
             polynomial are chosen in turn, on the same rows, until none changes.
@@ -90,7 +102,7 @@ class SNP(ConditionalDensity):
         DensityFit
             Its `density` is the one chosen, and `selection` lists those tried.
         """
-        series = read_series(data)
+        series = read_series(read_rows(data, "data"), exogenous)
         if select is None:
             return fit_density(self, series)
         as_choice(select, "select", ("bic",))
@@ -109,23 +121,23 @@ def _lost_rows(snp: SNP) -> int:
 
 @form_of.register
 def _form(snp: SNP, series: Series, warned: set[str]) -> Sieve:
-    return _sieve(snp, len(series.columns))
+    return _sieve(snp, len(series.columns), len(series.exogenous.used))
 
 
-def _sieve(snp: SNP, width: int) -> Sieve:
-    terms = math.comb(width + snp.interactions, width) + width * snp.degree
+def _sieve(snp: SNP, width: int, exogenous: int) -> Sieve:
+    terms = math.comb(width + snp.interactions, width) + width * (snp.degree + exogenous)
     count = terms + (snp.var + 1) * width**2 + snp.arch * width + snp.garch
     require_memory(
         32 * count**2,
         f"The information matrix of about {count:,} parameters, for {width} columns,",
         "Use fewer columns, or lower the orders of the SNP.",
     )
-    return Sieve(width, snp.degree, snp.interactions, snp.var, snp.arch, snp.garch)
+    return Sieve(width, snp.degree, snp.interactions, snp.var, snp.arch, snp.garch, exogenous)
 
 
 def _scores(snp: SNP, series: Series) -> dict[SNP, float]:
     """Return BIC = p log(n) − 2 log likelihood for each order tried, up to those of `snp`."""
-    largest = _sieve(snp, len(series.columns))
+    largest = _form(snp, series, set())
     require_rows(series, snp.var, len(largest.labels))
     likelihood = Likelihood.of(largest, series, snp.var)
     variances = [(p, q) for p in range(snp.arch + 1) for q in range(snp.garch + 1) if p or not q]
@@ -144,7 +156,7 @@ def _scores(snp: SNP, series: Series) -> dict[SNP, float]:
                 if trial not in scores:
                     value = _maximize(trial, likelihood)[1].value
                     value -= likelihood.observations * series.log_stretch
-                    size = len(_sieve(trial, largest.width).labels)
+                    size = len(_form(trial, series, set()).labels)
                     scores[trial] = size * np.log(likelihood.observations) - 2 * value
             best = min(scores, key=scores.__getitem__)
     return scores
@@ -155,7 +167,7 @@ def _maximize(snp: SNP, likelihood: Likelihood) -> tuple[Objective, Optimum]:
     """The likelihood's sieve may be larger than this SNP's, whose missing terms are then zero."""
     sieve = likelihood.form
     assert isinstance(sieve, Sieve)
-    own, rng = _sieve(snp, sieve.width), np.random.default_rng(0)
+    own, rng = _sieve(snp, sieve.width, sieve.exogenous), np.random.default_rng(0)
     free = np.array([sieve.labels.index(label) for label in own.labels])
     terms = len(own.powers) - 1
 
@@ -185,22 +197,21 @@ def _maximize(snp: SNP, likelihood: Likelihood) -> tuple[Objective, Optimum]:
 
 
 def _by_least_squares(sieve: Sieve, likelihood: Likelihood) -> np.ndarray:
-    z, k = likelihood.z, sieve.width
-    regressors = np.vstack(
-        [np.ones(likelihood.observations), *likelihood.history.past[: sieve.var]]
-    )
+    z, k, (past, _, x) = likelihood.z, sieve.width, likelihood.history
+    regressors = np.vstack([np.ones(likelihood.observations), x[0], *past[: sieve.var]])
     slopes = np.linalg.lstsq(regressors.T, z.T)[0].T
     errors = z - slopes @ regressors
     covariance = errors @ errors.T / likelihood.observations
     if np.linalg.eigvalsh(covariance)[0] < 1e-14:
         raise InputError(
             "A column of `data`, or a combination of them, follows exactly from the past, as a "
-            "time trend or a lagged copy does, so it has no density. Drop it."
+            "time trend or a lagged copy does, so it has no density. Drop it, or list it in "
+            "`exogenous`."
         )
     rho = sieve.start()
     parts = sieve.parts(rho)
-    parts.b0[:] = slopes[:, 0]
-    parts.B[:] = slopes[:, 1:].reshape(k, sieve.var, k).swapaxes(0, 1)
+    parts.b0[:], parts.C[:] = slopes[:, 0], slopes[:, 1 : 1 + sieve.exogenous]
+    parts.B[:] = slopes[:, 1 + sieve.exogenous :].reshape(k, sieve.var, k).swapaxes(0, 1)
     parts.R[:] = parts.R[0] * upper_root(covariance)[sieve.triangle]
     return rho
 

@@ -1,0 +1,96 @@
+"""A posterior set beside GMM, whose normal law is given the same prior and support."""
+
+import numpy as np
+
+from riemstat.errors import ConvergenceWarning, InputWarning, _warn
+from riemstat.moments.gmm.assumptions import Assessment
+from riemstat.results.draws import Draws
+from riemstat.results.mixing import measure_mixing
+
+_LEAST_DRAWS = 50
+_POINTS, _PROPOSALS = 4000, 5
+_LEVELS, _NORMAL_WIDTH = (0.1, 0.5, 0.9), 2.5631  # quantiles, which a far tail does not move
+# Ratios of spreads that pass without allowing for noise. At the first, a 95% interval covers 88%.
+_NARROWER, _WIDER = 1.25, 1.75
+_NOISE = 2.0  # standard errors of the log ratio that are allowed beyond those
+_MOST_KURTOSIS = 30.0  # or one outlier would excuse any ratio
+
+
+def warn_if_far_from_gmm(assessment: Assessment, draws: Draws, cure: str) -> None:
+    """Compare the centre and the spread of each entry of theta, the last of a point's."""
+    found, labels = assessment.found, assessment.first.conditions.labels
+    if assessment.is_weak or draws.points.shape[1] < _LEAST_DRAWS:
+        return
+    if not found.is_stationary:
+        _warn(
+            "GMM found no minimum, so this posterior could not be checked against it. Try another "
+            "guess in `theta`.",
+            ConvergenceWarning,
+        )
+        return
+    theta, errors = draws.points[..., -len(labels) :], np.sqrt(np.diag(found.covariance))
+    is_near = np.ones(theta.shape[:2], bool)
+    if draws.mode_labels is not None:  # GMM speaks of one mode
+        gaps = np.linalg.norm((theta - found.theta) / errors, axis=2)
+        is_near = draws.mode_labels == draws.mode_labels.flat[gaps.argmin()]
+    worth = np.nan_to_num(measure_mixing(theta).ess, nan=np.inf)
+    noise = 1.5 / np.minimum(worth, is_near.sum())  # the Monte Carlo variance of a quantile
+    centre, spread = _centre_and_spread(theta[is_near])
+    supported, supported_spread = _under_the_prior(assessment, theta[is_near])
+
+    squares = found.influence**2
+    kurtosis = np.minimum(np.mean(squares**2, axis=1) / squares.mean(axis=1) ** 2, _MOST_KURTOSIS)
+    lags = 1 + found.criterion.bandwidth / kurtosis
+    slack = np.exp(_NOISE * np.sqrt(lags * kurtosis / (4 * squares.shape[1]) + noise))
+    ratio = spread / supported_spread
+    # Hausman: an estimate of less variance differs from GMM's by the difference of the variances.
+    allowed = np.maximum(1.0, 3 * np.sqrt(np.maximum(1 - ratio**2, 0) + noise * ratio**2))
+    faults = {
+        "centre is far from": np.abs(centre - supported) / supported_spread / allowed,
+        "spread is far narrower than": 1 / np.maximum(ratio * _NARROWER * slack, 1e-300),
+        "spread is far wider than": ratio / _WIDER / slack**2,
+    }
+    for fault, excess in faults.items():
+        if excess[at := excess.argmax()] > 1:
+            conditions = assessment.first.conditions
+            has_prior = conditions.log_prior is not None or conditions.support is not None
+            _warn(
+                f"The posterior's {fault} what the data support. It has {labels[at]} = "
+                f"{centre[at]:.4g} ± {spread[at]:.2g}, and GMM has {found.theta[at]:.4g} ± "
+                f"{errors[at]:.2g}"
+                + f", or {supported[at]:.4g} ± {supported_spread[at]:.2g} under the same prior"
+                * has_prior
+                + f". {cure}",
+                InputWarning,
+            )
+            return
+
+
+def _centre_and_spread(
+    points: np.ndarray, weights: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    low, median, high = np.quantile(points, _LEVELS, 0, weights=weights, method="inverted_cdf")
+    return median, (high - low) / _NORMAL_WIDTH
+
+
+def _under_the_prior(assessment: Assessment, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the centre and spread of N(estimate, sandwich) × prior, by importance sampling.
+
+    The proposals are normal laws that pass from GMM's to one like the draws'.
+    """
+    found, rng = assessment.found, np.random.default_rng(0)
+    root = np.linalg.inv(np.linalg.qr(found.efficient_root @ found.jacobian, mode="r"))
+    standard = np.linalg.solve(root, (draws - found.theta).T)
+    variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(standard, bias=True)))
+    shares = np.linspace(0, 1, _PROPOSALS)[:, None, None]
+    means, sds = (
+        shares * (standard.mean(axis=1) @ axes),
+        np.maximum(variances, 1e-12) ** (shares / 2),
+    )
+    points = np.vstack(means + sds * rng.standard_normal((_PROPOSALS, _POINTS, len(axes))))
+    each = -np.sum(((points - means) / sds) ** 2 / 2 + np.log(sds), axis=2)
+    theta = found.theta + points @ axes.T @ root.T
+    logs = each[0] + assessment.first.moments.log_prior(theta) - np.logaddexp.reduce(each)
+    logs = np.where(np.isfinite(logs), logs, -np.inf)
+    centre, spread = _centre_and_spread(theta, np.exp(logs - logs.max()))
+    return centre, np.maximum(spread, 1e-12 * np.linalg.norm(root, axis=1))

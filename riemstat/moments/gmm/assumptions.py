@@ -1,0 +1,125 @@
+"""What the data say of the conditions: whether they hold, identify theta, and are uncorrelated."""
+
+import dataclasses
+from collections.abc import Iterator
+
+import numpy as np
+
+from riemstat.errors import InputWarning, _warn
+from riemstat.moments.gmm.criterion import Linearization, reweight
+from riemstat.moments.gmm.estimation import FirstStep, hansen_j
+from riemstat.moments.gmm.weights import long_run_covariance, plug_in_bandwidth
+
+_J_LEVEL = 0.005
+_AUTOCORRELATION_LEVEL = 0.001
+_TESTED_LAGS = 5
+_LONG_RUN_RATIO = 1.3  # of a moment's variances; less moves a standard error by under 15%
+_WEAK = 10.0  # Staiger and Stock's rule for the first-stage F
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Assessment:
+    """Efficient GMM, which allows for autocorrelation if there is any.
+
+    Attributes
+    ----------
+    autocorrelated : int or None
+        The moment that shows it most.
+    strength, weakest
+        The least first-stage F, and the parameter that it mostly concerns.
+    """
+
+    first: FirstStep
+    found: Linearization
+    autocorrelated: int | None
+    strength: float
+    weakest: str
+
+    @classmethod
+    def of(cls, first: FirstStep) -> "Assessment | None":
+        """Return None if theta is not identified, so that there is no estimate."""
+        found = first.iterated[0]
+        if not np.isfinite(found.efficient_root).all() or first.unidentified(found):
+            return None
+        if (moment := most_autocorrelated(found.values)) is not None:
+            moment = int(np.asarray(first.moments.kept)[moment])
+            found = reweight(found, plug_in_bandwidth(found.values))[0]
+        strength, direction = first_stage_f(found)
+        # By its share of the change in the moments, which has no units.
+        shares = np.abs(direction) * np.linalg.norm(found.root @ found.slopes, axis=(1, 2))
+        return cls(first, found, moment, strength, first.conditions.labels[shares.argmax()])
+
+    @property
+    def is_weak(self) -> bool:
+        """Whether GMM's normal approximation is not to be trusted."""
+        return self.strength < _WEAK
+
+    def warn_if_autocorrelated(self, method: str, cure: str) -> None:
+        """Warn, for a method that assumes otherwise."""
+        if self.autocorrelated is not None:
+            _warn(
+                f"Moment {self.autocorrelated} (counted from 0) is correlated from row to row, but "
+                f"{method} assumes that it is not, so the errors are wrong. {cure} If the rows are "
+                "independent and were only sorted, shuffle them.",
+                InputWarning,
+            )
+
+    def warnings(self) -> Iterator[str]:
+        """Yield what holds whatever the likelihood."""
+        from scipy.special import chdtrc
+
+        statistic = hansen_j(self.found, is_efficient=True)
+        degrees = len(self.found.values) - len(self.found.theta)
+        if degrees and (pvalue := chdtrc(degrees, statistic)) < _J_LEVEL:
+            yield (
+                f"The data reject the moment conditions: Hansen's J is {statistic:.3g} on "
+                f"{degrees} degrees of freedom (p = {pvalue:.2g}). No theta satisfies them all, so "
+                "any posterior or estimate is a compromise whose spread is no guide. Drop the "
+                "doubtful moment or instrument, or give it a free parameter."
+            )
+        if self.is_weak:
+            yield (
+                f"The moments identify {self.weakest} only weakly: the first-stage F is "
+                f"{self.strength:.2g}, under {_WEAK:g}. GMM's standard errors then mislead, and a "
+                "posterior leans on its prior; a flat one may leave none. Use stronger instruments "
+                "or more rows, or pass `log_prior` and see how much the answer moves with it."
+            )
+
+
+def most_autocorrelated(values: np.ndarray) -> int | None:
+    """Return a moment whose autocorrelation is both significant and large, if there is one.
+
+    The test is Box and Pierce's, with each lag standardized to allow for heteroskedasticity:
+    Lobato, Nankervis and Savin, "Testing for autocorrelation using a modified Box-Pierce Q test".
+    """
+    from scipy.special import chdtri
+
+    values = values - values.mean(axis=1, keepdims=True)
+    values /= values.std(axis=1, keepdims=True)
+    products = [values[:, lag:] * values[:, :-lag] for lag in range(1, _TESTED_LAGS + 1)]
+    statistics = sum(each.sum(axis=1) ** 2 / ((each**2).sum(axis=1) + 1e-300) for each in products)
+    ratios = np.diag(long_run_covariance(values, 2 * _TESTED_LAGS))
+    statistics = statistics * (np.abs(np.log(ratios)) > np.log(_LONG_RUN_RATIO))
+    critical = chdtri(_TESTED_LAGS, _AUTOCORRELATION_LEVEL / len(values))
+    return int(np.argmax(statistics)) if np.max(statistics) > critical else None
+
+
+def first_stage_f(found: Linearization) -> tuple[float, np.ndarray]:
+    """Return the strength of identification in theta's weakest direction d, and that direction.
+
+    The mean of (∂gₜ / ∂θ) d is tested against zero, as in Wright, "Detecting lack of identification
+    in GMM". The statistic is n r², with r² that of a regression of ones on those vectors. For
+    linear instruments and normal data, n r² / (1 − 3r²) / (m − p + 1) estimates the first-stage F.
+    """
+    slopes = found.efficient_root @ found.slopes
+    size, moments, count = slopes.shape
+    inverse = np.linalg.inv(np.linalg.qr(slopes.reshape(size, -1).T, mode="r"))
+    directions = np.linalg.svd(slopes.mean(axis=2).T @ inverse)[2] @ inverse.T
+
+    def explained(direction: np.ndarray) -> float:
+        rows = np.tensordot(direction, slopes, 1)
+        return float(rows.mean(axis=1) @ np.linalg.lstsq(rows.T, np.ones(count), 1e-8)[0])
+
+    shares = [explained(direction) for direction in directions]
+    share, direction = min(shares), directions[np.argmin(shares)]
+    return count * share / max(1 - 3 * share, 1e-12) / (moments - size + 1), direction
