@@ -18,6 +18,7 @@ from riemstat.moments.gmm.assumptions import Assessment
 from riemstat.moments.gmm.estimation import FirstStep
 from riemstat.results.draws import Draws
 from riemstat.sampling.adaptation.settings import WINDOW_SHARES, Adaptation
+from riemstat.sampling.kernels.kernel import Kernel
 from riemstat.sampling.run import Chains, start_chains
 from riemstat.sampling.target import LogDensity, Target
 
@@ -45,7 +46,7 @@ class Law(NamedTuple):
     scale: np.ndarray
     is_prior: bool
     check: Callable[[np.ndarray], None] = lambda _: None
-    method: str = "auto"
+    method: Kernel | str = "auto"
 
     def start(
         self, method: str, chains: int, warmup: int, rng: Seed, thin: int = 1, **settings: object

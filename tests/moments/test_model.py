@@ -158,7 +158,8 @@ def test_a_changed_function_is_noticed():
     ratio = np.array(1.0)
     model = build(moments=poisson_like(ratio))
     ratio[...] = 2
-    _, root, rate = model.start
+    with pytest.warns(rs.InputWarning, match="data reject"):
+        _, root, rate = model.start
     assert (SPREAD * root) ** 2 == pytest.approx(2 * rate)
 
 

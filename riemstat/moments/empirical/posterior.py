@@ -23,6 +23,8 @@ from riemstat.moments.search import inverse_root, positive_part, with_barrier
 from riemstat.moments.snp.maximize import climb, curvature
 from riemstat.results.draws import Draws
 from riemstat.sampling.adaptation import preconditioner
+from riemstat.sampling.kernels.hamiltonian import Hamiltonian
+from riemstat.sampling.kernels.walk import RandomWalk
 from riemstat.sampling.target import CompiledTarget, Target
 
 _CURE = (
@@ -30,6 +32,7 @@ _CURE = (
     "Drop the least useful moments, transform heavy-tailed columns, or report `gmm()` beside it."
 )
 _TRIES = 40
+_SHORT_STEPS = Hamiltonian(acceptance=0.9)  # the likelihood falls steeply towards the hull's edge
 
 
 class EmpiricalPosterior(Posterior):
@@ -114,8 +117,12 @@ class EmpiricalPosterior(Posterior):
         beta = mode.tilted.inverse_temperature
         space = _Parameters(mode.centre)
         target = TiltedTarget(space, self.conditions, mode.tilted.whitening, beta)
-        # Where moments jump, the gradient is blind to most of the likelihood.
-        method = "walk" if self.first_step.moments.has_jumps else "auto"
+        # Where moments jump, the gradient is blind to most of the likelihood. And on the plateau
+        # that weak moments leave under a flat prior, trajectories would never turn.
+        is_weak = self.assessment is None or self.assessment.is_weak
+        walks = self.first_step.moments.has_jumps or (is_weak and self.conditions.log_prior is None)
+        walks = walks or not target.has_gradient(mode.centre[None])
+        method = RandomWalk() if walks else _SHORT_STEPS
         return Law(target, mode.scatter, mode.scale, not beta, method=method)
 
     def check(self, draws: Draws) -> None:

@@ -10,17 +10,18 @@ from riemstat.results.mixing import measure_mixing
 _LEAST_DRAWS = 50
 _POINTS, _PROPOSALS = 4000, 5
 _LEVELS, _NORMAL_WIDTH = (0.1, 0.5, 0.9), 2.5631  # quantiles, which a far tail does not move
-# Ratios of spreads that pass without allowing for noise. At the first, a 95% interval covers 88%.
+# Ratios of spreads that always pass. At the first, a 95% interval covers 88%.
 _NARROWER, _WIDER = 1.25, 1.75
-_NOISE = 2.0  # standard errors of the log ratio that are allowed beyond those
-_MOST_KURTOSIS = 30.0  # or one outlier would excuse any ratio
+_DEFAULT_PRIOR = 1.12  # by which the default `density_prior` narrows a posterior
+_NOISE = 3.0  # standard errors of the log ratio that pass too
+_MOST_KURTOSIS = 15.0  # that of a normal's square; or one outlier would excuse any ratio
 
 
 def warn_if_far_from_gmm(assessment: Assessment, draws: Draws, cure: str) -> None:
     """Compare the centre and the spread of each entry of theta, the last of a point's."""
     found, labels = assessment.found, assessment.first.conditions.labels
-    if assessment.is_weak or draws.points.shape[1] < _LEAST_DRAWS:
-        return
+    if assessment.is_weak or assessment.is_rejected or draws.points.shape[1] < _LEAST_DRAWS:
+        return  # a warning has said that GMM is no guide; or the run is too short to be one
     if not found.is_stationary:
         _warn(
             "GMM found no minimum, so this posterior could not be checked against it. Try another "
@@ -42,13 +43,13 @@ def warn_if_far_from_gmm(assessment: Assessment, draws: Draws, cure: str) -> Non
     kurtosis = np.minimum(np.mean(squares**2, axis=1) / squares.mean(axis=1) ** 2, _MOST_KURTOSIS)
     lags = 1 + found.criterion.bandwidth / kurtosis
     slack = np.exp(_NOISE * np.sqrt(lags * kurtosis / (4 * squares.shape[1]) + noise))
-    ratio = spread / supported_spread
+    ratio = np.maximum(spread / supported_spread, 1e-300)
     # Hausman: an estimate of less variance differs from GMM's by the difference of the variances.
     allowed = np.maximum(1.0, 3 * np.sqrt(np.maximum(1 - ratio**2, 0) + noise * ratio**2))
     faults = {
         "centre is far from": np.abs(centre - supported) / supported_spread / allowed,
-        "spread is far narrower than": 1 / np.maximum(ratio * _NARROWER * slack, 1e-300),
-        "spread is far wider than": ratio / _WIDER / slack**2,
+        "spread is far narrower than": 1 / np.maximum(_NARROWER, _DEFAULT_PRIOR * slack) / ratio,
+        "spread is far wider than": ratio / _WIDER / slack,
     }
     for fault, excess in faults.items():
         if excess[at := excess.argmax()] > 1:

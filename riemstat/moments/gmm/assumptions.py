@@ -1,6 +1,7 @@
 """What the data say of the conditions: whether they hold, identify theta, and are uncorrelated."""
 
 import dataclasses
+import functools
 from collections.abc import Iterator
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from riemstat.errors import InputWarning, _warn
 from riemstat.moments.gmm.criterion import Linearization, reweight
 from riemstat.moments.gmm.estimation import FirstStep, hansen_j
+from riemstat.moments.gmm.result import JTest
 from riemstat.moments.gmm.weights import long_run_covariance, plug_in_bandwidth
 
 _J_LEVEL = 0.005
@@ -54,6 +56,16 @@ class Assessment:
         """Whether GMM's normal approximation is not to be trusted."""
         return self.strength < _WEAK
 
+    @functools.cached_property
+    def j_test(self) -> JTest:
+        """Hansen's test of the conditions."""
+        return hansen_j(self.found, is_efficient=True)
+
+    @property
+    def is_rejected(self) -> bool:
+        """Whether the conditions cannot all hold."""
+        return self.j_test.pvalue < _J_LEVEL
+
     def warn_if_autocorrelated(self, method: str, cure: str) -> None:
         """Warn, for a method that assumes otherwise."""
         if self.autocorrelated is not None:
@@ -66,16 +78,13 @@ class Assessment:
 
     def warnings(self) -> Iterator[str]:
         """Yield what holds whatever the likelihood."""
-        from scipy.special import chdtrc
-
-        statistic = hansen_j(self.found, is_efficient=True)
-        degrees = len(self.found.values) - len(self.found.theta)
-        if degrees and (pvalue := chdtrc(degrees, statistic)) < _J_LEVEL:
+        if self.is_rejected:
+            statistic, degrees = self.j_test
             yield (
                 f"The data reject the moment conditions: Hansen's J is {statistic:.3g} on "
-                f"{degrees} degrees of freedom (p = {pvalue:.2g}). No theta satisfies them all, so "
-                "any posterior or estimate is a compromise whose spread is no guide. Drop the "
-                "doubtful moment or instrument, or give it a free parameter."
+                f"{degrees} degrees of freedom (p = {self.j_test.pvalue:.2g}). No theta satisfies "
+                "them all, so any posterior or estimate is a compromise whose spread is no guide. "
+                "Drop the doubtful moment or instrument, or give it a free parameter."
             )
         if self.is_weak:
             yield (

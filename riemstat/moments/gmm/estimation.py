@@ -10,7 +10,7 @@ from riemstat._validation import as_choice, as_count, as_float_array, first_true
 from riemstat.errors import ConvergenceError, ConvergenceWarning, InputError, _warn
 from riemstat.moments.conditions import CompiledConditions, Conditions
 from riemstat.moments.gmm.criterion import Criterion, Linearization, reweight, unidentified
-from riemstat.moments.gmm.result import GMMResult
+from riemstat.moments.gmm.result import GMMResult, JTest
 from riemstat.moments.gmm.weights import plug_in_bandwidth
 from riemstat.moments.sample_moments import SampleMoments, root_mean_square
 from riemstat.moments.snp.data import independent
@@ -61,7 +61,8 @@ class FirstStep:
             raise InputError(
                 f"Moment {moments.kept[is_random[1:].argmin()] if is_new.any() else 0} (counted "
                 "from 0), alone or less a combination of the earlier ones, is the same in every "
-                "row. It restricts theta without the data: solve it for one parameter, and drop it."
+                f"row at theta={conditions.describe(theta)}. If it restricts theta without the "
+                "data, solve it for one parameter and drop it. If not, try another guess."
             )
         return cls(conditions, moments, theta, steps, np.flatnonzero(~is_new).tolist())
 
@@ -120,8 +121,7 @@ def estimate(
     return GMMResult(
         found.theta,
         found.covariance,
-        hansen_j(found, is_efficient),
-        len(found.values) - len(found.theta),
+        *hansen_j(found, is_efficient),
         moments.count,
         name,
         bandwidth,
@@ -129,18 +129,16 @@ def estimate(
     )
 
 
-def hansen_j(found: Linearization, is_efficient: bool) -> float:
+def hansen_j(found: Linearization, is_efficient: bool) -> JTest:
     """Return n ḡ'Wḡ; or under other weights the part of n ḡ'S⁻¹ḡ that no change of θ removes.
 
     Either is asymptotically χ², by Lemmas 4.1 and 4.2 of Hansen (1982).
     """
-    if len(found.values) <= len(found.theta):
-        return 0.0
-    if is_efficient:
-        return float(found.residuals @ found.residuals)
-    basis = np.linalg.qr(found.efficient_root @ found.jacobian, mode="complete")[0]
-    means = found.efficient_root @ found.values.mean(axis=1)
-    return float(np.sum((means @ basis[:, len(found.theta) :]) ** 2))
+    residuals, size = found.residuals, len(found.theta)
+    if not is_efficient or len(residuals) == size:
+        basis = np.linalg.qr(found.efficient_root @ found.jacobian, mode="complete")[0]
+        residuals = found.efficient_root @ found.values.mean(axis=1) @ basis[:, size:]
+    return JTest(float(residuals @ residuals), len(found.values) - size)
 
 
 def _read_bandwidth(first: FirstStep, errors: str, bandwidth: int | None) -> int:

@@ -1,7 +1,7 @@
 """`GMMResult`: an estimate by the generalized method of moments."""
 
 import dataclasses
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -10,6 +10,20 @@ from riemstat.moments.snp.forms import Layout, labels_of, split
 
 if TYPE_CHECKING:
     import pandas as pd
+
+
+class JTest(NamedTuple):
+    """Hansen's statistic, and its degrees of freedom."""
+
+    statistic: float
+    degrees: int
+
+    @property
+    def pvalue(self) -> float:
+        """The χ² tail; or 1, if there is nothing to test."""
+        from scipy.special import chdtrc
+
+        return float(chdtrc(self.degrees, self.statistic)) if self.degrees else 1.0
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -55,10 +69,7 @@ class GMMResult:
     @property
     def j_pvalue(self) -> float:
         """The chance of a larger J, if the conditions hold."""
-        from scipy.special import chdtrc
-
-        degrees = self.j_degrees_of_freedom
-        return float(chdtrc(degrees, self.j_statistic)) if degrees else 1.0
+        return JTest(self.j_statistic, self.j_degrees_of_freedom).pvalue
 
     def __getitem__(self, name: str) -> np.ndarray:
         return split(self._layout, self.estimate.copy())[name]

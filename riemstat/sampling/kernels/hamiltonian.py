@@ -9,6 +9,7 @@ With one doubling of many leapfrog steps, it is plain Hamiltonian Monte Carlo of
 That wastes no steps, and is several times faster where one length suits the whole law.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -161,6 +162,7 @@ class _Trajectory(NamedTuple):
     rng_state: Array
 
 
+@dataclasses.dataclass(frozen=True)
 class Hamiltonian(Kernel):
     """Follow H(u, p) = −log_weight(u) + |p|² / 2 from a tangent momentum p ~ N(0, I).
 
@@ -169,6 +171,8 @@ class Hamiltonian(Kernel):
 
     name = "hamiltonian"
     needs_gradient = True
+
+    acceptance: float = 0.8
 
     def move(
         self, target: CompiledTarget, state: KernelState, rng_state: Array, controls: Controls
@@ -209,7 +213,7 @@ class Hamiltonian(Kernel):
         return last.choice, last.rng_state, _info(last, controls, target.geometry.dim)
 
     def best_acceptance(self, dim: int) -> float:
-        return 0.8
+        return self.acceptance
 
     def most_moves(self, dim: int) -> int:
         return 6
