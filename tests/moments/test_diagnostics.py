@@ -1,8 +1,12 @@
 """Models that would run, and mislead."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
+from moment_models import engel, instrumented, linear_model, mroz, two_groups
 from scipy.signal import lfilter
 
 import riemstat as rs
@@ -57,3 +61,63 @@ def test_newest_first_is_noticed():
     dated = pd.Series(SERIES, pd.period_range("2000", periods=len(SERIES), freq="M"))
     with pytest.warns(rs.InputWarning, match="end before they begin"):
         rs.SNP(var=1).fit(dated[::-1])
+
+
+def test_rejected_conditions_are_warned_of():
+    with pytest.warns(rs.InputWarning, match="reject the moment conditions: Hansen's J is 25.2"):
+        linear_model(*mroz("faminc"))
+
+
+@pytest.mark.parametrize("strength", [0.0, 0.05, 0.1])
+def test_weak_instruments_are_warned_of_with_the_first_stages_f(strength):
+    y, x, z = instrumented(0, rows=1000, instruments=3, strength=strength)
+    expected = sm.OLS(x, sm.add_constant(z)).fit(cov_type="HC0").fvalue
+    with pytest.warns(rs.InputWarning, match=r"identify b\[0\] only weakly") as caught:
+        linear_model(y, x, z)
+    found = float(re.search("F is (.*?),", str(caught[0].message))[1])
+    assert found == pytest.approx(expected, rel=0.1, abs=0.1)
+
+
+def test_a_discrete_column_is_named_unless_it_is_given():
+    with pytest.warns(rs.InputWarning, match="Column 'x' .* 2 distinct values.*'empirical'"):
+        linear_model(*two_groups(0), density=None)
+    linear_model(*two_groups(0), density=None, exogenous=["x"])
+
+
+@pytest.mark.slow
+def test_a_posterior_that_is_far_from_gmm_is_warned_of():
+    options = {"draws": 300, "modes": "local", "rng": 0}
+    with pytest.warns(rs.InputWarning, match="far narrower.* GMM has 0.4852 ± 0.052.*'empirical'"):
+        linear_model(*engel(), density=None).sample(**options)
+    # With the noise in the larger group, classical errors are 3.6 times too large.
+    rng = np.random.default_rng(0)
+    x = pd.DataFrame({"x": 1.0 * (np.arange(500) % 20 == 0)})
+    y = (1 - 0.85 * x["x"]).rename("y") * rng.standard_normal(500)
+    with pytest.warns(rs.InputWarning, match="far wider"):
+        linear_model(y, x, density=None, exogenous="x").sample(**options)
+    # A normal law puts E exp(y) at exp(μ + σ² / 2), which for this uniform is 15% too high.
+    moments = lambda y, past, theta: np.exp(y[0]) - theta["mean"]
+    with pytest.warns(rs.InputWarning) as caught:
+        rs.MomentModel(rng.uniform(0, 5, 2000), moments, {"mean": 20}).sample(**options)
+    assert "centre is far" in str(caught[-1].message)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("density", [None, "empirical"])
+def test_a_strong_prior_or_a_support_is_no_disagreement(density):
+    data = instrumented(0)
+    prior = lambda theta: -(((theta["constant"] - 2.2) / 0.01) ** 2) / 2
+    support = lambda theta: theta["b"][0] < 0.9
+    model = linear_model(*data, density=density, log_prior=prior, support=support)
+    draws, result = model.sample(draws=300, modes="local", rng=0), linear_model(*data).gmm()
+    assert np.all(draws.points[..., -2:].std(axis=(0, 1)) < 0.5 * result.standard_errors)
+
+
+def test_a_model_too_large_for_quadrature_is_refused_before_any_work(monkeypatch):
+    monkeypatch.setattr("riemstat.moments.density_posterior.fit_density", None)
+    with pytest.raises(rs.TooLargeError, match="9 columns .* too slow.*'empirical'"):
+        linear_model(*instrumented(0, regressors=3, instruments=5), density=None)
+    with pytest.raises(rs.PerformanceWarning, match="5 columns .* for each row"):
+        linear_model(
+            *instrumented(0, regressors=4, instruments=4), density=None, exogenous=range(5, 9)
+        )
