@@ -1,35 +1,32 @@
 """`conditional_test`: whether a sample comes from some member of an exponential family."""
 
-import functools
 import os
 from collections.abc import Callable
-from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from riemstat._engine.running.jobs import ExecutorLike
-from riemstat._validation import Seed, as_float_array
-from riemstat.errors import InputError, InputWarning, _warn
+from riemstat._validation import Seed
+from riemstat.errors import InputError
+from riemstat.exact.discreteness import warn_if_discrete
+from riemstat.exact.families import as_family
+from riemstat.exact.fixed import FixedLike, as_fixed, takes_fixed
 from riemstat.exact.result import ExactTestResult
 from riemstat.exact.scheme import Options, run_test
-from riemstat.exact.statistics import Tails, as_statistic
-from riemstat.manifolds.fibres.additive import (
-    AdditiveFibre,
-    as_sample,
-    at_each,
-    require_finite_terms,
-)
+from riemstat.exact.statistics import as_statistic
+from riemstat.exact.users_law import Distribution, as_law
+from riemstat.manifolds.fibres.additive import as_sample
 
 
 def conditional_test(
     x: ArrayLike,
-    sufficient: Callable[..., Any],
-    statistic: str | Callable[..., Any],
+    sufficient: Callable[..., ArrayLike],
+    statistic: str | Callable[..., ArrayLike],
     *,
-    cdf: Any = None,
-    support: Callable[..., Any] | None = None,
-    log_base: Callable[..., Any] | None = None,
+    fixed: "FixedLike | None" = None,
+    cdf: Distribution | Callable[..., ArrayLike] | None = None,
+    support: Callable[..., ArrayLike] | None = None,
+    log_base: Callable[..., ArrayLike] | None = None,
     replicates: int = 9999,
     sweeps: int | None = None,
     rng: Seed = None,
@@ -40,7 +37,11 @@ def conditional_test(
     """Test exactly whether `x` has the density exp(log_base(x) + θ · sufficient(x)) for some θ.
 
     The family must be continuous. The data are compared with other samples that have their sum of
-    `sufficient`, whose law is free of θ.
+    `sufficient`, whose law is free of θ (Diaconis, Holmes and Shahshahani, "Sampling from a
+    manifold").
+
+    With `fixed`, observation i has the density exp(log_base(xᵢ, zᵢ) + θ · sufficient(xᵢ, zᵢ)),
+    where zᵢ is row i of `fixed`, and every replicate keeps those rows.
 
     Parameters
     ----------
@@ -51,9 +52,14 @@ def conditional_test(
         others. `x` must hold more than k numbers.
     statistic : str or callable
         As in `gamma_test`. A name needs `cdf`, and observations that are single numbers.
-    cdf : callable or frozen distribution, optional
-        The fitted distribution function. The fit must read the data only through the sum of
-        `sufficient`, as maximum likelihood does.
+    fixed : array_like, Series, DataFrame or dict of columns, shape (n,) or (n, ...), optional
+        Covariates or group labels, of any type, paired with `x` by position. A function that
+        requires a second argument gets them there: `sufficient`, `support` and `log_base` get the
+        observation's own row, and `statistic` and `cdf` get the whole.
+    cdf : frozen distribution or callable, optional
+        The fitted law, or its distribution function. The fit must read the data only through the
+        sum of `sufficient`, as maximum likelihood does. Far tails come from the distribution's
+        `logcdf` and `logsf`. With `fixed`, its parameters may have shape (n,).
     support : callable, optional
         Takes one observation, and returns numbers that are all positive, or true, if it can
         occur. By default it can wherever `sufficient` and `log_base` are finite.
@@ -66,6 +72,12 @@ def conditional_test(
     -------
     ExactTestResult
 
+    Warns
+    -----
+    InputWarning
+        If the data look discrete, or a tail that Anderson-Darling needs is lost to rounding; and
+        as `gamma_test` does.
+
     Examples
     --------
     Is the largest of these too large for a normal sample?
@@ -74,62 +86,46 @@ def conditional_test(
     >>> x = [4.9, 5.1, 5.0, 5.2, 9.0]
     >>> rs.conditional_test(x, lambda x: [x, x**2], max, replicates=499, rng=0).pvalue < 0.01
     True
+
+    Are the times of group "b" longer, if all are exponential with one mean?
+
+    >>> times, group = [0.4, 1.1, 0.2, 0.7, 5.3, 8.1, 2.9, 6.6], list("aaaabbbb")
+    >>> result = rs.conditional_test(
+    ...     times, lambda t: t, lambda t, g: t[g == "b"].sum(), fixed=group,
+    ...     support=lambda t: t > 0, replicates=499, rng=0,
+    ... )
+    >>> result.pvalue < 0.05
+    True
     """
     sample = as_sample(x, "x", scalars=False)
-    fibre = AdditiveFibre.through(sample, sufficient, support=support)
-    if log_base is not None:
-        if not callable(log_base):
-            raise InputError(f"`log_base` must be a function of one observation, not {log_base!r}.")
-        require_finite_terms(at_each(log_base, sample, "log_base"), sample, "log_base")
-    chosen = as_statistic(statistic, lambda: _as_tails(cdf, sample), is_users=True)
+    held = None if fixed is None else as_fixed(fixed, x, len(sample))
+    _require_matching(
+        held is not None,
+        sufficient=sufficient,
+        statistic=statistic,
+        cdf=cdf,
+        support=support,
+        log_base=log_base,
+    )
+    family = as_family(sample, held, sufficient, support, log_base)
+    chosen = as_statistic(
+        statistic, sample, lambda: as_law(cdf, sample, held), is_users=True, fixed=held
+    )
+    warn_if_discrete(sample)
     options = Options(replicates, sweeps, rng, executor, progress, checkpoint)
-    if np.all(sample == np.round(sample)) and 2 * len(np.unique(sample, axis=0)) <= len(sample):
-        _warn(
-            "`x` holds whole numbers with many ties, but the replicates will be continuous. This "
-            "is no test of a discrete family, such as Poisson's or the binomial.",
-            InputWarning,
-        )
-    return run_test(sample, fibre, chosen, options, log_base=log_base)
+    return run_test(sample, family, chosen, options, settings={"fixed": held and held.digest})
 
 
-def _as_tails(cdf: Any, sample: np.ndarray) -> Tails:
-    if sample.ndim > 1:
+def _require_matching(has_fixed: bool, **functions: object) -> None:
+    """Refuse a `fixed` that no function takes, and a function that waits for one in vain."""
+    takers = [name for name, function in functions.items() if takes_fixed(function)]
+    if has_fixed and not takers:
         raise InputError(
-            "A named statistic needs observations that are single numbers, but `x` has shape "
-            f"{sample.shape}. Pass a function of the sample as `statistic`."
+            "No function takes `fixed`, so it would be ignored. Give `sufficient` or `statistic` "
+            "a second argument with no default, as in `lambda y, z: [y, y * z, y**2]`."
         )
-    function = getattr(cdf, "cdf", cdf)
-    if not callable(function):
-        raise InputError(
-            "A named statistic needs the fitted distribution function as `cdf`, such as "
-            "scipy.stats.norm(x.mean(), x.std()).cdf."
-        )
-    if hasattr(cdf, "freeze"):
-        raise InputError(
-            "`cdf` is a family, not the fitted distribution. Give it its parameters, as in "
-            "scipy.stats.norm(x.mean(), x.std())."
-        )
-    try:
-        takes_arrays = np.shape(function(sample.copy())) == sample.shape
-    except (TypeError, ValueError):
-        takes_arrays = False
-    ordered = np.sort(sample)
-    for at in np.flatnonzero(np.diff(_tails(function, takes_arrays, ordered)[0]) < -1e-6):
-        raise InputError(
-            f"`cdf` falls between {ordered[at]:g} and {ordered[at + 1]:g}. Pass the distribution "
-            "function, not the density or the survival function."
-        )
-    return functools.partial(_tails, function, takes_arrays)
-
-
-def _tails(cdf: Any, takes_arrays: bool, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    flat = samples.ravel()
-    results = cdf(flat.copy()) if takes_arrays else [cdf(value) for value in flat]
-    below = as_float_array(results, "the result of cdf").reshape(samples.shape)
-    if not (valid := np.abs(below - 0.5) <= 0.5 + 1e-9).all():
-        at = np.argmin(valid)
-        raise InputError(
-            f"`cdf` is {below.flat[at]:g} at {flat[at]:g}, which is no probability. If that value "
-            "cannot occur, rule it out with `support`."
-        )
-    return below, 1 - below
+    for name in () if has_fixed else takers:
+        if not hasattr(functions[name], "__wrapped__"):  # a decorator may supply the argument
+            raise InputError(
+                f"`{name}` requires a second argument. Pass the covariates or labels as `fixed`."
+            )

@@ -3,7 +3,6 @@
 import functools
 import os
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,18 +10,20 @@ from numpy.typing import ArrayLike
 from riemstat._engine.running.jobs import ExecutorLike
 from riemstat._validation import Seed, as_count
 from riemstat.errors import ConvergenceError
+from riemstat.exact.families import IdenticalRows
+from riemstat.exact.fitted_law import FittedLaw
 from riemstat.exact.result import ExactTestResult
 from riemstat.exact.scheme import Options, run_test
-from riemstat.exact.statistics import Statistic, Tails, as_statistic
+from riemstat.exact.statistics import Statistic, as_statistic
 from riemstat.manifolds.fibres.power_sum import PowerSumFibre, as_unit_sample
-from riemstat.manifolds.fibres.smooth_family import Fit, fit_moments
+from riemstat.manifolds.fibres.smooth_family import fit_moments
 
 
 def neyman_test(
     u: ArrayLike,
     *,
     order: int = 4,
-    statistic: str | Callable[..., Any] | None = None,
+    statistic: str | Callable[..., ArrayLike] | None = None,
     replicates: int = 9999,
     sweeps: int | None = None,
     rng: Seed = None,
@@ -63,16 +64,16 @@ def neyman_test(
         name = f"squared mean of Legendre P{order + 1}"
         chosen = Statistic(name, functools.partial(_legendre, order + 1))
     else:
-        chosen = as_statistic(statistic, lambda: _fitted_tails(sample, order))
+        chosen = as_statistic(statistic, sample, lambda: _fitted_law(sample, order))
     options = Options(replicates, sweeps, rng, executor, progress, checkpoint)
-    return run_test(sample, PowerSumFibre.through(sample, order), chosen, options)
+    return run_test(sample, IdenticalRows(PowerSumFibre.through(sample, order)), chosen, options)
 
 
 def _legendre(degree: int, samples: np.ndarray) -> np.ndarray:
     return np.polynomial.Legendre.basis(degree, domain=[0, 1])(samples).mean(axis=1) ** 2
 
 
-def _fitted_tails(sample: np.ndarray, order: int) -> Tails:
+def _fitted_law(sample: np.ndarray, order: int) -> FittedLaw:
     centre = float(sample.mean())
     width = float(sample.std()) if order > 1 else centre * (1 - centre)
     moments = [np.mean(((sample - centre) / width) ** j) for j in range(1, order + 1)]
@@ -82,9 +83,17 @@ def _fitted_tails(sample: np.ndarray, order: int) -> Tails:
             f"The family of order {order} could not be fitted to `u`, and a named statistic needs "
             "the fit. Leave `statistic` out, pass a function, or lower `order`."
         )
-    return functools.partial(_tails, fit)
+    return FittedLaw(
+        functools.partial(np.interp, xp=fit.nodes, fp=fit.cdf),
+        functools.partial(_log_tail, fit.nodes, fit.log_masses, +1),
+        functools.partial(_log_tail, fit.nodes, fit.log_masses, -1),
+    )
 
 
-def _tails(fit: Fit, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    below = np.interp(samples, fit.nodes, fit.cdf)
-    return below, 1 - below
+def _log_tail(nodes: np.ndarray, log_masses: np.ndarray, way: int, x: np.ndarray) -> np.ndarray:
+    """Return the log of the mass below x, or above it if `way` is −1, summed from that end."""
+    nodes, log_masses, x = way * nodes[::way], log_masses[::way], way * x
+    before = np.append(-np.inf, np.logaddexp.accumulate(log_masses))
+    at = np.clip(np.searchsorted(nodes, x, "right") - 1, 0, len(log_masses) - 1)
+    share = np.maximum(x - nodes[at], 0) / (nodes[at + 1] - nodes[at])
+    return np.logaddexp(before[at], log_masses[at] + np.log(share))

@@ -1,36 +1,66 @@
 """Parallel runs of the Gibbs sampler, of a fixed number of sweeps. Only their ends are kept."""
 
-from typing import NamedTuple
+import abc
+import dataclasses
+import math
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 from jax import Array, lax
 
 from riemstat._engine.compiling.batching import map_rows
 from riemstat._engine.compiling.cache import compiled
 from riemstat._engine.tracing.traced_function import TracedFunction
+from riemstat._engine.tracing.verification import verify
 from riemstat.errors import InputError
+from riemstat.geometry.block_update import block_update_of
 from riemstat.geometry.compiled import CompiledGeometry
+from riemstat.geometry.compiler import verify_geometry
 from riemstat.geometry.sampling_coordinates import coordinates_of
 from riemstat.sampling.kernels.sweeps import shuffled_indices, sweep_at_once
 
 _NUMBERS_IN_A_CALL = 2**14
 
 
-class NullLaw(NamedTuple):
-    """A fibre's compiled geometry, and the log of the family's base density if that is not flat."""
+class ConditionalLaw(abc.ABC):
+    """The law of a sample given its sufficient statistic. Subclasses are pytrees."""
 
-    geometry: CompiledGeometry
-    log_base: TracedFunction | None
+    @property
+    @abc.abstractmethod
+    def shape(self) -> tuple[int, ...]:
+        """Of a sample."""
+
+    @abc.abstractmethod
+    def sweep(self, sample: Array, rng_state: Array) -> tuple[Array, Array]:
+        """Return the sample after a reversible sweep, and the next random state. In JAX."""
+
+    @abc.abstractmethod
+    def shuffle(self, sample: Array, rng_state: Array) -> Array:
+        """Permute the observations that are exchangeable. In JAX."""
+
+    @abc.abstractmethod
+    def require_regular(self, sample: np.ndarray) -> None:
+        """Refuse data from which no block could move."""
+
+    @abc.abstractmethod
+    def verify(self, samples: np.ndarray) -> None:
+        """Raise unless the compiled forms of the user's functions are right at these samples."""
+
+    def unlike_parts(self, samples: np.ndarray) -> list[np.ndarray]:
+        """If rows differ in law, return the free values of each set of exchangeable ones.
+
+        Shapes: (count, n, ...), giving several of (count, size of the set).
+        """
+        return []
 
     @property
     def capacity(self) -> int:
         """The number of runs in one call of compiled code."""
-        return int(np.clip(_NUMBERS_IN_A_CALL // self.geometry.size, 4, 256))
+        return int(np.clip(_NUMBERS_IN_A_CALL // math.prod(self.shape), 4, 256))
 
     def run(self, starts: np.ndarray, rng_states: np.ndarray, sweeps: int) -> np.ndarray:
         """Return the end of one run for each random state, from one start or from one for each."""
-        shape, capacity = self.geometry.shape, self.capacity
+        shape, capacity = self.shape, self.capacity
         starts, ends = np.broadcast_to(starts, (len(rng_states), *shape)), []
         for first in range(0, len(rng_states), capacity):
             used = min(capacity, len(rng_states) - first)
@@ -41,22 +71,49 @@ class NullLaw(NamedTuple):
 
 
 @compiled
-def _run(law: NullLaw, points: Array, rng_states: Array, used: Array, sweeps: Array) -> Array:
-    def sweep(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        return sweep_at_once(law.geometry, carry[0], carry[1], None, log_base=law.log_base)[:2]
-
+def _run(
+    law: ConditionalLaw, points: Array, rng_states: Array, used: Array, sweeps: Array
+) -> Array:
     def run(at: Array, points: Array) -> Array:
-        position, rng_state = lax.fori_loop(0, sweeps, sweep, (points[at].ravel(), rng_states[at]))
+        start = points[at], rng_states[at]
+        end = lax.fori_loop(0, sweeps, lambda _, now: law.sweep(*now), start)
         # A shuffle commutes with the sweeps, so the run is still its own reverse.
-        order, _ = shuffled_indices(rng_state, law.geometry.shape[0])
-        return points.at[at].set(jnp.reshape(position, law.geometry.shape)[order])
+        return points.at[at].set(law.shuffle(*end))
 
     return lax.fori_loop(0, used, run, points)
 
 
-def require_regular(geometry: CompiledGeometry, sample: np.ndarray) -> None:
-    """Refuse data at which the sufficient statistic loses rank, since no block could move."""
-    (jacobian,) = map_rows(_jacobian, geometry, [sample.reshape(1, -1)])
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class NullLaw(ConditionalLaw):
+    """For observations of one law: a fibre's geometry, and the log base density if not flat."""
+
+    geometry: CompiledGeometry
+    log_base: TracedFunction | None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.geometry.shape
+
+    def sweep(self, sample: Array, rng_state: Array) -> tuple[Array, Array]:
+        made = sweep_at_once(self.geometry, sample.ravel(), rng_state, None, log_base=self.log_base)
+        return made.position.reshape(self.shape), made.rng_state
+
+    def shuffle(self, sample: Array, rng_state: Array) -> Array:
+        return sample[shuffled_indices(rng_state, len(sample))[0]]
+
+    def require_regular(self, sample: np.ndarray) -> None:
+        if not block_update_of(self.geometry).is_exact:
+            (jacobian,) = map_rows(_jacobian, self.geometry, [sample.reshape(1, -1)])
+            require_full_rank(jacobian, sample)
+
+    def verify(self, samples: np.ndarray) -> None:
+        verify_geometry(self.geometry, samples)
+        verify(self.log_base, samples.reshape(-1, 1, *self.shape[1:]))
+
+
+def require_full_rank(jacobian: np.ndarray, sample: np.ndarray) -> None:
+    """Refuse data at which the sufficient statistic loses rank."""
     if not np.isfinite(jacobian).all():
         row = int(np.argmin(np.isfinite(jacobian).all(axis=0))) // sample[0].size
         raise InputError(f"`sufficient` has no finite derivative at row {row} of `x`. Drop it.")

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from riemstat._numerics.random import new_rng_states
-from riemstat.exact.parallel_runs import NullLaw
+from riemstat.exact.parallel_runs import ConditionalLaw
 
 MOST_SWEEPS = 2000
 _WITHOUT_PILOT = 200
@@ -21,7 +21,7 @@ _WANTED = 0.01  # between a run's ends; between the data and a replicate it is t
 
 
 def choose_sweeps(
-    law: NullLaw, start: np.ndarray | None, chains: int, rng: np.random.Generator
+    law: ConditionalLaw, start: np.ndarray | None, chains: int, rng: np.random.Generator
 ) -> int:
     """Double the lag until the chains have mostly forgotten, and extrapolate from there."""
     if start is None:
@@ -30,26 +30,41 @@ def choose_sweeps(
     now = law.run(start, np.array(new_rng_states(rng, chains)), lag)
     while lag < MOST_SWEEPS / 2:
         before, now = now, law.run(now, np.array(new_rng_states(rng, chains)), lag)
-        if (correlation := memory(before, now)) < _MEASURABLE:
+        if (correlation := memory(law, before, now)) < _MEASURABLE:
             return min(round(lag * math.log(_WANTED, max(correlation, _NOISE))), MOST_SWEEPS)
         lag *= 2
     return MOST_SWEEPS
 
 
-def memory(before: np.ndarray, after: np.ndarray) -> float:
-    """Return the correlation, over chains, of the main way in which their samples differ.
+def memory(law: ConditionalLaw, before: np.ndarray, after: np.ndarray) -> float:
+    """Return the correlation, over chains, of what in their samples is slowest to change.
+
+    Where rows differ in law, that is the shape of the standardized values, or else one value that
+    seldom finds partners to move with, as in a small group.
+    """
+    if not (parts := law.unlike_parts(np.concatenate([before, after]))):
+        return _memory_of_shape(before, after)
+    values = np.hstack([(part - part.mean()) / (part.std() or 1.0) for part in parts])
+    first, second = map(_ranks, np.split(np.hstack([np.sort(part) for part in parts]), 2))
+    largest = np.max(np.sum(first * second, axis=0) / np.sum(first**2, axis=0))
+    by_chance = min(math.sqrt(2 * math.log(first.shape[1]) / len(first)), 0.9)
+    return max(_memory_of_shape(*np.split(values, 2)), (largest - by_chance) / (1 - by_chance))
+
+
+def _memory_of_shape(before: np.ndarray, after: np.ndarray) -> float:
+    """Return the correlation of the main way in which the chains' samples differ.
 
     That is the first principal component of the ranks of the order statistics. It is the smoothest
     change of shape that the fibre allows, and so the one that blocks are slowest to make.
     """
-
-    def ranks(samples: np.ndarray) -> np.ndarray:
-        ordered = np.sort(samples, axis=1)[:, :: 1 + samples.shape[1] // _MOST_QUANTILES]
-        # What never moves gets the same ranks both times, and so counts as remembered.
-        order = np.argsort(ordered.reshape(len(samples), -1), axis=0, kind="stable")
-        return np.argsort(order, axis=0) - (len(samples) - 1) / 2
-
-    first, second = ranks(before), ranks(after)
+    stride = 1 + before.shape[1] // _MOST_QUANTILES
+    first, second = (_ranks(np.sort(samples, axis=1)[:, ::stride]) for samples in (before, after))
     component = np.linalg.svd(first, full_matrices=False)[2][0]
     first, second = first @ component, second @ component
     return float(first @ second / math.sqrt((first @ first) * (second @ second) + 1e-300))
+
+
+def _ranks(values: np.ndarray) -> np.ndarray:
+    """Centred, over chains. What never moves gets the same ranks each time: it is remembered."""
+    order = np.argsort(values.reshape(len(values), -1), axis=0, kind="stable")
+    return np.argsort(order, axis=0) - (len(values) - 1) / 2

@@ -8,8 +8,8 @@ The p-value is (1 + #{replicates at least as extreme as the data}) / (replicates
 
 import dataclasses
 import os
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -17,24 +17,20 @@ import numpy as np
 from riemstat._engine.callbacks import callback
 from riemstat._engine.running.chains import run_chains
 from riemstat._engine.running.jobs import ExecutorLike, Job, Records
-from riemstat._engine.tracing.trace import trace_function
-from riemstat._engine.tracing.verification import verify
 from riemstat._numerics import random
 from riemstat._validation import Seed, as_count, as_generator, require_few_steps, require_memory
 from riemstat.errors import ConvergenceWarning, InputError, InputWarning, _warn
-from riemstat.exact.parallel_runs import NullLaw, require_regular
+from riemstat.exact.discreteness import warn_of_ties
+from riemstat.exact.families import Family
+from riemstat.exact.parallel_runs import ConditionalLaw
 from riemstat.exact.result import ExactTestResult
 from riemstat.exact.run_length import choose_sweeps, memory
 from riemstat.exact.statistics import Statistic
-from riemstat.geometry.block_update import block_update_of
-from riemstat.geometry.compiler import verify_geometry
-from riemstat.manifolds.fibres.additive import AdditiveFibre, block_geometry, lookalike
 
 _TIE = 1e-11  # statistics this close, relatively, differ by rounding alone
 _PILOT_CHAINS = (16, 256)
 _REPLICATES_IN_A_TASK, _MOST_TASKS = 500, 16
 _MOST_MEMORY = 0.45
-_MOST_FROM_TIES = 0.012  # of Cramér-von Mises's statistic, whose null mean is near 0.06
 _RUNAWAY = 1e6  # times the data's range
 _CHECKED_FROM = 999  # replicates; for fewer, checking the runs would cost as much as the test
 
@@ -59,16 +55,11 @@ class _Hub(NamedTuple):
 @dataclasses.dataclass(eq=False)
 class _Replicates(Job):
     sample: np.ndarray
-    fibre: AdditiveFibre
-    log_base: Callable[..., Any] | None
+    family: Family
     statistic: Statistic
 
-    def prepare(self) -> NullLaw:
-        example = [np.array(self.sample[0])]
-        log_base = self.log_base and trace_function(
-            self.log_base, example, name="log_base", shape=()
-        )
-        return NullLaw(block_geometry(self.fibre), log_base)
+    def prepare(self) -> ConditionalLaw:
+        return self.family.law(self.sample)
 
     @property
     def has_callbacks(self) -> bool:
@@ -92,14 +83,17 @@ class _Replicates(Job):
 
 def run_test(
     sample: np.ndarray,
-    fibre: AdditiveFibre,
+    family: Family,
     statistic: Statistic,
     options: Options,
     *,
-    log_base: Callable[..., Any] | None = None,
     fit: dict[str, float] | None = None,
+    settings: Mapping[str, object] | None = None,
 ) -> ExactTestResult:
-    """Rank the statistic of `sample` among those of other samples on its fibre."""
+    """Rank the statistic of `sample` among those of other samples on its fibre.
+
+    `settings` are further arguments that a checkpoint must share; None stands for one not given.
+    """
     replicates = as_count(options.replicates, "replicates")
     given = None if options.sweeps is None else as_count(options.sweeps, "sweeps")
     require_few_steps(given or 1, replicates, "`replicates` or `sweeps`")
@@ -108,18 +102,15 @@ def run_test(
     if np.isnan(observed):
         raise InputError(f"The statistic ({statistic.name}) is NaN for the data. Check it.")
 
-    generator, job = as_generator(options.rng), _Replicates(sample, fibre, log_base, statistic)
+    generator, job = as_generator(options.rng), _Replicates(sample, family, statistic)
     tasks = int(np.clip(replicates // _REPLICATES_IN_A_TASK, 1, _MOST_TASKS))
     backward, pilot_seed, *forward = random.new_rng_states(generator, 2 + tasks)
     law, pilot = job.prepared, np.random.default_rng(pilot_seed)
-    if not block_update_of(law.geometry).is_exact:
-        require_regular(law.geometry, sample)
+    law.require_regular(sample)
     chains = int(np.clip(replicates // 4, *_PILOT_CHAINS))
-    sweeps = given or choose_sweeps(law, lookalike(fibre, law.geometry, pilot), chains, pilot)
+    sweeps = given or choose_sweeps(law, family.lookalike(law, pilot), chains, pilot)
     hub = law.run(sample, np.array([backward]), sweeps)[0]
-    ends = np.stack([sample, hub])
-    verify_geometry(law.geometry, ends)
-    verify(law.log_base, ends.reshape(-1, 1, *sample.shape[1:]))
+    law.verify(np.stack([sample, hub]))
     _warn_of_runaway(sample, hub)
     seed = None if options.rng is None else int(backward)
     run = run_chains(
@@ -130,7 +121,7 @@ def run_test(
         progress=options.progress,
         description="replicates",
         checkpoint=options.checkpoint,
-        settings={"replicates": replicates, "sweeps": given, "rng": seed},
+        settings={"replicates": replicates, "sweeps": given, "rng": seed, **(settings or {})},
     )
     if run.interrupted:
         raise KeyboardInterrupt
@@ -153,7 +144,7 @@ def run_test(
     if is_constant or replicates >= _CHECKED_FROM:
         _warn_if_weak(law, hub, sweeps, is_constant, pilot)
     if statistic.sees_ties and pvalue <= 0.1:
-        _warn_of_ties(sample)
+        warn_of_ties(sample, family.strata)
     return ExactTestResult(observed, pvalue, null, statistic.name, sweeps, fit or {})
 
 
@@ -175,25 +166,13 @@ def _warn_of_runaway(sample: np.ndarray, hub: np.ndarray) -> None:
         )
 
 
-def _warn_of_ties(sample: np.ndarray) -> None:
-    """Warn if rounding alone may have made the p-value small."""
-    counts = np.unique(sample, return_counts=True)[1].astype(float)
-    if np.sum(counts**3 - counts) / (12 * len(sample) ** 2) > _MOST_FROM_TIES:
-        _warn(
-            f"The {len(sample):,} values hold only {len(counts):,} distinct ones. A continuous "
-            "model has no ties, so the small p-value may reflect rounding alone. To test the "
-            "shape, first spread each value uniformly over the interval that rounds to it.",
-            InputWarning,
-        )
-
-
 def _warn_if_weak(
-    law: NullLaw, hub: np.ndarray, sweeps: int, is_constant: bool, rng: np.random.Generator
+    law: ConditionalLaw, hub: np.ndarray, sweeps: int, is_constant: bool, rng: np.random.Generator
 ) -> None:
     """Warn of a test that holds its level only because it can hardly reject."""
     first, second = np.reshape(random.new_rng_states(rng, 2 * _PILOT_CHAINS[1]), (2, -1))
     ends = law.run(hub, first, sweeps)
-    if (correlation := memory(ends, law.run(ends, second, sweeps))) > _MOST_MEMORY:
+    if (correlation := memory(law, ends, law.run(ends, second, sweeps))) > _MOST_MEMORY:
         _warn(
             f"After {sweeps:,} sweeps the chain still remembers its start (correlation "
             f"{correlation:.2f}). A small p-value is still valid, but a large one says little. "

@@ -1,21 +1,21 @@
 """Test statistics, each evaluated on a stack of samples. Large values speak against the model.
 
-Fᵢ is the fitted distribution function at the i-th smallest of n values. The formulas are those of
+Fᵢ is the i-th smallest of the fitted distribution function's n values. The formulas are those of
 Stephens, "EDF statistics for goodness of fit and some comparisons".
 """
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from riemstat._engine.callbacks import user_code
 from riemstat._engine.tracing.trace import plain_call
 from riemstat.errors import InputError
-
-# Takes sorted samples, and returns the fitted probabilities below and above each value.
-Tails = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+from riemstat.exact.fitted_law import FittedLaw, warn_of_lost_tails
+from riemstat.exact.fixed import Fixed, given
 
 
 class Statistic(NamedTuple):
@@ -30,22 +30,21 @@ class Statistic(NamedTuple):
         return self.function(samples)
 
 
-def _anderson_darling(below: np.ndarray, above: np.ndarray) -> np.ndarray:
+def _anderson_darling(law: FittedLaw, samples: np.ndarray) -> np.ndarray:
     """A² = −n − Σ (2i − 1) (log Fᵢ + log(1 − Fₙ₊₁₋ᵢ)) / n."""
-    n, least = below.shape[1], np.finfo(float).tiny
-    logs = np.log(np.maximum(below, least)) + np.log(np.maximum(above[:, ::-1], least))
+    n, logs = samples.shape[1], np.sort(law.log_tails(samples)).sum(axis=0)
     return -n - np.mean(logs * np.arange(1, 2 * n, 2), axis=1)
 
 
-def _cramer_von_mises(below: np.ndarray, above: np.ndarray) -> np.ndarray:
+def _cramer_von_mises(law: FittedLaw, samples: np.ndarray) -> np.ndarray:
     """W² = 1 / 12n + Σ (Fᵢ − (i − ½) / n)²."""
-    n = below.shape[1]
+    n, below = samples.shape[1], np.sort(law.cdf(samples))
     return 1 / (12 * n) + np.sum((below - (np.arange(n) + 0.5) / n) ** 2, axis=1)
 
 
-def _kolmogorov_smirnov(below: np.ndarray, above: np.ndarray) -> np.ndarray:
+def _kolmogorov_smirnov(law: FittedLaw, samples: np.ndarray) -> np.ndarray:
     """D = 1 / 2n + max |Fᵢ − (i − ½) / n|."""
-    n = below.shape[1]
+    n, below = samples.shape[1], np.sort(law.cdf(samples))
     return 0.5 / n + np.abs(below - (np.arange(n) + 0.5) / n).max(axis=1)
 
 
@@ -58,12 +57,18 @@ _SCIPY_NAMES = dict(zip(("ad", "cvm", "ks"), _NAMED))
 
 
 def as_statistic(
-    statistic: str | Callable[..., Any], fitted: Callable[[], Tails], is_users: bool = False
+    statistic: str | Callable[..., ArrayLike],
+    sample: np.ndarray,
+    fitted: Callable[[], FittedLaw],
+    *,
+    is_users: bool = False,
+    fixed: Fixed | None = None,
 ) -> Statistic:
     """Take a name or a user's function. `fitted` is called only for a name."""
     if callable(statistic):
         name = getattr(statistic, "__name__", "<lambda>").replace("<lambda>", "statistic")
-        return Statistic(name, functools.partial(_apply_to_each, statistic), True)
+        of_sample = statistic if fixed is None else given(statistic, fixed.whole)
+        return Statistic(name, functools.partial(_apply_to_each, of_sample), True)
     key = str(statistic).lower().replace("é", "e").replace(" ", "-").replace("_", "-")
     key = _SCIPY_NAMES.get(key, key)
     if key not in _NAMED:
@@ -71,17 +76,12 @@ def as_statistic(
             f"`statistic` must be {', '.join(map(repr, _NAMED))} or a function of the sample, "
             f"not {statistic!r}."
         )
-    name, distance = _NAMED[key]
-    function = functools.partial(_apply_to_tails, distance, fitted())
-    return Statistic(name, function, is_users, sees_ties=True)
+    (name, distance), law = _NAMED[key], fitted()
+    if distance is _anderson_darling:
+        warn_of_lost_tails(law, sample)
+    return Statistic(name, functools.partial(distance, law), is_users, sees_ties=True)
 
 
-def _apply_to_tails(
-    distance: Callable[[np.ndarray, np.ndarray], np.ndarray], tails: Tails, samples: np.ndarray
-) -> np.ndarray:
-    return distance(*tails(np.sort(samples, axis=1)))
-
-
-def _apply_to_each(function: Callable[..., Any], samples: np.ndarray) -> np.ndarray:
+def _apply_to_each(function: Callable[..., ArrayLike], samples: np.ndarray) -> np.ndarray:
     with user_code.running(checked=True):
         return np.array([plain_call(function, [x], name="statistic", shape=()) for x in samples])

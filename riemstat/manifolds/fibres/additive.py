@@ -127,13 +127,7 @@ class AdditiveFibre(LevelSet, jax=True):
         sample = as_sample(x, "x", scalars=False)
         require_dimension(sample.size, 1)
         if support is not None:
-            inside = (at_each(support, sample, "support") > 0).all(axis=1)
-            if not inside.all():
-                row = int(np.argmin(inside))
-                raise InputError(
-                    f"row {row} of `x` ({sample[row]}) is outside `support`. Drop it, or choose a "
-                    "family in which it can occur."
-                )
+            require_inside(at_each(support, sample, "support"), sample)
         terms = at_each(sufficient, sample, "sufficient")
         require_finite_terms(terms, sample, "sufficient")
         each = sample.shape[1:]
@@ -299,6 +293,17 @@ def at_each(function: Callable[..., Array], sample: np.ndarray, name: str) -> np
     """Return a user's function of each observation, with shape (n, number of results)."""
     with user_code.running(checked=True):
         return np.array([plain_call(function, [row], name=name).ravel() for row in sample])
+
+
+def require_inside(margins: np.ndarray, sample: np.ndarray) -> None:
+    """Refuse a sample at which the results of `support` are not all positive."""
+    inside = (margins > 0).all(axis=1)
+    if not inside.all():
+        row = int(np.argmin(inside))
+        raise InputError(
+            f"row {row} of `x` ({sample[row]}) is outside `support`. Drop it, or choose a family "
+            "in which it can occur."
+        )
 
 
 def require_finite_terms(terms: np.ndarray, sample: np.ndarray, name: str) -> None:

@@ -39,7 +39,7 @@ class GammaFibre(AdditiveFibre, jax=True):
     log_product : float
         The sum of the logarithms, since the product itself soon overflows.
     minimum : float
-        No value is below it: the fibre of the three-parameter Gamma family.
+        No value is below it: the fibre of the Gamma family truncated there.
 
     Examples
     --------
@@ -59,7 +59,7 @@ class GammaFibre(AdditiveFibre, jax=True):
     @classmethod
     def through(cls, x: Array, *, minimum: float = 0) -> "GammaFibre":  # type: ignore[override]
         """Return the fibre on which the sample `x`, of shape (n,), lies."""
-        sample, least = as_sample(x, "x"), _as_number(minimum, "minimum")
+        sample, least = as_sample(x, "x"), as_number(minimum, "minimum")
         if (outside := (sample <= 0) | (sample < least)).any():
             row = int(np.argmax(outside))
             fault = (
@@ -105,8 +105,8 @@ class GammaFibre(AdditiveFibre, jax=True):
 
     def _checked(self) -> tuple[float, float, float]:
         n, total = self.n, as_positive(self.total, "total")
-        log_product = _as_number(self.log_product, "log_product")
-        minimum = _as_number(self.minimum, "minimum")
+        log_product = as_number(self.log_product, "log_product")
+        minimum = as_number(self.minimum, "minimum")
         if not 0 <= minimum < total / n:
             raise InputError(
                 f"`minimum` must be at least 0 and below the mean, {total / n:g}, not {minimum:g}."
@@ -196,7 +196,8 @@ class _TripleDraw(BlockUpdate, jax=True):
         return shuffled_move(values, drawn, rng_state, is_inside)
 
 
-def _as_number(value: Array, name: str) -> float:
+def as_number(value: Array, name: str) -> float:
+    """Return one finite number."""
     array = as_float_array(value, name)
     if array.ndim or not np.isfinite(array):
         raise InputError(f"`{name}` must be one finite number, not {value!r}.")

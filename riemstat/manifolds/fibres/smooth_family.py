@@ -14,6 +14,7 @@ class Fit(NamedTuple):
     nodes: np.ndarray
     cdf: np.ndarray
     converged: bool
+    log_masses: np.ndarray  # between neighbouring nodes, for the tails that `cdf` rounds away
 
 
 def fit_moments(centre: float, width: float, moments: np.ndarray) -> Fit:
@@ -49,4 +50,7 @@ def fit_moments(centre: float, width: float, moments: np.ndarray) -> Fit:
     density = weights / rule
     cdf = np.concatenate([[0.0], np.cumsum(density[1:] + density[:-1])])
     converged = np.all(np.abs(weights @ powers) < 1e-5 * (1 + np.abs(moments)))
-    return Fit(np.clip(centre + width * z, 0, 1), cdf / cdf[-1], bool(converged))
+    log_density = powers @ theta + log_stretch - loss
+    log_masses = np.logaddexp(log_density[1:], log_density[:-1]) - np.log(cdf[-1])
+    nodes = np.concatenate([[0.0], np.clip(centre + width * z[1:-1], 0, 1), [1.0]])
+    return Fit(nodes, cdf / cdf[-1], bool(converged), log_masses)

@@ -28,10 +28,13 @@ class Sweep(NamedTuple):
     failure: Array
 
 
-def shuffled_indices(rng_state: Array, count: int) -> tuple[Array, Array]:
-    """Return a permutation, by Fisher and Yates's shuffle inside out, and the next random state."""
+def shuffled_indices(rng_state: Array, count: int, firsts: Array | int = 0) -> tuple[Array, Array]:
+    """Return a permutation, by Fisher and Yates's shuffle inside out, and the next random state.
+
+    `firsts` gives, for each place, the start of the stretch within which it is shuffled.
+    """
     levels, rng_state = random.uniform(rng_state, (count,))
-    partners = (levels * jnp.arange(1, count + 1)).astype(jnp.uint32)
+    partners = (firsts + jnp.floor(levels * (jnp.arange(1, count + 1) - firsts))).astype(jnp.uint32)
 
     def insert(at: Array, order: Array) -> Array:
         partner = lax.dynamic_index_in_dim(partners, at, keepdims=False)
