@@ -72,9 +72,9 @@ families = {
     "inverse Gaussian": {
         "sufficient": lambda t: [t, 1 / t],
         "log_base": lambda t: -1.5 * np.log(t),
-        "cdf": stats.invgauss(*stats.invgauss.fit(rain, floc=0)).cdf,
+        "cdf": stats.invgauss(*stats.invgauss.fit(rain, floc=0)),
     },
-    "exponential": {"sufficient": lambda t: t, "cdf": stats.expon(scale=rain.mean()).cdf},
+    "exponential": {"sufficient": lambda t: t, "cdf": stats.expon(scale=rain.mean())},
 }
 figure, axes = plt.subplots(1, 2, figsize=(11, 4.5), layout="constrained")
 for ax, (name, family) in zip(axes, families.items()):
@@ -88,9 +88,31 @@ for ax, (name, family) in zip(axes, families.items()):
 # %% [markdown]
 # Thirty values rule out the exponential law, and cannot tell the inverse Gaussian from the Gamma.
 #
+# ## Has it changed?
+#
+# Labels and covariates go in `fixed`, and stay as they are in every replicate. A function with a
+# second argument gets them. If all thirty years share one Gamma law, how unusual is the gap between
+# the first half and the second?
+
+# %%
+half = np.repeat(["early", "late"], 15)
+
+
+def gap_between_halves(x, half):
+    return abs(x[half == "late"].mean() - x[half == "early"].mean())
+
+
+print(
+    rs.conditional_test(
+        rain, lambda t: [t, np.log(t)], gap_between_halves, fixed=half, replicates=499, rng=0
+    )
+)
+
+# %% [markdown]
 # ## For your own problem
 #
 # - Replace `rain`. Dry months are zeros, which a Gamma law cannot give: test the wet ones.
+# - If only amounts above some level were recorded, pass it to `gamma_test` as `minimum`.
 # - For another family, change `sufficient`, `log_base`, `support` and `cdf`. With a statistic of
 #   your own you need no `cdf`.
 # - The observations must be independent, and rounded only finely beside their spread.

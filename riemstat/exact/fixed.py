@@ -40,7 +40,7 @@ def as_fixed(fixed: FixedLike, x: ArrayLike, n: int) -> Fixed:
             fixed = pd.DataFrame(fixed)
         elif not is_pandas(fixed) and hasattr(fixed, "columns"):  # another library's table
             fixed = pd.DataFrame({name: np.asarray(fixed[name]) for name in fixed.columns})  # type: ignore[index]
-        whole = copy.deepcopy(fixed) if is_pandas(fixed) else _as_array(fixed)
+        whole = fixed.copy() if isinstance(fixed, pd.Series | pd.DataFrame) else _as_array(fixed)
     except ValueError as error:
         raise InputError(f"`fixed` must be a column or a table, but: {error}") from None
     if whole.shape[:1] != (n,) or not whole.size:

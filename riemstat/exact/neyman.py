@@ -84,7 +84,7 @@ def _fitted_law(sample: np.ndarray, order: int) -> FittedLaw:
             "the fit. Leave `statistic` out, pass a function, or lower `order`."
         )
     return FittedLaw(
-        functools.partial(np.interp, xp=fit.nodes, fp=fit.cdf),
+        lambda x: np.interp(x, fit.nodes, fit.cdf),
         functools.partial(_log_tail, fit.nodes, fit.log_masses, +1),
         functools.partial(_log_tail, fit.nodes, fit.log_masses, -1),
     )
