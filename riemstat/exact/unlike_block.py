@@ -60,7 +60,8 @@ def walk_block(
         normals, is_kept = _independent_rows(jacobian(values))
         projector = jnp.eye(size) - dense.matmul(normals.T, normals)
         are_linked = (jnp.abs(projector) > _UNLINKED) & (coordinates == coordinates[:, None])
-        freedom = jnp.round(jnp.sum(are_linked * jnp.diag(projector), axis=1))
+        diagonal = 1 - jnp.sum(normals**2, axis=0)  # `jnp.diag` cannot join a fused kernel
+        freedom = jnp.round(jnp.sum(are_linked * diagonal, axis=1))
         return _Pattern(is_kept, are_linked, jnp.maximum(freedom, 1))
 
     wanted, pattern = sums(start), pattern_at(start)
