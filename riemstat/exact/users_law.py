@@ -95,7 +95,8 @@ def _on_each_sample(function: _Function, samples: np.ndarray) -> np.ndarray:
 
 def _on_each_value(functions: list[_Function], samples: np.ndarray) -> np.ndarray:
     results = [[function(x) for function, x in zip(functions, sample)] for sample in samples]
-    return as_float_array(results, "the result of cdf")
+    found = as_float_array(results, "the result of cdf")
+    return found.reshape(samples.shape) if found.size == samples.size else found
 
 
 def _log(tail: Elementwise, samples: np.ndarray) -> np.ndarray:
