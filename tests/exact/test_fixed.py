@@ -119,17 +119,22 @@ def test_labels_of_every_kind_give_one_result():
 
 
 @pytest.mark.slow
-def test_python_callbacks_and_another_process_change_nothing():
-    def null(terms, **more):
-        options = {"fixed": GROUP, "support": positive, **QUICK, **more}
-        return rs.conditional_test(TIMES, terms, max, **options).null_distribution
+def test_a_function_that_runs_in_python_and_in_another_process():
+    opaque, seen = in_python(float), []
 
-    expected, opaque = null(group_sums), in_python(float)
-    with pytest.warns(rs.PerformanceWarning) as caught:
-        assert np.allclose(null(lambda t, group: group_sums(opaque(t), group)), expected, rtol=1e-5)
-    assert len(caught) == 1
+    def null(statistic, **more):
+        terms = lambda t, group: group_sums(opaque(t), group)
+        options = {"fixed": GROUP, "support": positive, **QUICK, **more}
+        with pytest.warns(rs.PerformanceWarning) as caught:
+            result = rs.conditional_test(TIMES, terms, statistic, **options)
+        assert len(caught) == 1
+        return result.null_distribution
+
+    expected = null(lambda t: seen.append(t[TREATED].sum()) or t.max())
+    assert np.allclose(seen, TIMES[TREATED].sum(), rtol=1e-9, atol=0)
+    assert len(set(expected)) > 9
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-        assert np.array_equal(null(group_sums, executor=pool), expected)
+        assert np.array_equal(null(max, executor=pool), expected)
 
 
 def test_a_checkpoint_knows_its_fixed(tmp_path):
