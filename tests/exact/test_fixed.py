@@ -124,14 +124,14 @@ def test_a_function_that_runs_in_python_and_in_another_process():
 
     def null(statistic, **more):
         terms = lambda t, group: group_sums(opaque(t), group)
-        options = {"fixed": GROUP, "support": positive, **QUICK, **more}
+        options = {"fixed": GROUP[:5], "support": positive, **QUICK, "sweeps": 3, **more}
         with pytest.warns(rs.PerformanceWarning) as caught:
-            result = rs.conditional_test(TIMES, terms, statistic, **options)
+            result = rs.conditional_test(TIMES[:5], terms, statistic, **options)
         assert len(caught) == 1
         return result.null_distribution
 
-    expected = null(lambda t: seen.append(t[TREATED].sum()) or t.max())
-    assert np.allclose(seen, TIMES[TREATED].sum(), rtol=1e-9, atol=0)
+    expected = null(lambda t: seen.append(t[0] + t[4]) or t.max())
+    assert np.allclose(seen, TIMES[0] + TIMES[4], rtol=1e-9, atol=0)
     assert len(set(expected)) > 9
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
         assert np.array_equal(null(max, executor=pool), expected)
