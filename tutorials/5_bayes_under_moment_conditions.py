@@ -28,8 +28,8 @@ data = pd.DataFrame({"real log return": returns, "log growth": growth}).dropna()
 
 # %% [markdown]
 # The pricing error, alone and times last quarter's two values, makes three conditions on two
-# parameters. The function takes one quarter. The conditions say nothing of the data's law, so a
-# density stands in for it: here a normal vector autoregression.
+# parameters. The function takes one quarter. The conditions say nothing of the data's law, and the
+# empirical likelihood needs none: it reweights the quarters until the conditions hold.
 
 
 # %%
@@ -42,13 +42,19 @@ model = rs.MomentModel(
     data,
     moments,
     theta={"beta": 0.99, "gamma": 2.0},
-    density=rs.SNP(var=1),
+    density="empirical",
     log_prior=lambda t: -(((t["beta"] - 0.99) / 0.01) ** 2 + ((t["gamma"] - 3) / 2) ** 2) / 2,
 )
 
 # %% [markdown]
-# The posterior lives on the level set where all three hold. The model has found a point of it and
-# checked its quadrature, and the chains tune themselves.
+# GMM comes first. Its J does not reject the conditions, but it says little of γ.
+
+# %%
+print(model.gmm())
+
+# %% [markdown]
+# The posterior adds the prior. The chains tune themselves, and a warning would say if their centre
+# or spread were far from what GMM and that prior imply.
 
 # %%
 draws = model.sample(rng=0)
@@ -64,7 +70,8 @@ figure.savefig("euler_posterior.png", dpi=120)
 # %% [markdown]
 # ## For your own problem
 #
-# - Write `moments` for one observation, smooth in `y`, and give inequalities as `support`.
-# - `rs.SNP(degree=4, var=1, arch=1, garch=1)` adds skewness, heavy tails and changing variance, and
+# - Write `moments` for one observation, and give inequalities as `support`.
+# - `density=rs.SNP(var=1)` models the data too, as a normal vector autoregression.
+#   `rs.SNP(degree=4, var=1, arch=1, garch=1)` adds skewness, heavy tails and changing variance, and
 #   takes minutes: see `examples/moments_crra.py`.
 # - `rs.model_probabilities` compares models of the same data, and `rs.scale` takes the draws.

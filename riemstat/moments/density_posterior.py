@@ -96,6 +96,10 @@ class DensityPosterior(Posterior):
         warn_of_runaway(self.conditions, self.laplace.centre, self.laplace.reference_scales, draws)
         self.laplace.check(draws.points)
         if self.assessment is not None:
-            cause = f"Either {self.spec.density!r} does not describe the data, as when variances"
-            cause += " are unequal, or `density_prior` is at odds with them."
-            warn_if_far_from_gmm(self.assessment, draws, f"{cause} {CURE}")
+            causes = (
+                f"{self.spec.density!r} may not describe the data, as when variances are unequal; "
+                "or `density_prior` may be at odds with them."
+            )
+            if self.conditions.lags:
+                causes += " The posterior also takes `past` as given, and so omits its noise."
+            warn_if_far_from_gmm(self.assessment, draws, f"{causes} {CURE}")

@@ -51,7 +51,8 @@ def test_a_weak_instrument_under_a_flat_prior_is_said_to_run_off():
     z, u, v = np.random.default_rng(2).standard_normal((3, 100))
     x = 0.1 * z + u + v
     moments = lambda w, past, theta: (w[0] - theta["slope"] * w[1]) * w[2]
-    model = rs.MomentModel(np.c_[2 * x + u, x, z], moments, {"slope": 1}, lags=0)
+    with pytest.warns(rs.InputWarning, match="only weakly"):
+        model = rs.MomentModel(np.c_[2 * x + u, x, z], moments, {"slope": 1}, lags=0)
     with pytest.warns(rs.ConvergenceWarning) as caught:
         model.sample(chains=2, draws=300, method="walk", rng=0)
     assert any("slope ran off" in str(warning.message) for warning in caught)
@@ -109,7 +110,7 @@ def test_a_strong_prior_or_a_support_is_no_disagreement(density):
     prior = lambda theta: -(((theta["constant"] - 2.2) / 0.01) ** 2) / 2
     support = lambda theta: theta["b"][0] < 0.9
     model = linear_model(*data, density=density, log_prior=prior, support=support)
-    draws, result = model.sample(draws=300, modes="local", rng=0), linear_model(*data).gmm()
+    draws, result = model.sample(method="walk", modes="local", rng=0), linear_model(*data).gmm()
     assert np.all(draws.points[..., -2:].std(axis=(0, 1)) < 0.5 * result.standard_errors)
 
 

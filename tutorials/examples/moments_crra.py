@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 from arch.data import frenchdata
 from statsmodels.datasets import macrodata
-from statsmodels.sandbox.regression.gmm import GMM
 
 import riemstat as rs
+
+GUESS = {"beta": 0.99, "gamma": 2.0}
 
 
 def load():
@@ -38,24 +39,11 @@ def build(data):
     return rs.MomentModel(
         data,
         moments,
-        theta={"beta": 0.99, "gamma": 2.0},
+        theta=GUESS,
         density=rs.SNP(degree=4, var=1, arch=1, garch=1),
         log_prior=log_prior,
         support=lambda t: [t["beta"], 0.99999 - t["beta"], t["gamma"], 100 - t["gamma"]],
     )
-
-
-class Euler(GMM):
-    def momcond(self, params):
-        theta = dict(zip(["beta", "gamma"], params))
-        return moments(self.endog.T, self.exog.T[None], theta).T
-
-
-def gmm(data, weights):
-    """Minimize the GMM criterion with this diagonal weighting matrix."""
-    model = Euler(data.to_numpy()[1:], data.to_numpy()[:-1], None, k_moms=3, k_params=2)
-    options = {"xtol": 1e-8, "ftol": 1e-20, "maxfun": 5000, "maxiter": 5000, "disp": False}
-    return model.fitgmm([0.99, 2.0], np.diag(weights), optim_method="nm", optim_args=options)
 
 
 if __name__ == "__main__":
@@ -66,7 +54,9 @@ if __name__ == "__main__":
         "returns and growth": [0, 1, 1],
         "all three": [1, 1, 1],
     }
-    table = pd.DataFrame([gmm(data, w) for w in weightings.values()], weightings, ["beta", "gamma"])
+    free = rs.MomentModel(data, moments, GUESS, density="empirical")
+    estimates = [free.gmm(np.diag(weights)).estimate for weights in weightings.values()]
+    table = pd.DataFrame(estimates, weightings, list(GUESS))
     table["slides' beta"] = [0.9994, 0.9811, 0.9999, 0.9993]
     table["slides' gamma"] = [3.96, 0.44, 3.88, 3.94]
     print("GMM's answer moves with the instruments that it weights:", table.round(4), sep="\n")

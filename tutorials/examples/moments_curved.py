@@ -1,5 +1,8 @@
 """A curved posterior: Gallant (2022), "Variance-covariance from a Metropolis chain on a curved,
 singular manifold", section 4.3. Two conditions tie one parameter to a bivariate normal.
+
+The model warns that this posterior, which is the paper's, is too narrow: the second condition uses
+the last row, whose sampling error the posterior leaves out.
 """
 
 import numpy as np
