@@ -17,10 +17,10 @@ from riemstat.moments.laplace import LaplaceApproximation, find_laplace
 from riemstat.moments.level_set import MomentSet
 from riemstat.moments.posterior import Law, Posterior, is_same
 from riemstat.moments.priors import read_density_prior
-from riemstat.moments.problem import Problem, Specification
-from riemstat.moments.quadrature import require_feasible
+from riemstat.moments.problem import Problem, Specification, Times
+from riemstat.moments.quadrature import require_feasible, require_grid
 from riemstat.moments.snp.data import Series
-from riemstat.moments.snp.density import ConditionalDensity, fit_density
+from riemstat.moments.snp.density import ConditionalDensity, fit_density, form_of
 from riemstat.moments.target import MomentTarget
 from riemstat.results.draws import Draws
 
@@ -44,13 +44,14 @@ class DensityPosterior(Posterior):
     def __init__(self, conditions: Conditions, options: DensityOptions) -> None:
         self.conditions, self._options = conditions, options
         series, density = options.series, options.density
-        is_iid = not (conditions.first or series.exogenous.used)
-        require_feasible(conditions, len(series.columns), options.nodes, is_iid)
+        require_grid((options.nodes or 2) + 2, len(series.columns), 1)  # of the finest rule
+        times = Times.distinct(conditions, series, form_of(density, series, conditions.warned))
+        require_feasible(len(series.columns), len(times.weights), options.nodes, conditions.warned)
         for message in discrete_columns(series):
             conditions.warn_once(message)
         self.fit = fit_density(density, series, conditions.first, conditions.warned)
         prior = read_density_prior(options.prior, self.fit)
-        self.spec = Specification(conditions, series, density, prior)
+        self.spec = Specification(conditions, series, density, prior, times)
         self._problem = self.spec.problem()
         self.laplace = laplace = find_laplace(self.spec, self._problem, self.fit, options.nodes)
         self.compiled, self.labels = self._problem.conditions, self.fit.labels

@@ -39,7 +39,7 @@ class MarginalLikelihood:
     joint: NormalizingConstant
     prior: NormalizingConstant
     _observations: np.ndarray
-    _terms: Terms = dataclasses.field(default_factory=Terms)
+    _terms: Terms = Terms()  # noqa: RUF009 (it is immutable)
 
     @property
     def observed(self) -> np.ndarray:

@@ -1,7 +1,6 @@
 """A model with a density, as given and as compiled code takes it. A point is (rho, theta)."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -29,16 +28,18 @@ class Times(NamedTuple):
     weights: np.ndarray
 
     @classmethod
-    def distinct(cls, circumstances: np.ndarray) -> "Times":
-        """Keep one of each set of times whose columns are equal, and which so share an integral."""
-        count = circumstances.shape[1]
-        padded = np.vstack([np.zeros(count), circumstances])
-        _, rows, repeats = np.unique(padded, return_index=True, return_counts=True, axis=1)
-        return (
-            cls(None, np.full(count, 1 / count))
-            if len(rows) == count
-            else cls(rows, repeats / count)
+    def distinct(cls, conditions: Conditions, series: Series, form: Form) -> "Times":
+        """Keep one of each set of times that have the same past and exogenous values."""
+        lags = conditions.observations[1]
+        past, length, exogenous = Likelihood.of(form, series, conditions.first).history
+        count, recent = (
+            len(length),
+            length if form.is_recursive else np.minimum(length, form.memory),
         )
+        parts = past, recent, exogenous, lags
+        keys = np.vstack([part.reshape(-1, count) for part in parts])
+        _, rows, repeats = np.unique(keys, return_index=True, return_counts=True, axis=1)
+        return cls(None if len(rows) == count else rows, repeats / count)
 
     def reweighted(self, weights: np.ndarray) -> "Times":
         """Give them other weights, and drop those that get none."""
@@ -141,6 +142,7 @@ class Specification:
     series: Series
     density: ConditionalDensity
     rho_prior: DensityPrior
+    times: Times
 
     def problem(self, inverse_temperature: float = 1.0) -> Problem:
         """Trace the user's functions, as they are now."""
@@ -149,18 +151,10 @@ class Specification:
             Likelihood.of(form_of(self.density, series, warned), series, self.conditions.first),
             series.centre,
             series.root,
-            self._times,
+            self.times,
             self.conditions.compile(),
             self.rho_prior.for_compiled_code(warned),
             np.float64(inverse_temperature),
             len(self.rho_prior.mean),
             series.order,
         )
-
-    @functools.cached_property
-    def _times(self) -> Times:
-        form = form_of(self.density, self.series, self.conditions.warned)
-        past, length, exogenous = Likelihood.of(form, self.series, self.conditions.first).history
-        length = length if form.is_recursive else np.minimum(length, form.memory)
-        parts = past, length, exogenous, self.conditions.observations[1]
-        return Times.distinct(np.vstack([part.reshape(-1, len(length)) for part in parts]))

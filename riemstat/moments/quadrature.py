@@ -13,7 +13,6 @@ from jax import Array
 from riemstat._engine.compiling.cache import compiled
 from riemstat._validation import require_memory
 from riemstat.errors import InputError, PerformanceWarning, TooLargeError, _warn
-from riemstat.moments.conditions import Conditions
 from riemstat.moments.problem import Problem
 from riemstat.moments.snp.hermite import Rule
 
@@ -114,21 +113,20 @@ def require_grid(count: int, width: int, parameters: int) -> None:
     )
 
 
-def require_feasible(conditions: Conditions, width: int, nodes: int | None, is_iid: bool) -> None:
+def require_feasible(width: int, times: int, nodes: int | None, warned: set[str]) -> None:
     """Say before any work is done if the grid is too large. With `nodes` the user has chosen."""
-    require_grid((nodes or 2) + 2, width, 1)  # of the finest rule
-    count, times = nodes or FIRST_COUNT, 1 if is_iid else len(conditions.table.values)
-    work = count**width * min(max(times, 16), 256)  # what a node costs, and what thinning leaves
+    size = (nodes or FIRST_COUNT) ** width
+    work = size * min(max(times, 16), 256)  # what a node costs, and what thinning leaves
     message = (
-        f"Quadrature over {width} columns takes {count**width:,} nodes"
-        f"{' for each row' * (not is_iid)}, which would be {{}}. Pass density='empirical', which "
-        "needs none, or list in `exogenous` the columns that need no density."
+        f"Quadrature over {width} columns takes {size:,} nodes{' for each row' * (times > 1)}, "
+        f"which would be {'too ' * (work > _HOPELESS)}slow. Pass density='empirical', which needs "
+        "none, or list in `exogenous` the columns that need no density."
     )
     if nodes is None and work > _HOPELESS:
-        raise TooLargeError(message.format("too slow"))
-    if work > _SLOW and message not in conditions.warned:
-        conditions.warned.add(message)
-        _warn(message.format("slow"), PerformanceWarning)
+        raise TooLargeError(message)
+    if work > _SLOW and message not in warned:
+        warned.add(message)
+        _warn(message, PerformanceWarning)
 
 
 def too_rough(count: int, error: float) -> InputError:

@@ -132,7 +132,7 @@ def estimate(
 def hansen_j(found: Linearization, is_efficient: bool) -> JTest:
     """Return n ḡ'Wḡ; or under other weights the part of n ḡ'S⁻¹ḡ that no change of θ removes.
 
-    Either is asymptotically χ², by Lemmas 4.1 and 4.2 of Hansen (1982).
+    Either is asymptotically χ², on as many degrees of freedom as there are moments to spare.
     """
     residuals, size = found.residuals, len(found.theta)
     if not is_efficient or len(residuals) == size:

@@ -33,7 +33,7 @@ def efficient_root(values: np.ndarray, bandwidth: int) -> np.ndarray:
 def plug_in_bandwidth(values: np.ndarray) -> int:
     """Return Andrews' bandwidth, from an AR(1) for each moment.
 
-    See "Heteroskedasticity and autocorrelation consistent covariance matrix estimation", (6.4).
+    See "Heteroskedasticity and autocorrelation consistent covariance matrix estimation".
     """
     rho = np.sum(values[:, 1:] * values[:, :-1], axis=1) / np.sum(values**2, axis=1)
     rho = np.clip(rho, -_MOST_CORRELATION, _MOST_CORRELATION)
