@@ -156,8 +156,8 @@ class Conditions:
         fault = f"The moments do not identify {', '.join(names)} apart from the other parameters"
         if self.support is None:
             raise InputError(
-                f"{fault}, so under a flat prior there is no posterior. Add a moment, or pass "
-                "`log_prior`."
+                f"{fault}, so under a flat prior there is no posterior. Add a moment, pass "
+                "`log_prior`, or try another guess."
             )
         self.warn_once(
             f"{fault}. Unless `support` bounds them, there is no posterior under a flat prior."

@@ -69,14 +69,24 @@ def test_rejected_conditions_are_warned_of():
         linear_model(*mroz("faminc"))
 
 
-@pytest.mark.parametrize("strength", [0.0, 0.05, 0.1])
-def test_weak_instruments_are_warned_of_with_the_first_stages_f(strength):
-    y, x, z = instrumented(0, rows=1000, instruments=3, strength=strength)
-    expected = sm.OLS(x, sm.add_constant(z)).fit(cov_type="HC0").fvalue
-    with pytest.warns(rs.InputWarning, match=r"identify b\[0\] only weakly") as caught:
+@pytest.mark.parametrize(
+    ("rows", "instruments", "strength"), [(1000, 3, 0.0), (1000, 3, 0.1), (200, 40, 0.9)]
+)
+def test_weak_instruments_are_warned_of_with_the_first_stages_f(rows, instruments, strength):
+    y, x, z = instrumented(0, rows, 1, instruments, strength)
+    expected = sm.OLS(x, sm.add_constant(z)).fit(cov_type="HC3").fvalue
+    with pytest.warns(rs.InputWarning) as caught:
         linear_model(y, x, z)
-    found = float(re.search("F is (.*?),", str(caught[0].message))[1])
-    assert found == pytest.approx(expected, rel=0.1, abs=0.1)
+    found = re.search(r"b\[0\] only weakly: the first-stage F is (.*?),", str(caught[-1].message))
+    assert float(found[1]) == pytest.approx(expected, rel=0.1, abs=0.1)
+
+
+def test_heavy_tails_do_not_make_a_strong_instrument_weak():
+    rng = np.random.default_rng(0)
+    for _ in range(10):
+        z = pd.DataFrame({"z": rng.lognormal(0, 1.5, 200)})
+        x = z.rename(columns={"z": "x"}) + rng.standard_normal((200, 1))
+        linear_model((x["x"] + rng.standard_normal(200)).rename("y"), x, z)
 
 
 def test_a_discrete_column_is_named_unless_it_is_given():

@@ -3,9 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 from linearmodels.iv import IVGMM, IVGMMCUE
 from moment_models import engel, instrumented, linear_model, mroz
-from scipy import signal, stats
+from scipy import optimize, signal, stats
 
 import riemstat as rs
 
@@ -115,6 +116,41 @@ def test_moments_that_jump_beside_smooth_ones():
     assert result.standard_errors == pytest.approx(np.sqrt(np.divide(exact, 5000)), rel=0.18)
 
 
+@pytest.mark.parametrize("level", [0.1, 0.5])
+def test_quantile_regression_on_collinear_columns_from_a_guess_of_zero(level):
+    moments = lambda y, past, t: (level - (y[0] < y[1:] @ t["b"])) * y[1:]
+    result = rs.MomentModel(np.c_[WAGE, X], moments, {"b": np.zeros(4)}, density="empirical").gmm()
+    peer = sm.QuantReg(WAGE, X).fit(level)
+    assert np.all(np.abs(result.estimate - peer.params) < 0.5 * peer.bse)
+    # Each estimates a density from some dozens of rows, to about 15%.
+    assert np.all(np.abs(np.log(result.standard_errors / peer.bse)) < 0.6)
+
+
+def test_a_quantile_of_tied_data_has_no_standard_error():
+    moments = lambda y, past, t: (y[0] <= t["median"]) - 0.5
+    model = rs.MomentModel(REGRESSORS["educ"], moments, {"median": 13}, density="empirical")
+    with pytest.raises(rs.InputError, match="tied data"):
+        model.gmm()
+
+
+def test_a_dummy_with_one_member_is_named():
+    with pytest.raises(rs.InputError, match="moment 4 .* zero in every row"):
+        linear_model(WAGE, REGRESSORS.assign(alone=np.arange(428) == 5))
+
+
+def test_scores_that_fade_far_from_their_root():
+    rng = np.random.default_rng(0)
+    x = rng.uniform(0, 5, 200)
+    y, curve = 3 * np.exp(-0.7 * x) + rng.normal(0, 0.1, 200), lambda x, a, k: a * np.exp(-k * x)
+
+    def scores(row, past, t):
+        error = row[0] - curve(row[1], t["a"], t["k"])
+        return error * np.exp(-t["k"] * row[1]) * np.array([1, t["a"] * row[1]])
+
+    result = rs.MomentModel(np.c_[y, x], scores, {"a": 2, "k": 1}, density="empirical").gmm()
+    assert result.estimate == pytest.approx(optimize.curve_fit(curve, x, y)[0], rel=1e-6)
+
+
 def test_a_nonlinear_model_keeps_to_its_support_if_it_can():
     values = np.random.default_rng(0).normal(-0.1, 2, size=400)
     moments = lambda y, past, t: [y[0] - t["mean"], (y[0] - t["mean"]) ** 2 - t["sd"] ** 2]
@@ -137,6 +173,7 @@ def test_the_density_has_no_part_in_it():
     ("options", "message"),
     [
         ({"weighting": "optimal"}, "`weighting` must be"),
+        ({"weighting": None}, "`weighting` must be"),
         ({"weighting": np.eye(4)}, r"shape \(5, 5\)"),
         ({"weighting": -np.eye(5)}, "positive semidefinite"),
         ({"weighting": np.diag([1, 1, 1, 0, 0])}, "do not identify"),

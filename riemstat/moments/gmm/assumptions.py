@@ -28,7 +28,7 @@ class Assessment:
     autocorrelated : int or None
         The moment that shows it most.
     strength, weakest
-        The least first-stage F, and the parameter that it mostly concerns.
+        The least first-stage F, and the parameters that it mostly concerns.
     """
 
     first: FirstStep
@@ -39,17 +39,21 @@ class Assessment:
 
     @classmethod
     def of(cls, first: FirstStep) -> "Assessment | None":
-        """Return None if theta is not identified, so that there is no estimate."""
+        """Return None if there is no estimate with a normal law."""
         found = first.iterated[0]
-        if not np.isfinite(found.efficient_root).all() or first.unidentified(found):
+        if (
+            first.has_ties
+            or not np.isfinite(found.efficient_root).all()
+            or first.unidentified(found)
+        ):
             return None
         if (moment := most_autocorrelated(found.values)) is not None:
             moment = int(np.asarray(first.moments.kept)[moment])
             found = reweight(found, plug_in_bandwidth(found.values))[0]
         strength, direction = first_stage_f(found)
-        # By its share of the change in the moments, which has no units.
-        shares = np.abs(direction) * np.linalg.norm(found.root @ found.slopes, axis=(1, 2))
-        return cls(first, found, moment, strength, first.conditions.labels[shares.argmax()])
+        shares = direction**2 / np.diag(found.covariance)  # of each variance, up to a factor
+        names = np.array(first.conditions.labels)[~(shares < 0.5 * shares.max())]
+        return cls(first, found, moment, strength, ", ".join(names))
 
     @property
     def is_weak(self) -> bool:
@@ -117,18 +121,32 @@ def first_stage_f(found: Linearization) -> tuple[float, np.ndarray]:
     """Return the strength of identification in theta's weakest direction d, and that direction.
 
     The mean of (∂gₜ / ∂θ) d is tested against zero, as in Wright, "Detecting lack of identification
-    in GMM". The statistic is n r², with r² that of a regression of ones on those vectors. For
-    linear instruments and normal data, n r² / (1 − 3r²) / (m − p + 1) estimates the first-stage F.
+    in GMM", and Wald's statistic is divided by m − p + 1. With moments z (y − x'θ) those vectors
+    are z x'd, and the part of x'd that z explains is no noise. The slopes by an intercept are z
+    itself, so each parameter is tried in that role. The result is then the robust first-stage F.
     """
     slopes = found.efficient_root @ found.slopes
     size, moments, count = slopes.shape
     inverse = np.linalg.inv(np.linalg.qr(slopes.reshape(size, -1).T, mode="r"))
     directions = np.linalg.svd(slopes.mean(axis=2).T @ inverse)[2] @ inverse.T
 
-    def explained(direction: np.ndarray) -> float:
-        rows = np.tensordot(direction, slopes, 1)
-        return float(rows.mean(axis=1) @ np.linalg.lstsq(rows.T, np.ones(count), 1e-8)[0])
+    def strength(direction: np.ndarray) -> float:
+        rows, degrees = np.tensordot(direction, slopes, 1), moments - size + 1
+        total, floor = rows.sum(axis=1), 1e-13 * np.sum(rows**2) * np.eye(moments)
+        wald = lambda noise: (
+            float(total @ np.linalg.solve(noise @ noise.T + floor, total)) / degrees
+        )
+        plain = wald(rows - total[:, None] / count)
+        if plain > _WEAK:  # no better estimate of the noise is needed
+            return plain
+        return max(plain, *[wald(_first_stage_noise(rows, z)) for z in slopes])
 
-    shares = [explained(direction) for direction in directions]
-    share, direction = min(shares), directions[np.argmin(shares)]
-    return count * share / max(1 - 3 * share, 1e-12) / (moments - size + 1), direction
+    strengths = [strength(direction) for direction in directions]
+    return min(strengths), directions[np.argmin(strengths)]
+
+
+def _first_stage_noise(products: np.ndarray, z: np.ndarray) -> np.ndarray:
+    """Return z v for products z x, where v is x's residual on z, as left out of the fit (HC3)."""
+    weights = np.linalg.pinv(z @ z.T, hermitian=True) @ z
+    leverages = np.minimum(np.sum(weights * z, axis=0), 0.99)
+    return (products - z * (products.sum(axis=1) @ weights)) / (1 - leverages)

@@ -6,12 +6,21 @@ import functools
 import numpy as np
 
 from riemstat.moments.gmm.weights import efficient_root, long_run_covariance, smoothed
-from riemstat.moments.sample_moments import SampleMoments, root_mean_square
+from riemstat.moments.sample_moments import SampleMoments, in_standard_errors, root_mean_square
 from riemstat.moments.snp.data import independent
 
-_MOST_EVALUATIONS = 500
+_MOST_EVALUATIONS = 300
 _MOST_STEPS = 200
-_MOST_ROUGH_STEPS = 4
+_MOST_ROUGH_STEPS = 3
+_WIDENINGS = (
+    1.0,
+    0.5,
+    2.0,
+    0.25,
+    0.7,
+    4.0,
+)  # of the secants, tried in turn when a step gains nothing
+_STEP_SIZES = 1.5 ** np.arange(2.0, -16, -1)
 # In standard errors: the change at which weights have settled, and the distance left to a minimum.
 _SETTLED, _STATIONARY, _ROUGHLY_STATIONARY = 1e-7, 1e-3, 1.0
 _COLLINEAR = 1e-10
@@ -31,34 +40,47 @@ class Criterion:
 
     def minimize(self, start: np.ndarray) -> "Linearization":
         """Stay inside the support, unless that leads to no minimum."""
-        found = self._descend(start, is_walled=self.moments.is_allowed(start))
-        if self.moments.conditions.margins is None or found.is_stationary:
-            return found
-        return self._descend(found.theta, is_walled=False)
+        descend = self._descend_by_secants if self.moments.has_jumps else self._descend
+        with np.errstate(all="ignore"):
+            found = descend(start, is_walled=self.moments.is_allowed(start))
+            if self.moments.conditions.margins is None or found.is_stationary:
+                return found
+            return descend(found.theta, is_walled=False)
+
+    def _residuals(self, theta: np.ndarray, is_walled: bool) -> np.ndarray:
+        is_outside = is_walled and not self.moments.is_allowed(theta)
+        return self.at(theta).residuals * (np.nan if is_outside else 1.0)
 
     def _descend(self, start: np.ndarray, is_walled: bool) -> "Linearization":
         from scipy.optimize import least_squares
 
-        def residuals(change: np.ndarray) -> np.ndarray:
-            is_outside = is_walled and not self.moments.is_allowed(start + change * units)
-            return self.at(start + change * units).residuals * (np.nan if is_outside else 1.0)
-
-        def jacobian(change: np.ndarray) -> np.ndarray:
-            return np.nan_to_num(self.at(start + change * units).gauss_newton, posinf=0) * units
-
-        with np.errstate(all="ignore"):
-            first = self.at(start)
-            if not np.isfinite(first.residuals).all() or not first.residuals.any():
-                return first
-            # SciPy's first trust region has radius 1, and its tolerances are not all relative.
-            lengths = np.linalg.norm(first.gauss_newton, axis=0) / np.linalg.norm(first.residuals)
-            units = np.where(start == 0, 1.0, np.abs(start))
-            units = np.where(lengths > 0, np.where(start == 0, 1 / lengths, units), units)
-            options = dict.fromkeys(("ftol", "xtol", "gtol"), 1e-15)
-            found = least_squares(
-                residuals, 0 * start, jacobian, max_nfev=_MOST_EVALUATIONS, **options
-            )
+        first = self.at(start)
+        if not np.isfinite(first.residuals).all() or not first.residuals.any():
+            return first
+        # SciPy's first trust region has radius 1, and its tolerances are not all relative.
+        lengths = np.linalg.norm(first.gauss_newton, axis=0) / np.linalg.norm(first.residuals)
+        units = np.where(start == 0, np.where(lengths > 0, 1 / lengths, 1.0), np.abs(start))
+        found = least_squares(
+            lambda x: self._residuals(start + x * units, is_walled),
+            0 * start,
+            lambda x: np.nan_to_num(self.at(start + x * units).gauss_newton, posinf=0) * units,
+            max_nfev=_MOST_EVALUATIONS,
+            **dict.fromkeys(("ftol", "xtol", "gtol"), 1e-15),
+        )
         return self.at(start + found.x * units)
+
+    def _descend_by_secants(self, start: np.ndarray, is_walled: bool) -> "Linearization":
+        """Gauss-Newton with a search along each step. A trust region would close on a stair."""
+        best, failures = self.at(start), 0
+        for _ in range(_MOST_STEPS):
+            if failures == len(_WIDENINGS) or not np.isfinite(best.residuals).all():
+                break
+            slopes = self.moments.slopes(best.theta, _WIDENINGS[failures])
+            step = -_left_inverse(best.root @ np.nan_to_num(slopes.mean(axis=2).T)) @ best.residuals
+            trials = best.theta + np.append(0, _STEP_SIZES)[:, None] * step
+            at = np.nanargmin([np.sum(self._residuals(x, is_walled) ** 2) for x in trials])
+            best, failures = (self.at(trials[at]), 0) if at else (best, failures + 1)
+        return best
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -110,10 +132,9 @@ class Linearization:
         """Whether the Gauss-Newton step is a small share of a standard error."""
         if not np.isfinite(matrix := self.gauss_newton).all():
             return False
-        step = _left_inverse(matrix) @ self.residuals
-        errors = root_mean_square(self.values) / np.sqrt(self.values.shape[1])
+        change = self.jacobian @ _left_inverse(matrix) @ self.residuals
         allowed = _ROUGHLY_STATIONARY if self.criterion.moments.has_jumps else _STATIONARY
-        return bool(np.all(np.abs(self.jacobian @ step) < allowed * errors))
+        return bool(np.linalg.norm(in_standard_errors(self.values) @ change) < allowed)
 
     @functools.cached_property
     def influence(self) -> np.ndarray:
@@ -150,6 +171,7 @@ def reweight(
     for _ in range(steps or _MOST_STEPS):
         criterion = Criterion(moments, efficient_root(last.values, bandwidth), bandwidth)
         before, last = criterion.at(last.theta), criterion.minimize(last.theta)
-        if not (moved := np.linalg.norm(last.residuals - before.residuals)) > _SETTLED:
+        moved = np.linalg.norm(last.residuals - before.residuals)
+        if moved < _SETTLED or not last.is_stationary:
             break
     return last, steps is not None or bool(moved < _STATIONARY)

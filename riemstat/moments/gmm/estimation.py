@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,10 +13,11 @@ from riemstat.moments.conditions import CompiledConditions, Conditions
 from riemstat.moments.gmm.criterion import Criterion, Linearization, reweight, unidentified
 from riemstat.moments.gmm.result import GMMResult, JTest
 from riemstat.moments.gmm.weights import plug_in_bandwidth
-from riemstat.moments.sample_moments import SampleMoments, root_mean_square
+from riemstat.moments.sample_moments import SampleMoments, in_standard_errors, root_mean_square
 from riemstat.moments.snp.data import independent
 
 _DEPENDENT = 1e-9  # the share of a moment's size that the others leave unexplained
+_RESTARTS = 8
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -27,26 +29,20 @@ class FirstStep:
     theta: np.ndarray
     steps: np.ndarray  # for each parameter, about a standard error if the others are held
     redundant: list[int]
+    has_ties: bool  # many rows jump at once, and no normal approximation holds
 
     @classmethod
     def of(
         cls, conditions: Conditions, compiled: CompiledConditions, start: np.ndarray
     ) -> "FirstStep":
-        """Minimize with each moment divided by its size, so that no unit matters."""
+        """Minimize, and find the moments that jump, or follow from the others."""
         moments = SampleMoments(compiled)
         _require_finite(conditions, moments.values(start), start)
 
-        def descend(theta: np.ndarray) -> np.ndarray:
-            for _ in range(2):  # the sizes at a poor guess are poor
-                root = np.diag(np.sqrt(moments.count) / root_mean_square(moments.values(theta)))
-                theta = Criterion(moments, root).minimize(theta).theta
-            return theta
-
         with np.errstate(all="ignore"):
-            steps = moments.axis_steps(theta := descend(start))
-            if any(moments.jumps_near(theta, step) for step in np.diag(steps)):
-                moments.basis = np.diag(steps)
-                steps = moments.axis_steps(theta := descend(theta))
+            theta = _search(moments, start)
+            steps = moments.axis_steps(theta)
+            has_ties = moments.has_jumps and _largest_jump(moments, theta) > 1
         # At a solution a moment of theta alone is zero, and would pass for redundant.
         values = moments.values(theta + 0.1 * steps * np.sin(1 + np.arange(len(theta))))
         values = values if np.isfinite(values).all() else moments.values(theta)
@@ -64,17 +60,63 @@ class FirstStep:
                 f"row at theta={conditions.describe(theta)}. If it restricts theta without the "
                 "data, solve it for one parameter and drop it. If not, try another guess."
             )
-        return cls(conditions, moments, theta, steps, np.flatnonzero(~is_new).tolist())
+        return cls(conditions, moments, theta, steps, np.flatnonzero(~is_new).tolist(), has_ties)
 
     @functools.cached_property
     def iterated(self) -> tuple[Linearization, bool]:
         """The efficient estimate for uncorrelated moments, and whether its weights settled."""
-        return reweight(Criterion(self.moments, None).at(self.theta), 0)
+        found, is_settled = reweight(Criterion(self.moments, None).at(self.theta), 0)
+        if not found.is_stationary:
+            self._require_variance(found)
+        return found, is_settled
+
+    def _require_variance(self, found: Linearization) -> None:
+        """Refuse an estimate that makes some combination of the moments zero in every row."""
+        beside = self.moments.values(found.theta + 1e-4 * np.abs(found.theta))
+        if not np.isfinite(beside).all():
+            return
+        axes, sizes, _ = np.linalg.svd((root := in_standard_errors(beside)) @ found.values, False)
+        if sizes[-1] < 1e-6 * self.moments.count:
+            at = np.argmax(np.abs(axes[:, -1] @ root) * root_mean_square(beside))
+            raise InputError(
+                f"At theta={self.conditions.describe(found.theta)}, moment "
+                f"{np.asarray(self.moments.kept)[at]} (counted from 0), alone or with others, is "
+                "zero in every row, so it has no standard error. A dummy does that if its group "
+                "has one member, or one outcome: drop those rows and the dummy."
+            )
 
     def unidentified(self, at: Linearization) -> list[str]:
         """Name the parameters that the moments cannot tell from earlier ones."""
         sizes = root_mean_square(at.values)[:, None]
         return unidentified(np.nan_to_num(at.jacobian / sizes), self.conditions.labels)
+
+
+def _search(moments: SampleMoments, start: np.ndarray) -> np.ndarray:
+    """Descend from the guess; and from points around it, if that leads to no minimum."""
+    first = _descend(moments, start)
+    if _largest_jump(moments, first.theta):
+        moments.basis = np.diag(moments.axis_steps(first.theta))
+        return _descend(moments, first.theta).theta
+    factors = np.exp(0.5 * np.random.default_rng(0).standard_normal((_RESTARTS, len(start))))
+    starts = (x for x in start * factors if start.any() and moments.is_allowed(x))
+    others = (_descend(moments, x) for x in starts if np.isfinite(moments.values(x)).all())
+    return next((x for x in itertools.chain([first], others) if x.is_stationary), first).theta
+
+
+def _descend(moments: SampleMoments, theta: np.ndarray) -> Linearization:
+    """Weigh the moments by their sizes, so that no unit matters. Those at a poor guess are poor."""
+    for _ in range(2):
+        values = moments.values(theta)
+        root = np.diag(np.sqrt(moments.count) / root_mean_square(values))
+        found = Criterion(
+            moments, in_standard_errors(values) if moments.has_jumps else root
+        ).minimize(theta)
+        theta = found.theta
+    return found
+
+
+def _largest_jump(moments: SampleMoments, theta: np.ndarray) -> float:
+    return max(moments.jump_near(theta, step) for step in np.diag(moments.axis_steps(theta)))
 
 
 def _require_finite(conditions: Conditions, values: np.ndarray, theta: np.ndarray) -> None:
@@ -103,6 +145,11 @@ def estimate(
     if steps and name == "continuous":
         raise InputError("weighting='continuous' takes no `steps`.")
     bandwidth = _read_bandwidth(first, errors, bandwidth)
+    if first.has_ties:
+        raise InputError(
+            "Many rows' moments jump at one value of theta, as at a quantile of tied data. GMM's "
+            "standard errors do not hold there. Use the posterior, or spread the ties."
+        )
     found, is_settled = first.iterated
     if loose := first.unidentified(found):
         raise InputError(
@@ -111,7 +158,7 @@ def estimate(
         )
     is_efficient = steps != 1 and bool(steps or name in ("two-step", "continuous"))
     if steps or not is_efficient:
-        root = _root_of(first, weighting if name == "given" else None)
+        root = _root_of(first, weighting)
         found, is_settled = Criterion(moments, root, bandwidth).minimize(first.theta), True
     if is_efficient and (steps or bandwidth):
         found, is_settled = reweight(found, bandwidth, steps and steps - 1)
@@ -153,10 +200,10 @@ def _read_bandwidth(first: FirstStep, errors: str, bandwidth: int | None) -> int
     return bandwidth
 
 
-def _root_of(first: FirstStep, given: str | ArrayLike | None) -> np.ndarray:
-    """Return A for a weighting matrix on all the moments, by default the identity."""
+def _root_of(first: FirstStep, given: str | ArrayLike) -> np.ndarray:
+    """Return A for a weighting matrix on all the moments. A name stands for the identity."""
     kept, count = first.moments.kept, len(first.iterated[0].values) + len(first.redundant)
-    matrix = np.eye(count) if given is None else as_float_array(given, "weighting")
+    matrix = np.eye(count) if isinstance(given, str) else as_float_array(given, "weighting")
     if matrix.shape != (count, count) or not np.isfinite(matrix).all():
         raise InputError(
             f"A matrix for `weighting` must be finite and have shape {(count, count)}, one row for "

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from riemstat.moments.sample_moments import whitening_factor
+from riemstat.moments.sample_moments import in_standard_errors
 
 _MOST_CORRELATION = 0.97  # Andrews and Monahan's bound
 
@@ -23,7 +23,7 @@ def long_run_covariance(series: np.ndarray, bandwidth: int) -> np.ndarray:
 def efficient_root(values: np.ndarray, bandwidth: int) -> np.ndarray:
     """Return A with A'A = n S⁻¹, so that A ḡ is in standard errors. NaN if S is singular."""
     try:
-        whitening = np.linalg.inv(whitening_factor(values)).T
+        whitening = in_standard_errors(values) / np.sqrt(values.shape[1])
         root = np.linalg.cholesky(long_run_covariance(whitening @ values, bandwidth))
     except np.linalg.LinAlgError:
         return np.full((len(values),) * 2, np.nan)
