@@ -1,8 +1,8 @@
 """Simulating and refitting samples, to count how often each kind of region holds the truth."""
 
 from concurrent.futures import Executor
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,16 +13,23 @@ from riemstat._engine.compiling.cache import compiled
 from riemstat._engine.running.chains import run_chains
 from riemstat._engine.running.jobs import Job, Records
 from riemstat._numerics import random
-from riemstat._validation import Seed, as_count, as_generator, require_memory
+from riemstat._validation import Seed, as_choice, as_count, as_generator, require_memory
 from riemstat.errors import ConvergenceWarning, InputError, _warn
 from riemstat.geometry.compiled import CompiledGeometry
 from riemstat.geometry.compiler import compile_geometry
 from riemstat.geometry.derived.frames import is_independent
 from riemstat.geometry.derived.parameter_search import approach
-from riemstat.manifolds.mean_value.surface import MeanValueSurface
-from riemstat.regression.fitted_sample import fit_threshold, observed_sample
+from riemstat.regression import statistics
+from riemstat.regression.fitted_sample import noise_freedom, noise_surface, observed_sample
 from riemstat.regression.inputs import Parameters, as_one_point
-from riemstat.regression.statistics import KINDS, observe, statistics
+from riemstat.regression.solver import Problem
+from riemstat.regression.statistics import KINDS, hotelling_threshold, threshold
+from riemstat.regression.unequal_variances import (
+    CLEAR,
+    SUSPECT,
+    UnequalVarianceWarning,
+    noise_trend,
+)
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -32,6 +39,10 @@ if TYPE_CHECKING:
 _GENERATORS = 16  # fixed, so that a seed gives the same samples on any number of workers
 _MOST_AT_ONCE = 8192
 _NEED_ESTIMATE = np.isin(KINDS, ["pazman", "wald"])
+_NOISES = {
+    "normal": "normal, and the variances are taken to be as the surface has them",
+    "residuals": "the residuals with random signs, so that each observation keeps its own variance",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +60,11 @@ class Coverage:
     replicates : int
     failures : int
         Samples whose fit did not converge, mostly because it ran to infinity. They have no Wald
-        or Pázman region, and count as misses for those two.
+        or Pázman region, and count as misses for those two and for `intervals`.
+    intervals : dict
+        For each parameter, the share of samples in which its interval in `summary` held it.
+    noise : {"normal", "residuals"}
+        How the noise was drawn.
 
     Examples
     --------
@@ -67,14 +82,19 @@ class Coverage:
     estimates: np.ndarray
     replicates: int
     failures: int
+    intervals: dict[str, float] = field(default_factory=dict)
+    noise: str = "normal"
 
     def __getitem__(self, kind: str) -> float:
         return self.rates[kind]
 
     def __repr__(self) -> str:
+        alone = ", ".join(f"{name} {rate:.4f}" for name, rate in self.intervals.items())
         return (
             f"Coverage(level={self.level:g}, replicates={self.replicates}, "
-            f"failures={self.failures})\n{self.table().round(4)}"
+            f"failures={self.failures})\n{self.table().round(4)}\n"
+            f"Wald's interval for each parameter alone: {alone}\n"
+            f"The noise is {_NOISES[self.noise]}."
         )
 
     def table(self) -> "pd.DataFrame":
@@ -84,15 +104,35 @@ class Coverage:
         return pd.DataFrame({"coverage": self.rates, "standard error": self.standard_errors})
 
 
-def _replicate(
-    shared: tuple[CompiledGeometry, jax.Array, jax.Array, jax.Array], rng_state: jax.Array
-) -> tuple[jax.Array, ...]:
-    geometry, truth, image, sigma_is_known = shared
-    target = image + random.normal(rng_state, image.shape)[0]
+class _Design(NamedTuple):
+    """What the samples share. Without `residuals` their noise is normal."""
+
+    geometry: CompiledGeometry
+    truth: np.ndarray
+    image: jax.Array
+    sigma_is_known: bool
+    residuals: np.ndarray | None
+
+
+def _replicate(design: _Design, rng_state: jax.Array, *, is_robust: bool) -> dict[str, jax.Array]:
+    geometry, truth = design.geometry, jnp.asarray(design.truth)
+    noise = random.normal(rng_state, design.image.shape)[0]
+    if design.residuals is not None:
+        noise = jnp.sign(noise) * design.residuals
+    target = design.image + noise
     estimate, _, converged = approach(geometry, truth, target)
-    observed = observe(geometry, target, estimate, 1.0, sigma_is_known)
+    observed = statistics.observe(geometry, target, estimate, 1.0, design.sigma_is_known)
     converged &= is_independent(observed.slopes)  # and not lost on a plateau
-    return estimate, converged, statistics(geometry, observed, truth)
+    sandwich = statistics.sandwich_of(geometry, observed)
+    found = {"estimates": estimate, "converged": converged}
+    variances = observed.sigma**2 * jnp.sum(sandwich.frame**2, axis=0)
+    if is_robust:
+        observed = statistics.made_robust(observed, sandwich)
+        variances = jnp.diagonal(sandwich.covariance)
+        found["joint_freedom"] = sandwich.freedom(sandwich.basis)
+        found["freedoms"] = jax.lax.map(sandwich.freedom_along, jnp.eye(len(truth)))
+    found["squared_t"] = (estimate - truth) ** 2 / variances
+    return found | {"statistics": statistics.statistics(geometry, observed, truth)}
 
 
 @compiled
@@ -103,26 +143,49 @@ def _image(geometry: CompiledGeometry, point: jax.Array) -> jax.Array:
 class _Simulation(Job):
     """A state is a random generator's, each of whose outputs seeds one sample."""
 
-    def __init__(self, surface: MeanValueSurface, truth: np.ndarray, sigma_is_known: bool) -> None:
-        self.surface, self.truth, self.sigma_is_known = surface, truth, sigma_is_known
+    def __init__(
+        self, fit: "LeastSquaresFit", truth: np.ndarray, residuals: np.ndarray | None
+    ) -> None:
+        self.surface, self.truth, self.residuals = noise_surface(fit), truth, residuals
+        self.sigma_is_known, self.is_robust = fit.sigma_is_known, fit.errors == "robust"
 
-    def prepare(self) -> Any:
+    def prepare(self) -> _Design:
         geometry = compile_geometry(self.surface, self.truth)
-        return geometry, self.truth, _image(geometry, self.truth), self.sigma_is_known
+        image = _image(geometry, self.truth)
+        return _Design(geometry, self.truth, image, self.sigma_is_known, self.residuals)
 
     @property
     def has_callbacks(self) -> bool:
-        return self.prepared[0].traced("embed").structure.has_callbacks
+        return self.prepared.geometry.traced("embed").structure.has_callbacks
 
     def probe(self, state: Any) -> np.ndarray:
-        return self.prepared[2]
+        return self.prepared.image
 
     def advance(self, state: Any, done: int, count: int) -> tuple[Any, Records, int]:
         count = min(count, _MOST_AT_ONCE)
         with np.errstate(over="ignore"):
             seeds, state = random.bits(state, (count,))
-        rows = map_rows(_replicate, self.prepared, [seeds])
-        return state, dict(zip(("estimates", "converged", "statistics"), rows)), count
+        return state, map_rows(_replicate, self.prepared, [seeds], is_robust=self.is_robust), count
+
+
+def _residual_noise(fit: "LeastSquaresFit", noise: str) -> np.ndarray | None:
+    """Return the whitened residuals whose signs are to be drawn, or None for normal noise."""
+    geometry, observed = observed_sample(fit)  # refuses a model that has changed
+    if noise == "normal":
+        return None
+    best = Problem(geometry, np.asarray(observed.target), fit.names).at(fit.estimate)
+    if noise == "auto" and fit.errors == "classical":
+        pvalue = noise_trend(best, fit.fitted).pvalue
+        if pvalue > SUSPECT:
+            return None
+        if pvalue < CLEAR:
+            _warn(
+                "The variances look unequal, so this coverage is for noise like the residuals, "
+                'not for the even noise that the fit assumes. Fit with errors="robust" for '
+                "intervals that allow for it.",
+                UnequalVarianceWarning,
+            )
+    return best.sandwich().unshrunk
 
 
 def simulate_coverage(
@@ -131,16 +194,17 @@ def simulate_coverage(
     kinds: tuple[str, ...],
     replicates: int,
     truth: Parameters | None,
+    noise: str,
     rng: Seed,
     executor: Executor | None,
     progress: bool | str,
 ) -> Coverage:
-    """Draw normal samples with the fitted noise, and fit each from the truth."""
+    """Draw samples with the fitted noise, and fit each from the truth."""
     count, dim = as_count(replicates, "replicates"), len(fit.names)
-    require_memory(32.0 * count * (dim + 5), f"{count:,} fits", "Lower `replicates`.")
-    observed_sample(fit)  # refuses a model that has changed
-    truth = as_one_point(fit.surface, fit.estimate if truth is None else truth, "truth")
-    job = _Simulation(fit.surface, truth, fit.sigma_is_known)
+    require_memory(32.0 * count * (3 * dim + 6), f"{count:,} fits", "Lower `replicates`.")
+    residuals = _residual_noise(fit, as_choice(noise, "noise", ("auto", *_NOISES)))
+    truth = as_one_point(noise_surface(fit), fit.estimate if truth is None else truth, "truth")
+    job = _Simulation(fit, truth, residuals)
     if not np.isfinite(job.probe(None)).all():
         raise InputError("The model is not defined at `truth`: its means there are not finite.")
     states = random.new_rng_states(as_generator(rng), min(_GENERATORS, count))
@@ -149,14 +213,28 @@ def simulate_coverage(
     records = [record for record in run.records if record]
     if not records:
         raise KeyboardInterrupt
-    estimates, converged, values = (
-        np.concatenate([record[key] for record in records])[:count]
-        for key in ("estimates", "converged", "statistics")
-    )
-    done, failures = len(values), int(np.sum(~converged))
+    found = {key: np.concatenate([each[key] for each in records])[:count] for key in records[0]}
+    converged = found["converged"]
+    done, failures = len(converged), int(np.sum(~converged))
     if run.interrupted:
         _warn(f"Interrupted: the coverage is from {done:,} samples.", ConvergenceWarning)
-    covered = (values <= fit_threshold(fit, level, dim)) & (converged[:, None] | ~_NEED_ESTIMATE)
+    if job.is_robust:
+        joint = hotelling_threshold(level, dim, found["joint_freedom"])[:, None]
+    else:
+        joint = threshold(level, dim, noise_freedom(fit))
+    single = threshold(level, 1, found.get("freedoms", noise_freedom(fit)))
+    covered = (found["statistics"] <= joint) & (converged[:, None] | ~_NEED_ESTIMATE)
+    alone = ((found["squared_t"] <= single) & converged[:, None]).mean(axis=0)
     rates = {kind: float(covered[:, KINDS.index(kind)].mean()) for kind in kinds}
     errors = {kind: float(np.sqrt(rate * (1 - rate) / done)) for kind, rate in rates.items()}
-    return Coverage(level, truth, rates, errors, estimates[converged], done, failures)
+    return Coverage(
+        level=level,
+        truth=truth,
+        rates=rates,
+        standard_errors=errors,
+        estimates=found["estimates"][converged],
+        replicates=done,
+        failures=failures,
+        intervals=dict(zip(fit.names, alone.tolist())),
+        noise="normal" if residuals is None else "residuals",
+    )

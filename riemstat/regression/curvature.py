@@ -1,4 +1,4 @@
-"""Bates and Watts' relative curvatures, which say whether Wald's intervals can be trusted."""
+"""Bates and Watts' relative curvatures, which say how far a model is from linear."""
 
 from dataclasses import dataclass
 
@@ -11,7 +11,7 @@ GUIDE = 0.3  # Bates and Watts' limit for a curvature times √F
 
 
 class CurvatureWarning(RiemstatWarning):
-    """A model is so curved at its estimate that intervals from standard errors will mislead."""
+    """A model is so curved or kinked that intervals from its standard errors will mislead."""
 
 
 @dataclass(frozen=True)
@@ -19,7 +19,7 @@ class Curvature:
     """Bates and Watts' curvatures at the estimate, each times √F for a level of 95%.
 
     So each is the radius of the 95% region over a radius of curvature: 0 for a linear model, and
-    harmless below about 0.3.
+    harmless below about 0.3. Above that, intervals may or may not suffer.
 
     Attributes
     ----------

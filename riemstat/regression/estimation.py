@@ -1,28 +1,40 @@
 """`least_squares`: fitting a mean-value surface to observations."""
 
+from dataclasses import replace
+
 import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
 from riemstat._engine.callbacks import user_code
 from riemstat._engine.tracing.trace import plain_call
-from riemstat._validation import as_float_array, as_positive, require_finite
-from riemstat.errors import InputError, InputWarning, _warn
+from riemstat._validation import as_choice, as_float_array, as_positive, require_finite
+from riemstat.errors import InputError, _warn
 from riemstat.geometry.compiler import as_written, compile_geometry, off_manifold, verify_geometry
 from riemstat.manifolds.mean_value import second_fundamental_form
 from riemstat.manifolds.mean_value.curve_fit_adapter import describe
 from riemstat.manifolds.mean_value.surface import MeanValueSurface, with_known_point
-from riemstat.regression.curvature import GUIDE, Curvature, CurvatureWarning, relative_curvature
+from riemstat.regression import cautions
+from riemstat.regression.curvature import relative_curvature
 from riemstat.regression.fit import LeastSquaresFit
+from riemstat.regression.fitted_sample import observed_sample, parameter_freedoms
 from riemstat.regression.inputs import Parameters, as_one_point, require_surface
+from riemstat.regression.sandwich import FULL_LEVERAGE, Sandwich
 from riemstat.regression.solver import Problem
 from riemstat.regression.statistics import threshold
+from riemstat.regression.unequal_variances import CLEAR, noise_trend
+from riemstat.regression.wald_check import misleading_intervals
 
 _EXACT_FIT = 1e-12  # the residuals' length, over the observations'
 
 
 def least_squares(
-    surface: MeanValueSurface, y: ArrayLike, start: Parameters, *, sigma: float | None = None
+    surface: MeanValueSurface,
+    y: ArrayLike,
+    start: Parameters,
+    errors: str = "classical",
+    *,
+    sigma: float | None = None,
 ) -> LeastSquaresFit:
     """Fit a nonlinear model, and measure whether its standard errors can be trusted.
 
@@ -31,14 +43,21 @@ def least_squares(
     estimated by S / (N − m) (Bates and Watts, "Nonlinear regression analysis and its
     applications").
 
+    The robust covariance is the sandwich (J′J)⁻¹ J′ diag(rᵢ² / (1 − hᵢ)) J (J′J)⁻¹, where J and the
+    residuals r are whitened by Σ, and h are the leverages (MacKinnon and White's HC2). Its
+    intervals have Bell and McCaffrey's degrees of freedom.
+
     SciPy's trust-region solver runs with exact derivatives, and finds the local minimum that
-    `start` leads to.
+    `start` leads to. That may lie at a kink.
 
     Parameters
     ----------
     surface : MeanValueSurface
     y : array of shape (N,)
     start : array of shape (m,), or dict by name
+    errors : {"classical", "robust"}
+        Robust errors hold when independent observations have variances other than Σ says. The
+        estimate is the same.
     sigma : float, optional
         The noise's covariance is ``sigma**2 * surface.covariance``. By default `sigma` is
         estimated; pass 1 if the covariance is known, as `curve_fit`'s ``absolute_sigma`` says.
@@ -50,7 +69,9 @@ def least_squares(
     Warns
     -----
     CurvatureWarning
-        If the curvatures say that Wald's intervals will mislead.
+        If the profile likelihood shows that Wald's intervals mislead, or the minimum is at a kink.
+    UnequalVarianceWarning
+        If the errors are classical, and the residuals' size clearly changes over the observations.
     InputWarning
         If the estimate lies on a bound.
 
@@ -62,6 +83,12 @@ def least_squares(
     array([0.1 , 0.97])
     """
     require_surface(surface)
+    is_robust = as_choice(errors, "errors", ("classical", "robust")) == "robust"
+    if is_robust and sigma is not None:
+        raise InputError(
+            "`sigma` says that the noise is known, but robust errors estimate it from the "
+            "residuals. Leave out one of the two."
+        )
     known = None if sigma is None else _as_sigma(sigma)
     start, y = as_one_point(surface, start, "start"), _as_observations(y)
     _check_means(surface, start, len(y))
@@ -75,18 +102,23 @@ def least_squares(
         problem = Problem(geometry, np.asarray(geometry.whiten_ambient(y)), surface.names)
     _check_start(surface, problem, start)
 
-    end = problem.solve(start)
+    end, is_at_kink = problem.solve(start)
     verify_geometry(geometry, np.stack([start, end.point]))
     scale = float(np.sqrt(end.cost / freedom)) if known is None else known
     radius = scale * np.sqrt(threshold(0.95, surface.dim, freedom if known is None else np.inf))
     curvature = relative_curvature(second_fundamental_form.bends(geometry, end.point[None]), radius)
-    _warn_of_limits(surface.names, problem.pressed(end), curvature)
+    sandwich = end.sandwich()
+    if is_robust:
+        _check_leverages(sandwich)
     fitted = _means(surface, end.point)
-    has_noise = known is not None or np.sqrt(end.cost) > _EXACT_FIT * np.linalg.norm(problem.target)
-    return LeastSquaresFit(
+    is_noisy = np.sqrt(end.cost) > _EXACT_FIT * np.linalg.norm(problem.target)
+    has_noise = known is not None or is_noisy
+    fit = LeastSquaresFit(
         names=surface.names,
         estimate=end.point,
-        covariance=scale**2 * end.inverse_information(),
+        covariance=sandwich.covariance
+        if is_robust
+        else scale**2 * sandwich.frame.T @ sandwich.frame,
         sigma=scale,
         sigma_is_known=known is not None,
         fitted=fitted,
@@ -94,7 +126,20 @@ def least_squares(
         sum_of_squares=end.cost,
         curvature=curvature,
         _surface=_with_noise(surface, scale, end.point) if has_noise else None,
+        errors=errors,
+        _sandwich=sandwich if is_robust else None,
     )
+    found = [cautions.at_kink()] if is_at_kink else []
+    if (pressed := problem.pressed(end)).any():
+        found.append(cautions.on_bound(np.array(fit.names)[pressed].tolist()))
+    if has_noise and not found and not curvature.is_small:
+        names = misleading_intervals(*observed_sample(fit), parameter_freedoms(fit), fit.names)
+        found += [cautions.curved(names, curvature)] if names else []
+    if is_noisy and not is_robust and (trend := noise_trend(end, fitted)).pvalue < CLEAR:
+        found.append(cautions.unequal_variances(trend))
+    for caution in found:
+        _warn(caution.message, caution.category)
+    return replace(fit, _cautions=tuple(caution.brief for caution in found))
 
 
 def _as_sigma(sigma: float) -> float:
@@ -155,20 +200,10 @@ def _with_noise(surface: MeanValueSurface, sigma: float, estimate: np.ndarray) -
     return with_known_point(scaled, estimate)
 
 
-def _warn_of_limits(names: tuple[str, ...], pressed: np.ndarray, curvature: Curvature) -> None:
-    if pressed.any():
-        _warn(
-            f"The estimate of {', '.join(np.array(names)[pressed])} lies on a bound. Standard "
-            "errors, and every region but the exact one, assume that it does not.",
-            InputWarning,
+def _check_leverages(sandwich: Sandwich[np.ndarray]) -> None:
+    for row in np.flatnonzero(sandwich.leverages > FULL_LEVERAGE):
+        raise InputError(
+            f"The fit passes through observation {row} whatever its value, so no residual tells "
+            "its variance, and there are no robust errors. Replicate that observation, simplify "
+            "the model, or use classical errors with a `covariance` that follows the noise."
         )
-    if curvature.is_small:
-        return
-    advice = "" if curvature.intrinsic > GUIDE else " Another parametrization may cure it."
-    _warn(
-        "Intervals from these standard errors may mislead: the model's parameter-effects "
-        f"curvature is {curvature.parameter_effects:.3g} and its intrinsic curvature is "
-        f"{curvature.intrinsic:.3g}, where up to {GUIDE} is harmless. Report `fit.region()` "
-        f"instead; `fit.coverage()` measures the harm.{advice}",
-        CurvatureWarning,
-    )

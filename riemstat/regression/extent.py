@@ -13,14 +13,12 @@ from riemstat.errors import InputError, NonUniqueWarning, _warn
 from riemstat.geometry.compiled import CompiledGeometry
 from riemstat.geometry.compiler import verify_geometry
 from riemstat.manifolds.mean_value.curve_fit_adapter import describe
-from riemstat.regression.fitted_sample import observed_sample
+from riemstat.regression.fitted_sample import noise_surface, observed_sample
 from riemstat.regression.profiles import Profile
 from riemstat.regression.statistics import KINDS, Observed, statistics
 
 if TYPE_CHECKING:
     from riemstat.regression.fit import LeastSquaresFit
-
-_SLACK = 1e-4  # in `widths`: how far beyond the limits a point must lie to be in another piece
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,12 +54,10 @@ class Extent:
         return map_rows(_statistics, observed_sample(self.fit), [rows])[:, KINDS.index(self.kind)]
 
     def holds_estimate(self) -> bool:
-        """Only the exact region can fail to, and only if the estimate lies on a bound."""
-        estimate = self.fit.estimate
-        is_on_bound = (estimate[:, None] == np.asarray(self.fit.surface.bounds)).any()
-        if self.kind != "exact" or not is_on_bound:
+        """Only the exact region can fail to, if the estimate lies on a bound or at a kink."""
+        if self.kind != "exact":
             return True
-        return bool(self.statistic(estimate[None])[0] <= self.threshold)
+        return bool(self.statistic(self.fit.estimate[None])[0] <= self.threshold)
 
     def profile(self, kind: str) -> Profile:
         return Profile(*observed_sample(self.fit), kind, self.threshold, self.widths)
@@ -70,23 +66,23 @@ class Extent:
     def _search(self) -> tuple[np.ndarray, np.ndarray]:
         if not self.holds_estimate():
             raise InputError(
-                f"At the level {self.level:g} the data reject even the best fit within the bounds "
-                f"({describe(self.fit.names, self.fit.estimate)}), so the exact region has no "
-                "piece around it, and may be empty. Widen `bounds`, or choose another kind."
+                f"At the level {self.level:g} the data reject even the best fit within the bounds, "
+                f"or at a kink ({describe(self.fit.names, self.fit.estimate)}), so the exact "
+                "region has no piece around it, and may be empty. Widen `bounds`, or choose "
+                "another kind."
             )
         if self.kind != "wald":
-            limits, points = self.profile(self.kind).extent(self.fit.names)
+            limits, points, _ = self.profile(self.kind).extent(self.fit.names)
             verify_geometry(observed_sample(self.fit)[0], points)
             self._warn_of_other_pieces(limits)
             return limits, points
-        centre, bounds = self.fit.estimate, np.asarray(self.fit.surface.bounds)
+        centre, bounds = self.fit.estimate, np.asarray(noise_surface(self.fit).bounds)
         ends = centre[:, None] + self.widths[:, None] * [-1, 1]
         return np.clip(ends, bounds[:, :1], bounds[:, 1:]), centre[None]
 
     def _warn_of_other_pieces(self, limits: np.ndarray) -> None:
         """Look for parameters that fit about as well as the estimate, but lie beyond `limits`."""
-        points, slack = self.profile("likelihood").multistart(), _SLACK * self.widths
-        beyond = points[((points < limits[:, 0] - slack) | (points > limits[:, 1] + slack)).any(1)]
+        beyond = self.profile("likelihood").other_pieces(limits)
         if len(beyond) and len(held := beyond[self.statistic(beyond) <= self.threshold]):
             _warn(
                 f"The region also holds {describe(self.fit.names, held[0])}, which fits about as "

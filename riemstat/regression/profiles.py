@@ -1,6 +1,7 @@
 """Following a region outward from the estimate, to find how far it reaches in each parameter."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +21,7 @@ _FAR = 1e6  # times the estimate's size and error: a region that gets there coun
 _EXPLODED = 1e30  # likewise; no true edge has a parameter so far out
 _NEAR = 3  # widths, within which no ridge is followed
 _UNKNOWN = 1e300  # the profile where the model is defined but the statistic cannot be computed
+_SLACK = 1e-4  # widths: how far beyond the limits a point must lie to be in another piece
 _PLATEAU = 10  # widths, beyond which a profile may count as level
 # As shares of the threshold:
 _WELL_INSIDE = 0.99  # a value
@@ -45,6 +47,14 @@ def _lowest(
     is_defined = geometry.contains(point) & jnp.isfinite(geometry.whitened_embed(point)).all()
     value = jnp.where(jnp.isnan(value), _UNKNOWN, jnp.maximum(value, 0.0))
     return point, jnp.where(is_defined, value, jnp.inf)
+
+
+class Reach(NamedTuple):
+    """What tracing a region along each parameter finds."""
+
+    limits: np.ndarray  # (m, 2)
+    points: np.ndarray  # (n, m): those met on the way, the estimate first
+    rays: tuple[np.ndarray, ...] = ()  # the paths that have no end
 
 
 class Profile:
@@ -80,8 +90,8 @@ class Profile:
         shared = (self.geometry, self.observed)
         return map_rows(_lowest, shared, [guesses, boxes], costly=True, kind=self.kind)
 
-    def multistart(self) -> np.ndarray:
-        """Return the points of the region at which descents from afar end, shape (n, m)."""
+    def other_pieces(self, limits: np.ndarray) -> np.ndarray:
+        """Return points of the region beyond `limits` at which descents from afar end, (n, m)."""
         rng, shape = np.random.default_rng(0), (_STARTS, len(self.estimate))
         offsets = rng.standard_normal(shape) * np.geomspace(2, 100, _STARTS)[:, None]
         starts = self.estimate + self.widths * offsets
@@ -89,10 +99,12 @@ class Profile:
         starts = np.unique(np.clip(starts, *self.bounds.T), axis=0)
         guesses = np.repeat(starts[:, None], GUESSES, axis=1)
         points, least_values = self.lowest([], np.empty((len(starts), 0)), guesses)
-        return points[least_values <= self.threshold]
+        low, high = limits.T + _SLACK * np.outer([-1, 1], self.widths)
+        return points[(least_values <= self.threshold) & ((points < low) | (points > high)).any(1)]
 
-    def extent(self, names: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
-        """Return the limits of each parameter, shape (m, 2), and the points met on the way."""
+    def extent(self, names: Sequence[str]) -> Reach:
+        """Find the least and the greatest value of each parameter."""
+        rays = []
         limits = np.column_stack([self.estimate, self.estimate])
         found = reliable = self.estimate[None]
         for is_first in (True, False, False):
@@ -109,10 +121,12 @@ class Profile:
                     trace = _ProfileTrace(self, at, names[at], side, start)
                     limits[at, side] = trace.limit()
                     found = np.concatenate([found, trace.path])
+                    if np.isinf(limits[at, side]):
+                        rays.append(np.array(trace.path))
                     reliable = np.concatenate(
                         [reliable, trace.reliable_path(limits.item(at, side))]
                     )
-        return limits, found
+        return Reach(limits, found, tuple(rays))
 
     def _past(self, found: np.ndarray, at: int, side: int, limit: float) -> np.ndarray:
         """Return points of the region just past a limit: a trace follows one valley of several."""

@@ -14,8 +14,9 @@ from riemstat.manifolds.mean_value.curve_fit_adapter import as_parameters
 from riemstat.regression import projections
 from riemstat.regression.coverage import Coverage, simulate_coverage
 from riemstat.regression.extent import Extent
-from riemstat.regression.fitted_sample import fit_threshold
+from riemstat.regression.fitted_sample import parameter_freedoms
 from riemstat.regression.inputs import Parameters
+from riemstat.regression.statistics import threshold
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -36,7 +37,7 @@ class ConfidenceRegion:
     kind : {"exact", "pazman", "likelihood", "wald"}
     threshold : float
         The region is where `statistic` is at most this: a quantile of χ² if the noise is known,
-        and of m F if its scale is estimated.
+        of m F if its scale is estimated, and of Hotelling's T² with robust errors.
 
     Examples
     --------
@@ -93,8 +94,9 @@ class ConfidenceRegion:
                 "The exact region gives only simultaneous intervals. For one parameter at a time, "
                 "use kind='likelihood'."
             )
-        single = fit_threshold(self.fit, self.level, 1)
-        return replace(self, threshold=single).intervals()
+        singles = threshold(self.level, 1, parameter_freedoms(self.fit)).tolist()
+        found = {each: replace(self, threshold=each).intervals() for each in dict.fromkeys(singles)}
+        return np.array([found[each][at] for at, each in enumerate(singles)])
 
     @property
     def is_bounded(self) -> bool:
@@ -102,25 +104,30 @@ class ConfidenceRegion:
         return self._extent.is_bounded
 
     def table(self, *, simultaneous: bool = True) -> "pd.DataFrame":
-        """Return the estimates and `intervals`, with a row for each parameter."""
+        """Return the estimates and `intervals`, with a row for each parameter.
+
+        The heading says whether they are simultaneous.
+        """
         import pandas as pd
 
         lower, upper = self.intervals(simultaneous=simultaneous).T
         columns = {"estimate": self.fit.estimate, "lower": lower, "upper": upper}
-        return pd.DataFrame(columns, index=list(self.fit.names))
+        heading = f"{100 * self.level:g}%, {'simultaneous' if simultaneous else 'each alone'}"
+        return pd.DataFrame(columns, index=list(self.fit.names)).rename_axis(columns=heading)
 
     def coverage(
         self,
         *,
         replicates: int = 10_000,
         truth: Parameters | None = None,
+        noise: str = "auto",
         rng: Seed = None,
         executor: Executor | None = None,
         progress: bool | str = "auto",
     ) -> Coverage:
         """Simulate how often such a region holds the truth; see `LeastSquaresFit.coverage`."""
         return simulate_coverage(
-            self.fit, self.level, (self.kind,), replicates, truth, rng, executor, progress
+            self.fit, self.level, (self.kind,), replicates, truth, noise, rng, executor, progress
         )
 
     def plot(

@@ -1,7 +1,5 @@
 """Finding the least squares estimate with SciPy, and proving that it is one."""
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +10,8 @@ from riemstat.geometry.compiled import CompiledGeometry
 from riemstat.geometry.derived import example_points
 from riemstat.manifolds.mean_value import second_fundamental_form
 from riemstat.manifolds.mean_value.curve_fit_adapter import describe
+from riemstat.regression.kinks import minimum_at_kink
+from riemstat.regression.linearization import Linearization
 
 _OFFSET = 1e-6  # the distance left to the minimum, in standard errors
 _ROUNDING = 1e-13
@@ -19,33 +19,6 @@ _EVALUATIONS = 3000
 _LEVEL = 1e-9  # a relative rise of the sum of squares that counts for nothing
 _MOST_POLISHING_STEPS = 50
 _INVOLVED = 1e-3  # a parameter's part in a unit change that leaves the means as they are
-
-
-class Linearization(NamedTuple):
-    """Whitened residuals (model less data), shape (N,), and their Jacobian, shape (N, m)."""
-
-    point: np.ndarray
-    residuals: np.ndarray
-    jacobian: np.ndarray
-
-    @property
-    def cost(self) -> float:
-        return float(self.residuals @ self.residuals)
-
-    @property
-    def lengths(self) -> np.ndarray:
-        return np.hypot.reduce(self.jacobian, axis=0, initial=0.0)
-
-    @property
-    def unit_columns(self) -> np.ndarray:
-        """The Jacobian without the parameters' units."""
-        return self.jacobian / np.where(self.lengths > 0, self.lengths, 1.0)
-
-    def inverse_information(self) -> np.ndarray:
-        """Return (J'J)⁻¹, without squaring the condition number."""
-        _, values, rows = np.linalg.svd(self.unit_columns, full_matrices=False)
-        factor = rows / values[:, None] / self.lengths
-        return factor.T @ factor
 
 
 @compiled
@@ -72,8 +45,8 @@ class Problem:
         residuals = image - self.target if np.isfinite(slopes).all() else image * np.nan
         return Linearization(np.array(point), residuals, slopes.T)
 
-    def solve(self, start: np.ndarray) -> Linearization:
-        """Return a strict local minimum, or raise an error that says why there is none."""
+    def solve(self, start: np.ndarray) -> tuple[Linearization, bool]:
+        """Return a strict local minimum and whether it is at a kink, or say why there is none."""
         first = self.at(start)
         # Each scaling of the trust region solves problems on which the others stall.
         scalings: list[np.ndarray | str | float] = [
@@ -88,7 +61,9 @@ class Problem:
                 if ended.cost <= best.cost * (1 + _LEVEL) + self._rounding**2:
                     best = ended
                     if self._is_stationary(best) and not self._confounded(best):
-                        return best
+                        return best, False
+            if not self._confounded(best) and (lowest := self._past_kinks(best)):
+                return lowest, not self._is_stationary(lowest)
             raise self._failure(first, best)
 
     def pressed(self, state: Linearization) -> np.ndarray:
@@ -154,6 +129,25 @@ class Problem:
             state, left = trial, remaining
         return state
 
+    def _past_kinks(self, state: Linearization) -> Linearization | None:
+        """Go on from where the smooth method stalled, with the pressed parameters held."""
+        free = ~self.pressed(state)
+
+        def whole(values: np.ndarray) -> np.ndarray:
+            point = state.point.copy()
+            point[free] = np.clip(values, self.low[free], self.high[free])
+            return point
+
+        def restricted(values: np.ndarray) -> Linearization:
+            point, residuals, jacobian = self.at(whole(values))
+            return Linearization(point[free], residuals, jacobian[:, free])
+
+        found = minimum_at_kink(restricted, restricted(state.point[free]))
+        if found is None:
+            return None
+        end = self.at(whole(found.point))
+        return end if self.pressed(end)[~free].all() and not self._confounded(end) else None
+
     def _is_stationary(self, state: Linearization) -> bool:
         """Bates and Watts' relative offset criterion, which has no units."""
         allowed = _OFFSET * np.sqrt(state.cost) + self._rounding
@@ -170,7 +164,7 @@ class Problem:
         if not names:
             return ConvergenceError(
                 f"Least squares did not converge; it stopped at {where}. The minimum may lie at "
-                "infinity, or where the model is not smooth. Try another `start`, or `bounds`."
+                "infinity, or where the model jumps. Try another `start`, or `bounds`."
             )
         cause = (
             f"the parameters {', '.join(names)} cannot be told apart"

@@ -6,14 +6,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from numpy.typing import ArrayLike
 
 from riemstat._numerics import dense
 from riemstat.geometry.compiled import CompiledGeometry
 from riemstat.manifolds.mean_value import second_fundamental_form
+from riemstat.regression.sandwich import Sandwich
 
 _Pair = tuple[jax.Array, jax.Array]
 
 KINDS = ("exact", "pazman", "likelihood", "wald")
+ROBUST_KINDS = ("pazman", "wald")  # these read only the noise along the tangent plane
 LABELS = {"exact": "exact", "pazman": "Pázman", "likelihood": "likelihood ratio", "wald": "Wald"}
 _DEPENDENT = 1e-13  # what is left of a row, over its largest entry
 
@@ -27,6 +30,8 @@ class Observed(NamedTuple):
     slopes: jax.Array  # their derivatives, shape (m, N)
     sigma: jax.Array | float
     sigma_is_known: jax.Array | bool
+    # With robust errors, shape (m, N): takes the noise to a vector of unit covariance.
+    standardizer: jax.Array | None = None
 
 
 def observe(
@@ -43,13 +48,31 @@ def observe(
     return Observed(target, estimate, image, slopes, sigma, sigma_is_known)
 
 
-def threshold(level: float, dim: int, degrees_of_freedom: float) -> float:
+def sandwich_of(geometry: CompiledGeometry, observed: Observed) -> Sandwich[jax.Array]:
+    """Return the fit to first order."""
+    local = second_fundamental_form.expand(geometry, observed.estimate)
+    return Sandwich(local.basis, local.frame, observed.target - observed.whitened_mean)
+
+
+def made_robust(observed: Observed, sandwich: Sandwich[jax.Array]) -> Observed:
+    """Have the `ROBUST_KINDS` measure lengths by the sandwich."""
+    factor = dense.cholesky(sandwich.meat)
+    inverse = jax.vmap(dense.solve_lower, (None, 1), 1)(factor, jnp.eye(len(factor)))
+    return observed._replace(standardizer=inverse @ sandwich.basis)
+
+
+def threshold(level: float, dim: int, degrees_of_freedom: ArrayLike) -> np.ndarray:
     """Return the quantile of dim × F, which is χ² for infinite degrees of freedom."""
     from scipy import special
 
-    if np.isinf(degrees_of_freedom):
-        return float(special.chdtri(dim, 1 - level))
-    return float(dim * special.fdtri(dim, degrees_of_freedom, level))
+    finite = dim * special.fdtri(dim, degrees_of_freedom, level)
+    return np.where(np.isinf(degrees_of_freedom), special.chdtri(dim, 1 - level), finite)
+
+
+def hotelling_threshold(level: float, dim: int, degrees_of_freedom: np.ndarray) -> np.ndarray:
+    """Return the quantile of Hotelling's T², or NaN if there are too few degrees of freedom."""
+    left = np.where(degrees_of_freedom > dim - 1, degrees_of_freedom - dim + 1, np.nan)
+    return degrees_of_freedom / left * threshold(level, dim, left)
 
 
 class Contrast(NamedTuple):
@@ -64,14 +87,17 @@ def contrast(
     geometry: CompiledGeometry, observed: Observed, theta: jax.Array, kind: str
 ) -> Contrast:
     """Return one statistic at `theta`, as a sum of squares."""
-    sigma = observed.sigma
+    sigma, standardizer = observed.sigma, observed.standardizer
     if kind == "wald":  # Ĵ (θ − θ̂)
-        return Contrast((theta - observed.estimate) @ observed.slopes / sigma)
+        step = (theta - observed.estimate) @ observed.slopes
+        return Contrast(step / sigma if standardizer is None else standardizer @ step)
     image = geometry.whitened_embed(theta)
     if kind == "likelihood":  # S(θ) − S(θ̂)
         least = jnp.sum((observed.target - observed.whitened_mean) ** 2)
         return Contrast((observed.target - image) / sigma, least / sigma**2)
     if kind == "pazman":  # P̂ (η(θ̂) − η(θ))
+        if standardizer is not None:
+            return Contrast(standardizer @ (observed.whitened_mean - image))
         return Contrast(_split(observed.whitened_mean - image, observed.slopes)[0] / sigma)
     # P (y − η(θ)), with the projector at θ. The rest of the residual is independent of it.
     tangent, rest, has_full_rank = _split(

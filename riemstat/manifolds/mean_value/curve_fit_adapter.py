@@ -22,6 +22,14 @@ def curve_mean(f: Callable[..., Any], xdata: Any) -> Callable[[Any], Any]:
     return functools.partial(_evaluate, f, x)
 
 
+def curve_parts(mean: Callable[..., Any]) -> tuple[Callable[..., Any], Any] | None:
+    """Undo `curve_mean`: return f, and the predictors as an array or a dict of columns."""
+    if not isinstance(mean, functools.partial) or mean.func is not _evaluate:
+        return None
+    f, x = mean.args
+    return f, vars(x)["_columns"] if isinstance(x, _Columns) else x
+
+
 def _evaluate(f: Callable[..., Any], x: Any, theta: Any) -> Any:
     return f(x.copy(), *theta)
 

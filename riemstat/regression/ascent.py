@@ -1,0 +1,195 @@
+"""The greatest value of a function of the parameters over a likelihood region."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from riemstat.regression.linearization import Linearization
+from riemstat.regression.solver import Problem
+
+_MOST_ROUNDS = 60
+_FAR = 1e6  # times a quantity's size and error: one that gets there counts as unbounded
+_TRUST = 2.0  # the longest step of a round, in radii of the region
+_STEPS = (1e-4, 1e-7, 1e-10)  # of the differences, in the same unit
+_ABRUPT = 1e-2  # a relative change over such a step
+_SLACK = 1e-8  # the share of the threshold by which an end may lie outside
+_SLOWEST_DECAY = 0.05  # the power of the distance, below which a rise is taken never to stop
+
+Function = Callable[[np.ndarray], float]
+
+
+class Peak(NamedTuple):
+    """Where a search ended, and the value there: infinite if it has no bound."""
+
+    point: np.ndarray
+    value: float
+    is_settled: bool = True
+    is_defined: bool = True  # the function is not NaN next to the point
+
+
+class _Singular(Exception):
+    """The function has a pole, or ceases to be defined; the argument is whether it is defined."""
+
+
+class Ascent:
+    """Maximize g(θ) + noise × z where S(θ) − S(θ̂) + z² ≤ threshold, by SciPy's SLSQP.
+
+    The problem is whitened so that σ = 1. `widths` and `scale` are rough half-widths of the region
+    and of g's range. g runs in plain Python, and is differentiated by central differences.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        best: Linearization,
+        threshold: float,
+        widths: np.ndarray,
+        function: Function,
+        scale: float,
+        noise: float,
+    ) -> None:
+        self.problem, self.best, self.threshold, self.widths = problem, best, threshold, widths
+        self.function, self.scale, self.noise = function, scale, noise
+        self.centre = function(best.point)
+
+    def with_noise(self, value: np.ndarray | float, excess: np.ndarray | float) -> np.ndarray:
+        """Add to g the most that z can, where S(θ) − S(θ̂) is `excess`; −∞ outside the region."""
+        room = self.threshold - np.asarray(excess)
+        total = value + self.noise * np.sqrt(np.maximum(room, 0))
+        return np.where((room >= -_SLACK * self.threshold) & ~np.isnan(total), total, -np.inf)
+
+    def climb(self, start: np.ndarray) -> Peak:
+        """Search in rounds, each in coordinates in which the region is about a unit ball."""
+        state = self.problem.at(start)
+        value = self._value(state)
+        for _ in range(_MOST_ROUNDS):
+            if value - self.centre > _FAR * (self.scale + self.noise + abs(self.centre)):
+                return Peak(state.point, np.inf)
+            far = _FAR * (self.widths + np.abs(self.best.point))
+            if (np.abs(state.point - self.best.point) > far).any():
+                return Peak(state.point, value)
+            try:
+                state, value, is_done = self._round(state, value)
+            except _Singular as singular:
+                value = np.inf if self.function(state.point) >= self.centre else value
+                return Peak(state.point, value, is_defined=singular.args[0])
+            if is_done:
+                return Peak(state.point, value)
+        return Peak(state.point, value, is_settled=False)
+
+    def follow(self, ray: np.ndarray, excess: float) -> Peak:
+        """Return the limit on a path to infinity, along which S(θ) − S(θ̂) is at most `excess`."""
+        if excess > self.threshold * (1 + _SLACK):
+            return Peak(ray[-1], -np.inf)
+        return Peak(ray[-1], float(self.with_noise(self._limit(ray), excess)))
+
+    def _limit(self, ray: np.ndarray) -> float:
+        """Take what is left of g's rise to be a power of the distance; −∞ if it does not rise."""
+        distances = np.abs((ray - self.best.point) / self.widths).max(axis=1)
+        places = [np.abs(distances - distances[-1] / part).argmin() for part in (16, 4, 1)]
+        values = [self.function(point) for point in ray[places]]
+        with np.errstate(all="ignore"):
+            legs, gains = np.diff(np.log(distances[places])), np.diff(values)
+            if not (legs > 0).all() or not gains[1] > 1e-9 * (self.scale + abs(self.centre)):
+                return -np.inf
+            power = np.log(gains[0] * legs[1] / (gains[1] * legs[0])) / legs.mean()
+        if not power > _SLOWEST_DECAY:
+            return np.inf if gains[1] > 1e-3 * self.scale else -np.inf
+        rest = gains[1] / np.expm1(power * legs[1])
+        limit = values[-1] + rest
+        return 0.0 if abs(limit) < rest / 2 else float(limit)
+
+    def _value(self, state: Linearization) -> float:
+        return float(self.with_noise(self.function(state.point), state.cost - self.best.cost))
+
+    def _frame(self, state: Linearization) -> np.ndarray:
+        """Return rows that change S by about the threshold, and no parameter by too much."""
+        reach = self.widths + np.abs(state.point - self.best.point)
+        stacked = np.vstack([state.jacobian * reach / np.sqrt(self.threshold), np.eye(len(reach))])
+        _, values, rows = np.linalg.svd(stacked, full_matrices=False)
+        return rows / values[:, None] * reach
+
+    def _gradient(self, point: np.ndarray, frame: np.ndarray) -> np.ndarray:
+        here, low, high = self.function(point), self.problem.low, self.problem.high
+        for step in _STEPS:
+            sides = point + step * np.stack([frame, -frame], axis=1)
+            is_inside = ((low <= sides) & (sides <= high)).all(axis=2)
+            ends = np.array([[self.function(x) for x in pair] for pair in sides.clip(low, high)])
+            if np.abs(ends - here).max() <= _ABRUPT * (self.scale + abs(here - self.centre)):
+                # At a bound the difference is one-sided, where it can be.
+                is_used = is_inside | ~is_inside.any(axis=1, keepdims=True)
+                return np.where(is_used, ends, here) @ [1, -1] / (step * is_used.sum(axis=1))
+        raise _Singular(not np.isnan(ends).any())
+
+    def _round(self, first: Linearization, value: float) -> tuple[Linearization, float, bool]:
+        """Run SLSQP once. Return the best point met in the region, and whether it is the peak."""
+        from scipy.optimize import minimize
+
+        frame, origin, radius = self._frame(first), first.point, np.sqrt(self.threshold)
+        low, high, dim = self.problem.low, self.problem.high, len(origin)
+        unit = np.hypot(np.linalg.norm(self._gradient(origin, frame)), self.noise * radius)
+        if not unit:
+            return first, value, True
+        latest, top, top_value = first, first, value
+
+        def visit(u: np.ndarray) -> Linearization:
+            nonlocal latest, top, top_value
+            point = np.clip(origin + u[:dim] @ frame, low, high)
+            if not np.array_equal(point, latest.point):
+                latest = self.problem.at(point)
+                if (found := self._value(latest)) > top_value:
+                    top, top_value = latest, found
+            return latest
+
+        def gain(u: np.ndarray) -> float:
+            return (self.function(visit(u).point) + self.noise * radius * u[dim] - value) / unit
+
+        # arcsinh tames a function that grows by orders of magnitude within the region.
+        def loss(u: np.ndarray) -> float:
+            return float(np.nan_to_num(-np.arcsinh(gain(u)), nan=1e3, posinf=1e3, neginf=-1e3))
+
+        def loss_gradient(u: np.ndarray) -> np.ndarray:
+            try:
+                slopes = np.append(self._gradient(visit(u).point, frame), self.noise * radius)
+            except _Singular:  # the next round tells whether it lies in the region
+                return np.zeros(dim + 1)
+            return -slopes / unit / np.hypot(1, gain(u))
+
+        def room(u: np.ndarray) -> float:
+            used = (visit(u).cost - self.best.cost) / self.threshold + u[dim] ** 2
+            return float(np.nan_to_num(1 - used, nan=-1e6, neginf=-1e6))
+
+        def room_gradient(u: np.ndarray) -> np.ndarray:
+            slopes = frame @ (visit(u).residuals @ visit(u).jacobian) / self.threshold
+            return np.nan_to_num(-2 * np.append(slopes, u[dim]))
+
+        gaps = np.concatenate([origin - low, high - origin])
+        lengths = np.tile(np.linalg.norm(frame, axis=0), 2)
+        near = gaps < _TRUST * np.sqrt(dim) * lengths
+        walls = (np.pad(np.hstack([frame, -frame]), ((0, 1), (0, 0))) / lengths).T[near]
+        margins = (gaps / lengths)[near]
+        constraints = [
+            {"type": "ineq", "fun": room, "jac": room_gradient},
+            {"type": "ineq", "fun": lambda u: margins + walls @ u, "jac": lambda _: walls},
+        ]
+        start = np.zeros(dim + 1)
+        start[dim] = np.sqrt(max(room(start), 0)) * (self.noise > 0)
+        end = minimize(
+            loss,
+            start,
+            jac=loss_gradient,
+            method="SLSQP",
+            bounds=[(-_TRUST, _TRUST)] * (dim + 1),
+            constraints=constraints[: 1 + near.any()],
+            options={"ftol": 1e-10, "maxiter": 40},
+        )
+        if not end.success or room(end.x) < -_SLACK:  # seek the edge on the way back
+            inside, outside = start, end.x
+            for _ in range(20):
+                middle = (inside + outside) / 2
+                is_better = room(middle) >= 0 and loss(middle) <= loss(inside)
+                inside, outside = (middle, outside) if is_better else (inside, middle)
+        rise = (top_value - value) / unit
+        is_peak = end.success and end.nit > 1 and np.abs(end.x[:dim]).max() < 0.5 and rise < 1
+        return top, top_value, bool(rise < 1e-8 or (is_peak and np.any(end.jac)))

@@ -1,0 +1,43 @@
+"""Whether Wald's intervals mislead, judged by the profile likelihood at their ends."""
+
+import numpy as np
+
+from riemstat.geometry.compiled import CompiledGeometry
+from riemstat.regression.profiles import GUESSES, Profile
+from riemstat.regression.solver import Problem
+from riemstat.regression.statistics import Observed
+
+_MOST_BEYOND = 0.075  # the confidence beyond one end of a 95% interval, where 0.025 is promised
+_STEPS = 4
+
+
+def misleading_intervals(
+    geometry: CompiledGeometry, observed: Observed, freedoms: np.ndarray, names: tuple[str, ...]
+) -> list[str]:
+    """Name the parameters whose 95% interval stops far short of what the likelihood allows.
+
+    At an end, the root of the profile likelihood's statistic is Student's t in a linear model, and
+    nearly so in any parametrization (Bates and Watts' profile t). Its tail is the confidence that
+    lies beyond that end. Robust errors stretch both kinds of interval alike, so only their
+    degrees of freedom enter.
+    """
+    from scipy import special
+
+    best = Problem(geometry, np.asarray(observed.target), names).at(np.asarray(observed.estimate))
+    frame = best.sandwich().frame
+    covariance, found = frame.T @ frame, []
+    widths = 2 * np.sqrt(np.diagonal(covariance))
+    profile = Profile(geometry, observed, "likelihood", np.inf, widths)
+    for at, (name, freedom) in enumerate(zip(names, freedoms)):
+        reach = special.stdtrit(freedom, 0.975) * covariance[at] / np.sqrt(covariance[at, at])
+        step = np.outer([-1, 1], reach) / _STEPS
+        points = np.tile(profile.estimate, (2, 1))
+        for _ in range(_STEPS):  # a valley may bend away from the tangent
+            guesses = np.repeat(points[:, None], GUESSES, axis=1)
+            guesses[:, 1] += step
+            ends = guesses[:, 1, [at]]
+            ahead, least_values = profile.lowest([at], ends, guesses)
+            step, points = ahead - points, ahead
+        if (special.stdtr(freedom, -np.sqrt(least_values)) > _MOST_BEYOND).any():
+            found.append(name)
+    return found
