@@ -8,11 +8,12 @@ import numpy as np
 from riemstat.regression.linearization import Linearization
 from riemstat.regression.solver import Problem
 
-_MOST_ROUNDS = 60
+_MOST_ROUNDS = 100
 _FAR = 1e6  # times a quantity's size and error: one that gets there counts as unbounded
 _TRUST = 2.0  # the longest step of a round, in radii of the region
 _STEPS = (1e-4, 1e-7, 1e-10)  # of the differences, in the same unit
 _ABRUPT = 1e-2  # a relative change over such a step
+_STEEP = 10.0  # a slope, over the one expected
 _SLACK = 1e-8  # the share of the threshold by which an end may lie outside
 _SLOWEST_DECAY = 0.05  # the power of the distance, below which a rise is taken never to stop
 
@@ -30,6 +31,30 @@ class Peak(NamedTuple):
 
 class _Singular(Exception):
     """The function has a pole, or ceases to be defined; the argument is whether it is defined."""
+
+
+class _Chart(NamedTuple):
+    """Coordinates u in which the region is about a unit ball near `origin`."""
+
+    origin: np.ndarray
+    axes: np.ndarray  # (m, m): the change of the parameters for each coordinate
+    logs: np.ndarray  # which parameters change by factors
+
+    def point(self, u: np.ndarray) -> np.ndarray:
+        change = u @ self.axes
+        return np.where(self.logs, self.origin * np.exp(change / self.origin), self.origin + change)
+
+    def axes_at(self, point: np.ndarray) -> np.ndarray:
+        return self.axes * np.where(self.logs, point / self.origin, 1.0)
+
+    def walls(self, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the bounds within reach, as the A and b of A u + b ≥ 0."""
+        ends = np.stack([low, high])
+        changes = np.where(self.logs, self.origin * np.log(ends / self.origin), ends - self.origin)
+        lengths = np.tile(np.linalg.norm(self.axes, axis=0), 2)
+        gaps = np.abs(changes).ravel() / lengths  # NaN for a bound on the other side of zero
+        near = gaps < _TRUST * np.sqrt(len(low))
+        return (np.hstack([self.axes, -self.axes]) / lengths).T[near], gaps[near]
 
 
 class Ascent:
@@ -60,21 +85,22 @@ class Ascent:
         return np.where((room >= -_SLACK * self.threshold) & ~np.isnan(total), total, -np.inf)
 
     def climb(self, start: np.ndarray) -> Peak:
-        """Search in rounds, each in coordinates in which the region is about a unit ball."""
-        state = self.problem.at(start)
-        value = self._value(state)
-        for _ in range(_MOST_ROUNDS):
+        """Search in rounds, each in a `_Chart` about the best point so far."""
+        state, idle = self.problem.at(start), 0
+        value, far = self._value(state), _FAR * (self.widths + np.abs(self.best.point))
+        for turn in range(_MOST_ROUNDS):
             if value - self.centre > _FAR * (self.scale + self.noise + abs(self.centre)):
                 return Peak(state.point, np.inf)
-            far = _FAR * (self.widths + np.abs(self.best.point))
-            if (np.abs(state.point - self.best.point) > far).any():
-                return Peak(state.point, value)
+            # Valleys that run to infinity are lines, or power laws.
+            chart = self._chart(state, is_logarithmic=turn % 2 == 1)
             try:
-                state, value, is_done = self._round(state, value)
+                state, value, has_risen, is_peak = self._round(chart, state, value)
             except _Singular as singular:
                 value = np.inf if self.function(state.point) >= self.centre else value
                 return Peak(state.point, value, is_defined=singular.args[0])
-            if is_done:
+            idle = 0 if has_risen else idle + 1
+            is_far = turn > 2 and (np.abs(state.point - self.best.point) > far).any()
+            if is_peak or idle == 2 or is_far:
                 return Peak(state.point, value)
         return Peak(state.point, value, is_settled=False)
 
@@ -103,17 +129,19 @@ class Ascent:
     def _value(self, state: Linearization) -> float:
         return float(self.with_noise(self.function(state.point), state.cost - self.best.cost))
 
-    def _frame(self, state: Linearization) -> np.ndarray:
-        """Return rows that change S by about the threshold, and no parameter by too much."""
+    def _chart(self, state: Linearization, is_logarithmic: bool) -> _Chart:
+        """Choose axes that change S by about the threshold, and no parameter by too much."""
+        logs = is_logarithmic & (state.point != 0)
         reach = self.widths + np.abs(state.point - self.best.point)
+        reach = np.where(logs, np.minimum(reach, np.abs(state.point)), reach)
         stacked = np.vstack([state.jacobian * reach / np.sqrt(self.threshold), np.eye(len(reach))])
         _, values, rows = np.linalg.svd(stacked, full_matrices=False)
-        return rows / values[:, None] * reach
+        return _Chart(state.point, rows / values[:, None] * reach, logs)
 
-    def _gradient(self, point: np.ndarray, frame: np.ndarray) -> np.ndarray:
+    def _gradient(self, point: np.ndarray, axes: np.ndarray) -> np.ndarray:
         here, low, high = self.function(point), self.problem.low, self.problem.high
         for step in _STEPS:
-            sides = point + step * np.stack([frame, -frame], axis=1)
+            sides = point + step * np.stack([axes, -axes], axis=1)
             is_inside = ((low <= sides) & (sides <= high)).all(axis=2)
             ends = np.array([[self.function(x) for x in pair] for pair in sides.clip(low, high)])
             if np.abs(ends - here).max() <= _ABRUPT * (self.scale + abs(here - self.centre)):
@@ -122,20 +150,29 @@ class Ascent:
                 return np.where(is_used, ends, here) @ [1, -1] / (step * is_used.sum(axis=1))
         raise _Singular(not np.isnan(ends).any())
 
-    def _round(self, first: Linearization, value: float) -> tuple[Linearization, float, bool]:
-        """Run SLSQP once. Return the best point met in the region, and whether it is the peak."""
+    def _round(
+        self, chart: _Chart, first: Linearization, value: float
+    ) -> tuple[Linearization, float, bool, bool]:
+        """Run SLSQP once, in u and z / √threshold.
+
+        Return the best point met in the region, its value, whether that is a gain, and whether it
+        is surely the peak.
+        """
         from scipy.optimize import minimize
 
-        frame, origin, radius = self._frame(first), first.point, np.sqrt(self.threshold)
-        low, high, dim = self.problem.low, self.problem.high, len(origin)
-        unit = np.hypot(np.linalg.norm(self._gradient(origin, frame)), self.noise * radius)
+        low, high, dim = self.problem.low, self.problem.high, len(first.point)
+        noise_slope = self.noise * np.sqrt(self.threshold)
+        slopes = np.append(self._gradient(first.point, chart.axes), noise_slope)
+        unit, size = np.linalg.norm(slopes), self.scale + noise_slope + abs(value - self.centre)
         if not unit:
-            return first, value, True
+            return first, value, False, True
+        # A slope that would soon outgrow the value hints at a pole, which a step must not cross.
+        trust = _TRUST if unit < _STEEP * size else size / np.abs(slopes).sum() / 2
         latest, top, top_value = first, first, value
 
         def visit(u: np.ndarray) -> Linearization:
             nonlocal latest, top, top_value
-            point = np.clip(origin + u[:dim] @ frame, low, high)
+            point = np.clip(chart.point(u[:dim]), low, high)
             if not np.array_equal(point, latest.point):
                 latest = self.problem.at(point)
                 if (found := self._value(latest)) > top_value:
@@ -143,15 +180,16 @@ class Ascent:
             return latest
 
         def gain(u: np.ndarray) -> float:
-            return (self.function(visit(u).point) + self.noise * radius * u[dim] - value) / unit
+            return (self.function(visit(u).point) + noise_slope * u[dim] - value) / unit
 
         # arcsinh tames a function that grows by orders of magnitude within the region.
         def loss(u: np.ndarray) -> float:
             return float(np.nan_to_num(-np.arcsinh(gain(u)), nan=1e3, posinf=1e3, neginf=-1e3))
 
         def loss_gradient(u: np.ndarray) -> np.ndarray:
+            point = visit(u).point
             try:
-                slopes = np.append(self._gradient(visit(u).point, frame), self.noise * radius)
+                slopes = np.append(self._gradient(point, chart.axes_at(point)), noise_slope)
             except _Singular:  # the next round tells whether it lies in the region
                 return np.zeros(dim + 1)
             return -slopes / unit / np.hypot(1, gain(u))
@@ -161,14 +199,12 @@ class Ascent:
             return float(np.nan_to_num(1 - used, nan=-1e6, neginf=-1e6))
 
         def room_gradient(u: np.ndarray) -> np.ndarray:
-            slopes = frame @ (visit(u).residuals @ visit(u).jacobian) / self.threshold
+            point, residuals, jacobian = visit(u)
+            slopes = chart.axes_at(point) @ (residuals @ jacobian) / self.threshold
             return np.nan_to_num(-2 * np.append(slopes, u[dim]))
 
-        gaps = np.concatenate([origin - low, high - origin])
-        lengths = np.tile(np.linalg.norm(frame, axis=0), 2)
-        near = gaps < _TRUST * np.sqrt(dim) * lengths
-        walls = (np.pad(np.hstack([frame, -frame]), ((0, 1), (0, 0))) / lengths).T[near]
-        margins = (gaps / lengths)[near]
+        walls, margins = chart.walls(low, high)
+        walls = np.column_stack([walls, np.zeros(len(walls))])
         constraints = [
             {"type": "ineq", "fun": room, "jac": room_gradient},
             {"type": "ineq", "fun": lambda u: margins + walls @ u, "jac": lambda _: walls},
@@ -180,8 +216,8 @@ class Ascent:
             start,
             jac=loss_gradient,
             method="SLSQP",
-            bounds=[(-_TRUST, _TRUST)] * (dim + 1),
-            constraints=constraints[: 1 + near.any()],
+            bounds=[(-trust, trust)] * dim + [(-1, 1)],
+            constraints=constraints[: 1 + bool(len(walls))],
             options={"ftol": 1e-10, "maxiter": 40},
         )
         if not end.success or room(end.x) < -_SLACK:  # seek the edge on the way back
@@ -190,6 +226,11 @@ class Ascent:
                 middle = (inside + outside) / 2
                 is_better = room(middle) >= 0 and loss(middle) <= loss(inside)
                 inside, outside = (middle, outside) if is_better else (inside, middle)
-        rise = (top_value - value) / unit
-        is_peak = end.success and end.nit > 1 and np.abs(end.x[:dim]).max() < 0.5 and rise < 1
-        return top, top_value, bool(rise < 1e-8 or (is_peak and np.any(end.jac)))
+        is_peak = (
+            end.success
+            and room(end.x) >= -_SLACK
+            and np.abs(end.x[:dim]).max() < 0.9 * trust
+            and 1 / _STEEP < np.linalg.norm(end.jac) < _STEEP  # `unit` still suits the slope
+            and trust == _TRUST
+        )
+        return top, top_value, bool(top_value - value > 1e-8 * min(unit, size)), bool(is_peak)

@@ -18,10 +18,10 @@ from riemstat.errors import ConvergenceWarning, InputError, _warn
 from riemstat.geometry.compiled import CompiledGeometry
 from riemstat.geometry.compiler import compile_geometry
 from riemstat.geometry.derived.frames import is_independent
-from riemstat.geometry.derived.parameter_search import approach
 from riemstat.regression import statistics
 from riemstat.regression.fitted_sample import noise_freedom, noise_surface, observed_sample
 from riemstat.regression.inputs import Parameters, as_one_point
+from riemstat.regression.refit import refit
 from riemstat.regression.solver import Problem
 from riemstat.regression.statistics import KINDS, hotelling_threshold, threshold
 from riemstat.regression.unequal_variances import (
@@ -120,9 +120,9 @@ def _replicate(design: _Design, rng_state: jax.Array, *, is_robust: bool) -> dic
     if design.residuals is not None:
         noise = jnp.sign(noise) * design.residuals
     target = design.image + noise
-    estimate, _, converged = approach(geometry, truth, target)
+    estimate, converged = refit(geometry, truth, target)
     observed = statistics.observe(geometry, target, estimate, 1.0, design.sigma_is_known)
-    converged &= is_independent(observed.slopes)  # and not lost on a plateau
+    converged = is_independent(observed.slopes) & converged  # and not lost on a plateau
     sandwich = statistics.sandwich_of(geometry, observed)
     found = {"estimates": estimate, "converged": converged}
     variances = observed.sigma**2 * jnp.sum(sandwich.frame**2, axis=0)

@@ -17,6 +17,7 @@ from riemstat.regression.statistics import Observed, threshold
 
 _STEP = 1e-4  # of a central difference, in standard errors
 _ROUNDING = 1e-10
+_LOWER = 1e-2  # a fall of the sum of squares, in σ², that shows a better fit
 _SLACK = 1e-3  # of an interval's half-width
 
 
@@ -56,6 +57,14 @@ class ProfileIntervals:
         self.others = profile.other_pieces(self.reach.limits)
         self.other_excesses = self._excesses(self.others)
         self.doubts: dict[type[Warning], str] = {}
+        excesses = np.append(self.excesses, self.other_excesses)
+        if np.nanmin(excesses) < -_LOWER:
+            lowest = np.vstack([self.reach.points, self.others])[np.nanargmin(excesses)]
+            _warn(
+                "The estimate is only a local minimum: the sum of squares is lower at "
+                f"{describe(names, lowest)}. Fit again with that `start`.",
+                ConvergenceWarning,
+            )
 
     def ends(self, noises: np.ndarray) -> np.ndarray:
         """Return the intervals, shape (n, 2), with normal noise of these sizes added to the g."""
@@ -105,7 +114,7 @@ class ProfileIntervals:
         for signed, sign in [(lambda point: -function(point), -1), (function, 1)]:
             ascent = Ascent(self.problem, self.best, limit, self.widths, signed, scale, noise)
             peaks.append(self._peak(ascent, points, ascent.with_noise(sign * values, excesses)))
-        lower, upper = -peaks[0].value, peaks[1].value
+        lower, upper = 0.0 - peaks[0].value, peaks[1].value + 0.0  # and no −0
         if lower < upper and not noise and not slope.any():
             self._refuse_steps(function, peaks)
         for point in self.others[self.other_excesses <= limit]:
