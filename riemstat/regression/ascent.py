@@ -1,5 +1,6 @@
 """The greatest value of a function of the parameters over a likelihood region."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ _TRUST = 2.0  # the longest step of a round, in radii of the region
 _STEPS = (1e-4, 1e-7, 1e-10)  # of the differences, in the same unit
 _ABRUPT = 1e-2  # a relative change over such a step
 _STEEP = 10.0  # a slope, over the one expected
+_HUGE = 1e3  # stands in for what SLSQP cannot take: NaN and infinity
 _SLACK = 1e-8  # the share of the threshold by which an end may lie outside
 _SLOWEST_DECAY = 0.05  # the power of the distance, below which a rise is taken never to stop
 
@@ -184,7 +186,8 @@ class Ascent:
 
         # arcsinh tames a function that grows by orders of magnitude within the region.
         def loss(u: np.ndarray) -> float:
-            return float(np.nan_to_num(-np.arcsinh(gain(u)), nan=1e3, posinf=1e3, neginf=-1e3))
+            gained = gain(u)
+            return _HUGE if math.isnan(gained) else -min(max(math.asinh(gained), -_HUGE), _HUGE)
 
         def loss_gradient(u: np.ndarray) -> np.ndarray:
             point = visit(u).point
@@ -196,12 +199,12 @@ class Ascent:
 
         def room(u: np.ndarray) -> float:
             used = (visit(u).cost - self.best.cost) / self.threshold + u[dim] ** 2
-            return float(np.nan_to_num(1 - used, nan=-1e6, neginf=-1e6))
+            return float(1 - used) if used < np.inf else -_HUGE
 
         def room_gradient(u: np.ndarray) -> np.ndarray:
             point, residuals, jacobian = visit(u)
             slopes = chart.axes_at(point) @ (residuals @ jacobian) / self.threshold
-            return np.nan_to_num(-2 * np.append(slopes, u[dim]))
+            return -2 * np.append(slopes, u[dim]) if np.isfinite(slopes).all() else 0 * u
 
         walls, margins = chart.walls(low, high)
         walls = np.column_stack([walls, np.zeros(len(walls))])

@@ -17,6 +17,7 @@ from riemstat.regression.statistics import Observed, threshold
 
 _STEP = 1e-4  # of a central difference, in standard errors
 _ROUNDING = 1e-10
+_LINEAR = 0.05  # the most by which an end differs from Wald's where g counts as linear
 _LOWER = 1e-2  # a fall of the sum of squares, in σ², that shows a better fit
 _SLACK = 1e-3  # of an interval's half-width
 
@@ -127,13 +128,18 @@ class ProfileIntervals:
         return lower, upper
 
     def _peak(self, ascent: Ascent, points: np.ndarray, values: np.ndarray) -> Peak:
-        """Climb from the estimate and the best point; and from the extremes, if those disagree."""
-        first = {0, int(values.argmax())}
-        peaks = [ascent.climb(points[at]) for at in first]
-        is_unsure = not abs(peaks[0].value - peaks[-1].value) < 1e-6 * ascent.scale
-        if is_unsure or len(self.functions) == 1:
-            extremes = {*points.argmin(axis=0), *points.argmax(axis=0)} - first
-            peaks += [ascent.climb(points[at]) for at in extremes if values[at] > -np.inf]
+        """Climb from the best point; then from the estimate and from each parameter's extremes.
+
+        A band spares the later climbs where its end is about Wald's, or the first two agree.
+        """
+        first, is_band = int(values.argmax()), len(self.functions) > 1
+        peaks = [ascent.climb(points[first])]
+        linear = np.hypot(ascent.scale, ascent.noise * np.sqrt(ascent.threshold))
+        if not (is_band and abs(peaks[0].value - ascent.centre - linear) <= _LINEAR * linear):
+            peaks.append(ascent.climb(points[0]))
+            if not (is_band and abs(peaks[0].value - peaks[1].value) <= 1e-6 * linear):
+                extremes = {*points.argmin(axis=0), *points.argmax(axis=0)} - {0, first}
+                peaks += [ascent.climb(points[at]) for at in extremes if values[at] > -np.inf]
         peaks += [ascent.follow(ray, excess) for ray, excess in self.rays]
         peak = max(peaks, key=lambda each: each.value)
         if not peak.is_defined:

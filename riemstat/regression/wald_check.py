@@ -8,6 +8,7 @@ from riemstat.regression.solver import Problem
 from riemstat.regression.statistics import Observed
 
 _MOST_BEYOND = 0.075  # the confidence beyond one end of a 95% interval, where 0.025 is promised
+_NAMED_BEYOND = 0.05  # once one parameter is past that, those past this are named with it
 _STEPS = 4
 
 
@@ -25,10 +26,10 @@ def misleading_intervals(
 
     best = Problem(geometry, np.asarray(observed.target), names).at(np.asarray(observed.estimate))
     frame = best.sandwich().frame
-    covariance, found = frame.T @ frame, []
+    covariance, tails = frame.T @ frame, []
     widths = 2 * np.sqrt(np.diagonal(covariance))
     profile = Profile(geometry, observed, "likelihood", np.inf, widths)
-    for at, (name, freedom) in enumerate(zip(names, freedoms)):
+    for at, freedom in enumerate(freedoms):
         reach = special.stdtrit(freedom, 0.975) * covariance[at] / np.sqrt(covariance[at, at])
         step = np.outer([-1, 1], reach) / _STEPS
         points = np.tile(profile.estimate, (2, 1))
@@ -38,6 +39,7 @@ def misleading_intervals(
             ends = guesses[:, 1, [at]]
             ahead, least_values = profile.lowest([at], ends, guesses)
             step, points = ahead - points, ahead
-        if (special.stdtr(freedom, -np.sqrt(least_values)) > _MOST_BEYOND).any():
-            found.append(name)
-    return found
+        tails.append(special.stdtr(freedom, -np.sqrt(least_values)).max())
+    if max(tails) <= _MOST_BEYOND:
+        return []
+    return [name for name, tail in zip(names, tails) if tail > _NAMED_BEYOND]
