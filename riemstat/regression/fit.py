@@ -259,7 +259,8 @@ class LeastSquaresFit:
         """
         region = self._region(level, self._kinds[0] if kind is None else kind)
         if kind == "wald" and not self.curvature.is_small:
-            rate = region.coverage(replicates=_TRIAL_FITS, noise="normal", rng=0)["wald"]
+            noise = "residuals" if self.errors == "robust" else "normal"
+            rate = region.coverage(replicates=_TRIAL_FITS, noise=noise, rng=0)["wald"]
             if 1 - rate > 2 * (1 - level) + 0.005:
                 _warn(
                     f"The model is so curved that Wald's joint {100 * level:g}% region holds the "

@@ -19,18 +19,21 @@ def misleading_intervals(
 
     At an end, the root of the profile likelihood's statistic is Student's t in a linear model, and
     nearly so in any parametrization (Bates and Watts' profile t). Its tail is the confidence that
-    lies beyond that end. Robust errors stretch both kinds of interval alike, so only their
-    degrees of freedom enter.
+    lies beyond that end. With robust errors, the root is over the ratio of the robust standard
+    error to the classical one.
     """
     from scipy import special
 
     best = Problem(geometry, np.asarray(observed.target), names).at(np.asarray(observed.estimate))
-    frame = best.sandwich().frame
-    covariance, tails = frame.T @ frame, []
-    widths = 2 * np.sqrt(np.diagonal(covariance))
+    sandwich, tails = best.sandwich(), []
+    classical = sandwich.frame.T @ sandwich.frame
+    covariance = classical if observed.standardizer is None else sandwich.covariance
+    errors = np.sqrt(np.diagonal(covariance))
+    ratios = errors / np.sqrt(np.diagonal(classical))
+    widths = 2 * errors * ratios.max() / ratios
     profile = Profile(geometry, observed, "likelihood", np.inf, widths)
     for at, freedom in enumerate(freedoms):
-        reach = special.stdtrit(freedom, 0.975) * covariance[at] / np.sqrt(covariance[at, at])
+        reach = special.stdtrit(freedom, 0.975) * errors[at] * classical[at] / classical[at, at]
         step = np.outer([-1, 1], reach) / _STEPS
         points = np.tile(profile.estimate, (2, 1))
         for _ in range(_STEPS):  # a valley may bend away from the tangent
@@ -39,7 +42,7 @@ def misleading_intervals(
             ends = guesses[:, 1, [at]]
             ahead, least_values = profile.lowest([at], ends, guesses)
             step, points = ahead - points, ahead
-        tails.append(special.stdtr(freedom, -np.sqrt(least_values)).max())
+        tails.append(special.stdtr(freedom, -np.sqrt(least_values) / ratios[at]).max())
     if max(tails) <= _MOST_BEYOND:
         return []
     return [name for name, tail in zip(names, tails) if tail > _NAMED_BEYOND]

@@ -1,4 +1,4 @@
-"""Two classic data sets, as printed in Bates and Watts (1988), and their models."""
+"""Two classic data sets, as printed in Bates and Watts (1988), and textbook models."""
 
 import numpy as np
 
@@ -17,6 +17,21 @@ def michaelis_menten(x, top, half):
 
 def rise(t, limit, rate):
     return limit * (1 - np.exp(-rate * t))
+
+
+def hill(dose, bottom, top, ed50, slope):
+    return bottom + (top - bottom) / (1 + (ed50 / dose) ** slope)
+
+
+# A dose-response experiment whose noise grows with the response.
+DOSES = np.repeat(np.geomspace(0.03, 30, 8), 5)
+HILL = np.array([1, 10, 1, 1.2])
+RESPONSE = hill(DOSES, *HILL)
+SPREAD = 0.12 + 1.04 * (RESPONSE - RESPONSE.min()) / np.ptp(RESPONSE)
+
+
+def broken_line(x, start, slope, bend, knot):
+    return start + slope * x + bend * np.maximum(x - knot, 0)
 
 
 def growing_wave(theta):
