@@ -32,8 +32,8 @@ print("curve_fit:", estimate, "±", np.sqrt(np.diag(covariance)))
 # ## The same fit, with a diagnosis
 #
 # `from_curve` takes the same function. The estimates and errors agree, but there is a warning:
-# both curvatures should be under 0.3. The interval for the rate even holds negative rates, which
-# would make the demand negative.
+# the data allow values well beyond these intervals. The one for the rate even holds negative
+# rates, which would make the demand negative.
 
 # %%
 surface = rs.MeanValueSurface.from_curve(rise, days, bounds=(0, None))
@@ -61,10 +61,20 @@ print(coverage)
 
 # %%
 print(fit.region(0.95))
-print(fit.region(0.95, "likelihood").table(simultaneous=False))
+print("limit:", fit.interval("limit"), "rate:", fit.interval("rate"))
 
 figure = fit.plot(limits=[(5, 60), (-0.4, 4)])
 figure.axes[0].set(xlabel="limit (mg/l)", ylabel="rate (per day)")
+
+# %% [markdown]
+# Any function of the parameters has such an interval, and so has the curve at each time. The band
+# shows why the limit is so uncertain: a slow rise to a high level fits nearly as well.
+
+# %%
+print("days to half of the limit:", fit.interval(lambda theta: np.log(2) / theta[1]))
+figure = fit.plot_curve(np.linspace(0, 10, 41))
+figure.axes[0].set_ylabel("demand (mg/l)")
+figure.axes[1].set_xlabel("days")
 
 # %% [markdown]
 # ## Why: the estimate is not normal
@@ -116,6 +126,7 @@ plt.show()
 #   no meaning beyond them.
 # - Where you gave `curve_fit` a vector `sigma=s`, pass `covariance=s**2` to the surface. For
 #   `absolute_sigma=True`, pass `sigma=1` to `least_squares`.
-# - With no `CurvatureWarning`, report `fit.summary()`. With one, run `fit.coverage()`, and report a
-#   region that keeps its level.
-# - All of this takes the noise as normal and the model as right, so look at `fit.residuals` too.
+# - With no warning, report `fit.summary()`. With a `CurvatureWarning`, report `fit.interval`, or a
+#   region that keeps its level in `fit.coverage()`.
+# - With an `UnequalVarianceWarning`, fit again with `errors="robust"`.
+# - All of this takes the model as right, so look at the residuals in `fit.plot_curve()` too.

@@ -38,6 +38,8 @@ def plot_curve(
         raise InputError("`x` is for a curve in one predictor, which this model is not.")
     name, observed = predictor or ("fitted mean", fitted)
     nodes = None if x is None else as_float_array(x, "x").ravel()
+    if nodes is not None and not nodes.size:
+        raise InputError("`x` is empty; leave it out to draw the curve across the data.")
     distinct = np.unique(observed if nodes is None else np.append(observed, nodes))
     require_finite(distinct, "x")
     if xscale == "log" and (distinct[0] < 0 or distinct[-1] == 0):

@@ -132,11 +132,12 @@ def least_squares(
     found = [cautions.at_kink()] if is_at_kink else []
     if (pressed := problem.pressed(end)).any():
         found.append(cautions.on_bound(np.array(fit.names)[pressed].tolist()))
+    if is_noisy and not is_robust and (trend := noise_trend(end, fitted)).pvalue < CLEAR:
+        found.append(cautions.unequal_variances(trend))
+    # The profile that judges Wald's intervals assumes that none of the above holds.
     if has_noise and not found and not curvature.is_small:
         names = misleading_intervals(*observed_sample(fit), parameter_freedoms(fit), fit.names)
         found += [cautions.curved(names, curvature)] if names else []
-    if is_noisy and not is_robust and (trend := noise_trend(end, fitted)).pvalue < CLEAR:
-        found.append(cautions.unequal_variances(trend))
     for caution in found:
         _warn(caution.message, caution.category)
     return replace(fit, _cautions=tuple(caution.brief for caution in found))

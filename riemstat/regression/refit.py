@@ -56,7 +56,7 @@ def refit(
         rises = step @ sides @ (geometry.whitened_embed(point) - target)
         jumps = (sides[1] - sides[0]) / lengths[:, None]
         jump = jumps[:, jnp.argmax(jnp.sum(jumps**2, axis=0))]
-        is_kink = (_JUMP < dense.length(jump)) & (dense.length(jump) < 1 / _JUMP)
+        is_kink = (dense.length(jump) > _JUMP) & (dense.length(jump) < 1 / _JUMP)
         converged = end.converged & (~is_held | (is_kink & (rises[0] <= 0) & (rises[1] >= 0)))
         normal = jnp.where(is_kink & ~is_held, jump / dense.length(jump), 0.0)
         is_over = converged | ~(is_kink | is_held) | (now.count + 1 == _MOST_DESCENTS)

@@ -8,7 +8,8 @@ from riemstat.regression.solver import Problem
 from riemstat.regression.statistics import Observed
 
 _MOST_BEYOND = 0.075  # the confidence beyond one end of a 95% interval, where 0.025 is promised
-_NAMED_BEYOND = 0.05  # once one parameter is past that, those past this are named with it
+_MOST_BEYOND_ROBUST = 0.125  # a sandwich's own noise often takes an honest interval past the above
+_NAMED_BEYOND = 0.05  # once one parameter is past the limit, those past this are named with it
 _STEPS = 4
 
 
@@ -27,8 +28,8 @@ def misleading_intervals(
     best = Problem(geometry, np.asarray(observed.target), names).at(np.asarray(observed.estimate))
     sandwich, tails = best.sandwich(), []
     classical = sandwich.frame.T @ sandwich.frame
-    covariance = classical if observed.standardizer is None else sandwich.covariance
-    errors = np.sqrt(np.diagonal(covariance))
+    is_robust = observed.standardizer is not None
+    errors = np.sqrt(np.diagonal(sandwich.covariance if is_robust else classical))
     ratios = errors / np.sqrt(np.diagonal(classical))
     widths = 2 * errors * ratios.max() / ratios
     profile = Profile(geometry, observed, "likelihood", np.inf, widths)
@@ -43,6 +44,6 @@ def misleading_intervals(
             ahead, least_values = profile.lowest([at], ends, guesses)
             step, points = ahead - points, ahead
         tails.append(special.stdtr(freedom, -np.sqrt(least_values) / ratios[at]).max())
-    if max(tails) <= _MOST_BEYOND:
+    if max(tails) <= (_MOST_BEYOND_ROBUST if is_robust else _MOST_BEYOND):
         return []
     return [name for name, tail in zip(names, tails) if tail > _NAMED_BEYOND]

@@ -6,7 +6,7 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 import nist_problems
 import numpy as np
 import pytest
-from regression_models import CONCENTRATION, DAYS, DEMAND, RATE, michaelis_menten, rise
+from regression_models import CONCENTRATION, DAYS, DEMAND, RATE, gompertz, michaelis_menten, rise
 from scipy import optimize, stats
 
 import riemstat as rs
@@ -285,10 +285,6 @@ def test_a_curve_that_may_be_a_step_has_no_greatest_steepness():
 
 def logistic(x, top, middle, rate):
     return top / (1 + np.exp(-rate * (x - middle)))
-
-
-def gompertz(x, top, lag, rate):
-    return top * np.exp(-lag * np.exp(-rate * x))
 
 
 @pytest.mark.filterwarnings("ignore::riemstat.ConvergenceWarning")

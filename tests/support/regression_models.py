@@ -19,6 +19,14 @@ def rise(t, limit, rate):
     return limit * (1 - np.exp(-rate * t))
 
 
+def gompertz(x, top, lag, rate):
+    return top * np.exp(-lag * np.exp(-rate * x))
+
+
+def decay(x, size, rate, floor):
+    return size * np.exp(-rate * x) + floor
+
+
 def hill(dose, bottom, top, ed50, slope):
     return bottom + (top - bottom) / (1 + (ed50 / dose) ** slope)
 
