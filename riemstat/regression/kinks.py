@@ -1,8 +1,7 @@
 """Minima at which the model is continuous but not smooth, as a broken line's often is.
 
-The method is gradient sampling (Burke, Lewis and Overton, "A robust gradient sampling algorithm
-for nonsmooth, nonconvex optimization"). The shortest convex combination of the gradients around a
-point leads down along a kink, and is zero at a minimum.
+The method is Burke, Lewis and Overton's gradient sampling. The shortest convex combination of the
+gradients around a point leads down along a kink, and is zero at a minimum.
 """
 
 from collections.abc import Callable

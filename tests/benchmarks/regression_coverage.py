@@ -57,9 +57,7 @@ def dose_response(replicates, rng):
                 inside = holds(band.lower, band.upper, hill(ends, *HILL))
                 profiled.append([*inside, holds(*fit.interval(ed90), ed90(HILL))])
         print(f"N = {len(x)}, {errors}")
-        print(
-            "  four intervals, region, variance and curvature warnings:", np.mean(rows, 0).round(3)
-        )
+        print("  intervals, region, variance and curvature warnings:", np.mean(rows, 0).round(3))
         print("  band at the least and greatest dose, ED90:", np.mean(profiled, 0).round(3))
 
 
@@ -89,5 +87,4 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     false_alarms(np.random.default_rng(0))
     curvature_warnings(np.random.default_rng(1))
-    for replicates in (3, 5):
-        dose_response(replicates, np.random.default_rng(replicates))
+    dose_response(3, np.random.default_rng(3))

@@ -200,6 +200,7 @@ def test_a_minimum_at_infinity_is_an_error(y):
 
 @pytest.mark.slow
 @ignore_curvature
+@pytest.mark.filterwarnings("ignore:The variances look unequal")  # as in Chwirut's data
 @pytest.mark.parametrize("name", nist_problems.MODELS)
 def test_nist_certified_values(name, data_dir):
     problem = nist_problems.read(data_dir, name)
