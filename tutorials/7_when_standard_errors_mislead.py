@@ -47,6 +47,7 @@ print(fit, caught[-1].message, sep="\n\n")
 #
 # Simulate the experiment, refit, and count how often each kind of 95% region holds the truth.
 # Wald's, which is what standard errors give, misses more than twice as often as it should.
+# Each interval alone misses about as often as it should, but mostly by ending too low.
 
 # %%
 coverage = fit.coverage(0.95, replicates=100_000, rng=0)

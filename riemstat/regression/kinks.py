@@ -20,10 +20,10 @@ _STRETCH = 100  # a continuous model moves by at most so many times the radius
 _Linearize = Callable[[np.ndarray], Linearization]
 
 
-def minimum_at_kink(at: _Linearize, state: Linearization) -> Linearization | None:
-    """Descend from where a smooth method stalled; return None unless that ends at a minimum.
+def minimum_at_kink(at: _Linearize, state: Linearization) -> tuple[Linearization, bool]:
+    """Descend from where a smooth method stalled; return the end, and whether it is a minimum.
 
-    The result lies a hair's breadth to the side of the kink on which the errors are the larger.
+    A minimum lies a hair's breadth to the side of the kink on which the errors are the larger.
     """
     for radius in _RADII:
         for _ in range(_MOST_STEPS):
@@ -34,15 +34,15 @@ def minimum_at_kink(at: _Linearize, state: Linearization) -> Linearization | Non
     around, size = _around(at, state, _PROOF_RADIUS), np.sqrt(state.cost)
     moves = [np.linalg.norm(each.residuals - state.residuals) for each in around]
     if not around or max(moves) > _STRETCH * _PROOF_RADIUS * size:
-        return None  # a jump, or a plateau on the way to infinity
+        return state, False  # a jump, or a plateau on the way to infinity
     if np.linalg.norm(_shortest_gradient(state, around)) > _STATIONARY * size:
-        return None
+        return state, False
     frame = state.sandwich().frame
     volumes = [np.linalg.svd(each.jacobian @ frame.T, compute_uv=False).prod() for each in around]
     side = around[np.argmin(np.where(np.array(volumes) > 1e-6, volumes, np.inf))]
     nearer = at(state.point + 1e-2 * (side.point - state.point))
     is_same_side = np.linalg.norm((nearer.jacobian - side.jacobian) @ frame.T) < 1e-3
-    return nearer if is_same_side else side
+    return (nearer if is_same_side else side), True
 
 
 def _around(at: _Linearize, state: Linearization, radius: float) -> list[Linearization]:

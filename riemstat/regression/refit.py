@@ -22,7 +22,7 @@ class _Search(NamedTuple):
     lengths: jax.Array
     converged: jax.Array | bool = False
     is_over: jax.Array | bool = False
-    count: jax.Array | int = 0
+    descents: jax.Array | int = 0
 
 
 def refit(
@@ -59,8 +59,8 @@ def refit(
         is_kink = (dense.length(jump) > _JUMP) & (dense.length(jump) < 1 / _JUMP)
         converged = end.converged & (~is_held | (is_kink & (rises[0] <= 0) & (rises[1] >= 0)))
         normal = jnp.where(is_kink & ~is_held, jump / dense.length(jump), 0.0)
-        is_over = converged | ~(is_kink | is_held) | (now.count + 1 == _MOST_DESCENTS)
-        return _Search(point, normal, lengths, converged, is_over, now.count + 1)
+        is_over = converged | ~(is_kink | is_held) | (now.descents + 1 == _MOST_DESCENTS)
+        return _Search(point, normal, lengths, converged, is_over, now.descents + 1)
 
     first = _Search(start, jnp.zeros_like(start), jnp.ones_like(start))
     end = lax.while_loop(lambda now: jnp.logical_not(now.is_over), advance, first)

@@ -130,9 +130,16 @@ class Problem:
         return state
 
     def _past_kinks(self, state: Linearization) -> Linearization | None:
-        """Go on from where the smooth method stalled, with the pressed parameters held."""
-        free = ~self.pressed(state)
+        """Go on from where the smooth method stalled, and again whenever that meets a bound."""
+        for _ in range(len(self.names)):
+            held = self.pressed(state)
+            state, is_minimum = self._along_kinks(state, ~held)
+            state = state if is_minimum else self._polish(state)
+            if np.array_equal(self.pressed(state), held):
+                return state if is_minimum and not self._confounded(state) else None
+        return None
 
+    def _along_kinks(self, state: Linearization, free: np.ndarray) -> tuple[Linearization, bool]:
         def whole(values: np.ndarray) -> np.ndarray:
             point = state.point.copy()
             point[free] = np.clip(values, self.low[free], self.high[free])
@@ -142,11 +149,8 @@ class Problem:
             point, residuals, jacobian = self.at(whole(values))
             return Linearization(point[free], residuals, jacobian[:, free])
 
-        found = minimum_at_kink(restricted, restricted(state.point[free]))
-        if found is None:
-            return None
-        end = self.at(whole(found.point))
-        return end if self.pressed(end)[~free].all() and not self._confounded(end) else None
+        found, is_minimum = minimum_at_kink(restricted, restricted(state.point[free]))
+        return self.at(whole(found.point)), is_minimum
 
     def _is_stationary(self, state: Linearization) -> bool:
         """Bates and Watts' relative offset criterion, which has no units."""

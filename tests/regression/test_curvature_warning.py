@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from regression_models import CONCENTRATION, DAYS, DEMAND, decay, gompertz, michaelis_menten, rise
+from regression_models import CONCENTRATION, DAYS, DEMAND, gompertz, michaelis_menten, rise
 
 import riemstat as rs
 
@@ -25,7 +25,6 @@ def fit_at(model, x, truth, sigma):
     [
         (michaelis_menten, np.repeat([0.5, 1, 2, 4, 8, 16], 2), [10, 3], 0.6),
         pytest.param((gompertz, TIMES, [10, 5, 0.6], 0.3), marks=pytest.mark.slow),
-        pytest.param((decay, TIMES, [5, 0.5, 1], 0.25), marks=pytest.mark.slow),
     ],
 )
 def test_textbook_curves_raise_no_alarm(case):

@@ -48,6 +48,16 @@ def test_a_break_at_a_data_point_is_returned(unit):
         assert fit.standard_errors[3] == pytest.approx(fit.sigma / unit * wider[3, 3] ** 0.5, 1e-5)
 
 
+def test_a_kink_and_a_bound_together():
+    y = samples_that_break_at_8()[0]
+    least = with_knot(y, 8)[0][0] + 0.02
+    surface = rs.MeanValueSurface.from_curve(broken_line, X, bounds={"start": (least, None)})
+    with pytest.warns(rs.CurvatureWarning), pytest.warns(rs.InputWarning, match="on a bound"):
+        fit = rs.least_squares(surface, y, [least + 1, 0.1, 1, 7.5])
+    slopes = np.linalg.lstsq(np.c_[X, np.maximum(X - 8, 0)], y - least)[0]
+    np.testing.assert_allclose(fit.estimate, [least, *slopes, 8], atol=1e-6)
+
+
 @pytest.mark.slow
 def test_intervals_and_simulations_cross_kinks():
     y = samples_that_break_at_8()[0]

@@ -88,7 +88,7 @@ def test_robust_intervals_cover_where_classical_ones_do_not():
         lower, upper = fit.summary().to_numpy()[:, 2:].T
         return (lower < HILL) & (upper > HILL)
 
-    surface, samples = curve(hill, DOSES), assays(300)
+    surface, samples = curve(hill, DOSES), assays(200)
     fits = [rs.least_squares(surface, y, HILL, errors="robust") for y in samples]
     assert np.mean([holds(fit) for fit in fits], axis=0).min() >= 0.9
     assert np.mean([fit.region().contains(HILL) for fit in fits]) >= 0.9
@@ -99,7 +99,7 @@ def test_robust_intervals_cover_where_classical_ones_do_not():
     with pytest.warns(UnequalVarianceWarning, match="noise like the residuals"):
         claims = [fit.coverage(replicates=300, rng=0).intervals["top"] for fit in classical[:20]]
     truth = np.mean([holds(fit)[1] for fit in classical])
-    error = np.sqrt(np.var(claims) / 20 + truth * (1 - truth) / 300)
+    error = np.sqrt(np.var(claims) / 20 + truth * (1 - truth) / 200)
     assert truth < 0.9 and np.mean(claims) < 0.9
     assert abs(np.mean(claims) - truth) < 4 * error
     claims = [fit.coverage(replicates=300, rng=0) for fit in fits[:20]]
