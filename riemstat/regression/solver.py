@@ -16,6 +16,7 @@ from riemstat.regression.linearization import Linearization
 _OFFSET = 1e-6  # the distance left to the minimum, in standard errors
 _ROUNDING = 1e-13
 _EVALUATIONS = 3000
+_ROUGH = 1e-3  # a fall of the sum of squares that a rough descent forgoes, where σ = 1
 _LEVEL = 1e-9  # a relative rise of the sum of squares that counts for nothing
 _MOST_POLISHING_STEPS = 50
 _INVOLVED = 1e-3  # a parameter's part in a unit change that leaves the means as they are
@@ -57,7 +58,7 @@ class Problem:
         best = first
         with np.errstate(all="ignore"):
             for scaling in scalings:
-                ended = self._polish(self._run_scipy(first, scaling))
+                ended = self._polish(self._run_scipy(first, scaling, np.full(len(start), True)))
                 if ended.cost <= best.cost * (1 + _LEVEL) + self._rounding**2:
                     best = ended
                     if self._is_stationary(best) and not self._confounded(best):
@@ -65,6 +66,15 @@ class Problem:
             if not self._confounded(best) and (lowest := self._past_kinks(best)):
                 return lowest, not self._is_stationary(lowest)
             raise self._failure(first, best)
+
+    def roughly_with_held(self, at: int, guess: np.ndarray) -> Linearization:
+        """Descend in all the parameters but one, until the gains are small."""
+        free = np.arange(len(guess)) != at
+        state = self.at(np.clip(guess, self.low, self.high))
+        with np.errstate(all="ignore"):
+            if not np.isfinite(state.cost):
+                return state
+            return self._run_scipy(state, "jac", free, _ROUGH / max(state.cost, 1.0))
 
     def pressed(self, state: Linearization) -> np.ndarray:
         """Tell which parameters would leave their bounds if they could."""
@@ -77,26 +87,34 @@ class Problem:
     def _rounding(self) -> float:
         return _ROUNDING * float(np.linalg.norm(self.target))
 
-    def _run_scipy(self, first: Linearization, scaling: np.ndarray | str | float) -> Linearization:
+    def _run_scipy(
+        self,
+        first: Linearization,
+        scaling: np.ndarray | str | float,
+        free: np.ndarray,
+        tolerance: float = 1e-15,
+    ) -> Linearization:
         from scipy.optimize import least_squares
 
         latest, unit = first, np.sqrt(first.cost) or 1.0
 
-        def visit(point: np.ndarray) -> Linearization:
+        def visit(values: np.ndarray) -> Linearization:
             nonlocal latest
+            point = first.point.copy()
+            point[free] = values
             if not np.array_equal(point, latest.point):
                 latest = self.at(point)
             return latest
 
-        if first.cost == 0 or not (first.residuals @ first.jacobian).any():
+        if first.cost == 0 or not (first.residuals @ first.jacobian)[free].any():
             return first
         result = least_squares(
-            lambda point: visit(point).residuals / unit,
-            first.point,
-            lambda point: visit(point).jacobian / unit,
-            bounds=(self.low, self.high),
+            lambda values: visit(values).residuals / unit,
+            first.point[free],
+            lambda values: visit(values).jacobian[:, free] / unit,
+            bounds=(self.low[free], self.high[free]),
             x_scale=scaling,
-            ftol=1e-15,
+            ftol=tolerance,
             xtol=1e-15,
             gtol=None,
             max_nfev=_EVALUATIONS,

@@ -3,7 +3,7 @@
 import numpy as np
 
 from riemstat.geometry.compiled import CompiledGeometry
-from riemstat.regression.profiles import GUESSES, Profile
+from riemstat.regression.linearization import Linearization
 from riemstat.regression.solver import Problem
 from riemstat.regression.statistics import Observed
 
@@ -25,25 +25,34 @@ def misleading_intervals(
     """
     from scipy import special
 
-    best = Problem(geometry, np.asarray(observed.target), names).at(np.asarray(observed.estimate))
+    problem = Problem(geometry, np.asarray(observed.target), names)
+    best = problem.at(np.asarray(observed.estimate))
     sandwich, tails = best.sandwich(), []
     classical = sandwich.frame.T @ sandwich.frame
     is_robust = observed.standardizer is not None
     errors = np.sqrt(np.diagonal(sandwich.covariance if is_robust else classical))
     ratios = errors / np.sqrt(np.diagonal(classical))
-    widths = 2 * errors * ratios.max() / ratios
-    profile = Profile(geometry, observed, "likelihood", np.inf, widths)
     for at, freedom in enumerate(freedoms):
         reach = special.stdtrit(freedom, 0.975) * errors[at] * classical[at] / classical[at, at]
-        step = np.outer([-1, 1], reach) / _STEPS
-        points = np.tile(profile.estimate, (2, 1))
-        for _ in range(_STEPS):  # a valley may bend away from the tangent
-            guesses = np.repeat(points[:, None], GUESSES, axis=1)
-            guesses[:, 1] += step
-            ends = guesses[:, 1, [at]]
-            ahead, least_values = profile.lowest([at], ends, guesses)
-            step, points = ahead - points, ahead
-        tails.append(special.stdtr(freedom, -np.sqrt(least_values) / ratios[at]).max())
+        rise = min(_profile(problem, best, at, side * reach) for side in (-1, 1))
+        tails.append(special.stdtr(freedom, -np.sqrt(max(rise, 0)) / ratios[at]))
     if max(tails) <= (_MOST_BEYOND_ROBUST if is_robust else _MOST_BEYOND):
         return []
     return [name for name, tail in zip(names, tails) if tail > _NAMED_BEYOND]
+
+
+def _profile(problem: Problem, best: Linearization, at: int, reach: np.ndarray) -> float:
+    """Return the least rise of the sum of squares when one parameter moves as `reach` has it.
+
+    It is infinite beyond a bound, or where the model is not defined. SciPy's solver needs no
+    compiling, and few calls of a model that runs in Python.
+    """
+    state, step = best, reach / _STEPS
+    if not problem.low[at] <= best.point[at] + reach[at] <= problem.high[at]:
+        return np.inf
+    for _ in range(_STEPS):  # a valley may bend away from the tangent
+        ahead = problem.roughly_with_held(at, state.point + step)
+        if not np.isfinite(ahead.cost):
+            return np.inf
+        state, step = ahead, ahead.point - state.point
+    return state.cost - best.cost
