@@ -1,7 +1,5 @@
 """Finding the least squares estimate with SciPy, and proving that it is one."""
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,40 +10,16 @@ from riemstat.geometry.compiled import CompiledGeometry
 from riemstat.geometry.derived import example_points
 from riemstat.manifolds.mean_value import second_fundamental_form
 from riemstat.manifolds.mean_value.curve_fit_adapter import describe
+from riemstat.regression.kinks import minimum_at_kink
+from riemstat.regression.linearization import Linearization
 
 _OFFSET = 1e-6  # the distance left to the minimum, in standard errors
 _ROUNDING = 1e-13
 _EVALUATIONS = 3000
+_ROUGH = 1e-3  # a fall of the sum of squares that a rough descent forgoes, where σ = 1
 _LEVEL = 1e-9  # a relative rise of the sum of squares that counts for nothing
 _MOST_POLISHING_STEPS = 50
 _INVOLVED = 1e-3  # a parameter's part in a unit change that leaves the means as they are
-
-
-class Linearization(NamedTuple):
-    """Whitened residuals (model less data), shape (N,), and their Jacobian, shape (N, m)."""
-
-    point: np.ndarray
-    residuals: np.ndarray
-    jacobian: np.ndarray
-
-    @property
-    def cost(self) -> float:
-        return float(self.residuals @ self.residuals)
-
-    @property
-    def lengths(self) -> np.ndarray:
-        return np.hypot.reduce(self.jacobian, axis=0, initial=0.0)
-
-    @property
-    def unit_columns(self) -> np.ndarray:
-        """The Jacobian without the parameters' units."""
-        return self.jacobian / np.where(self.lengths > 0, self.lengths, 1.0)
-
-    def inverse_information(self) -> np.ndarray:
-        """Return (J'J)⁻¹, without squaring the condition number."""
-        _, values, rows = np.linalg.svd(self.unit_columns, full_matrices=False)
-        factor = rows / values[:, None] / self.lengths
-        return factor.T @ factor
 
 
 @compiled
@@ -72,8 +46,8 @@ class Problem:
         residuals = image - self.target if np.isfinite(slopes).all() else image * np.nan
         return Linearization(np.array(point), residuals, slopes.T)
 
-    def solve(self, start: np.ndarray) -> Linearization:
-        """Return a strict local minimum, or raise an error that says why there is none."""
+    def solve(self, start: np.ndarray) -> tuple[Linearization, bool]:
+        """Return a strict local minimum and whether it is at a kink, or say why there is none."""
         first = self.at(start)
         # Each scaling of the trust region solves problems on which the others stall.
         scalings: list[np.ndarray | str | float] = [
@@ -84,12 +58,23 @@ class Problem:
         best = first
         with np.errstate(all="ignore"):
             for scaling in scalings:
-                ended = self._polish(self._run_scipy(first, scaling))
+                ended = self._polish(self._run_scipy(first, scaling, np.full(len(start), True)))
                 if ended.cost <= best.cost * (1 + _LEVEL) + self._rounding**2:
                     best = ended
                     if self._is_stationary(best) and not self._confounded(best):
-                        return best
+                        return best, False
+            if not self._confounded(best) and (lowest := self._past_kinks(best)):
+                return lowest, not self._is_stationary(lowest)
             raise self._failure(first, best)
+
+    def roughly_with_held(self, at: int, guess: np.ndarray) -> Linearization:
+        """Descend in all the parameters but one, until the gains are small."""
+        free = np.arange(len(guess)) != at
+        state = self.at(np.clip(guess, self.low, self.high))
+        with np.errstate(all="ignore"):
+            if not np.isfinite(state.cost):
+                return state
+            return self._run_scipy(state, "jac", free, _ROUGH / max(state.cost, 1.0))
 
     def pressed(self, state: Linearization) -> np.ndarray:
         """Tell which parameters would leave their bounds if they could."""
@@ -102,26 +87,34 @@ class Problem:
     def _rounding(self) -> float:
         return _ROUNDING * float(np.linalg.norm(self.target))
 
-    def _run_scipy(self, first: Linearization, scaling: np.ndarray | str | float) -> Linearization:
+    def _run_scipy(
+        self,
+        first: Linearization,
+        scaling: np.ndarray | str | float,
+        free: np.ndarray,
+        tolerance: float = 1e-15,
+    ) -> Linearization:
         from scipy.optimize import least_squares
 
         latest, unit = first, np.sqrt(first.cost) or 1.0
 
-        def visit(point: np.ndarray) -> Linearization:
+        def visit(values: np.ndarray) -> Linearization:
             nonlocal latest
+            point = first.point.copy()
+            point[free] = values
             if not np.array_equal(point, latest.point):
                 latest = self.at(point)
             return latest
 
-        if first.cost == 0 or not (first.residuals @ first.jacobian).any():
+        if first.cost == 0 or not (first.residuals @ first.jacobian)[free].any():
             return first
         result = least_squares(
-            lambda point: visit(point).residuals / unit,
-            first.point,
-            lambda point: visit(point).jacobian / unit,
-            bounds=(self.low, self.high),
+            lambda values: visit(values).residuals / unit,
+            first.point[free],
+            lambda values: visit(values).jacobian[:, free] / unit,
+            bounds=(self.low[free], self.high[free]),
             x_scale=scaling,
-            ftol=1e-15,
+            ftol=tolerance,
             xtol=1e-15,
             gtol=None,
             max_nfev=_EVALUATIONS,
@@ -154,6 +147,29 @@ class Problem:
             state, left = trial, remaining
         return state
 
+    def _past_kinks(self, state: Linearization) -> Linearization | None:
+        """Go on from where the smooth method stalled, and again whenever that meets a bound."""
+        for _ in range(len(self.names)):
+            held = self.pressed(state)
+            state, is_minimum = self._along_kinks(state, ~held)
+            state = state if is_minimum else self._polish(state)
+            if np.array_equal(self.pressed(state), held):
+                return state if is_minimum and not self._confounded(state) else None
+        return None
+
+    def _along_kinks(self, state: Linearization, free: np.ndarray) -> tuple[Linearization, bool]:
+        def whole(values: np.ndarray) -> np.ndarray:
+            point = state.point.copy()
+            point[free] = np.clip(values, self.low[free], self.high[free])
+            return point
+
+        def restricted(values: np.ndarray) -> Linearization:
+            point, residuals, jacobian = self.at(whole(values))
+            return Linearization(point[free], residuals, jacobian[:, free])
+
+        found, is_minimum = minimum_at_kink(restricted, restricted(state.point[free]))
+        return self.at(whole(found.point)), is_minimum
+
     def _is_stationary(self, state: Linearization) -> bool:
         """Bates and Watts' relative offset criterion, which has no units."""
         allowed = _OFFSET * np.sqrt(state.cost) + self._rounding
@@ -170,7 +186,7 @@ class Problem:
         if not names:
             return ConvergenceError(
                 f"Least squares did not converge; it stopped at {where}. The minimum may lie at "
-                "infinity, or where the model is not smooth. Try another `start`, or `bounds`."
+                "infinity, or where the model jumps. Try another `start`, or `bounds`."
             )
         cause = (
             f"the parameters {', '.join(names)} cannot be told apart"
