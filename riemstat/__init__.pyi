@@ -89,3 +89,5 @@ from riemstat.summaries.scale.estimators import scale as scale
 from riemstat.summaries.scale.result import Scale as Scale
 
 __version__: str
+from riemstat.regression.prediction import Prediction as Prediction
+from riemstat.regression.unequal_variances import UnequalVarianceWarning as UnequalVarianceWarning
