@@ -17,6 +17,7 @@ _AUTOCORRELATION_LEVEL = 0.001
 _TESTED_LAGS = 5
 _LONG_RUN_RATIO = 1.3  # of a moment's variances; less moves a standard error by under 15%
 _WEAK = 10.0  # Staiger and Stock's rule for the first-stage F
+_ALIKE = 1.1  # a ratio of two first stages' noise that overfitting can explain
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -123,7 +124,8 @@ def first_stage_f(found: Linearization) -> tuple[float, np.ndarray]:
     The mean of (∂gₜ / ∂θ) d is tested against zero, as in Wright, "Detecting lack of identification
     in GMM", and Wald's statistic is divided by m − p + 1. With moments z (y − x'θ) those vectors
     are z x'd, and the part of x'd that z explains is no noise. The slopes by an intercept are z
-    itself, so each parameter is tried in that role. The result is then the robust first-stage F.
+    itself, so each parameter is tried in that role, and those that leave the least noise are
+    kept. The result is then the robust first-stage F.
     """
     slopes = found.efficient_root @ found.slopes
     size, moments, count = slopes.shape
@@ -139,7 +141,10 @@ def first_stage_f(found: Linearization) -> tuple[float, np.ndarray]:
         plain = wald(rows - total[:, None] / count)
         if plain > _WEAK:  # no better estimate of the noise is needed
             return plain
-        return max(plain, *[wald(_first_stage_noise(rows, z)) for z in slopes])
+        noises = [_first_stage_noise(rows, z) for z in slopes]
+        sizes = np.sum(np.square(noises), axis=(1, 2))
+        best = np.flatnonzero(sizes <= _ALIKE * sizes.min())
+        return max(plain, min(wald(noises[at]) for at in best))
 
     strengths = [strength(direction) for direction in directions]
     return min(strengths), directions[np.argmin(strengths)]
