@@ -119,7 +119,7 @@ class Ascent:
         values = [self.function(point) for point in ray[places]]
         with np.errstate(all="ignore"):
             legs, gains = np.diff(np.log(distances[places])), np.diff(values)
-            if not (legs > 0).all() or not gains[1] > 1e-9 * (self.scale + abs(self.centre)):
+            if not (legs > 0).all() or not gains.min() > 1e-9 * (self.scale + abs(self.centre)):
                 return -np.inf
             power = np.log(gains[0] * legs[1] / (gains[1] * legs[0])) / legs.mean()
         if not power > _SLOWEST_DECAY:

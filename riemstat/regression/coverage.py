@@ -38,6 +38,7 @@ if TYPE_CHECKING:
 
 _GENERATORS = 16  # fixed, so that a seed gives the same samples on any number of workers
 _MOST_AT_ONCE = 8192
+_MOST_FAILURES = 0.05
 _NEED_ESTIMATE = np.isin(KINDS, ["pazman", "wald"])
 _NOISES = {
     "normal": "normal, and the variances are taken to be as the surface has them",
@@ -218,6 +219,13 @@ def simulate_coverage(
     done, failures = len(converged), int(np.sum(~converged))
     if run.interrupted:
         _warn(f"Interrupted: the coverage is from {done:,} samples.", ConvergenceWarning)
+    if failures > _MOST_FAILURES * done:
+        _warn(
+            f"{failures:,} of {done:,} simulated fits did not converge: they ran to infinity, or "
+            "the search gave up. They count as misses for Wald's intervals and for Wald's and "
+            "Pázman's regions, whose rates are therefore lower bounds.",
+            ConvergenceWarning,
+        )
     if job.is_robust:
         joint = hotelling_threshold(level, dim, found["joint_freedom"])[:, None]
     else:

@@ -72,7 +72,7 @@ class Extent:
                 "another kind."
             )
         if self.kind != "wald":
-            limits, points, _ = self.profile(self.kind).extent(self.fit.names)
+            limits, points, *_ = self.profile(self.kind).extent(self.fit.names)
             verify_geometry(observed_sample(self.fit)[0], points)
             self._warn_of_other_pieces(limits)
             return limits, points

@@ -15,7 +15,7 @@ from riemstat.regression.profiles import Profile
 from riemstat.regression.solver import Problem
 from riemstat.regression.statistics import Observed, threshold
 
-_STEP = 1e-4  # of a central difference, in standard errors
+_STEP = 1e-3  # of a central difference, in standard errors
 _ROUNDING = 1e-10
 _LINEAR = 0.05  # the most by which an end differs from Wald's where g counts as linear
 _LOWER = 1e-2  # a fall of the sum of squares, in σ², that shows a better fit
@@ -51,7 +51,7 @@ class ProfileIntervals:
         widest = max(self.thresholds)
         self.widths = np.sqrt(widest) * np.linalg.norm(self.sandwich.frame, axis=0)
         profile = Profile(geometry, observed, "likelihood", widest, self.widths)
-        self.reach = profile.extent(names)
+        self.reach = profile.extent(names, warns=False)
         verify_geometry(geometry, self.reach.points)
         self.excesses = self._excesses(self.reach.points)
         self.rays = [(ray, self._excesses(ray).max()) for ray in self.reach.rays]
@@ -83,10 +83,17 @@ class ProfileIntervals:
 
     def _gradient(self, function: Function, point: np.ndarray) -> np.ndarray:
         """Return the gradient, or zeros if there is none."""
-        steps = np.diag(_STEP / self.best.lengths)
-        above, below = np.clip([point + steps, point - steps], self.problem.low, self.problem.high)
-        rises = np.array([function(a) - function(b) for a, b in zip(above, below)])
-        slopes = rises / np.diagonal(above - below)
+        # Differences along correlated parameters would cancel to rounding in the sandwich's frame.
+        steps, bounds = _STEP * self.sandwich.frame, (self.problem.low, self.problem.high)
+        sides = np.array([point + steps, point - steps])
+        if not np.array_equal(sides, sides.clip(*bounds)):  # only an axis can be cut short
+            steps = np.diag(_STEP / self.best.lengths)
+            sides = np.clip([point + steps, point - steps], *bounds)
+        rises = [function(above) - function(below) for above, below in zip(*sides)]
+        try:
+            slopes = np.linalg.solve(sides[0] - sides[1], rises)
+        except np.linalg.LinAlgError:  # a step is lost in the parameter's last digit
+            return np.zeros(len(point))
         return slopes if np.isfinite(slopes).all() else np.zeros(len(slopes))
 
     def _threshold(self, slope: np.ndarray) -> float:
@@ -144,6 +151,13 @@ class ProfileIntervals:
         peak = max(peaks, key=lambda each: each.value)
         if not peak.is_defined:
             self._doubt_domain(peak.point)
+        for point in self.reach.lost:
+            if np.isinf(peak.value) or ascent.function(point) > peak.value - _SLACK * ascent.scale:
+                self.doubts[ConvergenceWarning] = (
+                    f"The model degenerates near {describe(self.names, point)}, which the data do "
+                    "not rule out. An end of the interval is the limit on the way there, and may "
+                    "be inexact. Give the surface `bounds` that keep it to meaningful parameters."
+                )
         if peak.is_settled:
             return peak
         self.doubts[ConvergenceWarning] = (

@@ -55,6 +55,7 @@ class Reach(NamedTuple):
     limits: np.ndarray  # (m, 2)
     points: np.ndarray  # (n, m): those met on the way, the estimate first
     rays: tuple[np.ndarray, ...] = ()  # the paths that have no end
+    lost: tuple[np.ndarray, ...] = ()  # the ends of those that could not be followed
 
 
 class Profile:
@@ -102,9 +103,9 @@ class Profile:
         low, high = limits.T + _SLACK * np.outer([-1, 1], self.widths)
         return points[(least_values <= self.threshold) & ((points < low) | (points > high)).any(1)]
 
-    def extent(self, names: Sequence[str]) -> Reach:
+    def extent(self, names: Sequence[str], warns: bool = True) -> Reach:
         """Find the least and the greatest value of each parameter."""
-        rays = []
+        rays, lost = [], []
         limits = np.column_stack([self.estimate, self.estimate])
         found = reliable = self.estimate[None]
         for is_first in (True, False, False):
@@ -121,12 +122,16 @@ class Profile:
                     trace = _ProfileTrace(self, at, names[at], side, start)
                     limits[at, side] = trace.limit()
                     found = np.concatenate([found, trace.path])
+                    if trace.is_lost:
+                        lost.append(trace.path[-1])
+                        if warns:
+                            trace.warn()
                     if np.isinf(limits[at, side]):
                         rays.append(np.array(trace.path))
                     reliable = np.concatenate(
                         [reliable, trace.reliable_path(limits.item(at, side))]
                     )
-        return Reach(limits, found, tuple(rays))
+        return Reach(limits, found, tuple(rays), tuple(lost))
 
     def _past(self, found: np.ndarray, at: int, side: int, limit: float) -> np.ndarray:
         """Return points of the region just past a limit: a trace follows one valley of several."""
@@ -146,7 +151,7 @@ class _ProfileTrace:
         self.profile, self.at, self.name, self.sign = profile, at, name, 2 * side - 1
         self.bound, self.centre = profile.bounds[at, side], profile.estimate[at]
         self.width = profile.widths[at]
-        self.path, self.least_values = [start], [0.0]
+        self.path, self.least_values, self.is_lost = [start], [0.0], False
 
     def limit(self) -> float:
         """Step outward, ever faster, until the region ends."""
@@ -210,13 +215,17 @@ class _ProfileTrace:
         nearness = 1e-2 if exploded[-1] and self.sign * edge < 0 else 1e-5
         if abs(edge) < nearness * self._distance(edge):
             return float(np.clip(0.0, *self.profile.bounds[self.at]))
+        self.is_lost = True
+        return self.bound
+
+    def warn(self) -> None:
+        """Say that the trace was lost."""
         _warn(
-            f"The region could not be followed beyond {self.name} = {edge:.6g}, where the model "
-            f"degenerates, so it is taken to reach {self.bound:g}. Give the surface `bounds` that "
-            "keep it to meaningful parameters.",
+            f"The region could not be followed beyond {self.name} = {self.path[-1][self.at]:.6g}, "
+            f"where the model degenerates, so it is taken to reach {self.bound:g}. Give the "
+            "surface `bounds` that keep it to meaningful parameters.",
             ConvergenceWarning,
         )
-        return self.bound
 
     def _distance(self, value: float) -> float:
         return abs(value - self.centre)

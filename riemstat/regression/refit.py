@@ -31,7 +31,8 @@ def refit(
     """Return the local minimum that `start` leads to, and whether it was reached.
 
     A descent stalls at a kink. The next keeps to the kink's tangent plane, and its end is a minimum
-    if the sum of squares rises on both sides. Otherwise a free descent goes on from there.
+    if the sum of squares rises on both sides. Otherwise a free descent goes on from there, as it
+    does if the steps ran out in a curved valley.
     """
     bounds, size = geometry.parameter("bounds"), dense.length(target)
 
@@ -59,7 +60,10 @@ def refit(
         is_kink = (dense.length(jump) > _JUMP) & (dense.length(jump) < 1 / _JUMP)
         converged = end.converged & (~is_held | (is_kink & (rises[0] <= 0) & (rises[1] >= 0)))
         normal = jnp.where(is_kink & ~is_held, jump / dense.length(jump), 0.0)
-        is_over = converged | ~(is_kink | is_held) | (now.descents + 1 == _MOST_DESCENTS)
+        has_moved = dense.length((point - now.point) * lengths) > _STEP
+        is_over = (
+            converged | ~(is_kink | is_held | has_moved) | (now.descents + 1 == _MOST_DESCENTS)
+        )
         return _Search(point, normal, lengths, converged, is_over, now.descents + 1)
 
     first = _Search(start, jnp.zeros_like(start), jnp.ones_like(start))

@@ -74,7 +74,7 @@ class Problem:
         with np.errstate(all="ignore"):
             if not np.isfinite(state.cost):
                 return state
-            return self._run_scipy(state, "jac", free, _ROUGH / max(state.cost, 1.0))
+            return self._run_scipy(state, "jac", free, max(_ROUGH / max(state.cost, 1.0), 1e-15))
 
     def pressed(self, state: Linearization) -> np.ndarray:
         """Tell which parameters would leave their bounds if they could."""

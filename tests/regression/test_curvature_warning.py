@@ -37,9 +37,11 @@ def test_textbook_curves_raise_no_alarm(case):
 def test_a_plateau_that_the_doses_do_not_reach_is_warned_of():
     with pytest.warns(rs.CurvatureWarning, match=r"mislead for top, half.*fit.interval\('top'\)"):
         fit = fit_at(michaelis_menten, CONCENTRATION, [200, 3], 5)
-    assert max(fit.coverage(rng=0).intervals.values()) < 0.92
-    with pytest.warns(rs.CurvatureWarning, match="Wald's joint 95% region"):
+    with pytest.warns(rs.ConvergenceWarning, match="count as misses"):
+        assert max(fit.coverage(rng=0).intervals.values()) < 0.92
+    with pytest.warns(rs.RiemstatWarning) as caught:
         fit.region(kind="wald")
+    assert "Wald's joint 95% region" in str(caught.pop(rs.CurvatureWarning).message)
 
 
 @pytest.mark.filterwarnings("ignore::riemstat.CurvatureWarning")

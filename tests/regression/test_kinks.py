@@ -85,3 +85,17 @@ def test_a_kink_that_no_single_parameter_marks():
                 [fit["a"], fit["b"], knot], [start, slope, round(knot)], 1e-5
             )
     assert kinks
+
+
+@pytest.mark.slow
+def test_a_band_stays_finite_where_the_break_can_run_off_the_data():
+    y = broken_line(X, 1, 0.2, 0.6, 8) + 0.6 * np.random.default_rng(3).standard_normal(16)
+    fit, ends = fit_of(y), []
+    allowed = fit.sum_of_squares * (1 + stats.f.ppf(0.95, 1, 12) / 12)
+    for knot in np.linspace(1.001, 15.99, 1500):
+        (values, squares), row = with_knot(y, knot), np.array([1, 8, max(8 - knot, 0)])
+        spread = np.linalg.norm(row @ np.linalg.pinv(np.c_[X**0, X, np.maximum(X - knot, 0)]))
+        if squares <= allowed:
+            ends += [row @ values + side * spread * np.sqrt(allowed - squares) for side in (-1, 1)]
+    band = fit.predict(8.0)
+    assert [band.lower, band.upper] == pytest.approx([min(ends), max(ends)], abs=2e-3)

@@ -156,7 +156,8 @@ def test_coverage_with_known_noise(make, pazman, wald):
 
 
 def test_only_the_exact_region_keeps_its_level_under_heavy_noise():
-    coverage = oxygen().coverage(0.8, replicates=50_000, truth=[4, 0.5], rng=0)
+    with pytest.warns(rs.ConvergenceWarning, match="count as misses"):
+        coverage = oxygen().coverage(0.8, replicates=50_000, truth=[4, 0.5], rng=0)
     assert abs(coverage["exact"] - 0.8) < 4 * coverage.standard_errors["exact"] < 0.008
     assert coverage["wald"] < 0.7
     assert 0 < coverage.failures == 50_000 - len(coverage.estimates)

@@ -105,3 +105,14 @@ def test_robust_intervals_cover_where_classical_ones_do_not():
     claims = [fit.coverage(replicates=300, rng=0) for fit in fits[:20]]
     assert list(claims[0].rates) == ["pazman", "wald"]
     assert np.mean([each.intervals["top"] for each in claims]) >= 0.9
+
+
+def test_a_band_does_not_depend_on_the_origin_of_x():
+    years, rng = np.arange(1990.0, 2021), np.random.default_rng(1)
+    y = 2 * (years - 1990) + rng.standard_normal(31) * np.linspace(0.2, 2, 31)
+    cubic = lambda x, a, b, c, d: a + b * x + c * x**2 + d * x**3
+    bands = [
+        rs.least_squares(curve(cubic, x), y, np.zeros(4), "robust").predict(x[::15])
+        for x in (years, years - 2005)
+    ]
+    np.testing.assert_allclose(*[band.upper - band.lower for band in bands], rtol=1e-4)
