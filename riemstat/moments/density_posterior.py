@@ -12,7 +12,7 @@ from riemstat.moments.conditions import Conditions
 from riemstat.moments.diagnostics import CURE, discrete_columns, model_warnings, warn_of_runaway
 from riemstat.moments.gmm.agreement import warn_if_far_from_gmm
 from riemstat.moments.gmm.assumptions import Assessment
-from riemstat.moments.gmm.estimation import FirstStep
+from riemstat.moments.gmm.first_step import FirstStep
 from riemstat.moments.laplace import LaplaceApproximation, find_laplace
 from riemstat.moments.level_set import MomentSet
 from riemstat.moments.posterior import Law, Posterior, is_same

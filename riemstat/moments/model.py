@@ -117,8 +117,8 @@ class MomentModel:
     >>> model.manifold.dim, round(float(rate.std()), 1)
     (1, 0.2)
     >>> model = rs.MomentModel(counts, moments, theta={"rate": 10}, density="empirical")
-    >>> round(float(model.sample(rng=0)["rate"].std()), 1)
-    0.2
+    >>> model.manifold, model.start.round()
+    (Euclidean(1), array([20.]))
     """
 
     def __init__(

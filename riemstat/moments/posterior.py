@@ -15,7 +15,7 @@ from riemstat._validation import Seed, as_choice, as_count, as_generator
 from riemstat.geometry.manifold import Manifold
 from riemstat.moments.conditions import CompiledConditions, Conditions
 from riemstat.moments.gmm.assumptions import Assessment
-from riemstat.moments.gmm.estimation import FirstStep
+from riemstat.moments.gmm.first_step import FirstStep
 from riemstat.results.draws import Draws
 from riemstat.sampling.adaptation.settings import WINDOW_SHARES, Adaptation
 from riemstat.sampling.kernels.kernel import Kernel

@@ -17,7 +17,7 @@ from riemstat.moments.conditions import Conditions
 from riemstat.moments.diagnostics import warn_of_runaway
 from riemstat.moments.empirical.likelihood import TiltedPosterior
 from riemstat.moments.gmm.agreement import warn_if_far_from_gmm
-from riemstat.moments.gmm.estimation import FirstStep
+from riemstat.moments.gmm.first_step import FirstStep
 from riemstat.moments.posterior import Law, Posterior, is_same, mirror_images
 from riemstat.moments.search import inverse_root, positive_part, with_barrier
 from riemstat.moments.snp.maximize import climb, curvature

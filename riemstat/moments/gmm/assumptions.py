@@ -8,7 +8,8 @@ import numpy as np
 
 from riemstat.errors import InputWarning, _warn
 from riemstat.moments.gmm.criterion import Linearization, reweight
-from riemstat.moments.gmm.estimation import FirstStep, hansen_j
+from riemstat.moments.gmm.estimation import hansen_j
+from riemstat.moments.gmm.first_step import FirstStep
 from riemstat.moments.gmm.result import JTest
 from riemstat.moments.gmm.weights import long_run_covariance, plug_in_bandwidth
 
