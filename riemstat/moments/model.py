@@ -117,8 +117,8 @@ class MomentModel:
     >>> model.manifold.dim, round(float(rate.std()), 1)
     (1, 0.2)
     >>> model = rs.MomentModel(counts, moments, theta={"rate": 10}, density="empirical")
-    >>> model.manifold, model.start.round()
-    (Euclidean(1), array([20.]))
+    >>> model.manifold, model.gmm().standard_errors.round(1)
+    (Euclidean(1), array([0.2]))
     """
 
     def __init__(

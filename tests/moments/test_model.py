@@ -183,7 +183,8 @@ def test_thinned_times_keep_the_average_over_all_of_them():
 
     model = rs.MomentModel(data, moments, {"rate": 1.0}, density=rs.SNP(var=1))
     assert np.count_nonzero(model.manifold._weights) < 300
-    draws = np.asarray(model.sample(draws=300, rng=0))
+    with pytest.warns(rs.InputWarning, match="takes `past` as given"):
+        draws = np.asarray(model.sample(draws=300, rng=0))
     centre, spread = data.mean(), data.std()
     for b0, slope, root, rate in draws[::40]:
         means = centre + spread * b0 + slope * (data[:-1] - centre)

@@ -18,7 +18,7 @@ _AUTOCORRELATION_LEVEL = 0.001
 _TESTED_LAGS = 5
 _LONG_RUN_RATIO = 1.3  # of a moment's variances; less moves a standard error by under 15%
 _WEAK = 10.0  # Staiger and Stock's rule for the first-stage F
-_ALIKE = 1.1  # a ratio of two first stages' noise that overfitting can explain
+_OWN = 0.9  # the cosine beyond which slopes are a direction's own, and would overfit it
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -125,7 +125,7 @@ def first_stage_f(found: Linearization) -> tuple[float, np.ndarray]:
     The mean of (∂gₜ / ∂θ) d is tested against zero, as in Wright, "Detecting lack of identification
     in GMM", and Wald's statistic is divided by m − p + 1. With moments z (y − x'θ) those vectors
     are z x'd, and the part of x'd that z explains is no noise. The slopes by an intercept are z
-    itself, so each parameter is tried in that role, and those that leave the least noise are
+    itself, so each parameter is tried in that role, and the one that leaves the least noise is
     kept. The result is then the robust first-stage F.
     """
     slopes = found.efficient_root @ found.slopes
@@ -142,10 +142,10 @@ def first_stage_f(found: Linearization) -> tuple[float, np.ndarray]:
         plain = wald(rows - total[:, None] / count)
         if plain > _WEAK:  # no better estimate of the noise is needed
             return plain
-        noises = [_first_stage_noise(rows, z) for z in slopes]
-        sizes = np.sum(np.square(noises), axis=(1, 2))
-        best = np.flatnonzero(sizes <= _ALIKE * sizes.min())
-        return max(plain, min(wald(noises[at]) for at in best))
+        cosines = np.tensordot(slopes, rows) / np.linalg.norm(slopes, axis=(1, 2))
+        others = slopes[np.abs(cosines) < _OWN * np.linalg.norm(rows)]
+        noises = [_first_stage_noise(rows, z) for z in others]
+        return max(plain, wald(min(noises, key=np.linalg.norm))) if noises else plain
 
     strengths = [strength(direction) for direction in directions]
     return min(strengths), directions[np.argmin(strengths)]
