@@ -6,6 +6,7 @@ import cloudpickle
 import jax
 import numpy as np
 import pytest
+from linearmodels.datasets import card
 from moment_models import engel, linear_model, mroz, two_groups
 from monte_carlo import assert_mean
 from scipy import optimize, signal, special, stats
@@ -183,6 +184,18 @@ def test_a_support_that_excludes_the_estimate_and_a_prior_that_identifies():
     assert model.start == pytest.approx([SUCCESSES / TRIALS - 5, 5], abs=1e-3)
     with pytest.raises(rs.InputError, match="do not identify b"):
         model.gmm()
+
+
+def test_a_plateau_is_warned_of_before_sampling():
+    data = card.load().sample(frac=1, random_state=0)
+    controls = ["exper", "expersq", "black", "south", "smsa"]
+    model = linear_model(data["lwage"], data[["educ", *controls]], data[["nearc4", *controls]])
+    with pytest.raises(rs.InputWarning, match="levels off too soon"):
+        model.sample()
+    # With schooling's slope 1,000 standard errors out, the likelihood has fallen by about F / 2.
+    result = model.gmm()
+    far = result.estimate + 1000 * result.covariance[1] / result.standard_errors[1]
+    assert model.log_density(model.start) - model.log_density(far) < 10
 
 
 def test_autocorrelated_moments_are_warned_of():

@@ -28,8 +28,9 @@ from riemstat.sampling.kernels.walk import RandomWalk
 from riemstat.sampling.target import CompiledTarget, Target
 
 _CURE = (
-    "The tilted likelihood needs many more rows than moments, and moments without extreme values. "
-    "Drop the least useful moments, transform heavy-tailed columns, or report `gmm()` beside it."
+    "The tilted likelihood levels off far from the estimate if instruments are not strong, so give "
+    "every parameter an informative `log_prior`. It also needs many more rows than moments, and "
+    "moments without extreme values."
 )
 _TRIES = 40
 _SHORT_STEPS = Hamiltonian(acceptance=0.9)  # the likelihood falls steeply towards the hull's edge
@@ -106,7 +107,18 @@ class EmpiricalPosterior(Posterior):
         if self.assessment is not None:
             cure = "Model the dependence with `past`, or use gmm(errors='hac')."
             self.assessment.warn_if_autocorrelated("the tilted likelihood", cure)
+            if self._may_run_off and self.conditions.support is None:
+                self.conditions.warn_once(
+                    f"With a first-stage F of {self.assessment.strength:.3g}, the tilted "
+                    "likelihood levels off too soon for a flat prior: the draws may run off along "
+                    f"{self.assessment.weakest}. Give every parameter an informative `log_prior`."
+                )
         return self._law(self._mode)
+
+    @property
+    def _may_run_off(self) -> bool:
+        is_held = self.assessment is not None and not self.assessment.has_plateau
+        return not is_held and self.conditions.log_prior is None
 
     def prior_law(self) -> Law:
         prior = self._tilted._replace(inverse_temperature=np.float64(0))
@@ -119,8 +131,7 @@ class EmpiricalPosterior(Posterior):
         target = TiltedTarget(space, self.conditions, mode.tilted.whitening, beta)
         # Where moments jump, the gradient is blind to most of the likelihood. And on the plateau
         # that weak moments leave under a flat prior, trajectories would never turn.
-        is_weak = self.assessment is None or self.assessment.is_weak
-        walks = self.first_step.moments.has_jumps or (is_weak and self.conditions.log_prior is None)
+        walks = self.first_step.moments.has_jumps or self._may_run_off
         walks = walks or not target.has_gradient(mode.centre[None])
         method = RandomWalk() if walks else _SHORT_STEPS
         return Law(target, mode.scatter, mode.scale, not beta, method=method)

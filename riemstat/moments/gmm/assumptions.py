@@ -62,6 +62,11 @@ class Assessment:
         """Whether GMM's normal approximation is not to be trusted."""
         return self.strength < _WEAK
 
+    @property
+    def has_plateau(self) -> bool:
+        """Whether a tilted likelihood levels off too soon to hold chains under a flat prior."""
+        return self.strength < _plateau(self.found) and not self.first.moments.has_jumps
+
     @functools.cached_property
     def j_test(self) -> JTest:
         """Hansen's test of the conditions."""
@@ -119,6 +124,16 @@ def most_autocorrelated(values: np.ndarray) -> int | None:
     return int(np.argmax(statistics)) if np.max(statistics) > critical else None
 
 
+def _plateau(found: Linearization) -> float:
+    """Return the F under which the valley between the mode and the plateau is under about e⁻¹⁰.
+
+    Far along a direction with Wald's statistic W, the log likelihood has fallen by only W / 2,
+    while the other k parameters spread out. The valley's depth is (W − k − k log(W / k)) / 2.
+    """
+    others = len(found.theta) - 1
+    return (20 + 2.5 * others) / (len(found.values) - others)
+
+
 def first_stage_f(found: Linearization) -> tuple[float, np.ndarray]:
     """Return the strength of identification in theta's weakest direction d, and that direction.
 
@@ -140,7 +155,7 @@ def first_stage_f(found: Linearization) -> tuple[float, np.ndarray]:
             float(total @ np.linalg.solve(noise @ noise.T + floor, total)) / degrees
         )
         plain = wald(rows - total[:, None] / count)
-        if plain > _WEAK:  # no better estimate of the noise is needed
+        if plain > max(_WEAK, _plateau(found)):  # no better estimate of the noise is needed
             return plain
         cosines = np.tensordot(slopes, rows) / np.linalg.norm(slopes, axis=(1, 2))
         others = slopes[np.abs(cosines) < _OWN * np.linalg.norm(rows)]
