@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -31,6 +32,11 @@ class CompiledConditions(NamedTuple):
     moments: TracedFunction
     prior: TracedFunction | None
     margins: TracedFunction | None
+
+    @property
+    def size(self) -> int:
+        """The number of moments, with any that are redundant."""
+        return math.prod(self.moments.structure.shape)
 
     def at_rows(self, theta: Array, rows: Array | np.ndarray, past: np.ndarray) -> Array:
         """Return m(yₜ, pastₜ, theta) for these observations, in shape (m, n)."""

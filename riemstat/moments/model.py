@@ -46,7 +46,7 @@ from riemstat.sampling.normalizing.integration import (
     NormalizingConstant,
     require_room_to_integrate,
 )
-from riemstat.sampling.run import MODES, Chains, draw
+from riemstat.sampling.run import MODES, draw
 from riemstat.sampling.stages import RunOptions
 from riemstat.sampling.target import LogDensity
 
@@ -316,11 +316,9 @@ class MomentModel:
         require_room(as_count(chains, "chains"), draws, 32.0 * (posterior.manifold.shape[0] + 1))
         modes = as_choice(modes, "modes", MODES)
         penalty = None if penalty is None else as_positive(penalty, "penalty")
-        law, options = (
-            posterior.law(penalty),
-            RunOptions(executor, progress, checkpoint, self.sample),
-        )
-        started = model._start(law, options, method, chains, warmup, rng, thin, penalty)
+        law, method = posterior.law(penalty), as_saved(checkpoint, "method", method)
+        started = law.start(method, chains, warmup, rng, thin, penalty=penalty, **model._settings)
+        options = RunOptions(executor, progress, checkpoint, self.sample)
         result = draw(started, draws, self.names, options, modes)
         if penalty is not None:
             return result
@@ -367,7 +365,8 @@ class MomentModel:
 
         def integrate(law: Law, path: Path) -> NormalizingConstant:
             options = RunOptions(executor, progress, path, self.log_marginal_likelihood)
-            started = model._start(law, options, method, chains, warmup, seed)
+            chosen = as_saved(path, "method", method)
+            started = law.start(chosen, chains, warmup, seed, 1, penalty=None, **model._settings)
             result, visited = Integration(draws, tolerance, options, searches).run(started)
             law.check(visited)
             return result
@@ -406,25 +405,10 @@ class MomentModel:
             raise AttributeError(f"With density='empirical' a model has no `{name}`.")
         return posterior
 
-    def _start(
-        self,
-        law: Law,
-        options: RunOptions,
-        method: str,
-        chains: int,
-        warmup: int,
-        rng: Seed,
-        thin: int = 1,
-        penalty: float | None = None,
-    ) -> Chains:
-        settings = {
-            "measure": self._measure,
-            "penalty": penalty,
-            "lags": 0 if self._may_skip_a_row else None,
-        }
-        return law.start(
-            as_saved(options.checkpoint, "method", method), chains, warmup, rng, thin, **settings
-        )
+    @property
+    def _settings(self) -> dict[str, object]:
+        """What a checkpoint records of the model's arguments."""
+        return {"measure": self._measure, "lags": 0 if self._may_skip_a_row else None}
 
     def _as_saved(self, checkpoint: Path) -> "MomentModel":
         """A run that was saved when the default skipped the first row resumes without that row."""

@@ -3,7 +3,6 @@
 import abc
 import functools
 import itertools
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -89,7 +88,7 @@ class Posterior(abc.ABC):
     @property
     def count(self) -> int:
         """The number of independent conditions."""
-        return math.prod(self.compiled.moments.structure.shape) - len(self.redundant)
+        return self.compiled.size - len(self.redundant)
 
     @property
     @abc.abstractmethod

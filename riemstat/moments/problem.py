@@ -1,7 +1,6 @@
 """A model with a density, as given and as compiled code takes it. A point is (rho, theta)."""
 
 import dataclasses
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -126,7 +125,7 @@ class Problem:
             return total + (jnp.abs(node[1]) * values**2 if squared else node[1] * values), None
 
         # A loop over nodes keeps XLA from working out the scales again for each of them.
-        zero = jnp.zeros((math.prod(self.conditions.moments.structure.shape), past.shape[2]))
+        zero = jnp.zeros((self.conditions.size, past.shape[2]))
         return jax.lax.scan(add, zero, (rule.nodes, weights))[0]
 
     def expectation(self, point: Array, rule: Rule) -> Array:

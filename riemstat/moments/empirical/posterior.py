@@ -52,7 +52,7 @@ class EmpiricalPosterior(Posterior):
         if conditions.log_prior is None and (loose := first.unidentified(self._estimate)):
             conditions.report_unidentified(loose)
         self.warn_of_the_conditions()
-        selection = np.eye(len(first.redundant) + len(self._estimate.values))[first.moments.kept]
+        selection = np.eye(self.compiled.size)[first.moments.kept]
         whitening = self._estimate.efficient_root @ selection / np.sqrt(first.moments.count)
         self._tilted = TiltedPosterior(self.compiled, whitening, np.float64(1))
         self.log_density = jax.tree_util.Partial(TiltedPosterior.log_density, self._tilted)

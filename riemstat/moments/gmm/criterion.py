@@ -12,14 +12,8 @@ from riemstat.moments.snp.data import independent
 _MOST_EVALUATIONS = 300
 _MOST_STEPS = 200
 _MOST_ROUGH_STEPS = 3
-_WIDENINGS = (
-    1.0,
-    0.5,
-    2.0,
-    0.25,
-    0.7,
-    4.0,
-)  # of the secants, tried in turn when a step gains nothing
+# Of the secants, tried in turn when a step gains nothing.
+_WIDENINGS = (1.0, 0.5, 2.0, 0.25, 0.7, 4.0)
 _STEP_SIZES = 1.5 ** np.arange(2.0, -16, -1)
 # In standard errors: the change at which weights have settled, and the distance left to a minimum.
 _SETTLED, _STATIONARY, _ROUGHLY_STATIONARY = 1e-7, 1e-3, 1.0
@@ -111,7 +105,7 @@ class Linearization:
         """∂gₜ / ∂θ, of shape (p, m, n)."""
         return self.criterion.moments.slopes(self.theta)
 
-    @property
+    @functools.cached_property
     def jacobian(self) -> np.ndarray:
         """G = ∂ḡ / ∂θ."""
         return self.slopes.mean(axis=2).T
@@ -127,7 +121,7 @@ class Linearization:
             self.root @ (self.slopes @ (1 - smoothed(fitted, self.criterion.bandwidth))).T / count
         )
 
-    @property
+    @functools.cached_property
     def is_stationary(self) -> bool:
         """Whether the Gauss-Newton step is a small share of a standard error."""
         if not np.isfinite(matrix := self.gauss_newton).all():
@@ -141,7 +135,7 @@ class Linearization:
         """−(G'WG)⁻¹ G'W gₜ, of shape (p, n). To first order, its mean is the estimate's error."""
         return -_left_inverse(self.root @ self.jacobian) @ self.root @ self.values
 
-    @property
+    @functools.cached_property
     def covariance(self) -> np.ndarray:
         """The sandwich (G'WG)⁻¹ G'W S W G (G'WG)⁻¹ / n."""
         return long_run_covariance(self.influence, self.criterion.bandwidth) / self.values.shape[1]

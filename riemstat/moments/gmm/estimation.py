@@ -84,7 +84,7 @@ def _read_bandwidth(first: FirstStep, errors: str, bandwidth: int | None) -> int
 
 def _root_of(first: FirstStep, given: str | ArrayLike) -> np.ndarray:
     """Return A for a weighting matrix on all the moments. A name stands for the identity."""
-    kept, count = first.moments.kept, len(first.iterated[0].values) + len(first.redundant)
+    kept, count = first.moments.kept, first.moments.conditions.size
     matrix = np.eye(count) if isinstance(given, str) else as_float_array(given, "weighting")
     if matrix.shape != (count, count) or not np.isfinite(matrix).all():
         raise InputError(
