@@ -11,7 +11,6 @@ from scipy.special import logsumexp
 
 import riemstat as rs
 from riemstat.results.diagnostics import warn_if_badly_mixed
-from riemstat.sampling.mixtures.tangent_mixture import TangentMixture
 from riemstat.sampling.modes import survey
 
 EACH_CASE = pytest.mark.parametrize(
@@ -82,32 +81,24 @@ def test_a_moment_model_weighs_both_signs_of_a_parameter():
     assert_mean(1.0 * (model.sample(rng=0)["a"] > 0), 0.5, error_under=0.02)
 
 
-def coarse_circles(monkeypatch):
+@pytest.fixture
+def one_chart(monkeypatch):
     """One wide chart on each circle, over which the projection's Jacobian varies much."""
     monkeypatch.setattr("riemstat.sampling.mixtures.mixture_fit.MOST_CHARTS", 1)
-    circles = CASES["circles"].manifold
-    density = lambda x: np.where(x[0] > 10, 10 * x[1] - 28, -1.0)
-    masses = 3 * np.i0(30) * np.exp(-28), np.exp(-1)
-    draws = rs.sample(circles, density, draws=2000, rng=0)
-    assert_mean(1.0 * (draws.points[..., 0] > 10), masses[0] / sum(masses), error_under=0.015)
 
 
 @pytest.mark.slow
-def test_jumps_are_exact_with_a_poor_fit_and_only_with_their_jacobian(monkeypatch):
-    coarse_circles(monkeypatch)
-    lift = TangentMixture._lift
+def test_jumps_are_exact_with_a_poor_fit(one_chart):
+    density = lambda x: np.where(x[0] > 10, 10 * x[1] - 28, -1.0)
+    masses = 3 * np.i0(30) * np.exp(-28), np.exp(-1)
+    draws = rs.sample(CASES["circles"].manifold, density, draws=2000, rng=0)
+    assert_mean(1.0 * (draws.points[..., 0] > 10), masses[0] / sum(masses), error_under=0.015)
 
-    def without_jacobian(self, target, chosen, tangents):
-        positions, log_heights = lift(self, target, chosen, tangents)
-        anchors = self._stacked.anchor
-        outward = lambda x: (x - np.where(x[:, :1] > 10, [20, 0], 0)) @ self.whitening.scale
-        a, b = outward(positions), outward(anchors.position[chosen])
-        cosines = np.sum(a * b, axis=1) / np.linalg.norm(a, axis=1) / np.linalg.norm(b, axis=1)
-        return positions, log_heights + np.log(np.abs(cosines))
 
-    monkeypatch.setattr(TangentMixture, "_lift", without_jacobian)
-    with pytest.raises(AssertionError):
-        coarse_circles(monkeypatch)
+def test_a_chart_weighs_its_proposals_by_the_projections_jacobian(one_chart):
+    """Without it the length would be that of the chords: 4, and not 2π."""
+    found = rs.normalizing_constant(rs.Sphere(1), modes="local", tolerance=0.02, chains=4, rng=0)
+    assert found.log_value == pytest.approx(np.log(2 * np.pi), abs=4 * found.standard_error)
 
 
 @pytest.mark.slow
