@@ -41,6 +41,7 @@ from riemstat.geometry.moving_frame import MovingFrame as MovingFrame
 from riemstat.geometry.parametric import ParametricSurface as ParametricSurface
 from riemstat.geometry.product import Product as Product
 from riemstat.geometry.pullback.metric import PullbackMetric as PullbackMetric
+from riemstat.geometry.quotient.space import Quotient as Quotient
 from riemstat.geometry.sampling_coordinates import SamplingCoordinates as SamplingCoordinates
 from riemstat.interop.adapters import from_geomstats as from_geomstats
 from riemstat.interop.adapters import to_geomstats as to_geomstats
@@ -48,7 +49,9 @@ from riemstat.manifolds.euclidean import Euclidean as Euclidean
 from riemstat.manifolds.fibres.additive import AdditiveFibre as AdditiveFibre
 from riemstat.manifolds.fibres.gamma import GammaFibre as GammaFibre
 from riemstat.manifolds.fibres.power_sum import PowerSumFibre as PowerSumFibre
+from riemstat.manifolds.flat_torus import FlatTorus as FlatTorus
 from riemstat.manifolds.hyperbolic import Hyperbolic as Hyperbolic
+from riemstat.manifolds.kendall import KendallShapes as KendallShapes
 from riemstat.manifolds.mean_value.surface import MeanValueSurface as MeanValueSurface
 from riemstat.manifolds.spd.metric import SPDMetric as SPDMetric
 from riemstat.manifolds.spd.space import SPD as SPD

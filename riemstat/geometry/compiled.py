@@ -18,9 +18,16 @@ from riemstat._engine.callbacks import callback
 from riemstat._engine.tracing.traced_function import TracedFunction
 from riemstat._engine.tracing.verification import traces_in
 from riemstat.geometry.frozen import Frozen, Part, TracedMethod
+from riemstat.geometry.periods import Periods, nearest, wrap
 from riemstat.geometry.properties import Properties
 
 Shape = tuple[int, ...]
+# The places, among a method's arguments, of a geodesic's end and of its start.
+_ENDS = {
+    **dict.fromkeys(("log", "shortest_geodesic", "log_many", "dist_hessian"), (0, 1)),
+    **dict.fromkeys(("dist", "squared_dist", "geodesic"), (1, 0)),
+    "parallel_transport": (2, 1),
+}
 
 
 class JaxFunction(NamedTuple):
@@ -42,13 +49,15 @@ class Structure:
     iterative: frozenset[str]
     is_product: bool
     inherited_domains: tuple[JaxFunction, ...]  # the parents' `in_domain`, which still hold
+    periods: tuple[float, ...]
+    is_quotient: bool
 
     @functools.cached_property
     def key(self) -> Hashable:
         """What is compared."""
         facts: tuple[Hashable, ...]
         facts = self.properties, self.overridden, self.iterative, self.is_product
-        facts += (self.inherited_domains,)
+        facts += self.inherited_domains, self.periods, self.is_quotient
         return self.shape, self.dim, tuple(self.methods.items()), facts
 
     @functools.cached_property
@@ -113,6 +122,26 @@ class CompiledGeometry:
     def properties(self) -> Properties:
         """The declared properties that hold."""
         return self._structure.properties
+
+    @property
+    def flat_periods(self) -> tuple[float, ...]:
+        """`periods` for a flat point; empty if there are none."""
+        return self._structure.periods
+
+    @functools.cached_property
+    def periods(self) -> Periods:
+        """Each coordinate's period, or infinity, in the shape of a point; None if none has one."""
+        return np.reshape(self.flat_periods, self.shape) if self.flat_periods else None
+
+    @property
+    def is_quotient(self) -> bool:
+        """Whether it is a `Quotient`, or has one as a factor."""
+        return self._structure.is_quotient
+
+    @property
+    def has_orbits(self) -> bool:
+        """Whether a point has many coordinates, by periods or as a quotient's do."""
+        return self.is_quotient or self.periods is not None
 
     @functools.cached_property
     def ambient_shape(self) -> Shape:
@@ -185,7 +214,13 @@ class CompiledGeometry:
 
     def call(self, method: str | JaxFunction, *args: ArrayLike) -> Any:
         """Run a method, or a given implementation of one, on positional arguments."""
+        if self.periods is not None and isinstance(method, str) and method in _ENDS:
+            end, start = _ENDS[method]
+            near = nearest(args[end], args[start], self.periods)
+            args = (*args[:end], near, *args[end + 1 :])
         result = self._call(method, *args)
+        if method in ("exp", "geodesic", "retraction", "projection"):
+            return wrap(result, self.periods)
         for parents in self._structure.inherited_domains if method == "in_domain" else ():
             result = result & self._call(parents, *args)
         return result
@@ -305,6 +340,14 @@ class CompiledGeometry:
 
     def whitened_embed(self, point: ArrayLike) -> Array:
         return self.call("whitened_embed", point)
+
+    def vertical(self, point: ArrayLike) -> Array:
+        return self.call("vertical", point)
+
+    def align(self, point: ArrayLike, base_point: ArrayLike) -> Array:
+        """Return the coordinates of a point that are nearest to the base point's."""
+        turned = self.call("align", point, base_point) if self.is_quotient else point
+        return nearest(turned, base_point, self.periods)
 
     def contains(self, point: ArrayLike) -> Array:
         """Tell whether a point that meets the equations is in the domain."""

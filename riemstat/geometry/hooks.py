@@ -10,12 +10,14 @@ import numpy as np
 from riemstat._engine.compiling.batching import map_rows
 from riemstat.geometry._compile.base import ManifoldBase
 from riemstat.geometry._compile.example import find_example
+from riemstat.geometry._compile.state import state_of
 from riemstat.geometry.block_update import BlockUpdate, CurveWalk
 from riemstat.geometry.compiled import CompiledGeometry
 from riemstat.geometry.compiler import Builder, as_written, candidate_points, compile_geometry
 from riemstat.geometry.derived import example_points, frames, geodesic_equation, log_by_shooting
 from riemstat.geometry.markers import follows
 from riemstat.geometry.moving_frame import MovingFrame
+from riemstat.geometry.periods import nearest
 from riemstat.geometry.sampling_coordinates import (
     AmbientCoordinates,
     SamplingCoordinates,
@@ -97,7 +99,9 @@ class Hooks(ManifoldBase, jax=True):
         Shapes: (..., *shape), giving (..., *shape).
         """
         geometry = compile_geometry(self)
-        return geometry.projection(geometry.embed(point)) if geometry.codim else point
+        if not geometry.codim:
+            return point
+        return nearest(geometry.projection(geometry.embed(point)), point, geometry.periods)
 
     def geodesic_acceleration(self, tangent_vec: Array, base_point: Array) -> Array:
         """Return x″ = −Γ(v, v) for the geodesic that has x = `base_point` and x′ = `tangent_vec`.
@@ -154,7 +158,11 @@ class Hooks(ManifoldBase, jax=True):
 
     def trial_points(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
         """Yield batches of flat vectors, of shape (N, size), from which to look for points."""
-        return example_points.guess_batches(rng, math.prod(self.shape))
+        periods = np.array(state_of(self).periods)
+        for trials in example_points.guess_batches(rng, math.prod(self.shape)):
+            if len(at := np.flatnonzero(np.isfinite(periods))):
+                trials[:, at] = periods[at] * (0.5 - rng.uniform(size=(len(trials), len(at))))
+            yield trials
 
     @follows(*DOMAIN)
     def candidate_points(self, rng: np.random.Generator) -> Iterator[np.ndarray]:

@@ -25,6 +25,7 @@ from riemstat.geometry.frozen import binding_of
 from riemstat.geometry.hooks import Hooks
 from riemstat.geometry.markers import abstract, iterative, markers_of
 from riemstat.geometry.metric import Metric
+from riemstat.geometry.periods import Periods, as_periods
 from riemstat.geometry.signatures import Array
 
 
@@ -68,6 +69,16 @@ class _HeldMetric:
         return held if held is not None and found and found.owner is held else _MetricOf(manifold)
 
 
+class _Periods:
+    """Each coordinate's period, or infinity, in the shape of a point; None if none has one."""
+
+    def __get__(self, manifold: "Manifold | None", kind: type | None = None) -> Periods:
+        if manifold is None:
+            return self  # type: ignore[return-value]
+        found = compile_geometry(manifold).periods
+        return None if found is None else found.copy()
+
+
 class Manifold(Hooks, jax=True):
     """A Riemannian manifold. Subclass it and write `inner_product`; the rest is derived.
 
@@ -84,6 +95,9 @@ class Manifold(Hooks, jax=True):
         Shape of one point, ``(dim,)`` by default.
     metric : Metric, optional
         An object to use in place of an `inner_product` method.
+    periods : float, or array_like of float and None, optional
+        The period P of every coordinate, or one or None for each. Results lie in (−P/2, P/2].
+        Your methods need wrap nothing: a geodesic's end is given within P/2 of its start.
 
     Examples
     --------
@@ -98,12 +112,19 @@ class Manifold(Hooks, jax=True):
     """
 
     metric = _HeldMetric()
+    periods = _Periods()
 
     def __init__(
-        self, dim: int, shape: int | Sequence[int] | None = None, *, metric: Metric | None = None
+        self,
+        dim: int,
+        shape: int | Sequence[int] | None = None,
+        *,
+        metric: Metric | None = None,
+        periods: object = None,
     ) -> None:
         update_state(self, dim=as_count(dim, "dim"))
         self.shape = as_shape(dim if shape is None else shape)
+        update_state(self, periods=as_periods(periods, self.shape))
         name, size = type(self).__name__, math.prod(self.shape)
         if dim > size:
             raise InputError(
@@ -373,8 +394,8 @@ class Manifold(Hooks, jax=True):
     def random_point(self, n: int | None = None, *, rng: Seed = None) -> np.ndarray:
         """Return random points.
 
-        They are uniform on `Sphere`, `Torus` and their products. Elsewhere they are spread out
-        but follow no stated law: use `rs.sample` for that.
+        They are uniform where the class says so, as on `Sphere` and the tori, and on products of
+        those. Elsewhere they are spread out but follow no stated law: use `rs.sample` for that.
 
         Parameters
         ----------

@@ -8,7 +8,7 @@ import numpy as np
 from riemstat._validation import as_count, as_float_array
 from riemstat.errors import InputError
 from riemstat.geometry._compile.example import find_example
-from riemstat.geometry._compile.state import update_state
+from riemstat.geometry._compile.state import state_of, update_state
 from riemstat.geometry.compiler import (
     Builder,
     as_written,
@@ -46,8 +46,8 @@ def as_bounds(bounds: Array, dim: int) -> np.ndarray:
 class ParametricSurface(Manifold, jax=True):
     """A surface given by a map from parameters to vectors, with the metric that it induces.
 
-    Points are parameters, of shape (dim,). Two parameters with one image, such as the angles 0
-    and 2π, count as different points; for a closed surface use a `LevelSet`.
+    Points are parameters, of shape (dim,). Two parameters with one image count as different points,
+    unless `periods` joins them.
 
     Parameters
     ----------
@@ -57,6 +57,8 @@ class ParametricSurface(Manifold, jax=True):
         Number of parameters.
     bounds : sequence of (low, high), optional
         One pair for each parameter, with None or infinity for no limit.
+    periods : float, or sequence of float and None, optional
+        As for `Manifold`. A parameter with a period has no bounds.
 
     Examples
     --------
@@ -69,11 +71,21 @@ class ParametricSurface(Manifold, jax=True):
     embeds_isometrically = True
 
     def __init__(
-        self, embed: Callable[..., Array] | None = None, *, dim: int, bounds: Array = None
+        self,
+        embed: Callable[..., Array] | None = None,
+        *,
+        dim: int,
+        bounds: Array = None,
+        periods: object = None,
     ) -> None:
         update_state(self, given=given_functions(embed=embed), given_to=ParametricSurface)
         self.bounds = as_bounds(bounds, as_count(dim, "dim"))
-        super().__init__(dim)
+        super().__init__(dim, periods=periods)
+        for at, period in enumerate(state_of(self).periods):
+            if np.isfinite(period) and np.isfinite(self.bounds[at]).any():
+                raise InputError(
+                    f"Parameter {at} has a period, and so no edge. Make its `bounds` (None, None)."
+                )
         if not overrides(self, "embed"):
             raise InputError("A ParametricSurface needs `embed`: pass one, or write the method.")
 

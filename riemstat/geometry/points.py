@@ -15,7 +15,9 @@ from riemstat.geometry.compiler import (
     validate_points,
     verify_geometry,
 )
+from riemstat.geometry.identifications import check_identifications
 from riemstat.geometry.manifold import Manifold
+from riemstat.geometry.orbits import canonical
 
 
 def is_geomstats_space(thing: object) -> bool:
@@ -40,7 +42,10 @@ def require_manifold(manifold: object) -> None:
 
 
 def as_points(manifold: Manifold, points: object, name: str = "points") -> np.ndarray:
-    """Return a new array of shape (N, *shape), N > 0, with rounding off the manifold removed."""
+    """Return a new array of shape (N, *shape), N > 0, with rounding off the manifold removed.
+
+    Where a point has many coordinates, it gets the same ones whichever were given.
+    """
     require_manifold(manifold)
     array, shape = as_float_array(points, name), manifold.shape
     if not array.size:
@@ -66,7 +71,8 @@ def as_points(manifold: Manifold, points: object, name: str = "points") -> np.nd
         index = first_true(~good.reshape(leading))
         raise off_manifold(manifold, name_row(name, index), array[index])
     validate_points(geometry, cleaned)
-    return cleaned
+    check_identifications(manifold, cleaned)
+    return canonical(geometry, cleaned)
 
 
 def contains(geometry: CompiledGeometry, points: np.ndarray) -> np.ndarray:

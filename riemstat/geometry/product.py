@@ -24,7 +24,8 @@ from riemstat.geometry.compiler import (
     properties_of,
 )
 from riemstat.geometry.manifold import Manifold, describe
-from riemstat.geometry.markers import forwarded
+from riemstat.geometry.markers import forwarded, markers_of
+from riemstat.geometry.periods import Periods
 from riemstat.geometry.sampling_coordinates import SamplingCoordinates, coordinates_of, log_volume
 from riemstat.geometry.signatures import Array
 
@@ -210,6 +211,14 @@ class Product(Manifold, jax=True):
         return _join(f.riemannian_gradient(g, x) for f, g, x in parts)
 
     @forwarded
+    def align(self, point: Array, base_point: Array) -> Array:
+        """Return the coordinates of a point that are nearest to the base point's.
+
+        Shapes: (..., size) twice, giving (..., size).
+        """
+        return _join(f.align(y, x) for f, y, x in _parts(self, point, base_point))
+
+    @forwarded
     def shortest_geodesic(self, point: Array, base_point: Array) -> tuple[Array, Array]:
         found = [f.shortest_geodesic(y, x) for f, y, x in _parts(self, point, base_point)]
         velocities, cuts = zip(*found)
@@ -257,6 +266,18 @@ class Product(Manifold, jax=True):
         hints = [None] * len(self.factors) if builder.hint is None else self.split(builder.hint)
         factors = tuple(map(compile_geometry, self.factors, hints))
         builder.dim, builder.attributes["factors"] = sum(each.dim for each in factors), factors
+        if any(each.flat_periods for each in factors):
+            own = [each.flat_periods or (math.inf,) * each.size for each in factors]
+            builder.periods = tuple(itertools.chain(*own))
+        builder.is_quotient = any(each.is_quotient for each in factors)
+        if (
+            builder.is_quotient
+            and not markers_of(builder.resolution["inner_product"].function).is_forwarded
+        ):
+            raise InputError(
+                "A Product that holds a Quotient cannot have a metric of its own. Give one to each "
+                "factor, or take a Quotient of the product."
+            )
 
     def example_point(self, builder: Builder) -> np.ndarray:
         return Product.draw_points(self, np.random.default_rng(0), 1)[0]
@@ -268,6 +289,14 @@ class _JoinedCoordinates(SamplingCoordinates, jax=True):
     @property
     def size(self) -> int:
         return sum(coordinates_of(factor).size for factor in self.geometry.parameter("factors"))
+
+    @property
+    def periods(self) -> Periods:
+        own = [coordinates_of(factor) for factor in self.geometry.parameter("factors")]
+        joined = np.concatenate(
+            [np.full(each.size, np.inf) if each.periods is None else each.periods for each in own]
+        )
+        return joined if np.isfinite(joined).any() else None
 
     def _split(self, position: jax.Array) -> list[tuple[SamplingCoordinates, jax.Array]]:
         own = [coordinates_of(factor) for factor in self.geometry.parameter("factors")]

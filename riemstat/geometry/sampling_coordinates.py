@@ -10,6 +10,7 @@ from riemstat.geometry.compiled import CompiledGeometry
 from riemstat.geometry.derived import constraint, frames
 from riemstat.geometry.frozen import Part
 from riemstat.geometry.markers import abstract
+from riemstat.geometry.periods import Periods, wrap
 from riemstat.geometry.signatures import Array
 
 
@@ -66,6 +67,11 @@ class SamplingCoordinates(BoundComponent, jax=True):
         """The number of independent equations that tie a position."""
         return self.size - self.geometry.dim
 
+    @property
+    def periods(self) -> Periods:
+        """The period of each entry of a position, or infinity; None if none has one."""
+        return None
+
     def residual(self, position: jax.Array) -> jax.Array:
         """Return the equations' values, which are zero at the position of a point."""
         return jnp.zeros(0)
@@ -90,7 +96,7 @@ class AmbientCoordinates(SamplingCoordinates, jax=True):
         return point.ravel()
 
     def to_point(self, position: Array) -> Array:
-        return position.reshape(self.geometry.shape)
+        return wrap(position.reshape(self.geometry.shape), self.geometry.periods)
 
     def log_volume(self, position: Array) -> Array:
         if self.geometry.properties.has_ambient_metric:
@@ -100,6 +106,10 @@ class AmbientCoordinates(SamplingCoordinates, jax=True):
     @property
     def size(self) -> int:
         return self.geometry.size
+
+    @property
+    def periods(self) -> Periods:
+        return None if self.geometry.periods is None else self.geometry.periods.ravel()
 
     def residual(self, position: jax.Array) -> jax.Array:
         if not self.codim:

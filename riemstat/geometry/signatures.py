@@ -82,7 +82,11 @@ _METHODS = {
     "exp_jacobian": Signature(_FROM_BASE, _NUMBER, "exp"),
     "scalar_curvature": Signature(_AT, _NUMBER),
     "dist_hessian": Signature(_TO_POINT, (Kind.MATRIX,), "log"),
+    "align": Signature(_TO_POINT, _POINT),
+    "vertical": Signature(_AT, (Kind.FREE,)),
 }
+# These count only in a class whose parent has them. Any other may use the names for its own ends.
+OF_QUOTIENTS = frozenset({"align", "vertical"})
 # A subclass may have a method of one of these names for its own ends, with other arguments.
 OPTIONAL = {
     "retraction": Signature(_FROM_BASE, _POINT),

@@ -10,8 +10,10 @@ from riemstat.manifolds.euclidean import Euclidean
 from riemstat.manifolds.fibres.additive import as_sums
 from riemstat.manifolds.fibres.gamma import GammaFibre
 from riemstat.manifolds.fibres.power_sum import PowerSumFibre
+from riemstat.manifolds.flat_torus import FlatTorus
 from riemstat.manifolds.grassmann import Grassmann
 from riemstat.manifolds.hyperbolic import Hyperbolic
+from riemstat.manifolds.kendall import KendallShapes
 from riemstat.manifolds.poincare import PoincareBall, PoincareHalfSpace
 from riemstat.manifolds.rotations import Rotations
 from riemstat.manifolds.spd.power_euclidean import PowerEuclidean
@@ -48,9 +50,11 @@ def _spd(n: int, metric: str = "", power: float | None = None) -> SPD:
 # The constructors' keywords. Files hold these, and the classes' names, so none may change.
 _ARGUMENTS: dict[type[Manifold], Callable[..., Json]] = {
     **dict.fromkeys(
-        (Euclidean, Sphere, Hyperbolic, PoincareBall, PoincareHalfSpace), lambda m: {"dim": m.dim}
+        (Euclidean, FlatTorus, Sphere, Hyperbolic, PoincareBall, PoincareHalfSpace),
+        lambda m: {"dim": m.dim},
     ),
     Torus: _numbers,
+    KendallShapes: lambda m: {"landmarks": m.shape[0], "dim": m.shape[1]},
     Rotations: lambda m: {"n": m.shape[0]},
     Stiefel: lambda m: {"n": m.shape[0], "p": m.shape[1]},
     Grassmann: lambda m: {"n": m.shape[0], "p": m.p},

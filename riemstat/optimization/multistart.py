@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from riemstat.geometry.orbits import aligned
 from riemstat.optimization.lbfgs import GAIN, NEAR, lbfgs
 from riemstat.optimization.objective import Iterate, IterateT, Objective, is_lower, is_no_higher
 from riemstat.optimization.tangent_space import norm, to_tangent
@@ -59,7 +60,8 @@ def are_close(
     objective: Objective[IterateT], first: IterateT, second: IterateT, share: float
 ) -> bool:
     """Tell whether two iterates are within a `share` of the objective's length scale."""
-    geometry, gap = objective.geometry, first.point - second.point
+    geometry = objective.geometry
+    gap = first.point - aligned(geometry, second.point, first.point)
     along = to_tangent(geometry, gap, first.point)
     # A chord to the far side of a surface can have a short tangent part.
     if np.linalg.norm(gap - along) > np.linalg.norm(along) + 1e-12 * abs(first.point).max():

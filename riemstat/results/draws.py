@@ -1,5 +1,6 @@
 """The result of running chains."""
 
+import functools
 from collections.abc import Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -7,7 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from riemstat.errors import InputError
+from riemstat.geometry.compiler import compile_geometry
 from riemstat.geometry.manifold import Manifold
+from riemstat.geometry.orbits import gathered
 from riemstat.results import storage
 from riemstat.results.mixing import Mixing, measure_mixing
 from riemstat.results.modes import by_weight, mode_table
@@ -30,7 +33,9 @@ class Draws:
     """Draws from one or more chains on a manifold.
 
     ``np.asarray(draws)`` joins the chains into shape ``(chains * draws, *shape)``, and
-    ``draws["name"]`` gives one variable, of shape ``(chains, draws, *its_shape)``.
+    ``draws["name"]`` gives one variable, of shape ``(chains, draws, *its_shape)``. Where a
+    point has many coordinates, as angles and shapes do, `summary`, `to_arviz` and the traces use
+    `aligned_points`.
 
     Parameters
     ----------
@@ -112,6 +117,23 @@ class Draws:
         """One label for each flattened coordinate of a point."""
         return coordinate_labels(self.names, self.points.shape[2:])
 
+    @functools.cached_property
+    def aligned_points(self) -> np.ndarray:
+        """`points`, each in the coordinates that are nearest to their average.
+
+        So angles do not jump by a turn, and shapes are rotated onto one another. On a manifold
+        without periods or a quotient these are `points`.
+        """
+        if self.manifold is None or not self.log_density.size:
+            return self.points
+        rows = np.asarray(self)
+        geometry = compile_geometry(self.manifold, rows[0])
+        return (
+            gathered(geometry, rows).reshape(self.points.shape)
+            if geometry.has_orbits
+            else self.points
+        )
+
     @property
     def modes(self) -> "pd.DataFrame | None":
         """The modes and separate pieces that the draws lie in, or None if there was no search.
@@ -125,7 +147,7 @@ class Draws:
         return mode_table(self.mode_labels, self.points, self.log_density)
 
     def __getitem__(self, name: str) -> np.ndarray:
-        return np.take(_flat(self), self._find(name), axis=2)
+        return np.take(_flat(self.points), self._find(name), axis=2)
 
     def __contains__(self, name: object) -> bool:
         variables = _variables(self)
@@ -173,7 +195,7 @@ class Draws:
         """
         self._require_draws()
         rows = element_labels(_variables(self))
-        return summary_table(_flat(self), mixing_of(self), rows, quantiles)
+        return summary_table(_flat(self.aligned_points), mixing_of(self), rows, quantiles)
 
     def to_arviz(self) -> Any:
         """Convert for ArviZ, with the variables in ``posterior`` and ``lp`` in ``sample_stats``.
@@ -220,7 +242,7 @@ class Draws:
             ess = mixing_of(self).ess[[position for _, position in rows]]
             rows = [rows[row] for row in np.sort(np.argsort(ess, kind="stable")[:_MAX_TRACES])]
         labels, positions = zip(*rows)
-        return plot_traces(_flat(self)[:, :, list(positions)], labels, title)
+        return plot_traces(_flat(self.aligned_points)[:, :, list(positions)], labels, title)
 
     def plot_surface(
         self, coordinates: Sequence[int | str] | None = None, *, ax: Any = None
@@ -258,7 +280,7 @@ class Draws:
 
     def plot(self) -> "Figure":
         """Plot the draws in space if a point has two or three coordinates, and else the traces."""
-        return self.plot_surface() if _flat(self).shape[2] in (2, 3) else self.plot_trace()
+        return self.plot_surface() if _flat(self.points).shape[2] in (2, 3) else self.plot_trace()
 
     def _find(self, name: str) -> np.ndarray:
         variables = _variables(self)
@@ -278,7 +300,7 @@ class Draws:
 
 def mixing_of(draws: Draws) -> Mixing:
     """Return the R-hat and ESS of each coordinate, and the chains that never moved."""
-    flat = _flat(draws)
+    flat = _flat(draws.aligned_points)
     all_free = draws.manifold is not None and draws.manifold.dim == flat.shape[2]
     return measure_mixing(flat, all_free=all_free)
 
@@ -291,7 +313,9 @@ def describe_failures(failures: dict[str, int]) -> str:
 
 def groups_of(draws: Draws) -> dict[str, Any]:
     """Return the datasets that ArviZ reads."""
-    return arviz_groups({name: draws[name] for name in _variables(draws)}, draws.log_density)
+    flat = _flat(draws.aligned_points)
+    variables = {name: np.take(flat, at, axis=2) for name, at in _variables(draws).items()}
+    return arviz_groups(variables, draws.log_density)
 
 
 def contents_of(draws: Draws) -> storage.Contents:
@@ -300,6 +324,8 @@ def contents_of(draws: Draws) -> storage.Contents:
     fields = {"names": names, **{name: getattr(draws, name) for name in _PLAIN_FIELDS}}
     arrays = {name: getattr(draws, name) for name in _ARRAY_FIELDS}
     present = {name: array for name, array in arrays.items() if array is not None}
+    if draws.aligned_points is not draws.points:  # a user's manifold is not saved
+        present["aligned_points"] = draws.aligned_points
     return storage.Contents(fields, present, draws.manifold)
 
 
@@ -309,11 +335,14 @@ def draws_from(contents: storage.Contents) -> Draws:
     storage.require_on(contents.manifold, contents.arrays["points"], 2)
     fields = {name: contents.fields[name] for name in ("names", *_PLAIN_FIELDS)}
     arrays: Any = {name: contents.arrays.get(name) for name in _ARRAY_FIELDS}
-    return Draws(**arrays, **fields, manifold=contents.manifold)
+    draws = Draws(**arrays, **fields, manifold=contents.manifold)
+    if "aligned_points" in contents.arrays:
+        vars(draws)["aligned_points"] = contents.arrays["aligned_points"]
+    return draws
 
 
-def _flat(draws: Draws) -> np.ndarray:
-    return draws.points.reshape(*draws.points.shape[:2], int(np.prod(draws.points.shape[2:])))
+def _flat(points: np.ndarray) -> np.ndarray:
+    return points.reshape(*points.shape[:2], int(np.prod(points.shape[2:])))
 
 
 def _variables(draws: Draws) -> dict[str, np.ndarray]:

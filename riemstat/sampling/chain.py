@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from riemstat._engine.running.jobs import Job, Records
+from riemstat.geometry.periods import gathered
 from riemstat.sampling.adaptation import preconditioner, step_size
 from riemstat.sampling.adaptation.settings import Adaptation
 from riemstat.sampling.adaptation.step_size import StepSize
@@ -155,6 +156,11 @@ class TunedChain(Job):
     def retune(self, state: ChainState, windows_left: int, spread: np.ndarray) -> ChainState:
         """End a window: learn S from `spread`, search for the step, and set the workload."""
         walker, dim = state.walker, self.prepared.geometry.dim
+        periods = self.prepared.coordinates.periods  # a chain's angles run on past a whole turn
+        spread, state = (
+            gathered(spread, periods),
+            state._replace(window=gathered(state.window, periods)),
+        )
         here, step = (walker.state.position, walker.rng_state), walker.step.tuned
         later = None
         if learned := self._learn_whitening(state, spread):

@@ -1,6 +1,8 @@
 """A user's log density on a manifold: as a target, and with chains started on it."""
 
 import dataclasses
+import functools
+import math
 from collections.abc import Mapping
 
 import numpy as np
@@ -12,13 +14,19 @@ from riemstat._validation import Seed, as_choice, as_count, as_generator
 from riemstat.errors import InputError
 from riemstat.geometry.compiler import compile_geometry, properties_of
 from riemstat.geometry.derived.sparsity import pattern_for_sampling
+from riemstat.geometry.identifications import check_identifications
 from riemstat.geometry.manifold import Manifold
+from riemstat.geometry.orbits import aligned
+from riemstat.geometry.quotient.coordinates import centred
 from riemstat.geometry.sampling_coordinates import ConstraintCoordinates, coordinates_of
 from riemstat.sampling.adaptation import preconditioner
 from riemstat.sampling.adaptation.settings import Adaptation
-from riemstat.sampling.initial_points import Density, check_starts, find_starts
+from riemstat.sampling.initial_points import Density, check_starts, density_at, find_starts
 from riemstat.sampling.run import Chains, start_chains
+from riemstat.sampling.stages import RunOptions, finished
 from riemstat.sampling.target import CompiledTarget, Target
+
+_PILOT = 60  # iterations of warm-up, and then draws
 
 
 @dataclasses.dataclass(eq=False)
@@ -30,9 +38,11 @@ class DensityTarget(Target):
     example: np.ndarray
     is_coarea: bool
     may_be_sparse: bool = False
+    centre: np.ndarray | None = None  # of a quotient's sampling coordinates
 
     def compile(self) -> CompiledTarget:
         geometry = compile_geometry(self.manifold, self.example)
+        geometry = geometry if self.centre is None else centred(geometry, self.centre)
         density = self.log_density and trace_function(
             self.log_density, [self.example], name="log_density", shape=()
         )
@@ -55,9 +65,13 @@ def start_on_density(
     thin: int = 1,
     step: float | None = None,
     may_be_sparse: bool = False,
+    saved: Mapping[str, object] | None = None,
     settings: Mapping[str, object],
 ) -> Chains:
-    """Check the law, find the initial points, and start the chains there."""
+    """Check the law, find the initial points, and start the chains there.
+
+    `saved` holds the settings of a run that is being resumed.
+    """
     chains, warmup = as_count(chains, "chains"), as_count(warmup, "warmup", 0)
     is_coarea = as_choice(measure, "measure", ("area", "coarea")) == "coarea"
     _check_law(manifold, log_density, is_coarea, method)
@@ -73,6 +87,13 @@ def start_on_density(
         "start": None if start is None else points.round(12).tolist(),
     }
     target = DensityTarget(manifold, log_density, points[0], is_coarea, may_be_sparse)
+    check_identifications(manifold, points, functools.partial(density_at, log_density))
+    if compile_geometry(manifold).is_quotient:
+        _require_invariant(manifold, log_density, points)
+        centre = np.array(saved["centre"]) if saved and "centre" in saved else None
+        centre = _find_centre(target, method, generator) if centre is None else centre
+        target = dataclasses.replace(target, centre=centre)
+        settings["centre"] = centre.tolist()
     settings |= {} if target.compiled.pattern is None else {"jacobian": "sparse"}
     adaptation = Adaptation(warmup, fixed_step=step)
     started = start_chains(
@@ -84,6 +105,32 @@ def start_on_density(
             "rank or the metric is not positive definite. Check those, or pass another `start`."
         )
     return started
+
+
+def _find_centre(target: DensityTarget, method: str, rng: np.random.Generator) -> np.ndarray:
+    """Return the best draw of a short run, and of a second if the first may have met the edge."""
+    centre, options = target.example, RunOptions(None, False, None, _find_centre)
+    for seed in new_rng_states(rng, 2):
+        pilot = dataclasses.replace(target, centre=centre)
+        job, states, _ = start_chains(
+            pilot, method, Adaptation(_PILOT), centre[None], [seed], settings={}
+        )
+        (rows,) = finished(options.run(job, states, 2 * _PILOT, {})).records
+        centre = rows["point"][np.argmax(rows["log_density"])]
+    return centre
+
+
+def _require_invariant(manifold: Manifold, log_density: Density, points: np.ndarray) -> None:
+    points = np.repeat(points[:2], 8, axis=0)
+    bases = manifold.random_point(len(points), rng=0)
+    for point, other in zip(points, aligned(compile_geometry(manifold), points, bases)):
+        values = [density_at(log_density, x) for x in (point, other)]
+        if not math.isclose(*values, rel_tol=1e-6, abs_tol=1e-6):
+            raise InputError(
+                f"`log_density` is {values[0]:.6g} at one member of an orbit of {manifold!r}, and "
+                f"{values[1]:.6g} at another. It must be the same at all: write it with `dist`, "
+                "or `align` the point first."
+            )
 
 
 def _check_law(manifold: Manifold, log_density: Density, is_coarea: bool, method: str) -> None:

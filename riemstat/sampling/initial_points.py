@@ -16,6 +16,7 @@ from riemstat.geometry.compiled import CompiledGeometry
 from riemstat.geometry.compiler import candidate_points, clean_point, compile_geometry, off_manifold
 from riemstat.geometry.derived.example_points import no_point_found
 from riemstat.geometry.manifold import Manifold
+from riemstat.geometry.orbits import canonical
 
 Density = Callable[..., Any] | None
 
@@ -31,7 +32,7 @@ def find_starts(
     refused: list[float] = []
     for batch in candidate_points(manifold, rng):
         for point in batch:
-            value = _density_at(log_density, point)
+            value = density_at(log_density, point)
             if np.isfinite(value):
                 found.append((value, point))
             else:
@@ -72,12 +73,12 @@ def check_starts(
         name = "`start`" if given.shape == shape else f"row {at} of `start`"
         if not belongs[at]:
             points[at] = _projected(manifold, geometry, row, name)
-        if not np.isfinite(value := _density_at(log_density, points[at])):
+        if not np.isfinite(value := density_at(log_density, points[at])):
             raise InputError(
                 f"`log_density` is {_describe(value)} at {name}. Start where it is finite, or "
                 "leave `start` out."
             )
-    return np.broadcast_to(points, (chains, *shape))
+    return np.broadcast_to(canonical(geometry, points), (chains, *shape))
 
 
 def _projected(
@@ -98,7 +99,8 @@ def _settle(geometry: CompiledGeometry, point: Array) -> tuple[Array, Array]:
     return clean_point(geometry, geometry.quick_projection(point))
 
 
-def _density_at(log_density: Density, point: np.ndarray) -> float:
+def density_at(log_density: Density, point: np.ndarray) -> float:
+    """Return the log density by a plain call."""
     if log_density is None:
         return 0.0
 

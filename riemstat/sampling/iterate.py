@@ -100,7 +100,9 @@ def run_iterations(
         state, rng_state, info = kernel.move(target, now.state, rng_state, controls)
         step = lax.cond(
             plan.is_tuning & is_main,
-            lambda: now.step.updated(info.tuning_signal - best_acceptance),
+            lambda: now.step.updated(
+                info.tuning_signal * _is_short(target, log_step) - best_acceptance
+            ),
             lambda: now.step,
         )
         tallies = (
@@ -122,3 +124,12 @@ def run_iterations(
 
     empty = Rows(*[jnp.zeros((capacity, *jnp.shape(part))) for part in row_of(walker.state)])
     return lax.fori_loop(0, count, iteration, (walker, empty))
+
+
+def _is_short(target: CompiledTarget, log_step: Array) -> Array | bool:
+    """A flat density on a torus takes every step, and nothing else would stop their growth."""
+    periods, scale = target.coordinates.periods, target.whitening.scale
+    if periods is None:
+        return True
+    spreads = scale if scale.ndim == 1 else jnp.sqrt(jnp.sum(scale**2, axis=1))
+    return jnp.any(jnp.exp(log_step) * spreads < periods / 4)

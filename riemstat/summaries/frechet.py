@@ -12,7 +12,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from riemstat.geometry.compiler import compile_geometry
 from riemstat.geometry.manifold import Manifold
+from riemstat.geometry.orbits import canonical
 from riemstat.summaries.sum_of_distances.kinks import KinkedSumOfDistances
 from riemstat.summaries.sum_of_distances.minimize import Minimum, minimize
 from riemstat.summaries.sum_of_distances.objective import SumOfDistances
@@ -85,7 +87,7 @@ def frechet_mean(
            [0., 3.]])
     """
     x, w = weighted_points(manifold, points, weights)
-    return _result(minimize(MeanObjective, manifold, x, w, max_iterations))
+    return _result(manifold, minimize(MeanObjective, manifold, x, w, max_iterations))
 
 
 class MeanObjective(SumOfDistances):
@@ -121,7 +123,7 @@ def frechet_median(
     array([2.])
     """
     x, w = weighted_points(manifold, points, weights)
-    return _result(minimize(MedianObjective, manifold, x, w, max_iterations))
+    return _result(manifold, minimize(MedianObjective, manifold, x, w, max_iterations))
 
 
 class MedianObjective(KinkedSumOfDistances):
@@ -135,10 +137,10 @@ class MedianObjective(KinkedSumOfDistances):
         return w @ dist, -np.tensordot(w / divisor, logs, 1)
 
 
-def _result(minimum: Minimum) -> FrechetResult:
+def _result(manifold: Manifold, minimum: Minimum) -> FrechetResult:
     w, dist = minimum.weights, minimum.center.distances
     return FrechetResult(
-        point=minimum.center.point.copy(),
+        point=canonical(compile_geometry(manifold), minimum.center.point.copy()),
         variance=float(w @ dist**2),
         mean_distance=float(w @ dist),
         converged=minimum.converged,

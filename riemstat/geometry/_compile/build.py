@@ -3,7 +3,7 @@
 import functools
 import itertools
 import threading
-from collections.abc import Callable, Iterator, Mapping, Set
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NoReturn, TypeVar
 
 import jax
@@ -153,6 +153,9 @@ class Builder:
         The manifold's `parameters`. Its `precompute` may add to them, and may set `dim`.
     iterative : set of str
         Methods that run a solver though they are not marked so. A `precompute` may add to them.
+    periods : tuple of float
+    is_quotient : bool
+        Those of `CompiledGeometry`, with `periods` flat. A `precompute` may set them.
     """
 
     def __init__(self, manifold: Space, hint: np.ndarray | None, cache: Cache) -> None:
@@ -162,6 +165,7 @@ class Builder:
         self.previous, self.dim = cache.geometry, state_of(manifold).dim
         self.attributes: dict[str, Any] = {}
         self.iterative: set[str] = set()
+        self.periods, self.is_quotient = state_of(manifold).periods, False
         self._done: dict[object, Any] = {}
         self._started: set[object] = set()
 
@@ -248,7 +252,7 @@ class Builder:
                 if not self._started:
                     raise
         known = self.manifold, self.resolution, self.dim, self.attributes
-        return _assemble(*known, methods, parts, also_iterative=self.iterative)
+        return _assemble(*known, methods, parts, builder=self)
 
     def _frozen_metric(self) -> Frozen | None:
         if (metric := state_of(self.manifold).current_metric) is None:
@@ -349,7 +353,7 @@ def _assemble(
     numpy_methods: Mapping[str, TracedMethod | Callable[..., NoReturn]],
     parts: Mapping[Part, Frozen],
     shape: tuple[int, ...] | None = None,
-    also_iterative: Set[str] = frozenset(),
+    builder: Builder | None = None,
 ) -> CompiledGeometry:
     traced = {name: m for name, m in numpy_methods.items() if isinstance(m, TracedMethod)}
     methods: dict[str, JaxFunction | Callable[..., NoReturn]] = {}
@@ -360,7 +364,7 @@ def _assemble(
         methods[name] = found.in_jax() if found.is_jax else numpy_methods.get(name, _pending)
         if isinstance(found.owner, Metric) and Part.METRIC not in parts:
             methods[name] = _pending
-        if found.is_jax and name in also_iterative:
+        if found.is_jax and builder and name in builder.iterative:
             iterative.add(name)
         markers = markers_of(found.function)
         factors = attributes["factors"] if markers.is_forwarded else ()
@@ -379,6 +383,8 @@ def _assemble(
         frozenset(iterative),
         is_product="log" in iterative and markers_of(resolution["log"].function).is_forwarded,
         inherited_domains=tuple(each.in_jax() for each in resolution.overridden("in_domain")),
+        periods=(builder or state_of(manifold)).periods,
+        is_quotient=builder is not None and builder.is_quotient,
     )
     parts = {Part.MANIFOLD: Frozen.of(jax_class(manifold), {**attributes, "shape": shape}), **parts}
     return CompiledGeometry(structure, parts, traced)

@@ -71,7 +71,8 @@ def _metrics(geometry: CompiledGeometry, start: int = 0) -> Iterator[_Held]:
     if geometry.frozen(Part.METRIC):
         yield geometry.part(Part.METRIC), slice(start, start + geometry.size), geometry.shape
     manifold = geometry.frozen(Part.MANIFOLD)
-    for factor in manifold.attributes().get("factors", ()) if manifold else ():
+    attributes = manifold.attributes() if manifold else {}
+    for factor in attributes.get("factors") or [attributes.get("total")]:
         if isinstance(factor, CompiledGeometry):
             yield from _metrics(factor, start)
             start += factor.size
@@ -188,6 +189,8 @@ def _no_result(manifold: Space, name: str, where: str, row: Sequence[np.ndarray]
     if name in _NEED_EXP and geometry.has_closed_form("exp"):
         for reason in filter(None, (held[0].why_no_geodesic() for held in _metrics(geometry))):
             return InputError(f"`{name}` of {manifold!r} has no value{where}: {reason}")
+    if name == "projection" and geometry.is_quotient and geometry.has_closed_form(name):
+        return off_manifold(manifold, f"`point`{where} has no projection, and", row[0])
     if signature.solver is None or geometry.has_closed_form(signature.solver):
         return InputError(
             f"`{name}` of {manifold!r} has no finite value{where}: the result overflows, or the "

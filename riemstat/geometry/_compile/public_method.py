@@ -20,6 +20,7 @@ from riemstat.geometry.compilable import is_in_jax
 from riemstat.geometry.frozen import STATE, Binding, binding_of
 from riemstat.geometry.markers import markers_of
 from riemstat.geometry.signatures import (
+    OF_QUOTIENTS,
     PROPERTIES,
     PYTHON_HOOKS,
     SIGNATURES,
@@ -141,6 +142,8 @@ def install_members(kind: type) -> None:
     """Wrap the interface's methods, hooks and properties in a new subclass of `Manifold`."""
     for name in (*SIGNATURES, *PYTHON_HOOKS, *PROPERTIES):
         written = inspect.getattr_static(kind, name, None)
+        if name in OF_QUOTIENTS and not (is_in_jax(kind) or _is_inherited(kind, name)):
+            continue
         if name in PROPERTIES:
             is_read_only = isinstance(written, property) and written.fset is None
             if is_read_only or isinstance(written, bool | np.bool_):
@@ -148,6 +151,10 @@ def install_members(kind: type) -> None:
         elif isinstance(written, types.FunctionType) and _takes_the_arguments(kind, name, written):
             wrapper = PythonHook if name in PYTHON_HOOKS else Method
             setattr(kind, name, wrapper(kind, name, written))
+
+
+def _is_inherited(kind: type, name: str) -> bool:
+    return any(isinstance(vars(parent).get(name), Member) for parent in kind.__mro__[1:])
 
 
 def _takes_the_arguments(kind: type, name: str, function: types.FunctionType) -> bool:

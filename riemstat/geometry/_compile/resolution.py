@@ -18,6 +18,7 @@ from riemstat.geometry.frozen import Part
 from riemstat.geometry.markers import markers_of
 from riemstat.geometry.metric import Metric
 from riemstat.geometry.signatures import (
+    OF_QUOTIENTS,
     POINTS,
     PROPERTIES,
     RESTS_ON_IT,
@@ -152,6 +153,8 @@ def _find(namespace: _Namespace, name: str, place: int) -> Implementation | None
     if getattr(member, "is_borrowed", False):
         return None
     function = member if owner is None else getattr(member, "__func__", member)
+    if name in OF_QUOTIENTS and owner is not None and member is function:
+        return None
     if name in PROPERTIES:
         if isinstance(function, property):
             return Implementation(function.fget, owner, place=place)

@@ -45,6 +45,7 @@ class State:
     """
 
     dim: int | None = None
+    periods: tuple[float, ...] = ()
     metric: Metric | None = None
     changes: tuple[Mapping[str, object] | Metric, ...] = ()
     given: Mapping[str, Callable[..., Any]] = dataclasses.field(default_factory=dict)

@@ -41,6 +41,8 @@ def verify_geometry(geometry: CompiledGeometry, points: np.ndarray, count: int =
     target, forward = members.get("target"), members.get("forward")
     if isinstance(target, CompiledGeometry) and isinstance(forward, TracedFunction):
         verify_geometry(target, np.array([verification.evaluate(forward, x) for x in rows]), count)
+    if isinstance(total := members.get("total"), CompiledGeometry):
+        verify_geometry(total, rows, count)
     start = 0
     for factor in members.get("factors", ()):  # type: ignore[attr-defined]
         verify_geometry(factor, rows[:, start : (start := start + factor.size)], count)

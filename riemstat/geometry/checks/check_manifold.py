@@ -9,6 +9,7 @@ from riemstat._validation import Seed, as_generator
 from riemstat.errors import ConvergenceError, InputError, InputWarning
 from riemstat.geometry.checks import hook_laws
 from riemstat.geometry.checks.laws import FOUNDATIONS, GEODESIC_LAWS, Law, NotApplicable, Trial
+from riemstat.geometry.identifications import undeclared_identification
 from riemstat.geometry.manifold import Manifold
 from riemstat.geometry.points import as_points, require_manifold
 
@@ -81,8 +82,14 @@ def check_manifold(
     generator = as_generator(rng)
     if points is None:
         points = manifold.random_point(_POINTS, rng=generator)
-    trial = Trial(manifold, as_points(manifold, points), generator)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", InputWarning)  # what it would say is in the report
+        trial = Trial(manifold, as_points(manifold, points), generator)
     report = ManifoldReport({}, {})
+    # The laws compare coordinates, and would blame a correct `exp` or `log`.
+    if message := undeclared_identification(manifold, trial.points):
+        law = "periods and quotients are declared"
+        report.errors[law], report.broken[law] = np.inf, message
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", InputWarning)  # long geodesics may leave the domain
         for laws in (FOUNDATIONS, hook_laws.FOUNDATIONS, GEODESIC_LAWS | hook_laws.OTHERS):

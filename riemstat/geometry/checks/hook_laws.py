@@ -110,7 +110,7 @@ def _through_coordinates(geometry: CompiledGeometry, point: Array) -> tuple[Arra
     coordinates = coordinates_of(geometry)
     position = coordinates.from_point(point)
     excess = log_volume(geometry, position) - derived_log_volume(geometry, position)
-    return coordinates.to_point(position), excess
+    return geometry.align(coordinates.to_point(position), point), excess
 
 
 @_if_written("sampling_coordinates")
@@ -145,7 +145,7 @@ def _moving_frame(trial: Trial) -> Errors:
     base, vector, length, end = trial.shortest
     reached, found, volumes = map_rows(_step_and_look, trial.geometry, [base, end], costly=True)
     true = np.log(trial.manifold.exp_jacobian(vector, base))
-    missed = trial.gap(reached - end, end) + np.abs(found - length)
+    missed = trial.miss(reached, end) + np.abs(found - length)
     return missed / length + np.abs(volumes.T - true).max(axis=0)
 
 

@@ -17,6 +17,7 @@ from riemstat.geometry.compiled import CompiledGeometry
 from riemstat.geometry.compiler import compile_geometry
 from riemstat.geometry.derived import curvature, frames, geodesic_equation
 from riemstat.geometry.manifold import Manifold
+from riemstat.geometry.orbits import aligned
 
 Errors = np.ndarray | float
 
@@ -56,6 +57,10 @@ class Trial:
         units = self.tangents(points)
         tangent = self.manifold.to_tangent(vectors, points)
         return self.length(tangent, points) + size(vectors - tangent) / size(units)
+
+    def miss(self, found: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+        """Return the `gap` between points that ought to be the same."""
+        return self.gap(aligned(self.geometry, found, wanted) - wanted, wanted)
 
     def shoot(self, vectors: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the ends of the true geodesics, and whether each is in the domain."""
@@ -157,7 +162,7 @@ def _projection(trial: Trial) -> Errors:
 
 def _exp(trial: Trial) -> Errors:
     base, vector, length, end = trial.shots
-    return trial.gap(trial.manifold.exp(vector, base) - end, end) / length
+    return trial.miss(trial.manifold.exp(vector, base), end) / length
 
 
 def _log(trial: Trial) -> Errors:
@@ -166,13 +171,13 @@ def _log(trial: Trial) -> Errors:
     reached = trial.shoot(tangent, base)[0]
     if not np.isfinite(reached).all():
         return np.inf
-    missed = trial.gap(reached - end, end) + trial.gap(trial.logs - tangent, base)
+    missed = trial.miss(reached, end) + trial.gap(trial.logs - tangent, base)
     return np.maximum(missed, trial.length(tangent, base) - length) / length
 
 
 def _round_trip(trial: Trial) -> Errors:
     base, _, length, end = trial.shots
-    return trial.gap(trial.manifold.exp(trial.logs, base) - end, end) / length
+    return trial.miss(trial.manifold.exp(trial.logs, base), end) / length
 
 
 def _dist(trial: Trial) -> Errors:
@@ -188,7 +193,7 @@ def _geodesic(trial: Trial) -> Errors:
         raise NotApplicable
     base, vector, length, end = trial.shortest
     between = trial.shoot(0.3 * vector, base)[0]
-    return trial.gap(trial.manifold.geodesic(base, end, t=0.3) - between, base) / length
+    return trial.miss(trial.manifold.geodesic(base, end, t=0.3), between) / length
 
 
 def _isometry(trial: Trial) -> Errors:
@@ -241,6 +246,20 @@ def _dist_hessian(trial: Trial) -> Errors:
     return size(trial.manifold.dist_hessian(end, base) - true) / size(true)
 
 
+def _same_along_orbits(trial: Trial) -> Errors:
+    if not trial.geometry.has_orbits:
+        raise NotApplicable
+    manifold, (base, vector, length, end) = trial.manifold, trial.shortest
+    if trial.geometry.periods is not None:
+        end = end + np.where(np.isfinite(trial.geometry.periods), trial.geometry.periods, 0)
+    if trial.geometry.is_quotient:
+        end = aligned(trial.geometry, end, manifold.random_point(len(end), rng=trial.rng))
+    # A geodesic's velocity is parallel along it.
+    arriving = manifold.parallel_transport(vector, base, end_point=end)
+    back = trial.gap(arriving + manifold.log(base, end), end)
+    return (trial.gap(manifold.log(end, base) - vector, base) + back) / length
+
+
 Law = Callable[[Trial], Errors]
 
 FOUNDATIONS: dict[str, Law] = {
@@ -258,6 +277,7 @@ GEODESIC_LAWS: dict[str, Law] = {
     "geodesic follows the geodesic equation": _geodesic,
     "parallel_transport is an isometry": _isometry,
     "parallel_transport follows the metric's connection": _parallel,
+    "log and parallel_transport are the same all along an orbit": _same_along_orbits,
     "area_density agrees with the metric": _area_density,
     "exp_jacobian agrees with the derivative of exp": _exp_jacobian,
     "scalar_curvature agrees with the metric": _scalar_curvature,

@@ -15,6 +15,7 @@ from riemstat._numerics.ode import TOLERANCE
 from riemstat.geometry.compiled import CompiledGeometry
 from riemstat.geometry.derived.jacobi_fields import Shot, shoot
 from riemstat.geometry.derived.log_by_shooting import two_shortest
+from riemstat.geometry.periods import wrap
 
 FULL_ACCURACY = TOLERANCE
 _MOST_NEWTON_STEPS = 8
@@ -80,13 +81,18 @@ class Continuation:
     def _moves(self, base_point: np.ndarray) -> np.ndarray:
         """Return the move since each point's search over its distance; NaN with no geodesic."""
         shots = Shot(*[array[: len(self.points)] for array in self._shots])
-        moves = np.linalg.norm(shots.units * (base_point.ravel() - self._searched_from), axis=1)
+        moves = np.linalg.norm(shots.units * self._gaps(base_point, self._searched_from), axis=1)
         with np.errstate(all="ignore"):
             rates = np.sum((shots.steering / shots.units[:, None]) ** 2, axis=2)
             moves *= np.maximum(1.0, rates.mean(axis=1) / _USUAL_SENSITIVITY**2)
             speeds = np.where(self._is_known, np.linalg.norm(self._shots.velocity, axis=1), np.inf)
             moves /= speeds.reshape(2, -1).min(axis=0)
         return np.where(self._is_known[: len(self.points)], moves, np.nan)
+
+    def _gaps(self, base_point: np.ndarray, ends: np.ndarray) -> np.ndarray:
+        """Return the way from each flat end to the base."""
+        shaped = ends.reshape(*ends.shape[:-1], *base_point.shape)
+        return wrap(base_point - shaped, self.geometry.periods).reshape(ends.shape)
 
     def _is_apart(self, base_point: np.ndarray) -> np.ndarray:
         return (self.points != base_point).reshape(len(self.points), -1).any(axis=1)
@@ -135,7 +141,7 @@ class Continuation:
         rows = np.flatnonzero(self._is_known)
         for remaining in range(_MOST_NEWTON_STEPS, -1, -1):
             velocity = self._shots.velocity[rows]
-            gap = base_point.ravel() - self._shots.end[rows]
+            gap = self._gaps(base_point, self._shots.end[rows])
             step = np.einsum("nij,nj->ni", self._shots.steering[rows], gap)
             speed, length = np.linalg.norm(velocity, axis=1), np.linalg.norm(step, axis=1)
             miss = np.linalg.norm(self._shots.units[rows] * gap, axis=1)
@@ -172,7 +178,7 @@ class Continuation:
         """
         which = np.arange(len(self.points)) if which is None else which
         rows, shots = np.stack([which, which + len(self.points)]), self._shots
-        gaps = np.where(self._is_known[rows, None], base_point.ravel() - shots.end[rows], np.nan)
+        gaps = np.where(self._is_known[rows, None], self._gaps(base_point, shots.end[rows]), np.nan)
         steps = np.einsum("...ij,...j->...i", shots.steering[rows], gaps)
         logs = -shots.end_velocity[rows] - np.einsum("...i,...ij->...j", steps, shots.turning[rows])
         squares = np.sum((shots.velocity[rows] + steps) ** 2, axis=-1)

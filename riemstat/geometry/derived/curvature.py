@@ -9,7 +9,7 @@ from jax.custom_derivatives import SymbolicZero
 from riemstat._numerics import dense
 from riemstat.geometry.compiled import CompiledGeometry
 from riemstat.geometry.derived import frames
-from riemstat.geometry.derived.geodesic_equation import transport_rate
+from riemstat.geometry.derived.geodesic_equation import oneill_tensor, transport_rate
 
 
 def root(squared: Array) -> Array:
@@ -62,7 +62,8 @@ def scalar_curvature(geometry: CompiledGeometry, point: Array) -> Array:
 
     R(a, b) b = B(a, B(b, b)) − B(b, B(a, b)) − ∂ₐB(b, b) + ∂_b B(a, b). Each term is a first
     derivative of the acceleration A(v) = B(v, v), the last by polarization. They are found in one
-    loop, so that the program holds that derivative only once.
+    loop, so that the program holds that derivative only once. On a quotient each term gains
+    3 |A(a, b)|², with A O'Neill's tensor.
     """
     frame = geometry.frame(point)
 
@@ -87,6 +88,21 @@ def scalar_curvature(geometry: CompiledGeometry, point: Array) -> Array:
 
     def sectional(pair: Array) -> Array:
         vector = geometry.to_tangent(curvature_vector(pair), point)
-        return geometry.inner_product(vector, frame[pair[0]], point)
+        curvature = geometry.inner_product(vector, frame[pair[0]], point)
+        if geometry.is_quotient:
+            twist = oneill_tensor(geometry, point, *frame[pair])
+            curvature += 3 * _total_square(geometry, twist, point)
+        return curvature
 
     return 2 * jnp.sum(lax.map(sectional, np.transpose(np.triu_indices(len(frame), 1))))
+
+
+def _total_square(geometry: CompiledGeometry, vector: Array, point: Array) -> Array:
+    """Return the squared length of a vertical vector, in the total space of each quotient."""
+    square, start = jnp.zeros(()), 0
+    for factor in geometry.all_factors():
+        at = slice(start, start := start + factor.size)
+        if factor.is_quotient:
+            v, x = (each.ravel()[at].reshape(factor.shape) for each in (vector, point))
+            square += factor.parameter("total").inner_product(v, v, x)
+    return square

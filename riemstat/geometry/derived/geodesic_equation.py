@@ -51,9 +51,17 @@ def transport_rate(
     geometry: CompiledGeometry, point: Array, velocity: Array, vector: Array
 ) -> Array:
     """Return the rate of change of a parallel `vector`: the bilinear form of the acceleration."""
+    rate = jax.jvp(lambda v: geometry.geodesic_acceleration(v, point), (velocity,), (vector,))[1]
     return (
-        jax.jvp(lambda v: geometry.geodesic_acceleration(v, point), (velocity,), (vector,))[1] / 2
+        rate / 2 + oneill_tensor(geometry, point, velocity, vector)
+        if geometry.is_quotient
+        else rate / 2
     )
+
+
+def oneill_tensor(geometry: CompiledGeometry, point: Array, a: Array, b: Array) -> Array:
+    """Return half the vertical part of [a, b], for the horizontal fields through a and b."""
+    return (bending(geometry, point, a, b) - bending(geometry, point, b, a)) / 2
 
 
 def _geodesic_field(geometry: CompiledGeometry, state: Array) -> Array:
@@ -159,9 +167,9 @@ def arrival(
 ) -> tuple[Array, Array]:
     """Return a geodesic's end and its velocity there, for a solver that needs no derivative.
 
-    The drift off the manifold is left in.
+    The drift off the manifold is left in, and so are whole periods.
     """
-    if geometry.overrides("exp"):
+    if geometry.overrides("exp") and geometry.periods is None:
         return jax.jvp(lambda v: geometry.exp(v, point), (vector,), (vector,))
     field = functools.partial(_geodesic_field, geometry)
     norm = functools.partial(_error_norm, geometry)
@@ -176,7 +184,7 @@ def flow_together(
 
     They share their steps, and the stack is the last axis, so the processor takes several at once.
     """
-    if geometry.has_closed_form("exp"):
+    if geometry.has_closed_form("exp") and geometry.periods is None:
         ends = lambda vectors: jax.vmap(geometry.exp)(vectors, points)
         return jax.jvp(ends, (vectors,), (vectors,))
 

@@ -10,6 +10,7 @@ They are one loop, so that the program holds each solver only once.
 """
 
 import functools
+import itertools
 from typing import NamedTuple
 
 import jax
@@ -25,10 +26,12 @@ from riemstat.geometry.derived.geodesic_equation import bending
 from riemstat.geometry.derived.initial_paths import Paths, no_paths, short_paths
 from riemstat.geometry.derived.initial_velocity import Solution
 from riemstat.geometry.derived.lengths import chord_squared
-from riemstat.geometry.derived.local_coordinates import local_coordinates
+from riemstat.geometry.derived.local_coordinates import LocalCoordinates, local_coordinates
 from riemstat.geometry.derived.path_following import Aim, follow_path
+from riemstat.geometry.periods import nearest
 
 _RESTARTS = 48
+_DETOUR = 2.0  # a way round is tried unless its chord is this many times as long as a geodesic
 _FASTEST_RESTART = 64  # its speed over the shortest path's length
 _CONJUGATE = 2e5  # a sensitivity that the differenced Jacobian cannot tell from infinity
 # The chord is tried first if:
@@ -77,6 +80,46 @@ def two_shortest(
     Only geodesics that could have been the shortest are met. If the velocity of one is `known`
     already, it is not looked for again.
     """
+    if geometry.periods is None:
+        return _vectors(*_search(geometry, point, base_point, known, None))
+
+    # Each way round leads to other coordinates of the point.
+    def try_way(earlier: _Found, end: Array) -> tuple[_Found, LocalCoordinates]:
+        nodes = base_point + np.linspace(0, 1, 5).reshape(-1, *[1] * end.ndim) * (end - base_point)
+        squares = jax.vmap(functools.partial(chord_squared, geometry), (None, 0))
+        is_far = _DETOUR * earlier.length < jnp.sqrt(jnp.nanmin(squares(end - base_point, nodes)))
+        end = jnp.where(is_far, jnp.nan, end)
+        return _search(geometry, end, base_point, known, earlier)
+
+    none = jnp.full(geometry.dim, jnp.nan)
+    nothing = _Found(none, jnp.full((), jnp.inf), jnp.zeros((), bool), none)
+    found, starts = lax.scan(try_way, nothing, _ways_round(geometry.periods, point, base_point))
+    return _vectors(found, jax.tree.map(lambda stack: stack[0], starts))
+
+
+def _ways_round(periods: np.ndarray, point: Array, base_point: Array) -> Array:
+    """Return the point's nearest coordinates, then those that go the long way in 1 or 2 angles."""
+    near = nearest(point, base_point, periods)
+    turns = np.diag(np.where(np.isfinite(periods), periods, 0).ravel())[
+        np.isfinite(periods).ravel()
+    ]
+    pairs = [a + b for a, b in itertools.combinations(turns, 2)]
+    choices = np.reshape([0 * turns[0], *turns, *pairs], (-1, *periods.shape))
+    return near - jnp.where(near > base_point, 1, -1) * choices
+
+
+def _vectors(found: _Found, start: LocalCoordinates) -> tuple[Array, Array, Array]:
+    return start.vector(found.best), start.vector(found.second), found.is_conjugate
+
+
+def _search(
+    geometry: CompiledGeometry,
+    point: Array,
+    base_point: Array,
+    known: Array | None,
+    earlier: _Found | None,
+) -> tuple[_Found, LocalCoordinates]:
+    """Add the geodesics that end at these very coordinates to any that were found `earlier`."""
     unknown = no_paths(geometry)
     count = len(unknown.lengths)
     difference, points = point - base_point, jnp.stack([base_point, point])
@@ -107,12 +150,14 @@ def two_shortest(
         is_done = jnp.where(on_chord, _is_near_chord(simple, chord), is_settled)
         return _Search(now.attempt + 1, paths, followed, found, is_done)
 
+    first = _first_search(difference, chord, given, unknown)
+    if earlier is not None:
+        later = first._replace(attempt=jnp.zeros_like(first.attempt), found=earlier)
+        first = jax.tree.map(functools.partial(jnp.where, earlier.length < jnp.inf), later, first)
     last = lax.while_loop(
-        lambda now: ~now.is_done & (now.attempt < count + _RESTARTS),
-        attempt,
-        _first_search(difference, chord, given, unknown),
-    ).found
-    return start.vector(last.best), start.vector(last.second), last.is_conjugate
+        lambda now: ~now.is_done & (now.attempt < count + _RESTARTS), attempt, first
+    )
+    return last.found, start
 
 
 def _first_search(difference: Array, chord: _Chord, given: Array, paths: Paths) -> _Search:
@@ -123,7 +168,7 @@ def _first_search(difference: Array, chord: _Chord, given: Array, paths: Paths) 
     is_taken = jnp.isfinite(given).all() & ~tries_chord & ~is_trivial
     none = jnp.full_like(given, jnp.nan)
     best = jnp.where(is_taken, given, jnp.where(is_same, 0.0, none))
-    length = jnp.where(is_taken, dense.length(given), jnp.inf)
+    length = jnp.where(is_taken, dense.length(given), jnp.where(is_same, 0.0, jnp.inf))
     found = _Found(best, length, jnp.zeros((), bool), none)
     return _Search(jnp.where(tries_chord, -1, 0), paths, paths.nodes[0], found, is_trivial)
 

@@ -17,7 +17,7 @@ class Logs:
     def __init__(self, geometry: CompiledGeometry, points: np.ndarray) -> None:
         self._parts = []
         for entries, factor, own in _by_factor(geometry, points):
-            kind = _ClosedForm if factor.has_closed_form("log") else Continuation
+            kind = Continuation if _is_continued(factor) else _ClosedForm
             self._parts.append((entries, kind(factor, own)))
 
     def at(
@@ -62,8 +62,13 @@ class Logs:
 def compile_searches(geometry: CompiledGeometry, points: np.ndarray) -> None:
     """Build ahead the slowest programs that `Logs` will need, as another thread may."""
     for _, factor, own in _by_factor(geometry, points[:1]):
-        if not factor.has_closed_form("log"):
+        if _is_continued(factor):
             compile_search(factor, own[0])
+
+
+def _is_continued(geometry: CompiledGeometry) -> bool:
+    """A quotient's geodesics end wherever `align` says, so they cannot be carried along."""
+    return not (geometry.has_closed_form("log") or geometry.is_quotient)
 
 
 def _by_factor(

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from riemstat.geometry.periods import gathered
 from riemstat.sampling.chain import TunedChain
 from riemstat.sampling.mixtures.tangent_mixture import MOST_CHARTS, Chart, TangentMixture
 from riemstat.sampling.target import KernelState, Whitening, apply_to_rows
@@ -51,6 +52,8 @@ def _with_charts(
     count: int,
     rng: np.random.Generator,
 ) -> TangentMixture:
+    periods = chain.prepared.coordinates.periods
+    positions = gathered(positions, periods)
     rows, nearest = _cluster(apply_to_rows(whitening.inverse, positions - positions[0]), count, rng)
     anchors = chain.states_at(positions[rows], whitening)
     charts = []
@@ -58,7 +61,7 @@ def _with_charts(
         offsets = apply_to_rows(whitening.inverse, positions[nearest == at] - anchors[at].position)
         widening = _WIDENING ** (min(1.0, 3 / chain.prepared.geometry.dim) * (count > 1))
         charts.append(_fit_chart(anchors[at], offsets, len(offsets) / len(positions), widening))
-    return TangentMixture(tuple(charts), whitening)
+    return TangentMixture(tuple(charts), whitening, periods)
 
 
 def _cluster(

@@ -6,7 +6,8 @@ if not, as on a second sheet. A solver that fails only loses mass, which biases 
 
 To spare one solve for each chart, the target p(y) is shared out among the charts by weights
 r_k(y) that sum to one. A pair (y, k) then has the ratio p(y) r_k(y) / (share_k density_k(y)).
-All of it is in the whitened coordinates of `target.py`.
+All of it is in the whitened coordinates of `target.py`. An angle reaches half a period from the
+anchor, and no farther.
 """
 
 import dataclasses
@@ -21,6 +22,7 @@ from jax import Array, lax
 from riemstat._engine.compiling.cache import compiled
 from riemstat._numerics import dense
 from riemstat._numerics.row_space import row_space
+from riemstat.geometry.periods import Periods, wrap
 from riemstat.sampling.kernels.rattle import project_along_normals
 from riemstat.sampling.target import CompiledTarget, KernelState, Whitening, apply_to_rows
 
@@ -47,6 +49,7 @@ class TangentMixture:
 
     charts: tuple[Chart, ...]
     whitening: Whitening
+    periods: Periods = None
 
     @functools.cached_property
     def _stacked(self) -> Chart:
@@ -69,10 +72,13 @@ class TangentMixture:
         widths = np.sqrt(2 * np.pi) * np.diagonal(self._stacked.root, axis1=1, axis2=2)
         return np.log(self._stacked.share) - np.log(widths).sum(axis=1)
 
+    def _offsets(self, positions: np.ndarray, others: np.ndarray) -> np.ndarray:
+        return apply_to_rows(self.whitening.inverse, wrap(positions - others, self.periods))
+
     def _log_claims(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return log(share_k g_k), and log r_k but for its sum; of shape (positions, charts)."""
         charts = self._stacked
-        offsets = apply_to_rows(self.whitening.inverse, positions - charts.anchor.position[:, None])
+        offsets = self._offsets(positions, charts.anchor.position[:, None])
         scores = (offsets @ charts.frame.mT - charts.mean[:, None]) @ charts.inverse_root.mT
         planar = self._log_peaks - np.sum(scores**2, axis=2).T / 2
         heights = np.sum((offsets @ charts.anchor.normals.mT) ** 2, axis=2).T
@@ -96,7 +102,8 @@ class TangentMixture:
         noise = rng.standard_normal((count, 1, charts.mean.shape[1]))
         planar = charts.mean[chosen, None] + noise @ charts.root[chosen].mT
         positions, log_heights = self._lift(target, chosen, (planar @ charts.frame[chosen])[:, 0])
-        reached = np.isfinite(log_heights)
+        away = positions - charts.anchor.position[chosen]
+        reached = np.isfinite(log_heights) & np.all(wrap(away, self.periods) == away, axis=1)
         ratios = np.full(count, -np.inf)
         planar, claims = self._log_parts(positions[reached])
         ratios[reached] = log_heights[reached] + _pick(claims - planar, chosen[reached])
@@ -109,11 +116,11 @@ class TangentMixture:
         charts = self._stacked
         planar, claims = self._log_parts(positions)
         chosen = np.argmax(claims + rng.gumbel(size=claims.shape), axis=1)
-        offsets = apply_to_rows(self.whitening.inverse, positions - charts.anchor.position[chosen])
+        offsets = self._offsets(positions, charts.anchor.position[chosen])
         normals = charts.anchor.normals[chosen]
         tangents = offsets - (offsets[:, None] @ normals.mT @ normals)[:, 0]
         reached, log_heights = self._lift(target, chosen, tangents)
-        misses = np.linalg.norm(apply_to_rows(self.whitening.inverse, reached - positions), axis=1)
+        misses = np.linalg.norm(self._offsets(reached, positions), axis=1)
         reach = np.linalg.norm(offsets, axis=1) + np.linalg.norm(charts.root, axis=(1, 2))[chosen]
         allowed = _SAME_POINT * reach + 1e3 * charts.anchor.rounding[chosen]
         lands = np.isfinite(log_heights) & (misses <= allowed)

@@ -13,6 +13,7 @@ from jax import Array, lax
 from riemstat._engine.compiling.batching import map_rows
 from riemstat._numerics import dense
 from riemstat._numerics.row_space import remove_span
+from riemstat.geometry.periods import wrap
 from riemstat.sampling.chain import ChainState
 from riemstat.sampling.kernels.rattle import project_along_normals
 from riemstat.sampling.target import CompiledTarget, KernelState, Leaf, apply, choose
@@ -110,7 +111,8 @@ def _move(
     is_path: Array,
 ) -> Ends:
     target, like = shared
-    way_from = lambda state: apply(target.whitening.inverse, aim - state.position)
+    periods = target.coordinates.periods
+    way_from = lambda state: apply(target.whitening.inverse, wrap(aim - state.position, periods))
     whole = dense.length(way_from(like._replace(position=start)))
     longest = first * whole
 

@@ -8,8 +8,13 @@ on a flat density that alone tells them apart.
 import dataclasses
 
 import numpy as np
+from jax import Array, lax
 
+from riemstat._engine.compiling.batching import map_rows
+from riemstat.geometry.compiled import CompiledGeometry
 from riemstat.geometry.compiler import candidate_points
+from riemstat.geometry.periods import gathered, wrap
+from riemstat.geometry.sampling_coordinates import coordinates_of
 from riemstat.sampling.chain import TunedChain
 from riemstat.sampling.modes.ascent import Climber, Ends
 from riemstat.sampling.target import apply_to_rows
@@ -39,7 +44,9 @@ class Search:
     def __post_init__(self) -> None:
         rows = self.visited.reshape(-1, self.visited.shape[2])
         chosen = np.arange(0, len(rows), 1 + len(rows) // _MOST_DRAWS)
-        self._draws, self._owners = rows[chosen], chosen // self.visited.shape[1]
+        self._periods = self.chain.prepared.coordinates.periods
+        self._draws = gathered(rows[chosen], self._periods)
+        self._owners = chosen // self.visited.shape[1]
         self._heights = self.heights(self._draws)
         # A log weight that each chain seldom passes.
         each = [self._heights[self._owners == at, 0] for at in range(len(self.visited))]
@@ -100,6 +107,9 @@ class Search:
         from scipy.spatial.distance import cdist
 
         inverse, origin = self.climber.chain.whitening.inverse, self._draws[0]
+        if self._periods is not None:
+            gaps = (apply_to_rows(inverse, wrap(positions - x, self._periods)) for x in others)
+            return np.column_stack([np.linalg.norm(each, axis=1) for each in gaps])
         return cdist(*[apply_to_rows(inverse, each - origin) for each in (positions, others)])
 
     def _ranges(self, positions: np.ndarray) -> np.ndarray:
@@ -270,7 +280,28 @@ class Basins:
             at = np.flatnonzero((pair == pairs.T).all(axis=1))[:_CROSSINGS]
             floors = np.tile(self.ends.heights[self.firsts[pair]].min(axis=0), (len(at), 1))
             links[tuple(pair)] = self.search.are_joined(starts[at], aims[at], floors).any()
+        if self.search.chain.prepared.geometry.is_quotient:
+            links |= self._joined_across_edge()
         return connected_components(links, directed=False)[1][labels]
+
+    def _joined_across_edge(self) -> np.ndarray:
+        """A quotient's coordinates end at a cut locus, which may run through a mode."""
+        target, count = self.search.chain.prepared, len(self.tops)
+        starts, aims = (self.tops[at] for at in np.indices((count, count)).reshape(2, -1))
+        between = map_rows(_on_geodesic, target.geometry, [starts, aims], costly=True)
+        heights = self.search.heights(between.reshape(-1, starts.shape[1]))[:, 1]
+        peaks = self.ends.heights[self.firsts, 1]
+        lowest = heights.reshape(count, count, -1).min(axis=2)
+        return lowest > np.minimum.outer(peaks, peaks) - _VALLEY
+
+
+def _on_geodesic(geometry: CompiledGeometry, start: Array, aim: Array) -> Array:
+    """Return positions along the shortest geodesic between two."""
+    coordinates = coordinates_of(geometry)
+    base = coordinates.to_point(start)
+    velocity, _ = geometry.shortest_geodesic(coordinates.to_point(aim), base)
+    place = lambda t: coordinates.from_point(geometry.exp(t * velocity, base))
+    return lax.map(place, np.arange(0.05, 1, 0.1))
 
 
 def is_bounded(chain: TunedChain) -> bool:

@@ -17,6 +17,7 @@ from jax import Array
 from riemstat._engine.running.jobs import Records
 from riemstat.geometry.compiled import CompiledGeometry
 from riemstat.geometry.manifold import Manifold
+from riemstat.geometry.periods import Periods, wrap
 from riemstat.geometry.sampling_coordinates import coordinates_of
 from riemstat.sampling.mixtures.bridge_sampling import RoundsOfChain, RoundState, draw_locally
 from riemstat.sampling.normals import times
@@ -32,13 +33,14 @@ class QuadraticPenalty(NamedTuple):
     centre: np.ndarray
     inverse: np.ndarray
 
-    def values(self, positions: np.ndarray) -> np.ndarray:
+    def values(self, positions: np.ndarray, periods: Periods) -> np.ndarray:
         """Return D at positions of shape (..., size)."""
-        return np.sum(apply_to_rows(self.inverse, positions - self.centre) ** 2, axis=-1) / 2
+        offsets = wrap(positions - self.centre, periods)
+        return np.sum(apply_to_rows(self.inverse, offsets) ** 2, axis=-1) / 2
 
-    def increment(self, positions: np.ndarray) -> float:
+    def increment(self, positions: np.ndarray, periods: Periods) -> float:
         """Return λⱼ₊₁ − λⱼ, from draws of level j."""
-        return float(_SPACING / self.values(positions).std())
+        return float(_SPACING / self.values(positions, periods).std())
 
 
 @dataclasses.dataclass(eq=False)
@@ -68,7 +70,9 @@ def _penalized(
     strength: Array,
     point: Array,
 ) -> Array:
-    offset = times(coordinates_of(geometry).from_point(point) - penalty.centre, penalty.inverse.T)
+    coordinates = coordinates_of(geometry)
+    offset = wrap(coordinates.from_point(point) - penalty.centre, coordinates.periods)
+    offset = times(offset, penalty.inverse.T)
     return (0.0 if density is None else density(point)) - strength * jnp.sum(offset**2) / 2
 
 
@@ -83,5 +87,6 @@ class PenaltyRounds(RoundsOfChain):
 
     def advance(self, state: RoundState, done: int, count: int) -> tuple[RoundState, Records, int]:
         later, positions = draw_locally(self.chain, state.chain, _DRAWS)
-        rows = {"depth": self.penalty.values(positions)[None], "position": positions[None, ::64]}
+        depths = self.penalty.values(positions, self.prepared.coordinates.periods)
+        rows = {"depth": depths[None], "position": positions[None, ::64]}
         return state._replace(chain=later), rows, 1

@@ -7,7 +7,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from riemstat._engine.running.checkpoint import as_saved
+from riemstat._engine.running.checkpoint import as_saved, saved_settings
 from riemstat._engine.running.jobs import ExecutorLike
 from riemstat._validation import Seed, as_choice
 from riemstat.geometry.manifold import Manifold
@@ -107,6 +107,7 @@ def normalizing_constant(
         chains=chains,
         warmup=warmup,
         rng=rng,
+        saved=saved_settings(checkpoint),
         settings={},
     )
     return plan.run(started)[0]

@@ -169,7 +169,7 @@ class Integration:
                 largest = max(mixture.charts, key=lambda chart: chart.share)
                 penalty = QuadraticPenalty(largest.anchor.position, whitening.inverse)
             levels.append(_Level(PenaltyRounds(chain, penalty), later, strength))
-            strength += penalty.increment(positions)
+            strength += penalty.increment(positions, base.prepared.coordinates.periods)
             # The caller's scales and caps were for its own law, so a level is tuned afresh.
             narrowed = PenalizedTarget(target, penalty, strength)
             chain = TunedChain(narrowed, base.kernel, Adaptation(warmup), base.thin)

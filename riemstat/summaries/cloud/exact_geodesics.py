@@ -7,6 +7,7 @@ import numpy as np
 from riemstat.errors import ConvergenceError, InputError
 from riemstat.geometry.compiler import compile_geometry
 from riemstat.geometry.derived.jacobi_fields import shoot
+from riemstat.geometry.periods import nearest
 from riemstat.optimization.tangent_space import coordinates, frames_at
 from riemstat.summaries.cloud.nodes import Nodes, cache_slices
 
@@ -58,6 +59,8 @@ def points_on_geodesics(
         vectors = logs[:, None] * np.linspace(0, 1, segments + 1)[1:, None]
         ends = nodes.given_manifold.exp(nodes.shaped(vectors), nodes.shaped(start))
         points[:, 1:] = ends.reshape(vectors.shape)
+        for at in range(segments if geometry.periods is not None else 0):
+            points[:, at + 1] = nearest(points[:, at + 1], points[:, at], geometry.periods.ravel())
         return points
     # A solver goes on from the last point, and does not start again for each.
     velocities = logs / segments

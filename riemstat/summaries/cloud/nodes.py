@@ -12,6 +12,7 @@ from riemstat._validation import as_count, as_float_array, require_finite
 from riemstat.errors import InputError
 from riemstat.geometry.compiler import GeometryRecord, compile_geometry, properties_of
 from riemstat.geometry.manifold import Manifold
+from riemstat.geometry.orbits import aligned, gathered
 from riemstat.geometry.points import as_points, embed_rows
 from riemstat.results.draws import Draws
 from riemstat.results.names import Names, coordinate_labels
@@ -89,6 +90,13 @@ class Nodes:
 
     def shaped(self, flat: np.ndarray) -> np.ndarray:
         return flat.reshape(*flat.shape[:-1], *self.shape)
+
+    def aligned(self, flat: np.ndarray, base: np.ndarray) -> np.ndarray:
+        """Flat points, in the coordinates that are nearest to those of a flat base."""
+        if self.manifold is None:
+            return flat
+        geometry = compile_geometry(self.manifold)
+        return aligned(geometry, self.shaped(flat), self.shaped(base)).reshape(flat.shape)
 
     def chords(self, source: int) -> np.ndarray:
         return row_norms(self.embedded - self.embedded[source])
@@ -206,7 +214,8 @@ def _join_chains(
 
 def _checked_rows(rows: np.ndarray, manifold: Manifold | None) -> np.ndarray:
     if manifold is not None:
-        return as_points(manifold, rows, "points")
+        rows = as_points(manifold, rows, "points")
+        return gathered(compile_geometry(manifold), rows)
     if rows.ndim < 2 or rows.size == 0:
         raise InputError(
             f"`points` must have one row for each point, but its shape is {rows.shape}. "

@@ -69,7 +69,8 @@ class Rectangle:
         if array.shape[len(leading) :] != nodes.shape:
             raise InputError(f"`points` must end in the shape {nodes.shape}, not {array.shape}.")
         require_finite(array, "points", len(nodes.shape))
-        values = array.reshape(*leading, len(nodes.labels))[..., self.coordinates]
+        flat = array.reshape(*leading, len(nodes.labels))
+        values = nodes.aligned(flat, self._offsets.centre)[..., self.coordinates]
         return np.all((self.lower <= values) & (values <= self.upper), axis=-1)
 
     def table(self) -> "pd.DataFrame":

@@ -1,7 +1,12 @@
 """The geodesics from the intrinsic mean to the nodes: exact, straight, or through the graph."""
 
+from dataclasses import replace
+
 import numpy as np
 
+from riemstat.geometry.compiler import compile_geometry
+from riemstat.geometry.derived.logs import Logs
+from riemstat.geometry.orbits import canonical
 from riemstat.summaries.cloud.exact_geodesics import (
     frame_coordinates,
     variation_along_geodesics,
@@ -23,8 +28,13 @@ _SAME_HEADING = 0.04  # standard deviations, in every coordinate
 def exact_offsets(nodes: Nodes) -> GeodesicOffsets:
     """From the Fréchet mean and the manifold's own geodesics."""
     mean = minimize(MeanObjective, nodes.given_manifold, nodes.shaped(nodes.points), nodes.counts)
-    centre = mean.center.point.flatten()
-    logs = mean.center.logs[mean.point_of_row].reshape(len(nodes), -1)
+    centre, logs = mean.center.point, mean.center.logs[mean.point_of_row]
+    if (geometry := compile_geometry(nodes.given_manifold)).has_orbits:
+        centre = canonical(geometry, centre)
+        nodes = replace(nodes, points=nodes.aligned(nodes.points, centre.ravel()))
+    if geometry.is_quotient:  # its vectors turn with their base point
+        logs = Logs(geometry, nodes.shaped(nodes.points)).at(centre)[0]
+    centre, logs = centre.flatten(), logs.reshape(len(nodes), -1)
     variation = variation_along_geodesics(nodes, centre, logs)
     return GeodesicOffsets(nodes, centre, *frame_coordinates(nodes, centre, logs), variation, None)
 

@@ -61,7 +61,8 @@ def _on_surface(paths: ShortestPaths, step: np.ndarray) -> tuple[np.ndarray, np.
     start, frame = nodes.points[paths.source], planes.frames[paths.source]
     manifold = None if nodes.manifold is None else nodes.given_manifold
     if manifold is not None and not properties_of(manifold).has_costly_solvers:
-        return manifold.exp(nodes.shaped(step), nodes.shaped(start)).ravel(), frame
+        end = manifold.exp(nodes.shaped(step), nodes.shaped(start))
+        return nodes.aligned(end.ravel(), start), frame
     if manifold is not None:
         return manifold.projection(nodes.shaped(start + step)).ravel(), frame
 

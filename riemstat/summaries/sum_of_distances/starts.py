@@ -2,26 +2,27 @@
 
 from collections.abc import Iterator
 
-import jax
 import numpy as np
 
 from riemstat._engine.compiling.cache import compiled
-from riemstat.geometry.compiled import CompiledGeometry
+from riemstat.geometry.orbits import gathered, settle
 from riemstat.optimization.tangent_space import exp_or_none, inner_products, to_tangent
 from riemstat.summaries.sum_of_distances.objective import Center, SumOfDistances
 
 _FLAT = 0.03  # the relative error of the tangent space's squared distances
 _JITTER = 0.15  # of a start, as a share of the mean distance
 _APART = 0.25  # from every minimum, likewise
+_settle = compiled(settle)
 
 
 def central_points(objective: SumOfDistances, rng: np.random.Generator) -> Iterator[np.ndarray]:
     """Yield a rough mean, if it is on the manifold, and the point nearest to it."""
-    average = objective.rough_mean(objective.points, objective.weights)
+    points = gathered(objective.geometry, objective.points)
+    average = objective.rough_mean(points, objective.weights)
     settled, inside = _settle(objective.geometry, average)
     if inside:
         yield settled
-    gaps = (objective.points - average).reshape(len(objective.points), -1)
+    gaps = (points - average).reshape(len(points), -1)
     central = objective.points[np.argmin(np.einsum("ij,ij->i", gaps, gaps))]
     yield central
     if not inside:  # a user's `log` may have no value between two of the points
@@ -115,9 +116,3 @@ def _random_vector(
 ) -> np.ndarray:
     noise = to_tangent(objective.geometry, rng.standard_normal(point.shape), point)
     return noise * length / objective.norm(noise, point)
-
-
-@compiled
-def _settle(geometry: CompiledGeometry, point: jax.Array) -> tuple[jax.Array, jax.Array]:
-    settled = geometry.quick_projection(point)
-    return settled, geometry.contains(settled)

@@ -1,0 +1,1 @@
+"""Manifolds whose points are the orbits of a group of isometries."""
