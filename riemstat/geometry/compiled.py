@@ -228,6 +228,8 @@ class CompiledGeometry:
     def _call(self, method: str | JaxFunction, *args: ArrayLike) -> Any:
         if method == "log_many" and method in self._traced:
             return _in_blocks(self._traced[method], jnp.asarray(args[0]), args[1])
+        if method == "align" and method in self._traced:
+            return _past_ties(self._traced[method], self.periods, *map(jnp.asarray, args))
         if isinstance(method, str) and method in self._traced:
             return _mended(method, self._traced[method](*args), args)
         found = self._structure.methods[method] if isinstance(method, str) else method
@@ -387,6 +389,14 @@ def _mended(name: str, result: Any, args: tuple[ArrayLike, ...]) -> Any:
     if name in ("exp", "retraction"):
         return mend(result, jnp.all(args[0] == 0), args[1])
     return result > 0 if name in ("belongs", "in_domain", "meets_equations") else result
+
+
+def _past_ties(align: TracedMethod, periods: Periods, point: Array, base_point: Array) -> Array:
+    """Where several members of an orbit are as near, `np.sign` gives zero and a division NaN."""
+    found, size = align(point, base_point), jnp.abs(jnp.stack([point, base_point])).max()
+    is_on_orbit = jnp.abs(wrap(align(found, point) - point, periods)).max() <= 1e-6 * size
+    nudge = 1e-12 * size * np.sin(np.arange(1.0, point.size + 1) ** 2).reshape(point.shape)
+    return jax.lax.cond(is_on_orbit, lambda: found, lambda: align(point, base_point + nudge))
 
 
 def _in_blocks(method: TracedMethod, points: Array, base_point: ArrayLike) -> tuple[Array, Array]:

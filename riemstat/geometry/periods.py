@@ -53,4 +53,6 @@ def gathered(points: np.ndarray, periods: Periods) -> np.ndarray:
 def _excess(values: Array, periods: np.ndarray) -> Array:
     xp = jnp if isinstance(values, jax.Array) else np
     finite = np.where(np.isfinite(periods), periods, 0.0)
-    return finite * xp.ceil(values / periods - 0.5)
+    whole = finite * xp.round(values / periods)
+    rest = values - whole  # the quotient's rounding must not decide which end is taken
+    return whole + finite * (rest > periods / 2) - finite * (rest <= -periods / 2)

@@ -1,5 +1,6 @@
 """`from_geomstats` and `to_geomstats`."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -14,6 +15,7 @@ from riemstat.manifolds import poincare
 from riemstat.manifolds.euclidean import Euclidean
 from riemstat.manifolds.grassmann import Grassmann
 from riemstat.manifolds.hyperbolic import Hyperbolic
+from riemstat.manifolds.kendall import KendallShapes
 from riemstat.manifolds.rotations import Rotations
 from riemstat.manifolds.spd.cholesky import LieCholesky
 from riemstat.manifolds.spd.power_euclidean import PowerEuclidean
@@ -39,6 +41,7 @@ _TWINS: dict[tuple[str, str], Callable[[Any], Manifold]] = {
     ("_SpecialOrthogonalMatrices", "BiInvariantMetric"): lambda s: Rotations(s.n),
     ("Stiefel", "StiefelCanonicalMetric"): lambda s: Stiefel(s.n, s.p),
     ("Grassmannian", "GrassmannianCanonicalMetric"): lambda s: Grassmann(s.n, s.p),
+    ("PreShapeSpace", "KendallShapeMetric"): lambda s: KendallShapes(*s.shape),
 }
 
 
@@ -74,9 +77,10 @@ def from_geomstats(space: Any) -> Manifold:
     kinds = type(space), type(metric)
     build = _TWINS.get((kinds[0].__name__, kinds[1].__name__))
     if build and all(package_of(kind) == "geomstats" for kind in kinds):
-        twin = build(space)
-        if twin.shape == space.shape and _has_same_metric(twin, metric):
-            return twin
+        with contextlib.suppress(InputError):  # ours may not come in that size
+            twin = build(space)
+            if twin.shape == space.shape and _has_same_metric(twin, metric):
+                return twin
     return borrow(space)
 
 

@@ -74,6 +74,16 @@ class KendallShapes(Quotient, jax=True):
         """Return x A, for a basis of the skew matrices A."""
         return jax.vmap(dense.matmul, (None, 0))(point, _turns(self.shape[1]))
 
+    def frame(self, base_point: Array) -> Array:
+        """Return the axes that are left when reflections take off each shift, scaling and turn."""
+        shifts = np.repeat(np.eye(self.shape[1])[:, None], self.shape[0], axis=1)
+        axes = jnp.eye(base_point.size)
+        for normal in (*shifts, base_point, *self.vertical(base_point)):
+            u = dense.matmul(axes, normal.ravel())
+            m = u.at[0].add(jnp.where(u[0] < 0, -1, 1) * jnp.sqrt(jnp.sum(u**2) + 1e-100))
+            axes = axes[1:] - 2 * jnp.outer(m[1:], dense.matmul(m, axes)) / jnp.sum(m**2)
+        return axes.reshape(-1, *self.shape)
+
     def exp_jacobian(self, tangent_vec: Array, base_point: Array) -> Array:
         """Return that of a sphere of as many dimensions, times the cosine between the two orbits.
 

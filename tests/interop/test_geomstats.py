@@ -5,7 +5,7 @@ import random
 import geomstats.backend as gs
 import numpy as np
 import pytest
-from geomstats.datasets.utils import load_cities, load_connectomes
+from geomstats.datasets.utils import load_cities, load_connectomes, load_optical_nerves
 from geomstats.geometry import spd_matrices
 from geomstats.geometry.base import LevelSet
 from geomstats.geometry.euclidean import Euclidean
@@ -15,6 +15,7 @@ from geomstats.geometry.hypersphere import Hypersphere
 from geomstats.geometry.poincare_ball import PoincareBall
 from geomstats.geometry.poincare_half_space import PoincareHalfSpace
 from geomstats.geometry.positive_lower_triangular_matrices import PositiveLowerTriangularMatrices
+from geomstats.geometry.pre_shape import PreShapeSpace
 from geomstats.geometry.pullback_metric import PullbackDiffeoMetric
 from geomstats.geometry.riemannian_metric import RiemannianMetric
 from geomstats.geometry.special_orthogonal import SpecialOrthogonal
@@ -256,3 +257,18 @@ def test_connectomes(metric):
     np.testing.assert_allclose(
         rs.frechet_mean(ours, matrices).point, peer_mean(matrices), atol=1e-7
     )
+
+
+def test_mean_shapes_of_optic_nerves_are_geomstats_own():
+    landmarks, has_glaucoma, _ = load_optical_nerves()
+    preshapes = PreShapeSpace(5, 3).equip_with_group_action("rotations")
+    theirs = preshapes.equip_with_quotient()
+    ours = rs.from_geomstats(theirs)
+    assert repr(ours) == "KendallShapes(5, 3)"
+    for group in (0, 1):
+        shapes = ours.projection(landmarks[has_glaucoma == group])
+        estimator = FrechetMean(theirs).set(epsilon=1e-24, max_iter=200)
+        mean = estimator.fit(preshapes.projection(landmarks[has_glaucoma == group])).estimate_
+        assert ours.dist(rs.frechet_mean(ours, shapes).point, mean) < 1e-8
+    lent = FrechetMean(rs.to_geomstats(ours)).set(epsilon=1e-24, max_iter=200).fit(shapes)
+    assert ours.dist(lent.estimate_, mean) < 1e-8

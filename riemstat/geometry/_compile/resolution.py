@@ -167,6 +167,7 @@ def _find(namespace: _Namespace, name: str, place: int) -> Implementation | None
     ):
         return None
     is_jax = isinstance(member, JaxMethod) or getattr(member, "is_jax", False) is True
+    is_jax &= owner is not None  # another manifold's method, passed as a function, is traced
     return Implementation(function, owner if is_method else None, is_jax, place)
 
 

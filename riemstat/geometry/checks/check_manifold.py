@@ -88,8 +88,8 @@ def check_manifold(
     report = ManifoldReport({}, {})
     # The laws compare coordinates, and would blame a correct `exp` or `log`.
     if message := undeclared_identification(manifold, trial.points):
-        law = "periods and quotients are declared"
-        report.errors[law], report.broken[law] = np.inf, message
+        name = "periods and quotients are declared"
+        report.errors[name], report.broken[name] = np.inf, message
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", InputWarning)  # long geodesics may leave the domain
         for laws in (FOUNDATIONS, hook_laws.FOUNDATIONS, GEODESIC_LAWS | hook_laws.OTHERS):

@@ -79,7 +79,8 @@ class GroupAction:
         return float(np.linalg.norm(self._log(point, base_point)))
 
     def _log(self, point: np.ndarray, base_point: np.ndarray) -> np.ndarray:
-        return self.total.to_frame_coords(self.total.log(point, base_point), base_point)
+        velocity, _ = self.total.shortest_geodesic(point, base_point)
+        return self.total.to_frame_coords(velocity, base_point)
 
     def _exp(self, coords: np.ndarray, base_point: np.ndarray) -> np.ndarray:
         return self.total.exp(self.total.from_frame_coords(coords, base_point), base_point)

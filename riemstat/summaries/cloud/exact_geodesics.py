@@ -7,7 +7,7 @@ import numpy as np
 from riemstat.errors import ConvergenceError, InputError
 from riemstat.geometry.compiler import compile_geometry
 from riemstat.geometry.derived.jacobi_fields import shoot
-from riemstat.geometry.periods import nearest
+from riemstat.geometry.periods import wrap
 from riemstat.optimization.tangent_space import coordinates, frames_at
 from riemstat.summaries.cloud.nodes import Nodes, cache_slices
 
@@ -59,8 +59,9 @@ def points_on_geodesics(
         vectors = logs[:, None] * np.linspace(0, 1, segments + 1)[1:, None]
         ends = nodes.given_manifold.exp(nodes.shaped(vectors), nodes.shaped(start))
         points[:, 1:] = ends.reshape(vectors.shape)
-        for at in range(segments if geometry.periods is not None else 0):
-            points[:, at + 1] = nearest(points[:, at + 1], points[:, at], geometry.periods.ravel())
+        if geometry.periods is not None:
+            moves = wrap(np.diff(points, axis=1), geometry.periods.ravel())
+            points[:, 1:] = start + np.cumsum(moves, axis=1)
         return points
     # A solver goes on from the last point, and does not start again for each.
     velocities = logs / segments
