@@ -9,7 +9,7 @@ import numpy as np
 from riemstat._numerics import dense, series
 from riemstat._validation import as_count
 from riemstat.errors import InputError
-from riemstat.geometry.compiler import nan_outside
+from riemstat.geometry.compiler import Builder, nan_outside
 from riemstat.geometry.hooks import NEARNESS
 from riemstat.geometry.manifold import Manifold, describe
 from riemstat.geometry.quotient.space import Quotient
@@ -47,7 +47,7 @@ class KendallShapes(Quotient, jax=True):
         landmarks, dim = as_count(landmarks, "landmarks", 3), as_count(dim, "dim", 2)
         if dim > 3:
             raise InputError(f"`dim` must be 2 or 3, not {dim}. For others, write a `Quotient`.")
-        total = Preshapes(landmarks, dim)
+        total = _Preshapes(landmarks, dim)
         super().__init__(total, dim=total.dim - dim * (dim - 1) // 2)
 
     def __repr__(self) -> str:
@@ -117,7 +117,7 @@ def _turns(dim: int) -> np.ndarray:
     return about_axes if dim == 3 else about_axes[2:, :2, :2]
 
 
-class Preshapes(Manifold, jax=True):
+class _Preshapes(Manifold, jax=True):
     """Centred landmarks of unit size. They are a great subsphere, so geodesics are a sphere's."""
 
     has_ambient_metric = True
@@ -125,6 +125,9 @@ class Preshapes(Manifold, jax=True):
     def __init__(self, landmarks: int, dim: int) -> None:
         super().__init__((landmarks - 1) * dim - 1, (landmarks, dim))
         self.sphere = Sphere(landmarks * dim - 1)
+
+    def __repr__(self) -> str:
+        return describe(self, "{}, {}".format(*self.shape)).removeprefix("_")
 
     def parameters(self) -> Mapping[str, object]:
         return {"sphere": self.sphere}
@@ -155,8 +158,8 @@ class Preshapes(Manifold, jax=True):
         points -= points.mean(axis=1, keepdims=True)
         return points / np.linalg.norm(points, axis=(1, 2), keepdims=True)
 
-    def example_point(self, builder: object) -> np.ndarray:
-        return Preshapes.draw_points(self, np.random.default_rng(0), 1)[0]
+    def example_point(self, builder: Builder) -> np.ndarray:
+        return _Preshapes.draw_points(self, np.random.default_rng(0), 1)[0]
 
     def why_not_on(self, point: np.ndarray) -> str:
         if np.ptp(point, axis=0).max() <= _COINCIDE * np.abs(point).max():

@@ -49,7 +49,8 @@ def test_a_copy_is_as_good_as_its_original(geometry, tmp_path, monkeypatch):
     assert len(report.errors) >= 10
 
     centre = original.random_point(rng=0)
-    box = lambda x: np.where(np.all(np.abs(x - centre) <= np.abs(centre) / 2), 0.0, -np.inf)
+    gap = lambda x: (copy.align(x, centre) if isinstance(copy, rs.Quotient) else x) - centre
+    box = lambda x: np.where(np.all(np.abs(gap(x)) <= np.abs(centre) / 2), 0.0, -np.inf)
     settings = {"draws": 50, "warmup": 100, "chains": 1, "method": "walk", "rng": 0}
     points = rs.sample(copy, box, start=centre, **settings).points[0]
     assert original.belongs(points).all()

@@ -79,6 +79,8 @@ BUILT_IN = {
     "sphere": Geometry(rs.Sphere, called(2), fixed),
     "hyperbolic": Geometry(rs.Hyperbolic, called(2), fixed),
     "torus": Geometry(rs.Torus, lambda kind, unit: kind(3 * unit, unit), resized),
+    "flat torus": Geometry(rs.FlatTorus, called(2), fixed),
+    "shapes": Geometry(rs.KendallShapes, called(3, 2), fixed),
     "ball": Geometry(PoincareBall, called(2), near([0.2, -0.3], 1.0)),
     "half-space": Geometry(PoincareHalfSpace, called(2), scaled),
     "rotations": Geometry(Rotations, called(3), fixed),
