@@ -10,6 +10,7 @@ from pathlib import Path
 
 DOCS = Path(__file__).resolve().parent
 TUTORIALS = DOCS.parent / "tutorials"
+LONG = "It runs for several minutes."
 
 project = "riemstat"
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
@@ -42,17 +43,24 @@ def write_page(script):
         return
     shutil.rmtree(folder, ignore_errors=True)
     folder.mkdir(parents=True)
+    source = script.read_text(encoding="utf-8")
+    text = as_markdown(source)
+    if not text.lstrip().startswith("# "):
+        text = f"# {script.name}\n\n{text}"
+    if not (os.environ.get("RIEMSTAT_SKIP_LONG_EXAMPLES") and LONG in source):
+        text += output_of(script, folder)
+    page.write_text(text, encoding="utf-8")
+
+
+def output_of(script, folder):
     environment = {**os.environ, "MPLBACKEND": "Agg"}
     printed = subprocess.check_output(
         [sys.executable, script], cwd=folder, env=environment, encoding="utf-8"
     )
-    text = as_markdown(script.read_text(encoding="utf-8"))
-    if not text.lstrip().startswith("# "):
-        text = f"# {script.name}\n\n{text}"
-    text += f"\n## What it prints and draws\n\n```text\n{printed}\n```\n"
+    text = f"\n## What it prints and draws\n\n```text\n{printed}\n```\n"
     for figure in sorted(folder.glob("*.png"), key=os.path.getmtime):
         text += f"\n![{figure.stem.replace('_', ' ')}]({figure.name})\n"
-    page.write_text(text, encoding="utf-8")
+    return text
 
 
 def write_pages(_app):
