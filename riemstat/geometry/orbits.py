@@ -53,6 +53,12 @@ def gathered(geometry: CompiledGeometry, points: np.ndarray) -> np.ndarray:
     return aligned(geometry, points, canonical(geometry, centre))
 
 
+def average_of(geometry: CompiledGeometry, points: np.ndarray) -> np.ndarray:
+    """Return a point near the average of each column of aligned points; or else its first."""
+    settled, is_inside = map_rows(settle, geometry, [points.mean(axis=0)])
+    return np.where(is_inside.reshape(-1, *[1] * len(geometry.shape)), settled, points[0])
+
+
 def settle(geometry: CompiledGeometry, point: jax.Array) -> tuple[jax.Array, jax.Array]:
     """In JAX: return a point near an average of points, and whether it is in the domain."""
     settled = geometry.quick_projection(point)
