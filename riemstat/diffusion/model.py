@@ -23,7 +23,7 @@ from riemstat.diffusion import transition
 from riemstat.diffusion.bridges import true_bridges
 from riemstat.diffusion.data.series import Series, as_series
 from riemstat.diffusion.data.times import as_timeline
-from riemstat.diffusion.frames.choice import choose_frame, most_variance
+from riemstat.diffusion.frames.choice import choose_frame_with_loops, most_variance
 from riemstat.diffusion.noise.base import Values
 from riemstat.diffusion.noise.kinds import NoiseLike, as_noise
 from riemstat.diffusion.paths import Paths
@@ -166,8 +166,9 @@ class OrnsteinUhlenbeck:
         Returns
         -------
         ndarray, shape (..., paths, times, *manifold.shape), or a pair of arrays
-            `rs.Paths(times, result)` plots it. A warning tells of points outside the manifold.
-            A return is over the time since the row before; the first is as long as the second.
+            `rs.Paths(times, result, manifold=manifold)` plots it. A warning tells of points outside
+            the manifold. A return is over the time since the row before; the first is as long as
+            the second.
         """
         (starts, leading), paths = self._batch(start, "start"), as_count(paths, "paths")
         gaps, total = np.diff(as_timeline(times, "times", time_unit).values), len(starts) * paths
@@ -275,6 +276,7 @@ class OrnsteinUhlenbeck:
             points,
             outside=flag_outside(self.manifold, points),
             acceptance_rate=drawn.acceptance_sum / drawn.proposals,
+            manifold=self.manifold,
         )
 
     def log_transition(
@@ -419,7 +421,9 @@ def integrator_for(
     """Return the one for paths that go between successive points, or leave one for `duration`."""
     geometry = compile_geometry(model.manifold, points[0])
     variance = most_variance(model.theta, model.sigma2, duration)
-    choice = choose_frame(geometry, points, model.mean if model.theta else None, variance)
+    choice = choose_frame_with_loops(
+        geometry, points, model.mean if model.theta else None, variance
+    )
     return Integrator(model.manifold, choice, scheme, time_change)
 
 

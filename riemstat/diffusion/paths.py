@@ -1,5 +1,6 @@
 """`Paths`: sample paths at common times."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -8,9 +9,15 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from riemstat._validation import as_count, as_float_array, as_level
+from riemstat.diffusion.alignment import aligned, are_in_orbits, centres_of
 from riemstat.errors import InputError
+from riemstat.geometry.compiler import compile_geometry
+from riemstat.geometry.manifold import Manifold
+from riemstat.geometry.orbits import average_of
+from riemstat.geometry.points import require_manifold
 from riemstat.plotting import angles, bands, covariances, globe
 from riemstat.plotting.quantities import Entries, Quantities
+from riemstat.results.scene import holds_landmarks
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -32,6 +39,9 @@ class Paths:
         For bridges, the share of guided proposals that were accepted.
     names : sequence of str, optional
         The names of a vector's entries, or of a covariance matrix's variables.
+    manifold : Manifold, optional
+        Needed where a point has many coordinates, as angles and shapes do. Bands, tables and plots
+        are then of `aligned_points`.
 
     Examples
     --------
@@ -48,6 +58,7 @@ class Paths:
     outside: np.ndarray | None = None
     acceptance_rate: float | None = None
     names: Sequence[str] | None = None
+    manifold: Manifold | None = None
     _observed: tuple[Any, np.ndarray] | None = field(default=None)
     _time_label: str = "time"
 
@@ -60,6 +71,13 @@ class Paths:
                 f"`points` must have shape (paths, {np.size(self.times)}, *shape), with one point "
                 f"for each time, but has shape {points.shape}. For one path, pass points[None]."
             )
+        if self.manifold is not None:
+            require_manifold(self.manifold)
+            if points.shape[2:] != self.manifold.shape:
+                raise InputError(
+                    f"`points` has points of shape {points.shape[2:]}, but those of "
+                    f"{self.manifold!r} have shape {self.manifold.shape}."
+                )
         object.__setattr__(self, "points", points)
         if not hasattr(self.times, "tz"):
             object.__setattr__(self, "times", np.asarray(self.times))
@@ -76,13 +94,49 @@ class Paths:
             parts.append(f"{np.any(self.outside, axis=1).sum():,} leave the manifold")
         return f"Paths({', '.join(parts)})"
 
+    @functools.cached_property
+    def aligned_points(self) -> np.ndarray:
+        """`points`, each in the coordinates that are nearest to the paths' middle at its time.
+
+        So angles may pass the end of their range, and shapes are rotated onto one another. On a
+        manifold without periods or a quotient these are `points`.
+        """
+        return self._beside_centres(self.points)
+
+    @functools.cached_property
+    def _has_orbits(self) -> bool:
+        rows = self.points.reshape(-1, *self.points.shape[2:])
+        return self.manifold is not None and are_in_orbits(self.manifold, rows)
+
+    @functools.cached_property
+    def _centres(self) -> np.ndarray:
+        assert self.manifold is not None
+        return centres_of(self.manifold, self.points)
+
+    def _beside_centres(self, points: np.ndarray) -> np.ndarray:
+        if self.manifold is None or not self._has_orbits:
+            return points
+        return aligned(self.manifold, points, self._centres)
+
+    def _shown(self) -> tuple[Quantities, tuple[Any, np.ndarray] | None]:
+        """Return what plots show of the paths, and the observations."""
+        if self.manifold is None or not self._has_orbits:
+            return Quantities(self.points, self.names), self._observed
+        geometry, observed = compile_geometry(self.manifold), self._observed
+        middle = average_of(geometry, self._centres[:, None])[0]
+        if observed is not None and are_in_orbits(self.manifold, observed[1]):
+            observed = observed[0], aligned(self.manifold, observed[1], middle)
+        mean_shape = middle if holds_landmarks(geometry) else None
+        return Quantities(self.aligned_points, self.names, geometry.periods, mean_shape), observed
+
     def band(self, level: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
         """Return the lower and the upper end of each entry's central interval at each time.
 
         Each has shape (times, *shape). They are taken entry by entry, so they need not be points.
-        A path that is NaN at some time, being past an edge, does not count there.
+        A path that is NaN at some time, being past an edge, does not count there. An angle's
+        interval runs upward from `lower`, and may pass the end of its range.
         """
-        lower, _, upper = covariances.quantiles(self.points, _levels(level))
+        lower, _, upper = covariances.quantiles(self.aligned_points, _levels(level))
         return lower, upper
 
     def table(self, level: float = 0.9, *, entries: Entries | None = None) -> "pd.DataFrame":
@@ -103,7 +157,7 @@ class Paths:
         """
         import pandas as pd
 
-        levels, found = _levels(level), Quantities(self.points, self.names)
+        levels, found = _levels(level), Quantities(self.aligned_points, self.names)
         columns = {
             (label, end): row
             for label in (found.labels if entries is None else found.choose(entries))
@@ -134,6 +188,7 @@ class Paths:
             - unit 3-vectors: "latitude" and "longitude", beside the globe of `plot_globe`;
             - unit 2-vectors and 2 x 2 rotations: "angle";
             - 3 x 3 rotations: "yaw", "pitch" and "roll";
+            - shapes: the four entries that vary most, beside the aligned landmarks;
             - others: the entries, and for covariances the determinant and the correlations, up to
               16 in all.
 
@@ -143,7 +198,8 @@ class Paths:
 
         Notes
         -----
-        Angles are in degrees. "angle" and "longitude" run anticlockwise from the x axis, and the
+        A coordinate that has a period keeps its own unit. Other angles are in degrees.
+        "angle" and "longitude" run anticlockwise from the x axis, and the
         z axis is north. A rotation is Rz(yaw) Ry(pitch) Rx(roll), as in SciPy's
         ``Rotation.as_euler("ZYX")``. Near a pitch of ±90° the yaw and the roll are ill-determined,
         as the longitude is near a pole.
@@ -151,14 +207,15 @@ class Paths:
         Angles that go all the way round are unwrapped about the paths' circular mean, which is
         kept continuous in time. So they may pass ±180°, and a band does not break there.
         """
+        quantities, observed = self._shown()
         return bands.plot_bands(
             self.times,
-            Quantities(self.points, self.names),
+            quantities,
             entries=entries,
             levels=_levels(level),
             shown=as_count(paths, "paths", 0) * self._shows_paths,
             outside=self.outside,
-            observed=self._observed,
+            observed=observed,
             time_label=self._time_label,
         )
 
@@ -186,9 +243,9 @@ class Paths:
                 f"Only unit 3-vectors can be drawn on the globe, and these points {fault}. "
                 "Use `plot`."
             )
-        observed = None if self._observed is None else self._observed[1]
+        (quantities, observed), shown = self._shown(), as_count(paths, "paths", 0)
         return globe.plot_globe(
-            self.points, as_count(paths, "paths", 0) * self._shows_paths, observed, ax
+            quantities.points, shown * self._shows_paths, observed and observed[1], ax
         )
 
     def plot_cone(self, *, paths: int = 5, ax: "Axes | None" = None) -> "Figure":

@@ -4,7 +4,7 @@ import numpy as np
 
 from riemstat._validation import MOST_STEPS, require_few_steps
 from riemstat.diffusion.schemes.batches import new_seeds
-from riemstat.diffusion.schemes.cut_locus import near_cut_locus
+from riemstat.diffusion.schemes.cut_locus import near_cut_locus, near_far_side
 from riemstat.diffusion.schemes.integrator import Integrator, take
 from riemstat.diffusion.schemes.scheme import Process
 from riemstat.errors import ConvergenceError, ConvergenceWarning, TooLargeError, _warn
@@ -48,6 +48,10 @@ def step_length(
         )
         if curvature <= most_curvature and finite.all():
             if integrator.scheme.has_cut_locus and theta * length > _KINK_LIMIT:
+                if near_far_side(integrator, processes, starts, span).any():
+                    return _KINK_LIMIT / theta
+                if integrator.choice.is_flat:
+                    return float(length)
                 met, means = np.concatenate([starts[rows], ends[:, 0]]), np.tile(rows, 2)
                 if near_cut_locus(integrator, processes.mean[means], met, np.inf).any():
                     return _KINK_LIMIT / theta

@@ -39,7 +39,7 @@ def log_densities(
     doubled, Richardson's extrapolation is l(2m) + (l(2m) − l(m)) / (r − 1).
     """
     count = len(intervals.duration)
-    if integrator.is_exact:
+    if integrator.is_exact or (integrator.scheme.is_unrolled and not process.theta):
         return at_steps(
             integrator, process, intervals, np.ones(count, int), tolerance, rng, is_each_alone
         )

@@ -171,7 +171,9 @@ class MovingFrame(BoundComponent, jax=True):
         )
 
 
-class _FlatLogData(NamedTuple):
+class FlatLogData(NamedTuple):
+    """As `LogData`, in flat space and with a last axis of paths."""
+
     velocity: jax.Array
 
     def log(self) -> jax.Array:
@@ -232,7 +234,7 @@ class FlatFrame(MovingFrame, jax=True):
         return framed_point + vector, jnp.zeros(self.batch_shape)
 
     def log_data(self, framed_point: Array, target: Array, with_hessian: bool) -> Array:
-        return _FlatLogData(target - framed_point)
+        return FlatLogData(target - framed_point)
 
     def scalar_curvature(self, framed_point: Array) -> Array:
         return 0.0

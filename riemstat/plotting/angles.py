@@ -54,17 +54,17 @@ def latitude_longitude(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.degrees(np.arctan2(z, np.hypot(x, y))), np.degrees(np.arctan2(y, x))
 
 
-def circular_mean(values: np.ndarray) -> np.ndarray:
+def circular_mean(values: np.ndarray, period: float) -> np.ndarray:
     """Average angles of shape (paths, times) over the paths, continuously in time."""
-    mean = np.angle(np.nansum(np.exp(1j * np.radians(values)), axis=0), deg=True)
+    mean = np.angle(np.nansum(np.exp(2j * np.pi / period * values), axis=0)) * period / (2 * np.pi)
     known = ~np.isnan(values).all(axis=0)
-    mean[known], mean[~known] = np.unwrap(mean[known], period=360), np.nan
+    mean[known], mean[~known] = np.unwrap(mean[known], period=period), np.nan
     return mean
 
 
-def unwrap_about(values: np.ndarray, centre: np.ndarray | float) -> np.ndarray:
-    """Add whole turns to each angle, to bring it within 180° of the centre."""
-    return values - 360 * np.round((values - centre) / 360)
+def unwrap_about(values: np.ndarray, centre: np.ndarray | float, period: float) -> np.ndarray:
+    """Add whole turns to each angle, to bring it within half a turn of the centre."""
+    return values - period * np.round((values - centre) / period)
 
 
 def _is_near(values: np.ndarray, target: np.ndarray | float) -> bool:

@@ -5,8 +5,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from riemstat.plotting import angles, covariances, globe
+from riemstat.plotting import angles, covariances, globe, landmarks
+from riemstat.plotting.periodic import tick_in_turns
 from riemstat.plotting.quantities import Entries, Quantities
+from riemstat.plotting.space import draw_curves, make_axes
 from riemstat.plotting.strokes import add_legend, fineness
 from riemstat.plotting.text import LITERAL
 
@@ -38,7 +40,9 @@ def plot_bands(
     if outside is None and quantities.are_covariances:
         outside = covariances.not_positive_definite(points)
     has_globe = entries is None and quantities.are_on_globe
-    figure, axes, columns = _panels(len(labels), has_globe)
+    mean_shape = quantities.mean_shape if entries is None else None
+    beside = 2 * has_globe if mean_shape is None else mean_shape.shape[1]
+    figure, axes, columns = _panels(len(labels), beside)
     if entries is None and len(labels) < len(quantities.labels):
         other = next(label for label in reversed(quantities.labels) if label not in labels)
         figure.suptitle(
@@ -60,26 +64,48 @@ def plot_bands(
         ax.set_ylabel(label, **LITERAL)
     for ax in axes[len(labels) - columns : len(labels)]:
         ax.set_xlabel(time_label, **LITERAL)
+    seen = None if observed is None else observed[1]
     if has_globe:
-        globe.draw_globe(axes[-1], points, shown, None if observed is None else observed[1])
+        globe.draw_globe(axes[-1], points, shown, seen)
+    elif mean_shape is not None:
+        _draw_landmarks(axes[-1], points, mean_shape, shown, seen)
     add_legend(figure, axes)
     return figure
 
 
-def _panels(count: int, has_globe: bool) -> tuple["Figure", list["Axes"], int]:
-    """Return a figure, its axes with the globe's last, and the number of columns of the rest."""
+def _panels(count: int, beside: int) -> tuple["Figure", list["Axes"], int]:
+    """Return a figure, its axes, and the panels' number of columns.
+
+    The last axes are for a picture beside the panels, if that has any dimensions.
+    """
     import matplotlib.pyplot as plt
 
-    if has_globe:
+    if beside:
         figure = plt.figure(figsize=(12, 5.4), layout="constrained")
         grid = figure.add_gridspec(count, 2, width_ratios=(3, 2))
-        cells = [*(grid[row, 0] for row in range(count)), grid[:, 1]]
-        return figure, [figure.add_subplot(cell) for cell in cells], 1
+        panels = [figure.add_subplot(grid[row, 0]) for row in range(count)]
+        picture = figure.add_subplot(grid[:, 1], projection="3d" if beside == 3 else None)
+        return figure, [*panels, picture], 1
     columns = 1 if count <= 5 else 2 if count <= 10 else 3
     rows = -(-count // columns)
     size = (5 + 3.5 * columns, max(0.8 + 1.8 * rows, 3.6))
     figure = plt.figure(figsize=size, layout="constrained")
     return figure, [figure.add_subplot(rows, columns, at + 1) for at in range(count)], columns
+
+
+def _draw_landmarks(
+    ax: "Axes", points: np.ndarray, mean: np.ndarray, shown: int, observed: np.ndarray | None
+) -> None:
+    """Draw where each landmark is at all times, and its track along some paths."""
+    make_axes(landmarks.axis_labels(mean.shape[1]), ax)
+    shapes = np.random.default_rng(0).permutation(points.reshape(-1, *mean.shape))
+    landmarks.draw_clouds(ax, shapes)
+    if shown:
+        draw_curves(ax, np.concatenate(points[:shown].swapaxes(1, 2)), "paths", "0.45", 0.4)
+    if observed is not None:
+        ax.plot(*np.concatenate(observed).T, "k.", markersize=2, markeredgewidth=0, zorder=3)
+    landmarks.draw_shape(ax, mean, "mean shape")
+    landmarks.keep_proportions(ax)
 
 
 def _draw_panel(
@@ -91,7 +117,7 @@ def _draw_panel(
     shown: int,
     observed: tuple[ArrayLike, np.ndarray] | None,
 ) -> None:
-    values, is_periodic = quantities.values(label), quantities.is_periodic(label)
+    values, period = quantities.values(label), quantities.period(label)
     is_determinant = label == "determinant" and quantities.are_covariances
     count = values.shape[1]
     fine = fineness(count)
@@ -102,7 +128,7 @@ def _draw_panel(
     else:
         for at, path in enumerate(values[:shown]):
             ax.plot(
-                times, _without_leaps(path) if is_periodic else path, color="0.45",
+                times, _without_leaps(path, period), color="0.45",
                 linewidth=0.5 * fine, alpha=0.4 + 0.6 * fine, label="paths" * (at == 0),
             )  # fmt: skip
         lower, median, upper = covariances.quantiles(values, levels)
@@ -117,8 +143,8 @@ def _draw_panel(
             data = np.where(covariances.singular(observed[1]), 0.0, data)
         if quantities.are_covariances:
             data = _without_degenerate(ax, label, values, data)
-        if is_periodic:
-            data = _on_branch(ax, times, values, observed[0], data)
+        if period < np.inf:
+            data = _on_branch(ax, times, values, observed[0], data, period)
         fine = fineness(len(data))
         # A dense cloud of observations goes behind the median, which it would hide.
         ax.plot(
@@ -127,6 +153,8 @@ def _draw_panel(
         )  # fmt: skip
     if label in quantities.angles:
         ax.yaxis.set_major_formatter(lambda value, _: _degrees(value))
+    elif period < np.inf:
+        tick_in_turns(ax.yaxis, period)
     elif str(label).startswith(_SIZES):
         sizes = np.append(values, data)
         positive = sizes[sizes > 0]
@@ -154,18 +182,23 @@ def _degrees(value: float) -> str:
     return f"{round(value, 10):z.10g}°".replace("-", "−")
 
 
-def _without_leaps(path: np.ndarray) -> np.ndarray:
+def _without_leaps(path: np.ndarray, period: float) -> np.ndarray:
     """Break an angle's line where it passes opposite the mean, and so changes its branch."""
-    return np.where(np.abs(np.diff(path, prepend=path[0])) > 180, np.nan, path)
+    return np.where(np.abs(np.diff(path, prepend=path[0])) > period / 2, np.nan, path)
 
 
 def _on_branch(
-    ax: "Axes", times: ArrayLike, values: np.ndarray, data_times: ArrayLike, data: np.ndarray
+    ax: "Axes",
+    times: ArrayLike,
+    values: np.ndarray,
+    data_times: ArrayLike,
+    data: np.ndarray,
+    period: float,
 ) -> np.ndarray:
     """Unwrap observed angles about the paths' circular mean at their own times."""
     # The axis knows how to turn dates into numbers.
     ours, theirs = (np.asarray(ax.convert_xunits(each), float) for each in (times, data_times))
-    centre = angles.circular_mean(values)
+    centre = angles.circular_mean(values, period)
     known = np.flatnonzero(~np.isnan(centre))
     known = known[np.argsort(ours[known])]
-    return angles.unwrap_about(data, np.interp(theirs, ours[known], centre[known]))
+    return angles.unwrap_about(data, np.interp(theirs, ours[known], centre[known]), period)

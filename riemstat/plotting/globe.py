@@ -171,5 +171,5 @@ def _draw_line(ax: "Axes", line: np.ndarray, cost: np.ndarray, name: str, reach:
 
 
 def _name(degrees: float, sides: str) -> str:
-    value = round(float(unwrap_about(np.asarray(degrees), 0.0)), 9)
+    value = round(float(unwrap_about(np.asarray(degrees), 0.0, 360)), 9)
     return f"{abs(value):.10g}°{sides[value < 0] if value % 180 else ''}"

@@ -16,6 +16,7 @@ Entry: TypeAlias = str | int | tuple[int, ...]
 Entries: TypeAlias = Entry | Iterable[Entry]
 
 _MOST_PANELS = 16
+_BESIDE_LANDMARKS = 4  # panels
 _MOST_LISTED = 12
 
 
@@ -23,11 +24,18 @@ class Quantities:
     """The entries of points of shape (paths, times, *shape), and what is derived from them.
 
     That is the determinant and the correlations of covariances, and the angles of directions and
-    rotations. Each is computed only when it is asked for.
+    rotations. Each is computed only when it is asked for. Entries may have `periods`, and points
+    that are aligned landmarks have a `mean_shape`.
     """
 
-    def __init__(self, points: np.ndarray, names: Sequence[str] | None) -> None:
-        self.points = points
+    def __init__(
+        self,
+        points: np.ndarray,
+        names: Sequence[str] | None,
+        periods: np.ndarray | None = None,
+        mean_shape: np.ndarray | None = None,
+    ) -> None:
+        self.points, self._periods, self.mean_shape = points, periods, mean_shape
         self._symmetric = covariances.are_symmetric_matrices(points)
         self._places = covariances.label_entries(points.shape[2:], names, self._symmetric)
         # The user's own names come first, and one of them may be "angle".
@@ -49,6 +57,9 @@ class Quantities:
         """Return the labels that are plotted when none are chosen."""
         if self.angles:
             return list(self.angles)
+        if self.mean_shape is not None:
+            spreads = [np.nanstd(self.values(label)) for label in self._places]
+            return [self.labels[at] for at in sorted(np.argsort(spreads)[-_BESIDE_LANDMARKS:])]
         if len(self.labels) <= _MOST_PANELS:
             return self.labels
         return [label for label in self.labels if not label.startswith("cov(")][:_MOST_PANELS]
@@ -63,11 +74,10 @@ class Quantities:
 
     def values(self, label: str) -> np.ndarray:
         """Return a quantity, of shape (paths, times). Angles are unwrapped."""
-        if label not in self.angles:
-            return self.of(self.points, label)
-        values = self._angles[self.angles[label]]
-        if self.is_periodic(label):
-            return angles.unwrap_about(values, angles.circular_mean(values))
+        is_derived, period = label in self.angles, self.period(label)
+        values = self._angles[self.angles[label]] if is_derived else self.of(self.points, label)
+        if period < np.inf:
+            return angles.unwrap_about(values, angles.circular_mean(values, period), period)
         return values
 
     def of(self, points: np.ndarray, label: str) -> np.ndarray:
@@ -83,9 +93,11 @@ class Quantities:
             scale = np.sqrt(np.abs(points[..., i, i])) * np.sqrt(np.abs(points[..., j, j]))
             return points[..., i, j] / scale
 
-    def is_periodic(self, label: str) -> bool:
-        """Tell whether a quantity is an angle that goes all the way round."""
-        return self.angles.get(label) in angles.PERIODIC
+    def period(self, label: str) -> float:
+        """Return a whole turn of an angle that goes all the way round, and else infinity."""
+        if label in self._places and self._periods is not None:
+            return float(self._periods[self._places[label]])
+        return 360.0 if self.angles.get(label) in angles.PERIODIC else np.inf
 
     @cached_property
     def _angles(self) -> dict[str, np.ndarray]:

@@ -2,13 +2,17 @@
 
 from collections.abc import Iterable, Sequence
 from itertools import combinations, product
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from riemstat.errors import InputError
+from riemstat.plotting.periodic import tick_in_turns
 from riemstat.plotting.text import LITERAL
 from riemstat.plotting.traces import histogram_edges
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _MAX_POINTS = 5000
 _MAX_TRUE_ASPECT = 12
@@ -68,13 +72,21 @@ def draw_split(ax: Any, points: np.ndarray, inside: np.ndarray) -> None:
     _keep_shape(ax, points)
 
 
-def draw_curves(ax: Any, curves: Iterable[np.ndarray], label: str, colour: str) -> None:
+def draw_curves(
+    ax: Any, curves: Iterable[np.ndarray], label: str, colour: str, width: float = 0.9
+) -> None:
     """Draw curves, each of shape (n, 2 or 3), as one line. A histogram has no room for them."""
     parts = [np.vstack([curve, np.full(curve.shape[1], np.nan)]) for curve in curves]
     if parts[0].shape[1] > 1:
         # In three dimensions the gaps give a line a huge extent, which would upset the layout.
-        style = {"linewidth": 0.9, "zorder": 3, "in_layout": False}
+        style = {"linewidth": width, "zorder": 3, "in_layout": False}
         ax.plot(*np.vstack(parts).T, color=colour, label=label, **style)
+
+
+def tick_angles(ax: "Axes", periods: np.ndarray) -> None:
+    """Tick each axis that has a period in shares of it. Call this once all is drawn."""
+    for name, period in zip("xyz", periods):
+        tick_in_turns(getattr(ax, f"{name}axis"), period)
 
 
 def draw_box(ax: Any, lower: np.ndarray, upper: np.ndarray, label: str) -> None:

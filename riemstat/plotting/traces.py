@@ -5,13 +5,16 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from riemstat.plotting.periodic import cut_at_seams, tick_in_turns
 from riemstat.plotting.text import LITERAL
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def plot_traces(values: np.ndarray, labels: Sequence[str], title: str = "") -> "Figure":
+def plot_traces(
+    values: np.ndarray, labels: Sequence[str], periods: np.ndarray, title: str = ""
+) -> "Figure":
     """One row for each coordinate of `values`, of shape (chains, draws, coordinates)."""
     import matplotlib.pyplot as plt
 
@@ -24,15 +27,18 @@ def plot_traces(values: np.ndarray, labels: Sequence[str], title: str = "") -> "
         squeeze=False,
         layout="constrained",
     )
-    for (trace, margin), label, chains in zip(axes, labels, np.moveaxis(values, 2, 0)):
+    rows = zip(axes, labels, periods, np.moveaxis(values, 2, 0))
+    for (trace, margin), label, period, chains in rows:
         edges = histogram_edges(chains)
         for number, chain in enumerate(chains):
-            (line,) = trace.plot(chain, linewidth=0.5, alpha=0.7, label=f"chain {number}")
+            curve = cut_at_seams(np.column_stack([np.arange(len(chain)), chain]), [np.inf, period])
+            (line,) = trace.plot(*curve.T, linewidth=0.5, alpha=0.7, label=f"chain {number}")
             counts, _ = np.histogram(chain, edges)
             margin.stairs(counts, edges, orientation="horizontal", color=line.get_color())
         trace.set_ylabel(label, **LITERAL)
         trace.margins(x=0)
         margin.set_xticks([])
+        tick_in_turns(trace.yaxis, period)
     axes[-1, 0].set_xlabel("draw")
     if 1 < len(values) <= 10:
         legend = figure.legend(

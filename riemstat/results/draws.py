@@ -229,6 +229,7 @@ class Draws:
         matplotlib.figure.Figure
         """
         from riemstat.plotting.traces import plot_traces
+        from riemstat.results.scene import periods_of
 
         self._require_draws()
         title = ""
@@ -242,14 +243,18 @@ class Draws:
             ess = mixing_of(self).ess[[position for _, position in rows]]
             rows = [rows[row] for row in np.sort(np.argsort(ess, kind="stable")[:_MAX_TRACES])]
         labels, positions = zip(*rows)
-        return plot_traces(_flat(self.aligned_points)[:, :, list(positions)], labels, title)
+        flat, at = _flat(self.aligned_points), list(positions)
+        periods = periods_of(self.manifold, flat.shape[2])
+        return plot_traces(flat[:, :, at], labels, periods[at], title)
 
     def plot_surface(
         self, coordinates: Sequence[int | str] | None = None, *, ax: Any = None
     ) -> "Figure":
         """Plot the draws where the manifold embeds them, coloured by log density.
 
-        A surface in three dimensions is drawn too, as far as it lies near the draws.
+        A surface in three dimensions is drawn too, as far as it lies near the draws. One angle
+        gets a polar histogram. Shapes, the points of a quotient that have shape (k, 2) or (k, 3),
+        are drawn as aligned landmarks around their mean, with a colour for each landmark.
 
         Parameters
         ----------
@@ -269,7 +274,7 @@ class Draws:
         # Differences of a log density below 1e-6 are rounding, and would colour as noise.
         varies = np.isfinite(self.log_density).all() and np.ptp(self.log_density) > 1e-6
         return plot_scene(
-            np.asarray(self),
+            np.concatenate(self.aligned_points),
             self.manifold,
             self.labels,
             coordinates=coordinates,
@@ -279,8 +284,14 @@ class Draws:
         )
 
     def plot(self) -> "Figure":
-        """Plot the draws in space if a point has two or three coordinates, and else the traces."""
-        return self.plot_surface() if _flat(self.points).shape[2] in (2, 3) else self.plot_trace()
+        """Plot the draws in space if they are shapes, angles or have two or three coordinates.
+
+        Otherwise, and for over three angles, plot the traces.
+        """
+        from riemstat.results.scene import has_picture
+
+        size = _flat(self.points).shape[2]
+        return self.plot_surface() if has_picture(self.manifold, size) else self.plot_trace()
 
     def _find(self, name: str) -> np.ndarray:
         variables = _variables(self)

@@ -6,13 +6,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from riemstat.errors import ConvergenceError, InputError
+from riemstat.geometry.compiled import CompiledGeometry
 from riemstat.geometry.compiler import compile_geometry
 from riemstat.geometry.manifold import Manifold
+from riemstat.geometry.orbits import average_of
 from riemstat.geometry.points import embed_rows
+from riemstat.plotting import landmarks
 from riemstat.plotting.mesh import surface_mesh
-from riemstat.plotting.space import draw_mesh, draw_points, make_axes
+from riemstat.plotting.periodic import draw_rose
+from riemstat.plotting.space import draw_mesh, draw_points, make_axes, tick_angles
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _MAX_FAILED_CALLS = 300
@@ -28,18 +33,62 @@ def plot_scene(
     colour_label: str = "",
     ax: Any = None,
 ) -> "Figure":
-    """Scatter `points`, of shape (N, *shape), over the surface that they lie on."""
+    """Scatter aligned `points`, of shape (N, *shape), over the surface that they lie on."""
+    if coordinates is None and manifold is not None and holds_landmarks(compile_geometry(manifold)):
+        return _plot_landmarks(points, manifold, ax)
     flat = points.reshape(len(points), -1)
-    embedded = embed_rows(manifold, flat)
+    embedded, periods = embed_rows(manifold, flat), periods_of(manifold, flat.shape[1])
     if embedded is not flat:
+        periods = periods_of(None, embedded.shape[1])
         labels = [f"embedded[{axis}]" for axis in range(embedded.shape[1])]
     shown = choose_axes(embedded, labels, coordinates)
+    has_angle = np.isfinite(periods[shown]).any()
+    if has_angle and len(shown) == 1 and (ax is None or ax.name == "polar"):
+        ax = _polar_axes() if ax is None else ax
+        draw_rose(ax, flat[:, shown[0]], periods[shown[0]], labels[shown[0]])
+        return ax.figure
     ax = make_axes([labels[axis] for axis in shown], ax)
-    if manifold is not None and manifold.dim == 2 and embedded.shape[1] == len(shown) == 3:
+    is_in_space = embedded.shape[1] == len(shown) == 3 and not has_angle
+    if manifold is not None and manifold.dim == 2 and is_in_space:
         project = _Projector(manifold, compile_geometry(manifold).ambient_shape)
         draw_mesh(ax, surface_mesh(embedded, project)[:, :, shown])
     draw_points(ax, embedded[:, shown], colour, colour_label)
+    tick_angles(ax, periods[shown])
     return ax.figure
+
+
+def has_picture(manifold: Manifold | None, size: int) -> bool:
+    """Tell whether a scene shows all of a point that has this many entries, and is no mere line."""
+    if size == 1:
+        return bool(np.isfinite(periods_of(manifold, size)[0]))
+    return size <= 3 or (manifold is not None and holds_landmarks(compile_geometry(manifold)))
+
+
+def holds_landmarks(geometry: CompiledGeometry) -> bool:
+    """Tell whether points are shapes: orbits of some landmarks in the plane or in space."""
+    return geometry.is_quotient and geometry.shape[1:] in ((2,), (3,))
+
+
+def periods_of(manifold: Manifold | None, size: int) -> np.ndarray:
+    """Return a period or infinity for each entry of a flat point."""
+    periods = () if manifold is None else compile_geometry(manifold).flat_periods
+    return np.array(periods) if periods else np.full(size, np.inf)
+
+
+def _plot_landmarks(points: np.ndarray, manifold: Manifold, ax: "Axes | None") -> "Figure":
+    axes = make_axes(landmarks.axis_labels(points.shape[2]), ax)
+    landmarks.draw_clouds(axes, points)
+    mean = average_of(compile_geometry(manifold), points[:, None])[0]
+    landmarks.draw_shape(axes, mean, "mean shape")
+    landmarks.keep_proportions(axes)
+    axes.legend(loc="upper left", fontsize="small")
+    return axes.figure
+
+
+def _polar_axes() -> "Axes":
+    import matplotlib.pyplot as plt
+
+    return plt.figure(figsize=(5.5, 5.5), layout="constrained").add_subplot(projection="polar")
 
 
 def find_coordinates(coordinates: Any, labels: Sequence[str]) -> list[int]:

@@ -222,6 +222,8 @@ class TransportedFrame(ParallelFrame):
         # The rotation in the derivative of exp is the transport, up to terms in |velocity|⁴.
         end, linear = jax.linearize(lambda v: geometry.exp(v, start), velocity)
         end, axes = geometry.quick_projection(end), jax.vmap(linear)(axes)
+        if geometry.is_quotient:  # a Jacobi field does not stay horizontal
+            axes = jax.vmap(geometry.to_tangent, (0, None))(axes, end)
         mixing = inv_sqrtm(frames.gram(geometry, axes, axes, end))
         axes = jax.vmap(frames.combine, (0, None))(mixing, axes)
         return jnp.where(jnp.all(vector == 0), framed, jnp.concatenate([end[None], axes]))

@@ -26,7 +26,13 @@ from riemstat.diffusion.fitting.result import OUFit, parameter_names
 from riemstat.diffusion.fitting.runs import draws_of, own_generators
 from riemstat.diffusion.fitting.tuning import Tuning, tune
 from riemstat.diffusion.fitting.upgrade import with_derived_frames
-from riemstat.diffusion.frames.choice import FrameChoice, choose_frame, most_variance
+from riemstat.diffusion.frames.choice import (
+    WITH_LOOPS,
+    FrameChoice,
+    choose_frame,
+    choose_frame_with_loops,
+    most_variance,
+)
 from riemstat.diffusion.model import as_steps
 from riemstat.diffusion.noise.base import is_seen
 from riemstat.diffusion.noise.kinds import NoiseLike, as_noise
@@ -184,7 +190,9 @@ def fit_ou(
     chooses = saved is None or "frame" in saved
     space = manifold if chooses else with_derived_frames(manifold)
     geometry = compile_geometry(space, points[0])
-    frame = choose_frame(geometry, points, None, 0.0) if chooses else FrameChoice(points[0])
+    has_loops = saved is None or str(saved.get("frame")).endswith(WITH_LOOPS)
+    choose = choose_frame_with_loops if has_loops else choose_frame
+    frame = choose(geometry, points, None, 0.0) if chooses else FrameChoice(points[0])
     scheme = as_saved(checkpoint, "scheme", scheme)
 
     def tuned(frame: FrameChoice) -> tuple[Posterior, Tuning]:
@@ -198,7 +206,7 @@ def fit_ou(
         peak = posterior.decode(tuning.law.centre)
         variance = most_variance(*peak.process[:2], gaps.max() / 4) if peak else 0.0
         places = np.concatenate([points, means[contains(geometry, means)]])
-        if not (wider := choose_frame(geometry, places, None, variance)).is_flat:
+        if (wider := choose(geometry, places, None, variance)).name != frame.name:
             posterior, tuning = tuned(wider)
             means = _trial_means(posterior, tuning)
     _warn_of_missing_means(means)
@@ -255,7 +263,12 @@ def _warn_of_missing_means(means: np.ndarray) -> None:
 def _collect(run: Run, job: FitChain, series: Series, reason: str) -> OUFit:
     lengths = [len(record.get("point", ())) for record in run.records]
     draws = draws_of(
-        run, min(lengths), parameter_names(job.manifold.shape), "data augmentation", fit_ou
+        run,
+        min(lengths),
+        job.manifold,
+        parameter_names(job.manifold.shape),
+        "data augmentation",
+        fit_ou,
     )
     coordinates = np.stack([record["coordinates"][: min(lengths)] for record in run.records])
     renewed = np.ones(len(job.gaps))

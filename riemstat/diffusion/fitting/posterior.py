@@ -14,6 +14,7 @@ import numpy as np
 from riemstat.diffusion.fitting.chart import Chart
 from riemstat.diffusion.fitting.priors import LogNormal, Priors, log_prior
 from riemstat.diffusion.fitting.quantile_map import QuantileMap
+from riemstat.diffusion.frames.normal_coordinates import logs
 from riemstat.diffusion.schemes.batches import new_seeds
 from riemstat.diffusion.schemes.integrator import Integrator, LogWeights, take
 from riemstat.diffusion.schemes.scheme import Process
@@ -60,6 +61,9 @@ class Posterior:
         self.quantile_map = QuantileMap()
         changes = np.diff(chart.coordinates, axis=0)
         self._change = float(np.mean(changes**2))
+        if integrator.geometry.has_orbits or integrator.choice.circumferences is not None:
+            # Opposite the chart's centre a small step is a leap in its coordinates.
+            self._change = float(np.mean(logs(integrator.geometry, points[1:], points[:-1]) ** 2))
         self.priors: Priors = {
             "theta": LogNormal(-math.log(self.gap * gaps.sum()) / 2, DEFAULT_SD),
             "sigma2": LogNormal(math.log(self._change / gaps.mean()), DEFAULT_SD),

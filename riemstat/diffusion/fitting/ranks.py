@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from riemstat.diffusion.alignment import aligned, are_in_orbits
 from riemstat.diffusion.data.series import Series
 from riemstat.diffusion.filtering.frame_choice import can_split, holds_covariances
 from riemstat.diffusion.fitting.residuals import Residuals
@@ -31,6 +32,10 @@ class _Ranks:
         manifold, moves = noise.manifold, np.ones(seen.shape[1:], bool)
         are_points = seen.shape[1:] == manifold.shape
         are_covariances = are_points and len(moves) > 1 and holds_covariances(manifold)
+        # Where a point has many coordinates, it takes those nearest to the row before. Like the
+        # forecast, they depend on no later row.
+        self._manifold = manifold
+        self._bases = aligned(manifold, seen, seen[0]) if are_in_orbits(manifold, seen) else None
         if are_points and manifold.dim < moves.size and not are_covariances:
             # An entry that a constraint holds fixed would show only rounding.
             moves = np.ptp(seen, axis=0) > 1e-9 * np.abs(seen).max(axis=0)
@@ -44,6 +49,8 @@ class _Ranks:
         self.below, self.tied, self.drawn = np.zeros((3, *self._observed[:, 0].shape))
 
     def _quantities(self, points: np.ndarray, at: np.ndarray) -> np.ndarray:
+        if self._bases is not None:
+            points = aligned(self._manifold, points, self._bases[at, None])
         flat = points.reshape(*points.shape[:2], -1)
         columns = [flat[..., self._entries], flat[..., self._pairs[0]] * flat[..., self._pairs[1]]]
         if self._ranks is not None:

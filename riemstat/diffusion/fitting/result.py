@@ -63,6 +63,7 @@ class OUFit:
     draws : Draws
         Of "theta", "sigma2" and "mean"; "mean_theta" and "mean_sigma2" if the mean moves; and the
         noise's "tau2", "nu" or `fitted` attributes. With `split`, a last axis runs over factors.
+        Draws of "mean" are aligned with one another, so an angle may pass the end of its range.
     steps : int
         Steps across the median gap between observations.
     steps_reason : str
@@ -226,6 +227,7 @@ class OUFit:
             shown,
             outside=flag_outside(self.manifold, states),
             names=names,
+            manifold=self.manifold if shown.shape[2:] == self._mean.shape else None,
             _observed=(timeline.labels(timeline.values[recent]), past) if is_alike else None,
             _time_label=timeline.axis_label,
             states=states,
@@ -341,6 +343,7 @@ class OUFit:
             outside=flag_outside(self.manifold, points),
             acceptance_rate=accepted / proposals,
             names=self._series.names,
+            manifold=self.manifold,
             _observed=(timeline.labels(timeline.values[chosen]), observed[chosen]),
             _time_label=timeline.axis_label,
         )

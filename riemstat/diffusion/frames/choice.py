@@ -10,7 +10,8 @@ from jax import Array, lax
 
 from riemstat._engine.compiling.batching import map_rows
 from riemstat.diffusion.frames.curvature import SIDE
-from riemstat.diffusion.frames.flat import NormalFrame
+from riemstat.diffusion.frames.flat import NormalFrame, UnrolledFrame
+from riemstat.diffusion.frames.loops import find_loops
 from riemstat.diffusion.frames.normal_coordinates import exps, logs
 from riemstat.diffusion.frames.shooting import TOLERANCE, IllConditionedFrame, ShootingFrame
 from riemstat.geometry.compiled import CompiledGeometry
@@ -19,6 +20,8 @@ from riemstat.geometry.derived.lengths import chord_squared, coordinate_scales
 from riemstat.geometry.derived.local_coordinates import local_coordinates
 from riemstat.geometry.frozen import Frozen, Part
 from riemstat.geometry.moving_frame import MovingFrame
+
+WITH_LOOPS = " with loops"
 
 _TRIALS = 128
 _FIRST_TRIALS = 4  # which are enough to show that most geometries are curved
@@ -39,7 +42,8 @@ class FrameChoice(NamedTuple):
     """The frame for one region. With neither `is_flat` nor `radius`, it is the geometry's own.
 
     Geodesics shorter than `radius` are taken to be shortest. `length` is a typical distance,
-    and `noise` the relative error of what geodesics are found from.
+    and `noise` the relative error of what geodesics are found from. If some axes of the frame
+    close up, `circumferences` has a length or infinity for each, and bridges go round them.
     """
 
     origin: np.ndarray
@@ -47,18 +51,31 @@ class FrameChoice(NamedTuple):
     radius: float = 0.0
     length: float = 0.0
     noise: float = 0.0
+    circumferences: np.ndarray | None = None
 
     @property
     def name(self) -> str:
         """A word for the kind of frame."""
-        return "flat" if self.is_flat else "shooting" if self.radius else "own"
+        kind = "flat" if self.is_flat else "shooting" if self.radius else "own"
+        return kind + WITH_LOOPS * (self.circumferences is not None)
+
+    @property
+    def is_unrolled(self) -> bool:
+        """Whether paths move in the flat coordinates of a cylinder or a torus."""
+        return self.is_flat and self.circumferences is not None
 
     def is_shortest(self, length: np.ndarray) -> np.ndarray:
         """Tell which geodesics of these lengths the trials have shown to be shortest."""
+        if self.is_flat and self.circumferences is not None:
+            return length < self.circumferences.min() / 2
         return (length < self.radius) & (self.radius < math.inf)
 
     def apply(self, geometry: CompiledGeometry) -> CompiledGeometry:
         """Return the geometry with this frame."""
+        if self.is_unrolled:
+            arrays = {"origin": self.origin, "circumferences": self.circumferences}
+            frame = Frozen.of(UnrolledFrame, arrays)
+            return geometry.with_part(Part.MOVING_FRAME, frame, geometry.properties)
         if self.is_flat:
             flat = geometry.properties._replace(is_flat=True, has_no_cut_locus=True)
             frame = Frozen.of(NormalFrame, {"origin": self.origin})
@@ -117,6 +134,20 @@ def choose_frame(
             _LEAST_NOISE, _AMPLIFICATION * length * map_rows(_noise, geometry, [points]).max()
         )
     return own._replace(radius=radius, length=length, noise=float(noise))
+
+
+def choose_frame_with_loops(
+    geometry: CompiledGeometry, points: np.ndarray, mean: np.ndarray | None, variance: float
+) -> FrameChoice:
+    """As `choose_frame`, with the axes that close up."""
+    places = points if mean is None else np.concatenate([points, mean[None]])
+    loops = None if _has_own_frame(geometry) else find_loops(geometry, places, variance)
+    if loops and loops.is_flat:
+        return FrameChoice(points[len(points) // 2], True, circumferences=loops.circumferences)
+    choice = choose_frame(geometry, points, mean, variance)
+    if loops and not choice.is_flat:
+        return choice._replace(circumferences=loops.circumferences)
+    return choice
 
 
 def most_variance(theta: float, sigma2: float, duration: float) -> float:

@@ -24,6 +24,7 @@ from riemstat.geometry.compiled import CompiledGeometry
 from riemstat.geometry.derived import frames
 from riemstat.geometry.derived.lengths import chord_squared, coordinate_scales
 from riemstat.geometry.moving_frame import BATCH_SIZE, MovingFrame
+from riemstat.geometry.periods import wrap
 from riemstat.geometry.sampling_coordinates import AmbientCoordinates, coordinates_of
 
 # As shares of a geodesic's length:
@@ -118,6 +119,8 @@ class ShootingFrame(MovingFrame, jax=True):
     def log_data(self, framed_point: Array, target: Array, with_hessian: bool) -> _LogData:
         """Shoot from the target to the point."""
         geometry, target = self.geometry, jnp.broadcast_to(target, framed_point.shape)
+        if geometry.has_orbits:  # so that the shot ends at the point's own coordinates
+            target = over_last_axis(geometry.align)(target, framed_point)
         frame, shoot = self._shooter(target)
         seen = over_last_axis(functools.partial(_seen_from, geometry))
         if geometry.has_closed_form("log"):
@@ -178,6 +181,8 @@ class ShootingFrame(MovingFrame, jax=True):
         if geometry.has_closed_form("exp") and geometry.has_closed_form("log"):
             side = curvature.SIDE * self.length
             return curvature.from_distances(geometry, framed_point, frame, side)
+        if geometry.is_quotient:  # the geodesic equation does not show O'Neill's term
+            return over_last_axis(geometry.scalar_curvature)(framed_point)
         return curvature.from_acceleration(
             geometry, self._accelerations, framed_point, frame, h, self.length
         )
@@ -209,7 +214,10 @@ class ShootingFrame(MovingFrame, jax=True):
             ends = jnp.moveaxis(
                 _flow(self.geometry, self._accelerations, state, speeds, tolerance), -2, 1
             )
-            return _Shot(*ends[:, 0], *(ends[:, 1:] - ends[:, :1]) / h)
+            differences = ends[:, 1:] - ends[:, :1]
+            if (periods := self.geometry.periods) is not None:  # a closed `exp` wraps each end
+                differences = differences.at[0].set(wrap(differences[0], periods[..., None]))
+            return _Shot(*ends[:, 0], *differences / h)
 
         return frame, shoot
 
@@ -272,6 +280,8 @@ def _size(geometry: CompiledGeometry, changes: Array, point: Array) -> Array:
 def _chord(geometry: CompiledGeometry, start: Array, end: Array) -> Array:
     """Return the velocity of a line in the entries or in the sampler's coordinates: the slower."""
     chart = coordinates_of(geometry)
+    if geometry.has_orbits:
+        return geometry.align(end, start) - start
     if isinstance(chart, AmbientCoordinates):
         return end - start
     position = chart.from_point(start)
@@ -296,7 +306,7 @@ def _correction(
     geometry: CompiledGeometry, far: Array, point: Array, end: Array, fields: Array
 ) -> tuple[Array, Array, Array]:
     """Return the combination of the fields that closes the gap, its length, and min(1, J)."""
-    gap = point - end
+    gap = geometry.align(point, end) - end
     # Curved coordinates lead further, but may have a larger error of the second order.
     gap = jnp.where(chord_squared(geometry, gap, end) > far**2, _chord(geometry, end, point), gap)
     lower = dense.cholesky(frames.gram(geometry, fields, fields, end))

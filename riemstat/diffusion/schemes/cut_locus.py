@@ -1,6 +1,7 @@
 """Noticing a second way between two points, such as the other way round a circle.
 
-Between the ends of a bridge, the guide would seldom find it. To the mean, it makes the drift jump.
+Between the ends of a bridge the guide would seldom find it, unless it goes round an axis that is
+known to close up. To the mean, it makes the drift jump.
 """
 
 import math
@@ -16,10 +17,12 @@ from riemstat.diffusion.schemes.scheme import Process
 from riemstat.errors import ConvergenceWarning, _warn
 from riemstat.geometry.compiled import CompiledGeometry
 from riemstat.geometry.derived import frames
+from riemstat.geometry.periods import wrap
 
 _PROBES = 16
 _CLEARLY_SHORTER = 0.999  # than a geodesic, by more than a solver's error
 _STRAY = 1.5  # standard deviations beyond its ends, which one bridge in a hundred exceeds
+_FREE_STRAY = 3.5  # standard deviations
 _FOCUSED = 0.04  # below this J, geodesics meet in a family, which bridges do explore
 
 
@@ -31,10 +34,12 @@ def warn_of_second_geodesic(
     share: float,
 ) -> None:
     """Warn if, between a start and its end, another route may hold this share of the density."""
-    if not integrator.scheme.has_cut_locus:
+    if not integrator.scheme.has_cut_locus or integrator.choice.is_flat:
         return
     slack = -2 * math.log(share) * variances  # the other route's squared length may be this longer
     found = _find_second_geodesics(integrator, starts, ends, slack, np.zeros(len(slack)))
+    if integrator.geometry.is_quotient:  # a mirror may lie behind the start, too
+        found |= _find_second_geodesics(integrator, ends, starts, slack, np.zeros(len(slack)))
     if found.any():
         row, where = int(np.argmax(found)), "the two ends"
         if len(found) > 1:
@@ -52,10 +57,26 @@ def near_cut_locus(
 ) -> np.ndarray:
     """Tell which points are near a place where the shortest route to the mean changes sides.
 
-    Near is within the margin, and at least halfway there from the mean.
+    Near is within the margin, and at least halfway there from the mean. Axes that close up are
+    left to `near_far_side`.
     """
     means, margins = np.broadcast_to(means, points.shape), np.broadcast_to(margins, len(points))
     return _find_second_geodesics(integrator, means, points, np.zeros(len(points)), margins)
+
+
+def near_far_side(
+    integrator: Integrator, processes: Process, framed_points: np.ndarray, times: np.ndarray | float
+) -> np.ndarray:
+    """Tell from which points a free path may pass opposite the mean, on an axis that closes up."""
+    choice, (theta, sigma2, means) = integrator.choice, processes
+    if choice.circumferences is None:
+        return np.zeros(len(framed_points), bool)
+    if choice.is_flat:
+        offsets = wrap(framed_points - means, choice.circumferences)
+    else:
+        offsets = logs(integrator.geometry, framed_points, means)
+    room = np.min(choice.circumferences / 2 - np.abs(offsets), axis=1)
+    return room < _FREE_STRAY * np.sqrt(sigma2 * np.minimum(times, 0.5 / theta))
 
 
 def may_cross(integrator: Integrator, process: Process, intervals: Interval) -> np.ndarray:
@@ -64,9 +85,13 @@ def may_cross(integrator: Integrator, process: Process, intervals: Interval) -> 
     if not (integrator.scheme.has_cut_locus and process.theta > 0):
         return np.zeros(count, bool)
     margins = np.tile(_STRAY * np.sqrt(process.sigma2 * intervals.duration), 2)
-    near = near_cut_locus(
-        integrator, process.mean, np.concatenate([intervals.start, intervals.end]), margins
-    )
+    ends = np.concatenate([intervals.start, intervals.end])
+    near = np.zeros(2 * count, bool)
+    if not integrator.scheme.is_symmetric:  # which allows for the jump on an axis that closes up
+        # A bridge strays most halfway, with a quarter of a free path's variance.
+        near |= near_far_side(integrator, process, ends, np.tile(intervals.duration / 4, 2))
+    if not integrator.choice.is_flat:
+        near |= near_cut_locus(integrator, process.mean, ends, margins)
     return near[:count] | near[count:]
 
 
@@ -79,9 +104,13 @@ def _find_second_geodesics(
 ) -> np.ndarray:
     """Go on past each end. If a short cut appears within δ, a route is at most 2δ longer."""
     geometry = integrator.geometry
-    velocities = logs(geometry, ends, starts)
+    around = integrator.choice.circumferences
+    is_open = np.ones(geometry.dim, bool) if around is None else np.isinf(around)
+    if not is_open.any():
+        return np.zeros(len(starts), bool)
+    velocities = logs(geometry, ends, starts) * is_open
     lengths = np.linalg.norm(velocities, axis=1)
-    headings = np.where(lengths[:, None] > 0, velocities, np.eye(geometry.dim)[0])
+    headings = np.where(lengths[:, None] > 0, velocities, np.eye(geometry.dim)[is_open][0])
     headings /= np.linalg.norm(headings, axis=1, keepdims=True)
     reach = (lengths + np.sqrt(lengths**2 + slack)) / 2 + np.minimum(lengths, margins)
     found = ~integrator.choice.is_shortest(reach)

@@ -15,8 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from riemstat.diffusion.schemes import step_density
-from riemstat.diffusion.schemes.batches import draw_noise
+from riemstat.diffusion.schemes import routes, step_density
 from riemstat.diffusion.schemes.guide import guided_step
 from riemstat.diffusion.schemes.scheme import Process, Scheme
 from riemstat.diffusion.schemes.step_density import Prediction, Step
@@ -26,13 +25,15 @@ from riemstat.geometry.moving_frame import LogData, MovingFrame
 class Interval(NamedTuple):
     """The two ends of a bridge as framed points, the last also as a target, and the time between.
 
-    Outside JAX, each has a row for each interval.
+    `circumferences` are those of the frame's axes, if any closes up. Outside JAX, each has a row
+    for each interval.
     """
 
     start: Any
     end: Any
     target: Any
     duration: Any
+    circumferences: Any = None
 
 
 class _State(NamedTuple):
@@ -114,7 +115,7 @@ class _Bridge:
             rng_state=rng_state,
             points=jnp.zeros((slots, *frame.point(start).shape)) if slots else None,
         )
-        if self.scheme.is_symmetric and self.scheme.has_cut_locus:
+        if self.scheme.is_symmetric and self.scheme.has_cut_locus and not self.scheme.is_unrolled:
             flat = jnp.zeros((frame.dim, frame.dim, *frame.batch_shape))
             return state._replace(hessian_excess=flat, predicted=Prediction(zero, zero))
         return state
@@ -139,24 +140,35 @@ class _Bridge:
     def take_step(self, state: _State, to_end: LogData, left: Array) -> _State:
         """Move on by one step, and add the rest of its log p − log g."""
         frame, step = self.frame, self._next_step(left)
+        circumferences = self.interval.circumferences
 
         def drawn() -> tuple[Array, ...]:
-            noise, rng_state = draw_noise(frame, state.rng_state)
             time = _time_left(self.scheme, self.interval.duration, self.steps, left - 1)
             rest = self.scheme.moments(self.process, time, left - 1)
-            vector, log_guide = guided_step(frame, step, rest, state.to_mean, to_end, noise)
+            vector, log_guide, rng_state = guided_step(
+                frame, step, rest, state.to_mean, to_end, circumferences, state.rng_state
+            )
             return vector, *frame.move(state.framed_point, vector), -log_guide, rng_state
 
         def last() -> tuple[Array, ...]:
             # It goes straight to the end, so no guide cancels its normalizer.
             log_jacobian = to_end.log_jacobian() + jnp.zeros(frame.batch_shape)
-            normalizer = step_density.log_normalizer(frame.dim, step, log_jacobian)
-            return to_end.log(), self.interval.end, log_jacobian, normalizer, state.rng_state
+            vector, terms = to_end.log(), step_density.log_normalizer(frame.dim, step, log_jacobian)
+            if circumferences is not None and self.scheme.is_symmetric:
+                terms += routes.log_all_routes(vector, self._free_variance(step), circumferences)
+            elif circumferences is not None:
+                drift = step.pull * state.to_mean
+                vector += routes.to_shortest(vector - drift, circumferences)
+                terms += routes.log_all_routes(vector - drift, step.variance, circumferences)
+            return vector, self.interval.end, log_jacobian, terms, state.rng_state
 
         vector, moved, log_jacobian, terms, rng_state = lax.cond(left == 1, last, drawn)
         if self.scheme.is_symmetric:
             terms += step_density.symmetric_terms(frame, step, vector, log_jacobian)
             terms += self._curvature_terms(state, step, left == 1)
+            if circumferences is not None:
+                numbers = self._free_variance(step), self.process.theta / self.process.sigma2
+                terms += routes.kink_terms(state.to_mean, vector, *numbers, circumferences)
         else:
             terms += step_density.euler_terms(frame, step, vector, state.to_mean)
 
@@ -166,7 +178,10 @@ class _Bridge:
                 points=lax.dynamic_update_index_in_dim(state.points, point, row, 0)
             )
         if state.hessian_excess is not None:
-            predicted = step_density.predict(state.hessian_excess, state.to_mean, vector)
+            to_mean = state.to_mean
+            if circumferences is not None:  # those crossings have `kink_terms`
+                to_mean += routes.to_shortest(to_mean - vector, circumferences)
+            predicted = step_density.predict(state.hessian_excess, to_mean, vector)
             state = state._replace(predicted=predicted)
         return state._replace(
             framed_point=moved,
@@ -174,6 +189,10 @@ class _Bridge:
             log_weight=state.log_weight + terms,
             rng_state=rng_state,
         )
+
+    def _free_variance(self, step: Step) -> Array:
+        """Return σ²h. With h bounded, a long step strays no further than the drift lets it."""
+        return self.process.sigma2 * step.length
 
     def _next_step(self, left: Array) -> Step:
         if self.scheme.time_change:

@@ -58,7 +58,9 @@ class Integrator:
             scheme = "symmetric" if is_smooth else "euler"
         uses_hessian = is_smooth or scheme == "symmetric"
         has_cut_locus = not self.framed.properties.has_no_cut_locus
-        self.scheme = Scheme(scheme, bool(time_change), uses_hessian, has_cut_locus)
+        self.scheme = Scheme(
+            scheme, bool(time_change), uses_hessian, has_cut_locus, choice.is_unrolled
+        )
         self.has_callbacks = bool(callbacks)
         self.is_costly = self.has_callbacks or self.frame.is_costly
         self.is_exact = self.frame.is_flat and self.scheme.is_symmetric
@@ -70,11 +72,12 @@ class Integrator:
         """The number of steps that take a few seconds."""
         if self.choice.radius:
             return (1e5 if self.is_costly else 2e6) * min(1.0, 3 / self.frame.dim) ** 3
-        return 3e4 if self.is_costly else 4e7 if self.frame.batch_shape else 1e7
+        is_quick = self.frame.batch_shape and self.choice.circumferences is None
+        return 3e4 if self.is_costly else 4e7 if is_quick else 1e7
 
     @functools.cached_property
     def _general(self) -> "Integrator":
-        own = FrameChoice(self.choice.origin)
+        own = FrameChoice(self.choice.origin, circumferences=self.choice.circumferences)
         return Integrator(self.manifold, own, self.scheme.name, self.scheme.time_change)
 
     def _lost(self, results: np.ndarray) -> np.ndarray:
@@ -89,7 +92,9 @@ class Integrator:
 
     def intervals(self, starts: np.ndarray, ends: np.ndarray, durations: np.ndarray) -> Interval:
         """Return the intervals from each start to its end."""
-        return Interval(self.lift(starts)[0], *self.lift(ends), durations)
+        around = self.choice.circumferences
+        around = None if around is None else np.tile(around, (len(starts), 1))
+        return Interval(self.lift(starts)[0], *self.lift(ends), durations, around)
 
     def log_weight_function(
         self, intervals: Interval, steps: np.ndarray, threads: int | None = None

@@ -35,13 +35,14 @@ class Scheme(NamedTuple):
     """How a path is discretized.
 
     `uses_hessian` is false if the geometry has no exact one. `has_cut_locus` is false only if it is
-    known to have none.
+    known to have none. `is_unrolled` tells that the geometry is flat, but for axes that close up.
     """
 
     name: str
     time_change: bool
     uses_hessian: bool
     has_cut_locus: bool
+    is_unrolled: bool
 
     @property
     def is_symmetric(self) -> bool:

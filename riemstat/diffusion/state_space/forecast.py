@@ -44,4 +44,5 @@ class Forecast(Paths):
         mean. For matrices the average is larger than the median, and is the better forecast.
         """
         draws = self.states if self._has_state_as_mean else self.points
-        return np.array([mean_of(self._manifold, each) for each in draws.swapaxes(0, 1)])
+        means = [mean_of(self._manifold, each) for each in draws.swapaxes(0, 1)]
+        return self._beside_centres(np.array(means))

@@ -5,6 +5,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from riemstat.diffusion.alignment import aligned, are_in_orbits
 from riemstat.diffusion.filtering.kalman import State
 from riemstat.diffusion.noise.base import Values
 from riemstat.diffusion.noise.own import OwnNoise
@@ -43,6 +44,14 @@ class Predictive(NamedTuple):
         values = self.values if like is None else noise.like(self.values, like)
         return points, noise.draw(frame, framed, points, values, span, rng)
 
+    def beside_centres(self, observations: np.ndarray, rows: slice) -> np.ndarray:
+        """Align observations with the centres of these rows' laws, if they have orbits."""
+        (frame, framed, covariance), manifold = self.hidden, self.space.noise.manifold
+        if not are_in_orbits(manifold, observations):
+            return observations
+        centres = Laws(frame, framed[rows], covariance[rows]).centres()
+        return aligned(manifold, observations, centres)
+
     def each_row(self, function: Callable[[int], Result], rows: range) -> list[Result]:
         """Call a function of each row, on all cores unless it runs the user's `draw`."""
         threads = 1 if isinstance(self.space.noise, OwnNoise) else self.space.frame.threads
@@ -58,7 +67,8 @@ class Predictive(NamedTuple):
             return hidden._replace(covariance=hidden.covariance + added).means(noise.manifold)
         draws = lambda row: self.draw(row, _DRAWS_FOR_A_MEAN, seed)[1]
         rows = range(len(hidden.framed))
-        return np.array(self.each_row(lambda row: mean_of(noise.manifold, draws(row)), rows))
+        means = self.each_row(lambda row: mean_of(noise.manifold, draws(row)), rows)
+        return self.beside_centres(np.array(means), slice(None))
 
 
 def mean_of(manifold: Manifold, draws: np.ndarray) -> np.ndarray:

@@ -92,6 +92,9 @@ class RollingForecast:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the ends of each entry's central interval, each with the shape of `mean`.
 
+        Angles and shapes are aligned with `mean`, so an angle's interval may pass the end of its
+        range.
+
         Parameters
         ----------
         level : float
@@ -109,7 +112,8 @@ class RollingForecast:
         )
 
         def ends(row: int) -> np.ndarray:
-            values = np.asarray((of or np.asarray)(self._draws(row, paths)), float)
+            draws = self._predictive.beside_centres(self._draws(row, paths), slice(row, row + 1))
+            values = np.asarray((of or np.asarray)(draws), float)
             if values.shape[:1] != (paths,):
                 raise InputError(
                     f"`of` must return a result for each of a stack of {paths:,} observations, but "
@@ -209,10 +213,12 @@ class RollingForecast:
         )
         is_alike = observed.shape[1:] == draws.shape[2:]
         shown = (timeline.labels(timeline.values), as_columns(observed)) if is_alike else None
+        manifold = self._filter.space.noise.manifold
         return Paths(
             self.times,
             np.atleast_3d(draws),
             names=names,
+            manifold=manifold if draws.shape[2:] == manifold.shape else None,
             _observed=shown,
             _time_label=timeline.axis_label,
         ).plot(level, paths=0, entries=entries)

@@ -1,5 +1,6 @@
 """`States`: the hidden path's law at each time."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -46,16 +47,20 @@ class States(Paths):
     variance: np.ndarray
     moving_mean: "States | None" = None
     _laws: Laws
-    _manifold: Manifold
+    manifold: Manifold
 
     _shows_paths = False
 
     def __repr__(self) -> str:
         return f"States(at {len(self.centre):,} times, shape={self.centre.shape[1:]})"
 
+    @functools.cached_property
+    def _centres(self) -> np.ndarray:
+        return self.centre
+
     def mean(self) -> np.ndarray:
         """Return the expected hidden points, or `centre` where an average is no point."""
-        return self._laws.means(self._manifold)
+        return self._laws.means(self.manifold)
 
 
 def states_of(
@@ -91,7 +96,7 @@ def states_of(
             variance=laws.variances,
             moving_mean=moving_mean,
             _laws=laws,
-            _manifold=manifold,
+            manifold=manifold,
         )
 
     return states(of_x, states(of_m, None) if is_moving else None)

@@ -8,9 +8,8 @@ from numpy.typing import ArrayLike
 
 from riemstat._validation import as_float_array, as_level, require_finite
 from riemstat.errors import InputError
-from riemstat.plotting.space import draw_box
 from riemstat.results.scene import choose_axes, find_coordinates
-from riemstat.summaries.cloud.figures import CloudFigure
+from riemstat.summaries.cloud.figures import CloudFigure, are_landmarks
 from riemstat.summaries.cloud.nodes import ROUNDING, Coordinates, Nodes
 from riemstat.summaries.cloud.offsets import GeodesicOffsets
 
@@ -119,7 +118,8 @@ def plot_scale(
 ) -> "Figure":
     """Draw the sample, both means, some geodesics and any rectangle."""
     nodes = offsets.nodes
-    if box is not None:
+    shows_shapes = coordinates is None and are_landmarks(nodes)
+    if box is not None and not (shows_shapes and len(box.coordinates) == len(nodes.labels)):
         if coordinates is not None:
             coordinates = [nodes.labels[at] for at in find_coordinates(coordinates, nodes.labels)]
         sides = choose_axes(nodes.points[:, box.coordinates], box.labels, coordinates)
@@ -128,7 +128,7 @@ def plot_scale(
     figure.draw_rows()
     figure.draw_geodesics(offsets.curve)
     if box is not None:
-        draw_box(figure.ax, box.lower[sides], box.upper[sides], f"{100 * box.level:g}% rectangle")
+        figure.draw_box(box.coordinates, box.lower, box.upper, f"{100 * box.level:g}% rectangle")
     figure.draw_marker(offsets.centre, "intrinsic mean", "o")
     figure.draw_marker(nodes.mean, "extrinsic mean", "X")
     return figure.finish()

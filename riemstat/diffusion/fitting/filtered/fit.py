@@ -12,7 +12,7 @@ from riemstat.diffusion.fitting.filtered.peak import Peak, find_peak
 from riemstat.diffusion.fitting.filtered.posterior import FilterPosterior
 from riemstat.diffusion.fitting.filtered.result import FilteredFit
 from riemstat.diffusion.fitting.priors import Priors
-from riemstat.diffusion.fitting.runs import draws_of, own_generators
+from riemstat.diffusion.fitting.runs import draws_of, own_generators, with_gathered_means
 from riemstat.diffusion.noise.base import Noise
 from riemstat.diffusion.noise.own import OwnNoise
 from riemstat.diffusion.state_space.doubts import warn_if_approximate, warn_if_confounded
@@ -101,8 +101,8 @@ def _around(posterior: FilterPosterior, peak: Peak, plan: Plan) -> Draws:
             ConvergenceWarning,
         )
     log_density = law.log_density - np.sum(normals**2, axis=1) / 2
-    rows = posterior.rows(values, points)
-    return Draws(rows[None, kept], log_density[None, kept], names=posterior.names, method="laplace")
+    rows = with_gathered_means(posterior.space.noise.manifold, posterior.rows(values, points)[kept])
+    return Draws(rows[None], log_density[None, kept], names=posterior.names, method="laplace")
 
 
 def _sample(job: FilterChain, plan: Plan) -> Draws:
@@ -117,4 +117,5 @@ def _sample(job: FilterChain, plan: Plan) -> Draws:
     }
     length = job.iterations(plan.warmup) + job.iterations(plan.draws)
     run = plan.options.run(job, states, length, settings, description="fitting")
-    return draws_of(run, plan.draws, job.prepared.names, "independence sampler", plan.options.call)
+    manifold, names = job.noise.manifold, job.prepared.names
+    return draws_of(run, plan.draws, manifold, names, "independence sampler", plan.options.call)

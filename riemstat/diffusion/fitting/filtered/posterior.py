@@ -55,13 +55,15 @@ class FilterPosterior:
             noise.manifold, points, is_split=is_split, needs_derivatives=noise.needs_derivatives
         )
         self.space, self.dim = StateSpace(frame, noise, is_moving), noise.manifold.dim
-        centre, coordinates = middle(frame, frame.lift(points))
+        framed = frame.lift(points)
+        centre, coordinates = middle(frame, framed)
+        changes = np.diff(coordinates, axis=0)
+        if frame.geometry.has_orbits:  # opposite the centre a small step is a leap in those
+            changes = frame.logs(framed[:-1], framed[1:])[0]
         self.filter = Filter(self.space, series.points, times, points[len(points) // 2])
 
         sizes = frame.sizes if is_split else (self.dim,)
-        variance, change = (
-            _mean_squares(each, sizes) for each in (coordinates, np.diff(coordinates, axis=0))
-        )
+        variance, change = (_mean_squares(each, sizes) for each in (coordinates, changes))
         rate = np.full(len(sizes), (self.gap * np.ptp(times[seen])) ** -0.5)
         per_time = change / np.diff(times[seen][rows]).mean()
         self.unknowns = [Unknown("theta", rate), Unknown("sigma2", per_time)]
