@@ -81,7 +81,7 @@ def _plot_landmarks(points: np.ndarray, manifold: Manifold, ax: "Axes | None") -
     mean = average_of(compile_geometry(manifold), points[:, None])[0]
     landmarks.draw_shape(axes, mean, "mean shape")
     landmarks.keep_proportions(axes)
-    axes.legend(loc="upper left", fontsize="small")
+    axes.legend(loc="upper left" if axes.name == "3d" else "best", fontsize="small")
     return axes.figure
 
 

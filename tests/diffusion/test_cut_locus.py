@@ -2,22 +2,13 @@
 
 import numpy as np
 import pytest
-from scipy.linalg import expm
+from circles import grid_kernel, grid_path
 
 import riemstat as rs
 
 
 def on_circle(angles):
     return np.stack([np.cos(angles), np.sin(angles)], axis=-1)
-
-
-def grid_kernel(theta, sigma2, duration, cells=360):
-    """The angles, and the transition densities between them, for a mean at the angle 0."""
-    angles, width = np.linspace(-np.pi, np.pi, cells, endpoint=False, retstep=True)
-    energy = theta * angles**2 / sigma2
-    beside = np.roll(np.eye(cells), 1, 0) + np.roll(np.eye(cells), -1, 0)
-    rates = beside * sigma2 / (2 * width**2) * np.exp((energy[:, None] - energy) / 2)
-    return angles, expm(duration * (rates - np.diag(rates.sum(axis=1)))) / width
 
 
 def model(theta):
@@ -49,24 +40,25 @@ def test_free_paths_reach_the_far_side():
 
 
 @pytest.mark.slow
-def test_the_fit_of_a_direction_that_goes_all_the_way_round():
-    rng, cells, rows = np.random.default_rng(1), 180, [90]
-    angles, kernel = grid_kernel(0.15, 1, 0.5, cells)
-    for _ in range(300):
-        rows.append(rng.choice(cells, p=kernel[rows[-1]].clip(0) / kernel[rows[-1]].clip(0).sum()))
+@pytest.mark.parametrize(("space", "gap"), [(rs.Sphere(1), 0.5), (rs.FlatTorus(1), 2.5)], ids=repr)
+def test_the_fit_of_a_direction_that_goes_all_the_way_round(space, gap):
+    """With the longer gap, some steps are over half a turn."""
+    cells = 180
+    angles, kernel = grid_kernel(0.15, 1, gap, cells)
+    rows = grid_path(kernel, 300, np.random.default_rng(1))
     priors = {
         "theta": lambda value: -np.log(value) - (np.log(value) + 1.5) ** 2 / 2,
         "sigma2": lambda value: -np.log(value) - np.log(value) ** 2 / 2,
         "mean": lambda point: 0.0,
     }
-    times = 0.5 * np.arange(len(rows))
-    fit = rs.fit_ou(rs.Sphere(1), on_circle(angles[rows]), times, priors=priors, draws=300, rng=0)
+    points = on_circle(angles[rows]) if space.shape == (2,) else angles[rows]
+    fit = rs.fit_ou(space, points, gap * np.arange(len(rows)), priors=priors, draws=300, rng=0)
 
-    turned = (np.array(rows) - np.arange(cells)[:, None]) % cells  # once for each mean
-    grid = np.exp(np.meshgrid(np.linspace(-4, 0, 25), np.linspace(-0.35, 0.45, 15)))
+    turned = (rows - np.arange(cells)[:, None]) % cells  # once for each mean
+    grid = np.exp(np.meshgrid(np.linspace(-4, 0, 25), np.linspace(-0.6, 0.6, 22)))
     logs = []
     for theta, sigma2 in grid.reshape(2, -1).T:
-        kernel = np.log(grid_kernel(theta, sigma2, 0.5, cells)[1].clip(1e-300))
+        kernel = np.log(grid_kernel(theta, sigma2, gap, cells)[1].clip(1e-300))
         prior = priors["theta"](theta) + priors["sigma2"](sigma2) + np.log(theta * sigma2)
         logs.append(prior + np.logaddexp.reduce(kernel[turned[:, :-1], turned[:, 1:]].sum(axis=1)))
     weights = np.exp(logs - np.logaddexp.reduce(logs))

@@ -121,8 +121,9 @@ def test_a_circle_is_flat_only_until_paths_can_go_round():
     assert model.log_transition([1, 0], end, 0.05) == pytest.approx(
         stats.norm.logpdf(0.3, 0, 0.05**0.5)
     )
-    with pytest.warns(rs.ConvergenceWarning, match="second route"):
-        model.log_transition([1, 0], [np.cos(2.9), np.sin(2.9)], 2, steps=1)
+    assert model.log_transition([1, 0], [np.cos(2.9), np.sin(2.9)], 2) == pytest.approx(
+        np.log(stats.norm.pdf(2.9 + 2 * np.pi * np.arange(-2, 2), 0, 2**0.5).sum())
+    )
 
 
 def test_paths_past_the_edge_of_an_image_are_flagged():

@@ -168,16 +168,6 @@ def test_a_long_transition_reaches_the_stationary_law():
     assert model.log_transition(MEAN, end, 16, rng=0) == pytest.approx(stationary, abs=0.01)
 
 
-def test_the_other_way_round_a_circle_is_not_passed_over_silently():
-    model = rs.OrnsteinUhlenbeck(rs.Sphere(1), theta=0, sigma2=1)
-    value = model.log_transition([1, 0], [np.cos(2), np.sin(2)], 0.5, rng=0)
-    assert value == pytest.approx(
-        np.log(stats.norm.pdf([2, 2 - 2 * np.pi], 0, 0.5**0.5).sum()), abs=0.01
-    )
-    with pytest.warns(rs.ConvergenceWarning, match="second route"):
-        model.log_transition([1, 0], [np.cos(3), np.sin(3)], 0.5, steps=1)
-
-
 def test_a_large_error_is_not_silent():
     with pytest.warns(rs.ConvergenceWarning, match="has an error of about"):
         on_sphere(rs.Sphere(2), 3, 0.5, steps=8, paths=50)

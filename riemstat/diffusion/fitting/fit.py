@@ -43,6 +43,7 @@ from riemstat.diffusion.transition import warn_of_broken_paths
 from riemstat.errors import ConvergenceWarning, InputError, _warn
 from riemstat.geometry.compiler import GeometryRecord, compile_geometry, verify_geometry
 from riemstat.geometry.manifold import Manifold
+from riemstat.geometry.orbits import canonical
 from riemstat.geometry.points import contains, require_manifold
 from riemstat.sampling.stages import RunOptions
 
@@ -282,6 +283,7 @@ def _collect(run: Run, job: FitChain, series: Series, reason: str) -> OUFit:
     starts, ends, variances = job.points[:-1], job.points[1:], draws["sigma2"].mean() * job.gaps
     warn_of_second_geodesic(integrator, starts, ends, variances, _SECOND_GEODESIC_SHARE)
     mean = job.chart.point_at(integrator, coordinates.mean(axis=(0, 1))).point
+    mean = canonical(integrator.geometry, mean)
     return OUFit(
         job.manifold, draws, job.steps, reason, job.scheme, bool(job.time_change),
         float(renewed.mean()), series, mean,

@@ -40,6 +40,8 @@ def warn_of_second_geodesic(
     found = _find_second_geodesics(integrator, starts, ends, slack, np.zeros(len(slack)))
     if integrator.geometry.is_quotient:  # a mirror may lie behind the start, too
         found |= _find_second_geodesics(integrator, ends, starts, slack, np.zeros(len(slack)))
+    if integrator.geometry.periods is not None:
+        found |= _find_other_turns(integrator, starts, ends, slack)
     if found.any():
         row, where = int(np.argmax(found)), "the two ends"
         if len(found) > 1:
@@ -124,6 +126,34 @@ def _find_second_geodesics(
         least = map_rows(_least_jacobian, geometry, rows, costly=integrator.frame.is_costly)
         found[found] = least > _FOCUSED
     return found
+
+
+def _find_other_turns(
+    integrator: Integrator, starts: np.ndarray, ends: np.ndarray, slack: np.ndarray
+) -> np.ndarray:
+    """Try the line in the coordinates that goes the other way round each uncounted period."""
+    geometry, around = integrator.geometry, integrator.choice.circumferences
+    velocities, found = logs(geometry, ends, starts), np.zeros(len(starts), bool)
+    entries, axes = slice(0), slice(0)
+    for factor in geometry.all_factors():
+        entries = slice(entries.stop, entries.stop + factor.size)
+        axes = slice(axes.stop, axes.stop + factor.dim)
+        is_counted = around is not None and np.isfinite(around[axes]).any()
+        if factor.periods is None or factor.codim or is_counted:
+            continue
+        x, y = (each.reshape(len(each), -1)[:, entries] for each in (starts, ends))
+        periods, most = factor.periods.ravel(), np.sum(velocities[:, axes] ** 2, axis=1) + slack
+        for at in np.flatnonzero(np.isfinite(periods)):
+            chords = wrap(y - x, periods)
+            chords[:, at] -= np.copysign(periods[at], chords[:, at])
+            found |= map_rows(_line_length, factor, [x, chords]) ** 2 < most
+    return found
+
+
+def _line_length(geometry: CompiledGeometry, start: Array, chord: Array) -> Array:
+    start, chord = start.reshape(geometry.shape), chord.reshape(geometry.shape)
+    shares = (np.arange(_PROBES) + 0.5) / _PROBES
+    return lax.map(lambda share: geometry.norm(chord, start + share * chord), shares).mean()
 
 
 def _least_jacobian(geometry: CompiledGeometry, vectors: Array, start: Array) -> Array:

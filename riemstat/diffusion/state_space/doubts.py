@@ -2,15 +2,22 @@
 
 import numpy as np
 
+from riemstat.diffusion.filtering.kalman import State
 from riemstat.diffusion.noise.base import Values
+from riemstat.diffusion.schemes.integrator import take
 from riemstat.diffusion.state_space.filter import Filter
+from riemstat.diffusion.state_space.laws import Laws
 from riemstat.errors import ConvergenceWarning, _warn
+from riemstat.geometry.compiled import CompiledGeometry
 from riemstat.geometry.points import contains
 
 _LEAST_GAIN = 4.0  # in the log likelihood, over that of independent rows
 _WIDEST_SHARE = 0.6  # of the 90% interval for the noise's share of a step's variance
 _MOST_CURVATURE, _MOST_BIAS = 0.5, 10.0
 _TRIALS, _MOST_LOST = 256, 0.02
+# For each √(rows / dim). Against an exact filter on a circle, each moves an estimate by about half
+# of its standard deviation.
+_MOST_WRAPPED, _MOST_MISLED = 0.04, 0.25
 
 
 def warn_if_confounded(filter: Filter, peak: Values, draws: Values, gap: float) -> None:
@@ -79,6 +86,8 @@ def warn_if_approximate(filter: Filter, values: Values) -> None:
     elif wrapped > _MOST_LOST:
         cause = f"{wrapped:.0%} of it lies past the cut locus"
     else:
+        if not frame.is_flat and _has_second_routes(frame.geometry):
+            _warn_of_second_routes(filter, values, take(steps.state, rows - 1), rows, deviations)
         return
     _warn(
         f"The filter takes each row's predicted law as normal, but {cause}. So the parameters and "
@@ -86,3 +95,50 @@ def warn_if_approximate(filter: Filter, values: Values) -> None:
         "flat metric that has no edge, such as the log-Euclidean.",
         ConvergenceWarning,
     )
+
+
+def _has_second_routes(geometry: CompiledGeometry) -> bool:
+    """Tell whether there may be a whole wall of points with two shortest routes, as on a circle."""
+    return geometry.has_orbits or any(
+        each.dim == 1 and not each.properties.has_no_cut_locus for each in geometry.all_factors()
+    )
+
+
+def _warn_of_second_routes(
+    filter: Filter, values: Values, before: State, rows: np.ndarray, deviations: np.ndarray
+) -> None:
+    """Warn if too many rows are reached the other way round, or are pulled that way to the mean.
+
+    Either is rare, but puts a row far out in its predicted law, whose `deviations` are given.
+    """
+    frame, rng = filter.space.frame, np.random.default_rng(0)
+    at = rng.integers(len(rows), size=2 * _TRIALS * frame.lanes)
+    x, m, gaps = before.x[at], before.m[at], filter.gaps[rows[at], None]
+    normals = rng.standard_normal((len(at), len(deviations)))
+
+    def lengths(vectors: np.ndarray) -> np.ndarray:
+        return np.linalg.norm(vectors, axis=1)
+
+    vectors = deviations * normals
+    wrapped = np.mean(
+        lengths(frame.logs(x, frame.exps(x, vectors)[0])[0]) < 0.99 * lengths(vectors)
+    )
+
+    rates = filter.space.parameters(values, 1)
+    theta, sigma2 = (np.repeat(each[0], frame.sizes) for each in (rates.theta, rates.sigma2))
+    variances = Laws.of(frame, before.x, before.covariance.xx).variances[at]
+    vectors = np.sqrt(variances + sigma2 * np.minimum(gaps, 1 / theta) / 2) * normals
+    to_mean = frame.logs(x, m)[0]
+    jumps = frame.logs(frame.exps(x, vectors)[0], m)[0] - (to_mean - vectors)
+    crosses = lengths(jumps) > np.maximum(lengths(vectors), lengths(to_mean) / 2)
+    misled = np.mean(np.where(crosses, lengths(np.expm1(-theta * gaps) * jumps / deviations), 0.0))
+
+    if max(wrapped / _MOST_WRAPPED, misled / _MOST_MISLED) ** 2 * len(rows) > len(deviations):
+        share = max(wrapped, crosses.mean())
+        _warn(
+            f"The filter follows only the shortest route, but about {share:.1%} of the rows may go "
+            "the other way round, from the row before or to the mean. So the parameters and the "
+            "likelihood may be off by more than their errors say. Observe more often; or without "
+            "noise use the plain fit, which counts the ways round a circle.",
+            ConvergenceWarning,
+        )

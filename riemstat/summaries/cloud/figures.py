@@ -86,7 +86,8 @@ class CloudFigure:
         space.tick_angles(self.ax, self._periods[self.shown[0]])
         if self._shows_shapes:
             landmarks.keep_proportions(self.ax)
-        for handle in self.ax.legend(loc="upper left", fontsize="small").legend_handles:
+        corner = "best" if self._shows_shapes and self.ax.name != "3d" else "upper left"
+        for handle in self.ax.legend(loc=corner, fontsize="small").legend_handles:
             # The cloud's own dots are too small to show their colour in a legend.
             if hasattr(handle, "set_sizes"):
                 handle.set_sizes(np.maximum(handle.get_sizes(), _LEGEND_DOT))

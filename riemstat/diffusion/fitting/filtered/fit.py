@@ -18,6 +18,7 @@ from riemstat.diffusion.noise.own import OwnNoise
 from riemstat.diffusion.state_space.doubts import warn_if_approximate, warn_if_confounded
 from riemstat.errors import ConvergenceWarning, _warn
 from riemstat.geometry.compiler import GeometryRecord, compile_geometry, verify_geometry
+from riemstat.geometry.orbits import canonical
 from riemstat.results.draws import Draws
 from riemstat.sampling.stages import RunOptions
 
@@ -64,7 +65,7 @@ def fit_by_filter(
         framed = frame.lift(draws["mean"].reshape(-1, *noise.manifold.shape))
         around = frame.logs(posterior.anchor.framed, framed)[0]
         framed = frame.exps(posterior.anchor.framed, around.mean(axis=0, keepdims=True))[0]
-    mean = frame.exps(framed, np.zeros((1, posterior.dim)))[1][0]
+    mean = canonical(frame.geometry, frame.exps(framed, np.zeros((1, posterior.dim)))[1][0])
 
     spread = {
         name: draws[name].reshape(-1, len(typical)) for name, typical, _ in posterior.unknowns
