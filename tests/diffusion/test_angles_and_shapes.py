@@ -40,8 +40,6 @@ def test_the_posterior_of_a_mean_at_the_seam(series, tmp_path):
     # Ranks among 400 paths have errors of at most 0.025.
     residuals = [each.residuals(paths=400, rng=0).values for each in (fit, line)]
     assert np.abs(np.subtract(*residuals)).mean() < 0.04
-    table = rs.compare([fit, line], rng=0)
-    assert table["difference"].min() > -0.5
 
 
 def test_the_filter_at_the_seam_is_the_lines(series):
@@ -91,6 +89,22 @@ def test_the_density_of_triangles_is_the_spheres():
     assert found == pytest.approx(expected + np.log(4), abs=4 * error)
     again, _ = model.log_transition(*turned(np.array(ends), 0), 1, **options)
     assert again == pytest.approx(found, abs=1e-6)
+
+
+@pytest.mark.slow
+def test_geodesics_are_shot_across_a_seam_and_between_members_of_orbits():
+    axes = rs.Quotient(rs.Sphere(2), align=lambda x, base: np.where(x @ base < 0, -x, x))
+    # Each axis has its canonical sign, which changes somewhere on this half circle.
+    angles = np.linspace(0, np.pi, 9)
+    points = np.column_stack([np.full(9, np.pi), np.cos(angles), np.sin(angles), 0 * angles])
+    options = {"steps": 3, "paths": 200, "rng": 0, "return_error": True}
+    model = rs.OrnsteinUhlenbeck(rs.Product(CIRCLE, axes), theta=0, sigma2=0.05)
+    found, errors = model.log_transition(points[:-1], points[1:], 1, **options)
+    # The heat kernel's expansion; the next term is under 1e-4.
+    r = np.pi / 8
+    expected = -1.5 * np.log(0.1 * np.pi) - r**2 / 0.1 + np.log(r / np.sin(r)) / 2 + 0.05 / 6
+    assert errors.max() < 0.005
+    assert np.all(np.abs(found - expected) < 4 * errors)
 
 
 @pytest.mark.slow

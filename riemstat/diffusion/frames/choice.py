@@ -35,7 +35,7 @@ _NOISE_OF_EXP = 1e-14
 _LEAST_NOISE = 1e-9  # of a geodesic equation, since paths go to worse places than the points
 _AMPLIFICATION = 100.0  # of that noise, by speed and by extrapolation
 _MOST_ROUNDS = 8
-_CURVATURES = ("exp_jacobian", "dist_hessian", "scalar_curvature")
+_CURVATURES = ("exp_jacobian", "scalar_curvature", "dist_hessian")
 
 
 class FrameChoice(NamedTuple):
@@ -161,7 +161,9 @@ def _has_own_frame(geometry: CompiledGeometry) -> bool:
 
 
 def _knows_curvature(geometry: CompiledGeometry) -> bool:
-    return geometry.properties.is_flat or all(map(geometry.overrides, _CURVATURES))
+    # On a quotient one derivative of `log` costs less than shots, each of which must be projected.
+    needed = _CURVATURES[:-1] if geometry.is_quotient else _CURVATURES
+    return geometry.properties.is_flat or all(map(geometry.overrides, needed))
 
 
 class _Trials(NamedTuple):
