@@ -35,7 +35,9 @@ def tangent_basis(geometry: CompiledGeometry, point: Array, squarings: int = 0) 
     matrix = parts.reshape(len(parts), -1)
     for _ in range(squarings):
         matrix = dense.matmul(matrix, matrix)
-    basis = row_space(matrix, geometry.dim).basis
+    # A group can make rows equally long at every point, and rounding must not choose among them.
+    scale = 1 + 1e-6 * jnp.arange(len(matrix)) if geometry.is_quotient else 1.0
+    basis = row_space(matrix, geometry.dim, scale).basis
     return basis.reshape(-1, *geometry.shape)
 
 
