@@ -64,6 +64,14 @@ def test_the_density_with_a_drift(theta, time):
     assert np.all(np.abs(found - np.log(kernel[starts, ends])) < 0.002 + 4 * errors)
 
 
+@pytest.mark.parametrize(("theta", "sigma2"), [(0.4, 1e3), (5, 30), (1e3, 1e9), (50, 10)])
+def test_a_long_step_has_the_mass_one(theta, sigma2):
+    """More would give the likelihood a false peak."""
+    ends = np.linspace(-np.pi, np.pi, 200, endpoint=False)[:, None]
+    model = rs.OrnsteinUhlenbeck(CIRCLE, theta=theta, mean=[0], sigma2=sigma2)
+    assert np.exp(model.log_transition([2], ends, 1, steps=1)).mean() == pytest.approx(0.5 / np.pi)
+
+
 def test_bridges_take_each_way_round_in_proportion():
     points = brownian(CIRCLE).bridge([3], [5.5], 8, steps=40, paths=4000, rng=0).points[..., 0]
     turns = np.round((wrapped(np.diff(points)).sum(axis=1) - 2.5) / (2 * np.pi))

@@ -52,6 +52,7 @@ _TRIAL_MEANS = 64
 _MISSING_SHARE = 0.04
 _STUCK = 0.02  # an interval whose bridge is renewed less often than this
 _DRAWS_TO_TELL = 200  # that a bridge is stuck
+_REACH = 3.0  # standard deviations
 _TOO_FAST_SHARE = 0.05  # of the draws, whose θh may be over LONGEST_STEP without a warning
 
 
@@ -278,7 +279,7 @@ def _collect(run: Run, job: FitChain, series: Series, reason: str) -> OUFit:
         renewed = np.sum([state.bridges_accepted for state in run.states], axis=0) / renewals
         broken = sum(state.bridges_broken for state in run.states)
         warn_of_broken_paths(int(broken), renewals * len(renewed))
-    _warn_of_steps(job, draws["theta"], renewed)
+    _warn_of_steps(job, draws["theta"], draws["sigma2"], renewed)
     integrator = job.prepared[0].integrator
     starts, ends, variances = job.points[:-1], job.points[1:], draws["sigma2"].mean() * job.gaps
     warn_of_second_geodesic(integrator, starts, ends, variances, _SECOND_GEODESIC_SHARE)
@@ -290,7 +291,9 @@ def _collect(run: Run, job: FitChain, series: Series, reason: str) -> OUFit:
     )  # fmt: skip
 
 
-def _warn_of_steps(job: FitChain, theta: np.ndarray, renewed: np.ndarray) -> None:
+def _warn_of_steps(
+    job: FitChain, theta: np.ndarray, sigma2: np.ndarray, renewed: np.ndarray
+) -> None:
     if renewed.min() < _STUCK and theta.size >= _DRAWS_TO_TELL:
         row = int(np.argmin(renewed))
         _warn(
@@ -298,7 +301,14 @@ def _warn_of_steps(job: FitChain, theta: np.ndarray, renewed: np.ndarray) -> Non
             "accepted, so the chains may not have mixed. Look for an outlier, or raise `steps`.",
             ConvergenceWarning,
         )
-    too_fast = np.mean(theta * usual_gap(job.gaps) / job.steps > LONGEST_STEP)
+    is_long, around = (
+        theta * usual_gap(job.gaps) / job.steps > LONGEST_STEP,
+        job.frame.circumferences,
+    )
+    if around is not None and job.frame.is_flat and job.scheme == "symmetric":
+        # A step is exact unless the stationary law reaches the far side.
+        is_long &= _REACH * np.sqrt(sigma2 / (2 * theta)) > around.min() / 2
+    too_fast = np.mean(is_long)
     if too_fast > _TOO_FAST_SHARE and not job.prepared[0].integrator.is_exact:
         _warn(
             f"In {too_fast:.0%} of the draws the path forgets its start within one step, so they "

@@ -155,11 +155,12 @@ class _Bridge:
             log_jacobian = to_end.log_jacobian() + jnp.zeros(frame.batch_shape)
             vector, terms = to_end.log(), step_density.log_normalizer(frame.dim, step, log_jacobian)
             if circumferences is not None and self.scheme.is_symmetric:
-                terms += routes.log_all_routes(vector, self._free_variance(step), circumferences)
+                terms += routes.last_step_terms(
+                    self.process, step, state.to_mean, vector, circumferences
+                )
             elif circumferences is not None:
-                drift = step.pull * state.to_mean
-                vector += routes.to_shortest(vector - drift, circumferences)
-                terms += routes.log_all_routes(vector - drift, step.variance, circumferences)
+                innovation = vector - step.pull * state.to_mean
+                terms += routes.log_all_routes(innovation, step.variance, circumferences).sum(0)
             return vector, self.interval.end, log_jacobian, terms, state.rng_state
 
         vector, moved, log_jacobian, terms, rng_state = lax.cond(left == 1, last, drawn)
@@ -167,8 +168,9 @@ class _Bridge:
             terms += step_density.symmetric_terms(frame, step, vector, log_jacobian)
             terms += self._curvature_terms(state, step, left == 1)
             if circumferences is not None:
-                numbers = self._free_variance(step), self.process.theta / self.process.sigma2
-                terms += routes.kink_terms(state.to_mean, vector, *numbers, circumferences)
+                terms += routes.kink_terms(
+                    self.process, step, state.to_mean, vector, circumferences
+                )
         else:
             terms += step_density.euler_terms(frame, step, vector, state.to_mean)
 
@@ -189,10 +191,6 @@ class _Bridge:
             log_weight=state.log_weight + terms,
             rng_state=rng_state,
         )
-
-    def _free_variance(self, step: Step) -> Array:
-        """Return σ²h. With h bounded, a long step strays no further than the drift lets it."""
-        return self.process.sigma2 * step.length
 
     def _next_step(self, left: Array) -> Step:
         if self.scheme.time_change:
