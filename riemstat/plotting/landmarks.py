@@ -1,4 +1,7 @@
-"""Shapes, as landmarks in the plane or in space. They must have been aligned."""
+"""Shapes, as landmarks in the plane or in space. They must have been aligned.
+
+The axes may be three-dimensional, which matplotlib's types do not describe.
+"""
 
 from typing import TYPE_CHECKING
 
@@ -20,7 +23,7 @@ def draw_clouds(ax: "Axes", shapes: np.ndarray) -> None:
     """Scatter an even selection of shapes, (N, landmarks, dim), with a colour for each landmark."""
     shown = shapes[:: -(-shapes[..., 0].size // _MOST_DOTS)]
     for at, cloud in enumerate(shown.swapaxes(0, 1)):
-        ax.scatter(*cloud.T, s=5, color=f"C{at % 10}", alpha=0.4, linewidths=0, zorder=2)
+        ax.scatter(*cloud.T, s=5, color=f"C{at % 10}", alpha=0.4, linewidths=0, zorder=2)  # type: ignore[misc]
 
 
 def draw_shape(ax: "Axes", shape: np.ndarray, label: str, marker: str = "o") -> None:
@@ -33,11 +36,11 @@ def draw_shape(ax: "Axes", shape: np.ndarray, label: str, marker: str = "o") -> 
         linewidth=0.9, markersize=6, label=label, zorder=4,
     )  # fmt: skip
     for at, place in enumerate(shape if len(shape) <= _MOST_NUMBERED else ()):
-        ax.text(*place, f"  {at}", fontsize="small", verticalalignment="bottom", zorder=5)
+        ax.text(*place, f"  {at}", fontsize="small", verticalalignment="bottom", zorder=5)  # type: ignore[call-arg]
 
 
 def keep_proportions(ax: "Axes") -> None:
     """Give all axes one scale. Flat shapes get wider limits, and not a thinner box."""
     if ax.name == "3d":
-        ax.set_box_aspect((1, 1, 1), zoom=0.9)
+        ax.set_box_aspect((1, 1, 1), zoom=0.9)  # type: ignore[call-arg, arg-type]
     ax.set_aspect("equal", adjustable="datalim")

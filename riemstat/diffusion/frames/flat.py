@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from riemstat.diffusion.frames import normal_coordinates
-from riemstat.diffusion.schemes.routes import to_shortest
+from riemstat.diffusion.frames.loops import to_shortest
 from riemstat.geometry.moving_frame import FlatFrame, FlatLogData
 
 

@@ -3,11 +3,15 @@
 import math
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from riemstat._engine.compiling.batching import map_rows
 from riemstat.diffusion.frames.normal_coordinates import exps, logs
 from riemstat.geometry.compiled import CompiledGeometry
+
+OPEN = 1e100  # in JAX, for an infinite circumference, which would give NaN
 
 _TRIALS = 128
 _SAME = 1e-6
@@ -20,6 +24,12 @@ class Loops(NamedTuple):
 
     circumferences: np.ndarray
     is_flat: bool
+
+
+def to_shortest(gap: Array, circumferences: Array) -> Array:
+    """In JAX, return the whole turns that make a gap shortest."""
+    c = jnp.minimum(circumferences, OPEN)
+    return -c * jnp.round(gap / c)
 
 
 def find_loops(geometry: CompiledGeometry, points: np.ndarray, variance: float) -> Loops | None:

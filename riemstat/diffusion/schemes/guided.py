@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from riemstat.diffusion.frames.loops import to_shortest
 from riemstat.diffusion.schemes import routes, step_density
 from riemstat.diffusion.schemes.guide import guided_step
 from riemstat.diffusion.schemes.scheme import Process, Scheme
@@ -182,7 +183,7 @@ class _Bridge:
         if state.hessian_excess is not None:
             to_mean = state.to_mean
             if circumferences is not None:  # those crossings have `kink_terms`
-                to_mean += routes.to_shortest(to_mean - vector, circumferences)
+                to_mean += to_shortest(to_mean - vector, circumferences)
             predicted = step_density.predict(state.hessian_excess, to_mean, vector)
             state = state._replace(predicted=predicted)
         return state._replace(

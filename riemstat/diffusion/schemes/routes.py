@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from riemstat._numerics import random
+from riemstat.diffusion.frames.loops import OPEN, to_shortest
 from riemstat.diffusion.schemes.scheme import Process
 from riemstat.diffusion.schemes.step_density import Step
 
@@ -18,18 +19,11 @@ _TURNS = np.arange(-3.0, 4.0)  # k, counted from the shortest route
 _WIDE = 0.5  # the variance over c², above which those routes are too few and one harmonic is enough
 _SHORT_WIDTH, _SHORT_RATE = 0.1, 0.5  # the most σ²h / c², and θh, of a short step
 _FAR_TAIL = 20.0
-_OPEN = 1e100  # for an infinite c, which would give NaN
-
-
-def to_shortest(gap: Array, circumferences: Array) -> Array:
-    """Return the whole turns that make a gap shortest."""
-    c = jnp.minimum(circumferences, _OPEN)
-    return -c * jnp.round(gap / c)
 
 
 def log_all_routes(gap: Array, variance: Array, circumferences: Array) -> Array:
     """Return, for each axis, the log of a gap's wrapped normal density over its normal one."""
-    c = jnp.minimum(circumferences, _OPEN)
+    c = jnp.minimum(circumferences, OPEN)
     least = gap + to_shortest(gap, c)
     narrow = _log_sum(_log_odds(least, _detours(c), variance)) - least**2 / (2 * variance)
     harmonic = 2 * jnp.exp(-2 * math.pi**2 * variance / c**2) * jnp.cos(2 * math.pi * gap / c)
@@ -48,7 +42,7 @@ def kink_terms(
 
         1 − κ ∫ exp(−κw − ((z + w)² − v²) / 2s) dw,   over w > 0.
     """
-    c, middle = jnp.minimum(circumferences, _OPEN), vector / 2 - to_mean
+    c, middle = jnp.minimum(circumferences, OPEN), vector / 2 - to_mean
     z = jnp.maximum(c - 2 * jnp.abs(middle + to_shortest(middle, c)), jnp.abs(vector))
     variance, push = process.sigma2 * step.length, process.theta * step.length * c / 2
     killed = push / (z + push + 1e-300) * _tail_ratio((z + push) / jnp.sqrt(2 * variance))
@@ -83,7 +77,7 @@ def choose_route(
     level, total, turns = level * odds.sum(axis=0), odds[0], jnp.full(gap.shape, _TURNS[0])
     for each in odds[1:]:
         turns, total = turns + (total < level), total + each
-    chosen = turns * jnp.minimum(circumferences, _OPEN)
+    chosen = turns * jnp.minimum(circumferences, OPEN)
     of_step = _log_odds(noise, rate * (chosen - detours), 1.0)
     log_ratio = _log_sum(log_odds + of_step) - jnp.log(total)
     return chosen, jnp.sum(log_ratio, axis=0), rng_state
@@ -108,7 +102,7 @@ def _tail_ratio(x: Array) -> Array:
 
 
 def _detours(circumferences: Array) -> Array:
-    return _TURNS.reshape(-1, *[1] * circumferences.ndim) * jnp.minimum(circumferences, _OPEN)
+    return _TURNS.reshape(-1, *[1] * circumferences.ndim) * jnp.minimum(circumferences, OPEN)
 
 
 def _log_odds(gap: Array, detours: Array, variance: Array | float) -> Array:
