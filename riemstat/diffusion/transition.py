@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from riemstat.diffusion.schemes.batches import new_seeds
-from riemstat.diffusion.schemes.cut_locus import may_cross
+from riemstat.diffusion.schemes.cut_locus import may_cross, may_pass_far_side
 from riemstat.diffusion.schemes.guided import Interval
 from riemstat.diffusion.schemes.integrator import Integrator, take
 from riemstat.diffusion.schemes.scheme import Process
@@ -16,6 +16,7 @@ _MOST_DOUBLINGS = 8
 _BROKEN_SHARE = 0.005  # of the proposals, which may fail without a warning
 _HEAVY_TAILED = 0.6  # the weights' coefficient of variation
 _STEPS_IF_HEAVY_TAILED = 24
+_STEPS_AT_FAR_SIDE = 6  # with fewer the error has no order yet, and can seem to have settled
 
 
 class Estimate(NamedTuple):
@@ -44,6 +45,9 @@ def log_densities(
             integrator, process, intervals, np.ones(count, int), tolerance, rng, is_each_alone
         )
     steps = np.maximum(np.ceil(process.theta * intervals.duration), 1 + (count == 1)).astype(int)
+    if process.theta:
+        is_far = may_pass_far_side(integrator, process, intervals)
+        steps = np.where(is_far, np.maximum(steps, _STEPS_AT_FAR_SIDE), steps)
     crosses = may_cross(integrator, process, intervals)
     gains = 1 / (integrator.scheme.refinement(crosses) - 1)
     wanted = tolerance / (4 + 6 * gains.max())

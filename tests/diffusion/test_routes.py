@@ -64,6 +64,14 @@ def test_the_density_with_a_drift(theta, time):
     assert np.all(np.abs(found - np.log(kernel[starts, ends])) < 0.002 + 4 * errors)
 
 
+def test_automatic_steps_reach_the_far_side():
+    angles, kernel = grid_kernel(0.05, 1, 10)
+    model = rs.OrnsteinUhlenbeck(CIRCLE, theta=0.05, mean=[0], sigma2=1)
+    found, errors = model.log_transition([0], angles[[0, 90], None], 10, rng=0, return_error=True)
+    assert errors.max() < 0.01
+    assert np.all(np.abs(found - np.log(kernel[180, [0, 90]])) < 4 * errors)
+
+
 @pytest.mark.parametrize(("theta", "sigma2"), [(0.4, 1e3), (5, 30), (1e3, 1e9), (50, 10)])
 def test_a_long_step_has_the_mass_one(theta, sigma2):
     """More would give the likelihood a false peak."""

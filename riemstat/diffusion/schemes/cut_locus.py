@@ -81,20 +81,32 @@ def near_far_side(
     return room < _FREE_STRAY * np.sqrt(sigma2 * np.minimum(times, 0.5 / theta))
 
 
+def may_pass_far_side(integrator: Integrator, process: Process, intervals: Interval) -> np.ndarray:
+    """Tell the same of bridges, which have at most a quarter of a free path's variance."""
+    return np.logical_or(
+        *[
+            near_far_side(integrator, process, ends, intervals.duration / 4)
+            for ends in (intervals.start, intervals.end)
+        ]
+    )
+
+
 def may_cross(integrator: Integrator, process: Process, intervals: Interval) -> np.ndarray:
     """Tell on which intervals a bridge may meet the jump of the drift, at the mean's cut locus."""
     count = len(intervals.duration)
     if not (integrator.scheme.has_cut_locus and process.theta > 0):
         return np.zeros(count, bool)
+    # The symmetric scheme allows for the jump on an axis that closes up.
+    crosses = may_pass_far_side(integrator, process, intervals) & (
+        not integrator.scheme.is_symmetric
+    )
+    if integrator.choice.is_flat:
+        return crosses
     margins = np.tile(_STRAY * np.sqrt(process.sigma2 * intervals.duration), 2)
-    ends = np.concatenate([intervals.start, intervals.end])
-    near = np.zeros(2 * count, bool)
-    if not integrator.scheme.is_symmetric:  # which allows for the jump on an axis that closes up
-        # A bridge strays most halfway, with a quarter of a free path's variance.
-        near |= near_far_side(integrator, process, ends, np.tile(intervals.duration / 4, 2))
-    if not integrator.choice.is_flat:
-        near |= near_cut_locus(integrator, process.mean, ends, margins)
-    return near[:count] | near[count:]
+    near = near_cut_locus(
+        integrator, process.mean, np.concatenate([intervals.start, intervals.end]), margins
+    )
+    return crosses | near[:count] | near[count:]
 
 
 def _find_second_geodesics(
