@@ -122,6 +122,8 @@ def _require_periodic(manifold: Manifold, geometry: CompiledGeometry, point: np.
 
 def _wrapping(manifold: Manifold, geometry: CompiledGeometry, point: np.ndarray) -> str:
     """Look for an `exp` or a `log` that takes whole periods off a long move along one axis."""
+    if geometry.codim:  # such a move leaves the manifold, and a `log` may project it back
+        return ""
     for at, axis in _axes(point, _undeclared(geometry)):
         far, ends = point + _FAR * axis, {}
         if geometry.traced("exp"):
