@@ -26,7 +26,13 @@ from riemstat.diffusion.fitting.result import OUFit, parameter_names
 from riemstat.diffusion.fitting.runs import draws_of, own_generators
 from riemstat.diffusion.fitting.tuning import Tuning, tune
 from riemstat.diffusion.fitting.upgrade import with_derived_frames
-from riemstat.diffusion.frames.choice import FrameChoice, choose_frame, most_variance
+from riemstat.diffusion.frames.choice import (
+    WITH_LOOPS,
+    FrameChoice,
+    choose_frame,
+    choose_frame_with_loops,
+    most_variance,
+)
 from riemstat.diffusion.model import as_steps
 from riemstat.diffusion.noise.base import is_seen
 from riemstat.diffusion.noise.kinds import NoiseLike, as_noise
@@ -37,6 +43,7 @@ from riemstat.diffusion.transition import warn_of_broken_paths
 from riemstat.errors import ConvergenceWarning, InputError, _warn
 from riemstat.geometry.compiler import GeometryRecord, compile_geometry, verify_geometry
 from riemstat.geometry.manifold import Manifold
+from riemstat.geometry.orbits import canonical
 from riemstat.geometry.points import contains, require_manifold
 from riemstat.sampling.stages import RunOptions
 
@@ -45,6 +52,7 @@ _TRIAL_MEANS = 64
 _MISSING_SHARE = 0.04
 _STUCK = 0.02  # an interval whose bridge is renewed less often than this
 _DRAWS_TO_TELL = 200  # that a bridge is stuck
+_REACH = 3.0  # standard deviations
 _TOO_FAST_SHARE = 0.05  # of the draws, whose θh may be over LONGEST_STEP without a warning
 
 
@@ -184,7 +192,9 @@ def fit_ou(
     chooses = saved is None or "frame" in saved
     space = manifold if chooses else with_derived_frames(manifold)
     geometry = compile_geometry(space, points[0])
-    frame = choose_frame(geometry, points, None, 0.0) if chooses else FrameChoice(points[0])
+    has_loops = saved is None or str(saved.get("frame")).endswith(WITH_LOOPS)
+    choose = choose_frame_with_loops if has_loops else choose_frame
+    frame = choose(geometry, points, None, 0.0) if chooses else FrameChoice(points[0])
     scheme = as_saved(checkpoint, "scheme", scheme)
 
     def tuned(frame: FrameChoice) -> tuple[Posterior, Tuning]:
@@ -198,7 +208,7 @@ def fit_ou(
         peak = posterior.decode(tuning.law.centre)
         variance = most_variance(*peak.process[:2], gaps.max() / 4) if peak else 0.0
         places = np.concatenate([points, means[contains(geometry, means)]])
-        if not (wider := choose_frame(geometry, places, None, variance)).is_flat:
+        if (wider := choose(geometry, places, None, variance)).name != frame.name:
             posterior, tuning = tuned(wider)
             means = _trial_means(posterior, tuning)
     _warn_of_missing_means(means)
@@ -255,7 +265,12 @@ def _warn_of_missing_means(means: np.ndarray) -> None:
 def _collect(run: Run, job: FitChain, series: Series, reason: str) -> OUFit:
     lengths = [len(record.get("point", ())) for record in run.records]
     draws = draws_of(
-        run, min(lengths), parameter_names(job.manifold.shape), "data augmentation", fit_ou
+        run,
+        min(lengths),
+        job.manifold,
+        parameter_names(job.manifold.shape),
+        "data augmentation",
+        fit_ou,
     )
     coordinates = np.stack([record["coordinates"][: min(lengths)] for record in run.records])
     renewed = np.ones(len(job.gaps))
@@ -264,18 +279,21 @@ def _collect(run: Run, job: FitChain, series: Series, reason: str) -> OUFit:
         renewed = np.sum([state.bridges_accepted for state in run.states], axis=0) / renewals
         broken = sum(state.bridges_broken for state in run.states)
         warn_of_broken_paths(int(broken), renewals * len(renewed))
-    _warn_of_steps(job, draws["theta"], renewed)
+    _warn_of_steps(job, draws["theta"], draws["sigma2"], renewed)
     integrator = job.prepared[0].integrator
     starts, ends, variances = job.points[:-1], job.points[1:], draws["sigma2"].mean() * job.gaps
     warn_of_second_geodesic(integrator, starts, ends, variances, _SECOND_GEODESIC_SHARE)
     mean = job.chart.point_at(integrator, coordinates.mean(axis=(0, 1))).point
+    mean = canonical(integrator.geometry, mean)
     return OUFit(
         job.manifold, draws, job.steps, reason, job.scheme, bool(job.time_change),
         float(renewed.mean()), series, mean,
     )  # fmt: skip
 
 
-def _warn_of_steps(job: FitChain, theta: np.ndarray, renewed: np.ndarray) -> None:
+def _warn_of_steps(
+    job: FitChain, theta: np.ndarray, sigma2: np.ndarray, renewed: np.ndarray
+) -> None:
     if renewed.min() < _STUCK and theta.size >= _DRAWS_TO_TELL:
         row = int(np.argmin(renewed))
         _warn(
@@ -283,7 +301,14 @@ def _warn_of_steps(job: FitChain, theta: np.ndarray, renewed: np.ndarray) -> Non
             "accepted, so the chains may not have mixed. Look for an outlier, or raise `steps`.",
             ConvergenceWarning,
         )
-    too_fast = np.mean(theta * usual_gap(job.gaps) / job.steps > LONGEST_STEP)
+    is_long, around = (
+        theta * usual_gap(job.gaps) / job.steps > LONGEST_STEP,
+        job.frame.circumferences,
+    )
+    if around is not None and job.frame.is_flat and job.scheme == "symmetric":
+        # A step is exact unless the stationary law reaches the far side.
+        is_long &= _REACH * np.sqrt(sigma2 / (2 * theta)) > around.min() / 2
+    too_fast = np.mean(is_long)
     if too_fast > _TOO_FAST_SHARE and not job.prepared[0].integrator.is_exact:
         _warn(
             f"In {too_fast:.0%} of the draws the path forgets its start within one step, so they "

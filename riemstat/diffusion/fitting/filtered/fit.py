@@ -12,12 +12,13 @@ from riemstat.diffusion.fitting.filtered.peak import Peak, find_peak
 from riemstat.diffusion.fitting.filtered.posterior import FilterPosterior
 from riemstat.diffusion.fitting.filtered.result import FilteredFit
 from riemstat.diffusion.fitting.priors import Priors
-from riemstat.diffusion.fitting.runs import draws_of, own_generators
+from riemstat.diffusion.fitting.runs import draws_of, own_generators, with_gathered_means
 from riemstat.diffusion.noise.base import Noise
 from riemstat.diffusion.noise.own import OwnNoise
 from riemstat.diffusion.state_space.doubts import warn_if_approximate, warn_if_confounded
 from riemstat.errors import ConvergenceWarning, _warn
 from riemstat.geometry.compiler import GeometryRecord, compile_geometry, verify_geometry
+from riemstat.geometry.orbits import canonical
 from riemstat.results.draws import Draws
 from riemstat.sampling.stages import RunOptions
 
@@ -64,7 +65,7 @@ def fit_by_filter(
         framed = frame.lift(draws["mean"].reshape(-1, *noise.manifold.shape))
         around = frame.logs(posterior.anchor.framed, framed)[0]
         framed = frame.exps(posterior.anchor.framed, around.mean(axis=0, keepdims=True))[0]
-    mean = frame.exps(framed, np.zeros((1, posterior.dim)))[1][0]
+    mean = canonical(frame.geometry, frame.exps(framed, np.zeros((1, posterior.dim)))[1][0])
 
     spread = {
         name: draws[name].reshape(-1, len(typical)) for name, typical, _ in posterior.unknowns
@@ -101,8 +102,8 @@ def _around(posterior: FilterPosterior, peak: Peak, plan: Plan) -> Draws:
             ConvergenceWarning,
         )
     log_density = law.log_density - np.sum(normals**2, axis=1) / 2
-    rows = posterior.rows(values, points)
-    return Draws(rows[None, kept], log_density[None, kept], names=posterior.names, method="laplace")
+    rows = with_gathered_means(posterior.space.noise.manifold, posterior.rows(values, points)[kept])
+    return Draws(rows[None], log_density[None, kept], names=posterior.names, method="laplace")
 
 
 def _sample(job: FilterChain, plan: Plan) -> Draws:
@@ -117,4 +118,5 @@ def _sample(job: FilterChain, plan: Plan) -> Draws:
     }
     length = job.iterations(plan.warmup) + job.iterations(plan.draws)
     run = plan.options.run(job, states, length, settings, description="fitting")
-    return draws_of(run, plan.draws, job.prepared.names, "independence sampler", plan.options.call)
+    manifold, names = job.noise.manifold, job.prepared.names
+    return draws_of(run, plan.draws, manifold, names, "independence sampler", plan.options.call)
