@@ -14,6 +14,7 @@ from riemstat.geometry.block_update import BlockUpdate, CurveWalk
 from riemstat.geometry.compiled import CompiledGeometry
 from riemstat.geometry.compiler import Builder, as_written, candidate_points, compile_geometry
 from riemstat.geometry.derived import example_points, frames, geodesic_equation, log_by_shooting
+from riemstat.geometry.expansion import ParameterExpansion
 from riemstat.geometry.markers import follows
 from riemstat.geometry.moving_frame import MovingFrame
 from riemstat.geometry.sampling_coordinates import (
@@ -176,6 +177,10 @@ class Hooks(ManifoldBase, jax=True):
     def sampling_coordinates(self) -> SamplingCoordinates:
         """Return the coordinates in which the sampler moves; by default a point's entries."""
         return AmbientCoordinates()
+
+    def parameter_expansion(self) -> ParameterExpansion | None:
+        """Return flat coordinates, many to a point, which `rs.sample` prefers; by default none."""
+        return None
 
     def moving_frame(self) -> MovingFrame:
         """Return the frame that a diffusion's paths carry; by default one made of `frame`."""

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,7 @@ from riemstat.geometry.compiler import (
     overrides,
     properties_of,
 )
+from riemstat.geometry.expansion import ParameterExpansion, expanded
 from riemstat.geometry.manifold import Manifold, describe
 from riemstat.geometry.markers import forwarded
 from riemstat.geometry.sampling_coordinates import SamplingCoordinates, coordinates_of, log_volume
@@ -235,6 +236,10 @@ class Product(Manifold, jax=True):
     def sampling_coordinates(self) -> SamplingCoordinates:
         return _JoinedCoordinates()
 
+    def parameter_expansion(self) -> ParameterExpansion | None:
+        own = [as_written(factor, "parameter_expansion")() for factor in self.factors]
+        return _JoinedExpansion(tuple(map(expanded, _factors(self), own))) if any(own) else None
+
     def draw_points(self, rng: np.random.Generator, count: int) -> np.ndarray:
         parts = [factor.random_point(count, rng=rng) for factor in self.factors]
         return np.hstack([part.reshape(count, -1) for part in parts])
@@ -265,16 +270,19 @@ class Product(Manifold, jax=True):
 class _JoinedCoordinates(SamplingCoordinates, jax=True):
     """The factors' positions, joined."""
 
+    def _geometries(self) -> Sequence[CompiledGeometry]:
+        return self.geometry.parameter("factors")
+
     @property
     def size(self) -> int:
-        return sum(coordinates_of(factor).size for factor in self.geometry.parameter("factors"))
+        return sum(coordinates_of(factor).size for factor in self._geometries())
 
     def _split(self, position: jax.Array) -> list[tuple[SamplingCoordinates, jax.Array]]:
-        own = [coordinates_of(factor) for factor in self.geometry.parameter("factors")]
+        own = [coordinates_of(factor) for factor in self._geometries()]
         return list(zip(own, _cut(position, [(each.size,) for each in own])))
 
     def from_point(self, point: Array) -> Array:
-        factors = self.geometry.parameter("factors")
+        factors = self._geometries()
         parts = _cut(point, [factor.shape for factor in factors])
         return _join(coordinates_of(factor).from_point(x) for factor, x in zip(factors, parts))
 
@@ -293,3 +301,27 @@ class _JoinedCoordinates(SamplingCoordinates, jax=True):
     def row_scale(self, position: jax.Array) -> jax.Array:
         parts = self._split(position)
         return _join(jnp.broadcast_to(own.row_scale(x), own.residual(x).shape) for own, x in parts)
+
+
+class _JoinedExpansion(_JoinedCoordinates, ParameterExpansion, jax=True):
+    """The same, where some factors' coordinates are their expansions."""
+
+    def __init__(self, factors: tuple[CompiledGeometry, ...]) -> None:
+        self.factors = factors
+
+    def parameters(self) -> Mapping[str, object]:
+        return {"factors": self.factors}
+
+    def _geometries(self) -> Sequence[CompiledGeometry]:
+        return list(map(compile_geometry, self.factors))  # type: ignore[arg-type]
+
+    @property
+    def codim(self) -> int:
+        return sum(coordinates_of(factor).codim for factor in self._geometries())
+
+    def align(self, position: jax.Array, other: jax.Array) -> jax.Array:
+        pairs = zip(self._split(position), self._split(other))
+        return _join(
+            own.align(x, y) if isinstance(own, ParameterExpansion) else x
+            for (own, x), (_, y) in pairs
+        )

@@ -108,6 +108,7 @@ _PYTHON_HOOKS = {
     "candidate_points": ["rng"],
     "rough_mean": ["points", "weights"],
     "why_not_on": ["point"],
+    "parameter_expansion": [],
     **{
         name: []
         for name in ("regular_point", "sampling_coordinates", "moving_frame", "block_update")
@@ -121,7 +122,7 @@ _ON_METRIC = (
     {"norm", "frame", "to_frame_coords", "from_frame_coords", "riemannian_gradient", "exp", "log"}
     | {"dist", "squared_dist", "geodesic", "parallel_transport", "exp_jacobian", "dist_hessian"}
     | {"scalar_curvature", "area_density", "log_area_density", "geodesic_acceleration"}
-    | {"shortest_geodesic", "log_many", "rough_mean", "moving_frame"}
+    | {"shortest_geodesic", "log_many", "rough_mean", "moving_frame", "parameter_expansion"}
     | set(PROPERTIES) - {"has_coarea_measure", "has_costly_solvers"}
 )
 _ON_POINTS = (
@@ -142,7 +143,7 @@ RESTS_ON_IT = {
     "frame": {"to_frame_coords", "from_frame_coords", "dist_hessian"},
     "to_coords": {"area_density", "log_area_density"},
     "area_density": {"log_area_density"},
-    "sampling_coordinates": {"has_coarea_measure", "block_update"},
+    "sampling_coordinates": {"has_coarea_measure", "block_update", "parameter_expansion"},
 }
 
 
