@@ -115,6 +115,7 @@ class TunedChain(Job):
         state, rows = self._iterate(state, self.plan(state.workload, done), count)
         if done >= warmup:
             kept = {"point": rows.point, "log_density": rows.log_density}
+            kept |= {"position": rows.position} if self.prepared.is_expanded else {}
             return state, {name: array[:count].copy() for name, array in kept.items()}, count
         if end in ends:
             window = np.concatenate([state.window, rows.position[:count]])
@@ -140,7 +141,7 @@ class TunedChain(Job):
         is_tuning = is_tuned and not is_warm
         moves = self.thin * int(workload.moves) if is_warm else int(workload.warmup_repeats)
         if is_tuning:
-            moves *= self.kernel.warmup_moves(self.prepared.geometry.dim)
+            moves *= self.kernel.warmup_moves(self.prepared.dim)
         if self._is_before(_REPEATED_UNTIL, done) and not self.has_callbacks:
             moves *= self.kernel.early_repeats
         return Plan(
@@ -154,7 +155,7 @@ class TunedChain(Job):
 
     def retune(self, state: ChainState, windows_left: int, spread: np.ndarray) -> ChainState:
         """End a window: learn S from `spread`, search for the step, and set the workload."""
-        walker, dim = state.walker, self.prepared.geometry.dim
+        walker, dim = state.walker, self.prepared.dim
         here, step = (walker.state.position, walker.rng_state), walker.step.tuned
         later = None
         if learned := self._learn_whitening(state, spread):
@@ -178,7 +179,7 @@ class TunedChain(Job):
         return later._replace(workload=workload)
 
     def _learn_whitening(self, state: ChainState, spread: np.ndarray) -> Whitening | None:
-        window, dim, jacobians = state.window, self.prepared.geometry.dim, np.empty(0)
+        window, dim, jacobians = state.window, self.prepared.dim, np.empty(0)
         if dim < window.shape[1] and state.whitening.scale.ndim == 2:
             some = window[:: 1 + len(window) // _MOST_JACOBIANS]
             _, jacobians = self.target.evaluate(some, self.kernel.needs_gradient)

@@ -10,8 +10,9 @@ from riemstat._engine.tracing.trace import trace_function
 from riemstat._numerics.random import new_rng_states
 from riemstat._validation import Seed, as_choice, as_count, as_generator
 from riemstat.errors import InputError
-from riemstat.geometry.compiler import compile_geometry, properties_of
+from riemstat.geometry.compiler import as_written, compile_geometry, properties_of
 from riemstat.geometry.derived.sparsity import pattern_for_sampling
+from riemstat.geometry.expansion import expanded
 from riemstat.geometry.manifold import Manifold
 from riemstat.geometry.sampling_coordinates import ConstraintCoordinates, coordinates_of
 from riemstat.sampling.adaptation import preconditioner
@@ -30,9 +31,12 @@ class DensityTarget(Target):
     example: np.ndarray
     is_coarea: bool
     may_be_sparse: bool = False
+    may_expand: bool = False
 
     def compile(self) -> CompiledTarget:
         geometry = compile_geometry(self.manifold, self.example)
+        if self.may_expand:
+            geometry = expanded(geometry, as_written(self.manifold, "parameter_expansion")())
         density = self.log_density and trace_function(
             self.log_density, [self.example], name="log_density", shape=()
         )
@@ -55,6 +59,7 @@ def start_on_density(
     thin: int = 1,
     step: float | None = None,
     may_be_sparse: bool = False,
+    may_expand: bool = False,
     settings: Mapping[str, object],
 ) -> Chains:
     """Check the law, find the initial points, and start the chains there."""
@@ -72,9 +77,12 @@ def start_on_density(
         "rng": None if rng is None else int(rng_states[0]),
         "start": None if start is None else points.round(12).tolist(),
     }
-    target = DensityTarget(manifold, log_density, points[0], is_coarea, may_be_sparse)
+    # These three speak of a point's own entries.
+    may_expand &= not (is_coarea or method == "gibbs" or step is not None)
+    target = DensityTarget(manifold, log_density, points[0], is_coarea, may_be_sparse, may_expand)
+    settings |= {"coordinates": "expanded"} if target.compiled.is_expanded else {}
     settings |= {} if target.compiled.pattern is None else {"jacobian": "sparse"}
-    adaptation = Adaptation(warmup, fixed_step=step)
+    adaptation = Adaptation(warmup, fixed_step=step, is_nearly_normal=target.compiled.is_expanded)
     started = start_chains(
         target, method, adaptation, points, rng_states, thin=thin, settings=settings
     )

@@ -81,7 +81,7 @@ def run_iterations(
 ) -> tuple[Walker, Rows]:
     """Do the work of `iterate`, in JAX."""
     geometry = target.geometry
-    best_acceptance = kernel.best_acceptance(geometry.dim)
+    best_acceptance = kernel.best_acceptance(target.dim)
 
     def move(index: Array, now: Walker) -> Walker:
         is_main = (index + plan.is_backwards) % (1 + plan.gradient_free_moves) == 0

@@ -116,6 +116,7 @@ def sample(
         thin=thin,
         step=step,
         may_be_sparse=saved is None or "jacobian" in saved,  # a dense run resumes dense
+        may_expand=saved is None or "coordinates" in saved,
         settings={"measure": measure, "step": step, "thin": thin},
     )
     return draw(started, draws, names, RunOptions(executor, progress, checkpoint, sample), modes)

@@ -33,6 +33,7 @@ from riemstat.geometry import sampling_coordinates
 from riemstat.geometry.compiled import CompiledGeometry
 from riemstat.geometry.compiler import verify_geometry
 from riemstat.geometry.derived.sparsity import verify_pattern
+from riemstat.geometry.expansion import ParameterExpansion
 from riemstat.geometry.manifold import Manifold
 from riemstat.geometry.sampling_coordinates import SamplingCoordinates, coordinates_of
 from riemstat.sampling.normals import dense_normals, sparse_normals, times
@@ -135,6 +136,8 @@ class CompiledTarget:
     since the leapfrog is reversible and keeps volume under any field that depends on x alone.
 
     With a `pattern`, only the Jacobian's entries are computed, and its rows are in that order.
+
+    With `is_settled`, the weight is that of the `settled` position, and depends on the point alone.
     """
 
     geometry: CompiledGeometry
@@ -143,11 +146,32 @@ class CompiledTarget:
     is_coarea: bool = dataclasses.field(metadata={"static": True})
     surrogate: LogDensity | None = None
     pattern: Pattern | None = None
+    is_settled: bool = dataclasses.field(default=False, metadata={"static": True})
 
     @property
     def coordinates(self) -> SamplingCoordinates:
         """The coordinates in which a position is given."""
         return coordinates_of(self.geometry)
+
+    @property
+    def is_expanded(self) -> bool:
+        """Whether a point has many positions, so that it does not tell where a chain was."""
+        return isinstance(self.coordinates, ParameterExpansion)
+
+    @property
+    def dim(self) -> int:
+        """The dimension of the set of positions."""
+        return self.coordinates.size - self.coordinates.codim
+
+    def aligned(self, position: Array, other: Array) -> Array:
+        """Return the position nearest to `other` that the law cannot tell from this one."""
+        own = self.coordinates
+        return own.align(position, other) if isinstance(own, ParameterExpansion) else position
+
+    def settled(self, position: Array) -> Array:
+        """Return the one position that stands for all those of the same point."""
+        own = self.coordinates
+        return own.from_point(own.to_point(position)) if self.is_expanded else position
 
     @property
     def band(self) -> Pattern | None:
@@ -188,24 +212,27 @@ class CompiledTarget:
     def evaluate(self, position: Array, with_gradient: bool) -> KernelState:
         """Evaluate everything at a position, which is on the manifold or NaN. In JAX."""
         geometry, scale = self.geometry, self.whitening.scale
-        inside = geometry.contains(self.coordinates.to_point(position))
 
-        def parts(x: Array) -> tuple[tuple[ArrayLike, Array], tuple[Array | float, Array]]:
-            x = jnp.where(inside, x, jnp.nan)  # users' code is not called outside the support
+        def parts(x: Array) -> tuple[tuple[ArrayLike, Array], tuple[Array | float, Array, Array]]:
             point = self.coordinates.to_point(x)
+            inside = geometry.contains(lax.stop_gradient(point))
+            # Users' code is not called outside the support.
+            x, point = jnp.where(inside, x, jnp.nan), jnp.where(inside, point, jnp.nan)
             density = 0.0 if self.density is None else self.density(point)
-            volume = sampling_coordinates.log_volume(geometry, x)
+            volume = sampling_coordinates.log_volume(
+                geometry, self.coordinates.from_point(point) if self.is_settled else x
+            )
             if self.surrogate is not None:
                 jacobian = self.jacobian(lax.stop_gradient(x))
-                return (self.surrogate(point), jacobian), (density, volume)
+                return (self.surrogate(point), jacobian), (density, volume, inside)
             potential = density + (0.0 if self.is_coarea else volume)
-            return (potential, self.jacobian(x)), (density, volume)
+            return (potential, self.jacobian(x)), (density, volume, inside)
 
         if with_gradient:
             outputs, pull_back, terms = jax.vjp(parts, position, has_aux=True)
         else:
             outputs, terms = parts(position)
-        jacobian, (log_density, log_volume) = outputs[1], terms
+        jacobian, (log_density, log_volume, inside) = outputs[1], terms
         given, coordinates = (jacobian, position, scale, self.is_coarea), self.coordinates
         normals, mixing, rounding, log_ratio, log_jacobian, slope = (
             dense_normals(*given, coordinates.codim, coordinates.row_scale(position))

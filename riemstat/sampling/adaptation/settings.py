@@ -27,6 +27,8 @@ class Adaptation:
         A cap on the moves in an iteration after warm-up, for a kernel that needs the gradient.
     most_gradient_free_moves : int
         After each move of such a kernel. So many are made only near an edge of the support.
+    is_nearly_normal : bool
+        Whether the positions fill a flat space of many dimensions, as an expansion's do.
     """
 
     warmup: int
@@ -35,6 +37,7 @@ class Adaptation:
     window_shares: tuple[float, ...] = WINDOW_SHARES
     most_trajectories: int | None = None
     most_gradient_free_moves: int = 4
+    is_nearly_normal: bool = False
 
     def window_ends(self) -> list[int]:
         """Return the iterations at which windows end. One that is too short joins the next."""

@@ -21,10 +21,23 @@ def duration(window: np.ndarray, whitening: Whitening, dim: int) -> float:
     return _DURATION * float(np.sqrt(max(variances[0], variances.sum() / dim)))
 
 
+def quarter_period(window: np.ndarray, whitening: Whitening) -> float:
+    """Return the time in which most directions of a normal law, and their squares, forget.
+
+    In many dimensions `duration` is near half a period for most, and so only changes their signs.
+    """
+    whitened = apply_to_rows(whitening.inverse, window - window.mean(axis=0))
+    return np.pi / 2 * float(np.sqrt(np.mean(whitened**2)))
+
+
 def forgets_quickly(window: np.ndarray) -> bool:
     """Tell whether the draws mix. Squares reveal a chain that only swings from side to side."""
-    squares = (window - window.mean(axis=0)) ** 2
-    return max(_correlation(window), _correlation(squares)) < _MOST_CORRELATION
+    return _correlation(with_squares(window)) < _MOST_CORRELATION
+
+
+def with_squares(window: np.ndarray) -> np.ndarray:
+    """Return the draws beside their squared deviations."""
+    return np.hstack([window, (window - window.mean(axis=0)) ** 2])
 
 
 def rows_to_forget(window: np.ndarray) -> float:

@@ -13,6 +13,7 @@ from riemstat.sampling.target import Failure, Whitening
 # Shares of a window's moves that ended at an edge of the support.
 _NEAR_EDGE = 0.02
 _BOXED_IN = 0.5
+_OVERSHOOTS = 3  # of a window's search for the step, which diverge in many dimensions
 
 
 class Workload(NamedTuple):
@@ -46,8 +47,10 @@ def next_workload(
     An iteration gets the moves that it takes for successive draws to be little correlated:
     (moves for each row of the window) × (rows to forget), up to the kernel's cap.
     """
+    is_normal = adaptation.is_nearly_normal
+    watched = trajectory_length.with_squares(window) if is_normal and last.duration else window
     wanted = (
-        kernel.warmup_moves(dim) * last.warmup_repeats * trajectory_length.rows_to_forget(window)
+        kernel.warmup_moves(dim) * last.warmup_repeats * trajectory_length.rows_to_forget(watched)
     )
     if not kernel.needs_gradient:
         return Workload(moves=int(np.clip(np.ceil(wanted), 1, kernel.most_moves(dim))))
@@ -58,11 +61,16 @@ def next_workload(
     moves = int(np.clip(np.ceil(wanted), 1, most))
 
     # For a chain that already mixes, the last window tries one duration for all trajectories.
+    # A nearly normal law is tried a window sooner, and in any case.
     duration = 0.0
-    is_calm = not near_edge and not outcomes[Failure.DIVERGENCE]
-    is_due = windows_left == 1 or last.duration
-    if is_calm and is_due and trajectory_length.forgets_quickly(window):
-        duration = trajectory_length.duration(window, whitening, dim)
+    is_calm = not near_edge and outcomes[Failure.DIVERGENCE] <= _OVERSHOOTS * is_normal
+    is_due = 1 <= windows_left <= 1 + is_normal or last.duration
+    is_untried = is_normal and not last.duration
+    if is_calm and is_due and (is_untried or trajectory_length.forgets_quickly(window)):
+        if is_normal:
+            duration = trajectory_length.quarter_period(window, whitening)
+        else:
+            duration = trajectory_length.duration(window, whitening, dim)
     elif last.duration:  # the trial failed, so its window says nothing of the moves needed
         moves = last.moves
 

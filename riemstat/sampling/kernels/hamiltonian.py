@@ -210,7 +210,7 @@ class Hamiltonian(Kernel):
         )
         most_steps = (1 << controls.depth) - 1
         last = lax.while_loop(lambda now: ~now.is_over & (now.steps < most_steps), double, first)
-        return last.choice, last.rng_state, _info(last, controls, target.geometry.dim)
+        return last.choice, last.rng_state, _info(last, controls, target.dim)
 
     def best_acceptance(self, dim: int) -> float:
         return self.acceptance

@@ -24,7 +24,7 @@ def fit_mixture(
     cut = positions.shape[1] * 4 // 5
     fitted = _some(positions[:, :cut], _MOST_FITTED, rng)
     held_out = _some(positions[:, cut:], _MOST_HELD_OUT, rng)
-    dim = chain.prepared.geometry.dim
+    dim = chain.prepared.dim
     most = len(fitted) / (_DRAWS_PER_PARAMETER * (dim + 1) * (dim + 2) / 2)
     most = max(1, most, min(len(positions), len(fitted) / (4 * dim)))  # each may have a mode
     tried: list[tuple[TangentMixture, float]] = []
@@ -56,7 +56,7 @@ def _with_charts(
     charts = []
     for at in np.unique(nearest):
         offsets = apply_to_rows(whitening.inverse, positions[nearest == at] - anchors[at].position)
-        widening = _WIDENING ** (min(1.0, 3 / chain.prepared.geometry.dim) * (count > 1))
+        widening = _WIDENING ** (min(1.0, 3 / chain.prepared.dim) * (count > 1))
         charts.append(_fit_chart(anchors[at], offsets, len(offsets) / len(positions), widening))
     return TangentMixture(tuple(charts), whitening)
 
