@@ -1,6 +1,7 @@
 """Moving along the manifold by a rule and not at random: uphill, or towards a point.
 
 Lengths are in the whitened coordinates of `target.py`. Both kinds of move share one executable.
+Under a parameter expansion, heights and distances are those of the settled positions.
 """
 
 import dataclasses
@@ -70,12 +71,34 @@ class Climber:
         count = len(starts)
         return self._run(starts, aims, np.ones(count), np.full(count, -np.inf), is_path=True)
 
+    def settled(self, positions: np.ndarray, near: np.ndarray) -> np.ndarray:
+        """Return the positions that stand for these ones' points, as near to one as can be."""
+        if not (self.target.is_expanded and len(positions)):
+            return positions
+        return map_rows(_settled_near, (self.target, near), [positions])
+
     def _run(self, *rows: np.ndarray, is_path: bool) -> Ends:
-        target = dataclasses.replace(self.target, whitening=self.chain.whitening)
+        target = dataclasses.replace(
+            self.target, whitening=self.chain.whitening, is_settled=self.target.is_expanded
+        )
         like = self.chain.walker.state
         shared = target, like._replace(gradient=np.zeros(len(like.position) * self.has_gradient))
         kinds = np.full(len(rows[0]), is_path)
         return map_rows(_move, shared, [*rows, kinds], costly=True)
+
+
+def _settled_near(shared: tuple[CompiledTarget, Array], position: Array) -> Array:
+    target, near = shared
+    return target.aligned(target.settled(position), near)
+
+
+def _is_gradual(target: CompiledTarget, start: Array, end: Array, longest: Array) -> Array:
+    """Tell whether a stride moves the point evenly and not far, unlike one over a singularity."""
+    stops = jnp.stack([start, (start + end) / 2, end])
+    first, middle, last = lax.map(lambda stop: _settled_near((target, start), stop), stops)
+    chord = dense.length(last - first)
+    is_even = dense.length(first + last - 2 * middle) <= chord / 2 + _STALLED * longest
+    return is_even & (chord <= 2 * longest)
 
 
 class _Progress(NamedTuple):
@@ -110,6 +133,8 @@ def _move(
     is_path: Array,
 ) -> Ends:
     target, like = shared
+    start = _settled_near((target, start), start)
+    aim = _settled_near((target, start), aim)
     way_from = lambda state: apply(target.whitening.inverse, aim - state.position)
     whole = dense.length(way_from(like._replace(position=start)))
     longest = first * whole
@@ -125,11 +150,16 @@ def _move(
         tangent *= jnp.minimum(1.0, most / (dense.length(tangent) + 1e-300))
         length = dense.length(tangent)
         position, move = project_along_normals(target, here, tangent)
+        position = jnp.where(is_path, position, _settled_near((target, position), position))
         there = target.evaluate(jnp.where(is_first, start, position), bool(like.gradient.size))
 
         is_nearer = dense.length(way_from(there)) < dense.length(way_from(here))
         # A long move along the normals may have landed on another piece.
         is_sound = (there.failure == 0) & (dense.length(move) <= 2 * length)
+        if target.is_expanded:
+            farthest = first * dense.length(aim - start)
+            stride_is_sound = lambda: _is_gradual(target, here.position, position, farthest)
+            is_sound &= lax.cond(is_path, stride_is_sound, lambda: True)
         is_taken = is_sound & jnp.where(is_stride, is_nearer, there.log_weight > here.log_weight)
         state = choose(is_first | is_taken, there, here)
         fall = jnp.sum((_gradient(target, here) - _gradient(target, there)) * tangent) / length**2

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from riemstat._engine.compiling.batching import map_rows
 from riemstat._engine.running.jobs import Records
 from riemstat.sampling.chain import ChainState
 from riemstat.sampling.mixtures.bridge_sampling import (
@@ -21,6 +22,7 @@ from riemstat.sampling.mixtures.bridge_sampling import (
     RoundState,
 )
 from riemstat.sampling.mixtures.tangent_mixture import TangentMixture
+from riemstat.sampling.target import CompiledTarget
 
 _ANY_TUNING = 0.05  # the share of moves whose tuning ignores the position, so that they may cross
 _RECORDS = "point", "log_density", "position", "local", "proposed"
@@ -49,6 +51,13 @@ class JumpRounds(RoundsOfChain):
         position = now.walker.state.position
         claims, rows = self._claims(position[None])[0], []
         for turn in np.split(np.arange(PROPOSALS), LOCAL_DRAWS):
+            if self.prepared.is_expanded:
+                # Mixtures may cover only some of a point's positions. This draws one at random.
+                noise = rng.standard_normal((1, len(position)))
+                (position,) = map_rows(
+                    CompiledTarget.aligned, self.prepared, [position[None], noise]
+                )
+                claims = self._claims(position[None])[0]
             now, claims, point = self._move_locally(now, position, claims, rng)
             position = now.walker.state.position
             home = _choice(np.exp(claims), rng)

@@ -24,6 +24,7 @@ _NEGLIGIBLE = 10.0  # the log of a mass, below that which the chains found
 _NARROWEST = 1e-7  # a narrower peak is a pole that rounding has blunted
 _VALLEY = 1.5  # the least depth, in the log density
 _TRIES = 3  # of the nearest ends, to join one
+_DRAWS_TRIED = 24  # of the nearest, to label one
 _MOST_PAIRS, _CROSSINGS = 500, 8  # of modes, and the chains' passages that are tried for each
 
 
@@ -47,6 +48,7 @@ class Search:
 
     def heights(self, positions: np.ndarray) -> np.ndarray:
         """Return the log weights and the log densities, as two columns."""
+        positions = self.climber.settled(positions, self._draws[0])
         stacks, _ = self.chain.target.evaluate(
             positions, self.chain.kernel.needs_gradient, self.climber.chain.whitening
         )
@@ -100,11 +102,15 @@ class Search:
         from scipy.spatial.distance import cdist
 
         inverse, origin = self.climber.chain.whitening.inverse, self._draws[0]
-        return cdist(*[apply_to_rows(inverse, each - origin) for each in (positions, others)])
+        both = [self.climber.settled(each, origin) for each in (positions, others)]
+        return cdist(*[apply_to_rows(inverse, each - origin) for each in both])
 
     def _ranges(self, positions: np.ndarray) -> np.ndarray:
         """Return the distances from the draws' centre. No mode is wider than that."""
-        return np.maximum(self.distances(positions, self._draws.mean(axis=0)[None])[:, 0], 2.0)
+        origin, inverse = self._draws[0], self.climber.chain.whitening.inverse
+        centre = self.climber.settled(self._draws, origin).mean(axis=0)
+        offsets = apply_to_rows(inverse, self.climber.settled(positions, origin) - centre)
+        return np.maximum(np.linalg.norm(offsets, axis=1), 2.0)
 
     def _climb(self, starts: np.ndarray) -> Ends:
         return self.climber.climb(starts, self._ranges(starts) / 8)
@@ -253,7 +259,17 @@ class Basins:
         # The nearest end may be on another piece. Draws lie closer together than ends do.
         if 0 < len(at) < len(rows):
             placed = np.delete(np.arange(len(rows)), at)
-            labels[at] = labels[placed[search.distances(rows[at], rows[placed]).argmin(axis=1)]]
+            gaps = search.distances(rows[at], rows[placed])
+            labels[at] = labels[placed[gaps.argmin(axis=1)]]
+            # In many dimensions so may the nearest draw be, and only a path can tell.
+            for _ in range(_DRAWS_TRIED * search.climber.target.is_expanded):
+                nearest = gaps.argmin(axis=1)
+                starts, aims = reached.rows(at), reached.rows(placed[nearest])
+                floors = np.minimum(starts.heights, aims.heights)
+                found = search.are_joined(starts.positions, aims.positions, floors)
+                labels[at[found]] = labels[placed[nearest[found]]]
+                gaps[np.arange(len(at)), nearest] = np.inf
+                at, gaps = at[~found], gaps[~found]
         for spike, (label, foot) in enumerate(self.spikes.items(), self.labels.max() + 1):
             labels[(labels == label) & (search.heights(rows)[:, 0] > foot)] = spike
         return labels

@@ -101,6 +101,8 @@ def _generator(run: Run, purpose: int) -> np.random.Generator:
 
 def positions_of(chain: TunedChain, run: Run) -> np.ndarray:
     """Return a run's draws in sampling coordinates, of shape (chains, draws, size)."""
+    if chain.prepared.is_expanded:
+        return np.stack([rows["position"] for rows in run.records])
     positions = chain.target.positions(np.concatenate([rows["point"] for rows in run.records]))
     return positions.reshape(len(run.records), -1, positions.shape[1])
 

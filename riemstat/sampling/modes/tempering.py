@@ -159,6 +159,8 @@ class TemperedChain(Job):
         replicas = replicas._replace(walker=walkers)
         if done >= warmup:
             kept = {"point": rows.point[:count], "log_density": rows.log_density[:count]}
+            if self.prepared.is_expanded:
+                kept["position"] = rows.position[:count, size - 1, 0].copy()
             return Ladder(betas, replicas, swaps), kept, count
         if end in ends:
             later = rows.position[:count, :size].swapaxes(0, 1)
