@@ -21,6 +21,7 @@ def as_float_array(value: Any, name: str) -> np.ndarray:
     if type(value) is np.ndarray and value.dtype == np.float64:
         return value
     try:
+        value = _with_matrices(value)
         if isinstance(value, list | tuple) and np.ma.MaskedArray in map(type, value):
             value = np.ma.array(value)  # `asarray` would drop the rows' masks
         if isinstance(value, np.ma.MaskedArray):
@@ -44,6 +45,15 @@ def as_float_array(value: Any, name: str) -> np.ndarray:
         raise InputError(
             f"`{name}` must be an array of real numbers with rows of equal length, but {error}."
         ) from None
+
+
+def _with_matrices(value: object) -> object:
+    """Return SciPy's `Rotation`, or a list of them, as matrices; anything else as it is."""
+    if (transform := sys.modules.get("scipy.spatial.transform")) is None:
+        return value
+    if isinstance(value, list | tuple) and value and isinstance(value[0], transform.Rotation):
+        return list(map(_with_matrices, value))
+    return value.as_matrix() if isinstance(value, transform.Rotation) else value
 
 
 def _is_pandas_frame(value: Any) -> bool:
