@@ -33,6 +33,7 @@ from riemstat.geometry.block_update import BlockUpdate as BlockUpdate
 from riemstat.geometry.checks.check_manifold import ManifoldReport as ManifoldReport
 from riemstat.geometry.checks.check_manifold import check_manifold as check_manifold
 from riemstat.geometry.compiled import CompiledGeometry as CompiledGeometry
+from riemstat.geometry.expansion import ParameterExpansion as ParameterExpansion
 from riemstat.geometry.level_set import LevelSet as LevelSet
 from riemstat.geometry.manifold import Manifold as Manifold
 from riemstat.geometry.metric import Metric as Metric
@@ -48,11 +49,14 @@ from riemstat.manifolds.euclidean import Euclidean as Euclidean
 from riemstat.manifolds.fibres.additive import AdditiveFibre as AdditiveFibre
 from riemstat.manifolds.fibres.gamma import GammaFibre as GammaFibre
 from riemstat.manifolds.fibres.power_sum import PowerSumFibre as PowerSumFibre
+from riemstat.manifolds.grassmann import Grassmann as Grassmann
 from riemstat.manifolds.hyperbolic import Hyperbolic as Hyperbolic
 from riemstat.manifolds.mean_value.surface import MeanValueSurface as MeanValueSurface
+from riemstat.manifolds.rotations import Rotations as Rotations
 from riemstat.manifolds.spd.metric import SPDMetric as SPDMetric
 from riemstat.manifolds.spd.space import SPD as SPD
 from riemstat.manifolds.sphere import Sphere as Sphere
+from riemstat.manifolds.stiefel import Stiefel as Stiefel
 from riemstat.manifolds.torus import Torus as Torus
 from riemstat.moments.comparison import model_probabilities as model_probabilities
 from riemstat.moments.evidence import MarginalLikelihood as MarginalLikelihood

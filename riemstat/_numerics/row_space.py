@@ -84,7 +84,17 @@ def quick_row_space(matrix: Array, rank: int, row_scale: Array | float = 1.0) ->
 
 def inline_row_space(matrix: Array) -> RowSpace:
     """Return `quick_row_space` of independent rows, without LAPACK, so as to join one kernel."""
-    count, gram = len(matrix), dense.inline_matmul(matrix, matrix.T)
+    mixing, pivots = inverse_root(dense.inline_matmul(matrix, matrix.T))
+    return lax.cond(
+        _are_far_from_parallel(matrix, mixing),
+        lambda: RowSpace(dense.inline_matmul(mixing, matrix), mixing, jnp.sum(jnp.log(pivots)) / 2),
+        lambda: _gram_schmidt(matrix, len(matrix)),
+    )
+
+
+def inverse_root(gram: Array) -> tuple[Array, Array]:
+    """Return the inverse of the lower Cholesky factor, and the pivots, by a loop."""
+    count = len(gram)
 
     def eliminate(rows: Array, turn: Array) -> tuple[Array, tuple]:
         row = lax.dynamic_index_in_dim(rows, turn, keepdims=False)
@@ -92,12 +102,7 @@ def inline_row_space(matrix: Array) -> RowSpace:
         return rows - (row[:count] / pivot)[:, None] * row, (row[count:], pivot)
 
     _, (mixing, pivots) = lax.scan(eliminate, jnp.hstack([gram, jnp.eye(count)]), jnp.arange(count))
-    mixing /= jnp.sqrt(pivots)[:, None]
-    return lax.cond(
-        _are_far_from_parallel(matrix, mixing),
-        lambda: RowSpace(dense.inline_matmul(mixing, matrix), mixing, jnp.sum(jnp.log(pivots)) / 2),
-        lambda: _gram_schmidt(matrix, count),
-    )
+    return mixing / jnp.sqrt(pivots)[:, None], pivots
 
 
 def _are_far_from_parallel(matrix: Array, mixing: Array) -> Array:

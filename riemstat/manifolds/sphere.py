@@ -11,11 +11,13 @@ from riemstat._validation import as_count
 from riemstat.geometry.compiler import nan_outside
 from riemstat.geometry.derived.curvature import root
 from riemstat.geometry.derived.find_points import RegularPoint
+from riemstat.geometry.expansion import ParameterExpansion
 from riemstat.geometry.hooks import NEARNESS
 from riemstat.geometry.level_set import LevelSet
 from riemstat.geometry.manifold import describe
 from riemstat.geometry.markers import follows
 from riemstat.geometry.signatures import Array
+from riemstat.manifolds._orthogonal import MOST_CONSTRAINED
 
 _ANTIPODAL = 1e-28  # |x + y|² below this is rounding, and gives no direction
 
@@ -131,6 +133,9 @@ class Sphere(LevelSet, jax=True):
         points = rng.standard_normal((count, *self.shape))
         return points / np.linalg.norm(points, axis=1, keepdims=True)
 
+    def parameter_expansion(self) -> ParameterExpansion | None:
+        return _Directions() if self.shape[0] > MOST_CONSTRAINED else None
+
     def regular_point(self) -> RegularPoint:
         point = Sphere.draw_points(self, np.random.default_rng(0), 1)[0]
         return RegularPoint(point, rank=1, gradient_norms=np.array([2.0]))
@@ -140,6 +145,19 @@ class Sphere(LevelSet, jax=True):
         if abs(length - 1) < NEARNESS:
             return super().why_not_on(point)
         return f"its length is {length:.7g}, not 1. Normalize it, or use `projection`."
+
+
+class _Directions(ParameterExpansion, jax=True):
+    """x = z / |z|, which is uniform if z is standard normal."""
+
+    def from_point(self, point: Array) -> Array:
+        return point * np.sqrt(len(point))
+
+    def to_point(self, position: Array) -> Array:
+        return position / dense.length(position)
+
+    def log_volume(self, position: Array) -> Array:
+        return -jnp.sum(position**2) / 2
 
 
 def _tangent_part(v: Array, x: Array) -> Array:

@@ -10,6 +10,7 @@ They are one loop, so that the program holds each solver only once.
 """
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -191,18 +192,21 @@ def _with_geodesic(found: _Found, solution: Solution) -> _Found:
     )
 
 
-@jax.custom_jvp
-def shortest(geometry: CompiledGeometry, point: Array, base_point: Array) -> tuple[Array, Array]:
-    """Return the velocity from `base_point` (NaN on failure), and whether `point` is conjugate."""
-    velocity, _, is_conjugate = two_shortest(geometry, point, base_point)
-    return velocity, is_conjugate
+Solver = Callable[[CompiledGeometry, Array, Array], tuple[Array, Array]]
 
 
-def _shortest_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+def differentiated_implicitly(solver: Solver) -> Solver:
+    """Give a solver of `shortest_geodesic` the derivatives that follow from those of `exp`."""
+    wrapped = jax.custom_jvp(solver)
+    wrapped.defjvp(functools.partial(_shortest_jvp, wrapped), symbolic_zeros=True)
+    return wrapped
+
+
+def _shortest_jvp(solver: Solver, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     """Differentiate exp(velocity, base_point) = point, and solve for the velocity's change."""
     geometry, point, base_point = primals
     _, point_change, base_change = tangents
-    velocity, is_conjugate = shortest(geometry, point, base_point)
+    velocity, is_conjugate = solver(geometry, point, base_point)
     frame, end_frame = geometry.frame(base_point), geometry.frame(point)
     gap = turn = jnp.zeros_like(point)
     if not isinstance(point_change, SymbolicZero):
@@ -221,4 +225,8 @@ def _shortest_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     return (velocity, is_conjugate), (change, np.zeros((), jax.dtypes.float0))
 
 
-shortest.defjvp(_shortest_jvp, symbolic_zeros=True)
+@differentiated_implicitly
+def shortest(geometry: CompiledGeometry, point: Array, base_point: Array) -> tuple[Array, Array]:
+    """Return the velocity from `base_point` (NaN on failure), and whether `point` is conjugate."""
+    velocity, _, is_conjugate = two_shortest(geometry, point, base_point)
+    return velocity, is_conjugate
