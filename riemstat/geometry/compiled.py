@@ -348,6 +348,11 @@ class CompiledGeometry:
 
     def align(self, point: ArrayLike, base_point: ArrayLike) -> Array:
         """Return the coordinates of a point that are nearest to the base point's."""
+        if self.is_quotient and (factors := self.all_factors()) != [self]:
+            ends = np.cumsum([each.size for each in factors])[:-1]
+            parts = zip(factors, jnp.split(point, ends), jnp.split(base_point, ends))
+            found = [f.align(y.reshape(f.shape), x.reshape(f.shape)) for f, y, x in parts]
+            return jnp.concatenate([each.ravel() for each in found])
         turned = self.call("align", point, base_point) if self.is_quotient else point
         return nearest(turned, base_point, self.periods)
 

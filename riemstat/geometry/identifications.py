@@ -14,6 +14,7 @@ from riemstat.errors import InputError, InputWarning, _warn
 from riemstat.geometry.compiled import CompiledGeometry
 from riemstat.geometry.compiler import as_written, compile_geometry
 from riemstat.geometry.manifold import Manifold
+from riemstat.geometry.periods import as_periods
 from riemstat.geometry.signatures import Array
 
 Density = Callable[[np.ndarray], float]
@@ -31,6 +32,12 @@ def check_identifications(
 
     With a `log_density` the points are where chains start, and else they are data.
     """
+    if _is_periods_shadowed(manifold, points):
+        _warn(
+            f"{manifold!r} has an attribute `periods`, which riemstat does not read. If it is for "
+            "angles, pass `periods=` to `Manifold.__init__`; if not, rename it.",
+            InputWarning,
+        )
     for own, columns in _written_in_numpy(manifold):
         rows, geometry = _part(points, own, columns), compile_geometry(own)
         if "is periodic" not in geometry.memo:
@@ -63,6 +70,15 @@ def undeclared_identification(manifold: Manifold, points: np.ndarray) -> str:
         if message := geometry.memo["wrapping"] or _aligning(own, geometry, rows):
             return message
     return ""
+
+
+def _is_periods_shadowed(manifold: Manifold, points: np.ndarray) -> bool:
+    """Tell whether the points span over half of what a class's own `periods` seems to declare."""
+    if compile_geometry(manifold).periods is None:
+        with contextlib.suppress(InputError):
+            if periods := as_periods(manifold.periods, manifold.shape):
+                return bool(np.any(2 * np.ptp(points, axis=0).ravel() > periods))
+    return False
 
 
 def _part(points: np.ndarray, factor: Manifold, columns: slice) -> np.ndarray:
@@ -116,7 +132,7 @@ def _require_periodic(manifold: Manifold, geometry: CompiledGeometry, point: np.
                 raise InputError(
                     f"`periods` gives coordinate {at} of {manifold!r} the period {period:g}, but "
                     f"`{name}` changes when that is added to it. It must be the same at all the "
-                    "coordinates of one point."
+                    "coordinates of one point, so test no range of an angle."
                 )
 
 

@@ -170,7 +170,8 @@ class _Memory:
         change = np.eye(len(gram))
         change[y, [y, g]] = -1, 1
         gram = change @ gram @ change.T
-        if gram[s, y] > 0 and np.isfinite(gram).all():
+        # On a straight stretch, as a median has between two points, y is only rounding.
+        if gram[s, y] > 0 and gram[y, y] > 1e-14 * gram[g, g] and np.isfinite(gram).all():
             self.vectors, self.scale = vectors[:g], gram[s, y] / gram[y, y]
             self.direction = -np.tensordot(_two_loop_recursion(gram, self.scale), vectors, 1)
         else:  # the objective bends downwards, so go faster

@@ -12,8 +12,9 @@ from riemstat._engine.tracing.trace import trace_function
 from riemstat._numerics.random import new_rng_states
 from riemstat._validation import Seed, as_choice, as_count, as_generator
 from riemstat.errors import InputError
-from riemstat.geometry.compiler import compile_geometry, properties_of
+from riemstat.geometry.compiler import as_written, compile_geometry, properties_of
 from riemstat.geometry.derived.sparsity import pattern_for_sampling
+from riemstat.geometry.expansion import expanded
 from riemstat.geometry.identifications import check_identifications
 from riemstat.geometry.manifold import Manifold
 from riemstat.geometry.orbits import aligned
@@ -38,11 +39,14 @@ class DensityTarget(Target):
     example: np.ndarray
     is_coarea: bool
     may_be_sparse: bool = False
+    may_expand: bool = False
     centre: np.ndarray | None = None  # of a quotient's sampling coordinates
 
     def compile(self) -> CompiledTarget:
         geometry = compile_geometry(self.manifold, self.example)
         geometry = geometry if self.centre is None else centred(geometry, self.centre)
+        if self.may_expand:
+            geometry = expanded(geometry, as_written(self.manifold, "parameter_expansion")())
         density = self.log_density and trace_function(
             self.log_density, [self.example], name="log_density", shape=()
         )
@@ -66,6 +70,7 @@ def start_on_density(
     step: float | None = None,
     may_be_sparse: bool = False,
     saved: Mapping[str, object] | None = None,
+    may_expand: bool = False,
     settings: Mapping[str, object],
 ) -> Chains:
     """Check the law, find the initial points, and start the chains there.
@@ -86,7 +91,10 @@ def start_on_density(
         "rng": None if rng is None else int(rng_states[0]),
         "start": None if start is None else points.round(12).tolist(),
     }
-    target = DensityTarget(manifold, log_density, points[0], is_coarea, may_be_sparse)
+    # These three speak of a point's own entries.
+    may_expand &= not (is_coarea or method == "gibbs" or step is not None)
+    may_expand &= not compile_geometry(manifold, points[0]).has_orbits
+    target = DensityTarget(manifold, log_density, points[0], is_coarea, may_be_sparse, may_expand)
     check_identifications(manifold, points, functools.partial(density_at, log_density))
     if compile_geometry(manifold).is_quotient:
         _require_invariant(manifold, log_density, points)
@@ -94,8 +102,9 @@ def start_on_density(
         centre = _find_centre(target, method, generator) if centre is None else centre
         target = dataclasses.replace(target, centre=centre)
         settings["centre"] = centre.tolist()
+    settings |= {"coordinates": "expanded"} if target.compiled.is_expanded else {}
     settings |= {} if target.compiled.pattern is None else {"jacobian": "sparse"}
-    adaptation = Adaptation(warmup, fixed_step=step)
+    adaptation = Adaptation(warmup, fixed_step=step, is_nearly_normal=target.compiled.is_expanded)
     started = start_chains(
         target, method, adaptation, points, rng_states, thin=thin, settings=settings
     )

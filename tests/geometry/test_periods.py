@@ -151,3 +151,35 @@ def test_the_report_names_periods_and_does_not_blame_exp():
 def test_false_periods_are_refused(options, message):
     with pytest.raises(rs.InputError, match=message):
         rs.frechet_mean(rs.ParametricSurface(torus_point, dim=2, **options), [[0.1, 0.2]])
+
+
+def test_an_attribute_is_not_taken_for_the_argument():
+    class Degrees(rs.Euclidean):
+        periods = 360
+
+    with pytest.raises(rs.InputWarning, match="attribute `periods`"):
+        rs.frechet_mean(Degrees(1), [179, -179])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("periods", [[1.0, 1.0], [1.0, None]])
+def test_a_sheared_metric_finds_the_nearest_of_all_turns(periods):
+    matrix = np.array([[1, 2.9], [2.9, 9]])
+
+    class Sheared(rs.Manifold):
+        def inner_product(self, a, b, base_point):
+            return a @ matrix @ b
+
+    ends = np.random.default_rng(0).uniform(-3, 3, (30, 2))
+    turns = np.indices((61, 61)).reshape(2, -1).T - 30
+    ways = ends[:, None] + turns * [period or 0 for period in periods]
+    shortest = np.sqrt(np.sum(ways @ matrix * ways, axis=2).min(axis=1))
+    np.testing.assert_allclose(Sheared(2, periods=periods).dist([0, 0], ends), shortest)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning", "ignore::riemstat.NonUniqueWarning")
+@pytest.mark.parametrize("seed", [23, 81, 97])  # whose descents cross long straight stretches
+def test_the_median_of_angles_all_round_the_circle(seed):
+    angles = np.random.default_rng(seed).uniform(-np.pi, np.pi, 300)
+    least = np.abs(principal(angles - angles[:, None])).mean(axis=1).min()
+    assert rs.frechet_median(rs.FlatTorus(1), angles).mean_distance == pytest.approx(least)

@@ -10,7 +10,7 @@ They are one loop, so that the program holds each solver only once.
 """
 
 import functools
-import itertools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -28,7 +28,7 @@ from riemstat.geometry.derived.initial_velocity import Solution
 from riemstat.geometry.derived.lengths import chord_squared
 from riemstat.geometry.derived.local_coordinates import LocalCoordinates, local_coordinates
 from riemstat.geometry.derived.path_following import Aim, follow_path
-from riemstat.geometry.periods import nearest
+from riemstat.geometry.derived.windings import ways_round
 
 _RESTARTS = 48
 _DETOUR = 2.0  # a way round is tried unless its chord is this many times as long as a geodesic
@@ -93,19 +93,8 @@ def two_shortest(
 
     none = jnp.full(geometry.dim, jnp.nan)
     nothing = _Found(none, jnp.full((), jnp.inf), jnp.zeros((), bool), none)
-    found, starts = lax.scan(try_way, nothing, _ways_round(geometry.periods, point, base_point))
+    found, starts = lax.scan(try_way, nothing, ways_round(geometry, point, base_point))
     return _vectors(found, jax.tree.map(lambda stack: stack[0], starts))
-
-
-def _ways_round(periods: np.ndarray, point: Array, base_point: Array) -> Array:
-    """Return the point's nearest coordinates, then those that go the long way in 1 or 2 angles."""
-    near = nearest(point, base_point, periods)
-    turns = np.diag(np.where(np.isfinite(periods), periods, 0).ravel())[
-        np.isfinite(periods).ravel()
-    ]
-    pairs = [a + b for a, b in itertools.combinations(turns, 2)]
-    choices = np.reshape([0 * turns[0], *turns, *pairs], (-1, *periods.shape))
-    return near - jnp.where(near > base_point, 1, -1) * choices
 
 
 def _vectors(found: _Found, start: LocalCoordinates) -> tuple[Array, Array, Array]:
@@ -236,18 +225,21 @@ def _with_geodesic(found: _Found, solution: Solution) -> _Found:
     )
 
 
-@jax.custom_jvp
-def shortest(geometry: CompiledGeometry, point: Array, base_point: Array) -> tuple[Array, Array]:
-    """Return the velocity from `base_point` (NaN on failure), and whether `point` is conjugate."""
-    velocity, _, is_conjugate = two_shortest(geometry, point, base_point)
-    return velocity, is_conjugate
+Solver = Callable[[CompiledGeometry, Array, Array], tuple[Array, Array]]
 
 
-def _shortest_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+def differentiated_implicitly(solver: Solver) -> Solver:
+    """Give a solver of `shortest_geodesic` the derivatives that follow from those of `exp`."""
+    wrapped = jax.custom_jvp(solver)
+    wrapped.defjvp(functools.partial(_shortest_jvp, wrapped), symbolic_zeros=True)
+    return wrapped
+
+
+def _shortest_jvp(solver: Solver, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     """Differentiate exp(velocity, base_point) = point, and solve for the velocity's change."""
     geometry, point, base_point = primals
     _, point_change, base_change = tangents
-    velocity, is_conjugate = shortest(geometry, point, base_point)
+    velocity, is_conjugate = solver(geometry, point, base_point)
     frame, end_frame = geometry.frame(base_point), geometry.frame(point)
     gap = turn = jnp.zeros_like(point)
     if not isinstance(point_change, SymbolicZero):
@@ -266,4 +258,8 @@ def _shortest_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     return (velocity, is_conjugate), (change, np.zeros((), jax.dtypes.float0))
 
 
-shortest.defjvp(_shortest_jvp, symbolic_zeros=True)
+@differentiated_implicitly
+def shortest(geometry: CompiledGeometry, point: Array, base_point: Array) -> tuple[Array, Array]:
+    """Return the velocity from `base_point` (NaN on failure), and whether `point` is conjugate."""
+    velocity, _, is_conjugate = two_shortest(geometry, point, base_point)
+    return velocity, is_conjugate
