@@ -46,6 +46,11 @@ from riemstat.geometry.quotient.space import Quotient as Quotient
 from riemstat.geometry.sampling_coordinates import SamplingCoordinates as SamplingCoordinates
 from riemstat.interop.adapters import from_geomstats as from_geomstats
 from riemstat.interop.adapters import to_geomstats as to_geomstats
+from riemstat.manifolds.convex.correlation import Correlation as Correlation
+from riemstat.manifolds.convex.interval import Interval as Interval
+from riemstat.manifolds.convex.ordered import Ordered as Ordered
+from riemstat.manifolds.convex.positive import Positive as Positive
+from riemstat.manifolds.convex.simplex import Simplex as Simplex
 from riemstat.manifolds.euclidean import Euclidean as Euclidean
 from riemstat.manifolds.fibres.additive import AdditiveFibre as AdditiveFibre
 from riemstat.manifolds.fibres.gamma import GammaFibre as GammaFibre

@@ -15,6 +15,7 @@ from riemstat.geometry._compile.public_method import given_functions
 from riemstat.geometry._compile.resolution import Resolution
 from riemstat.geometry._compile.state import Space, cache_of, state_of
 from riemstat.geometry._compile.verification import GeometryRecord, verify_geometry
+from riemstat.geometry.markers import markers_of
 from riemstat.geometry.metric import Metric
 from riemstat.geometry.properties import Properties
 from riemstat.geometry.signatures import DOMAIN, PROPERTIES, Array
@@ -40,6 +41,11 @@ def properties_of(manifold: Space) -> Properties:
 def overrides(manifold: Space, name: str) -> bool:
     """Tell, without compiling, whether a method is other than the generic default."""
     return Resolution(manifold).overrides(name)
+
+
+def is_forwarded(manifold: Space, name: str) -> bool:
+    """Tell whether a method is a product's, which calls that of each factor."""
+    return markers_of(Resolution(manifold)[name].function).is_forwarded
 
 
 def as_written(manifold: Space, name: str) -> Callable[..., Array]:

@@ -71,6 +71,11 @@ class Hooks(ManifoldBase, jax=True):
         return False
 
     @property
+    def has_lebesgue_measure(self) -> bool:
+        """Whether textbook densities are against `to_coords`, which measure="lebesgue" then is."""
+        return False
+
+    @property
     def has_costly_solvers(self) -> bool:
         """Whether `log` and `projection` are too slow to run for each of many points unasked."""
         return False

@@ -17,7 +17,9 @@ from riemstat.geometry.compiler import (
 )
 from riemstat.geometry.identifications import check_identifications
 from riemstat.geometry.manifold import Manifold
+from riemstat.geometry.named_parts import pack
 from riemstat.geometry.orbits import canonical
+from riemstat.geometry.product import layout_of
 
 
 def is_geomstats_space(thing: object) -> bool:
@@ -47,7 +49,7 @@ def as_points(manifold: Manifold, points: object, name: str = "points") -> np.nd
     Where a point has many coordinates, it gets the same ones whichever were given.
     """
     require_manifold(manifold)
-    array, shape = as_float_array(points, name), manifold.shape
+    array, shape = as_float_array(pack(layout_of(manifold), points, name), name), manifold.shape
     if not array.size:
         raise InputError(f"`{name}` holds no points; at least one is needed.")
     if shape == (1,) and array.ndim == 1:

@@ -14,18 +14,20 @@ from riemstat._engine.tracing.jax_calls import as_array
 from riemstat._engine.tracing.traced_array import holds_traced
 from riemstat._validation import as_float_array
 from riemstat.errors import InputError
+from riemstat.geometry import named_parts
 from riemstat.geometry.compiled import CompiledGeometry
 from riemstat.geometry.compiler import (
     Builder,
     as_written,
     candidate_points,
     compile_geometry,
+    is_forwarded,
     overrides,
     properties_of,
 )
 from riemstat.geometry.expansion import ParameterExpansion, expanded
 from riemstat.geometry.manifold import Manifold, describe
-from riemstat.geometry.markers import forwarded, markers_of
+from riemstat.geometry.markers import forwarded
 from riemstat.geometry.periods import Periods
 from riemstat.geometry.sampling_coordinates import SamplingCoordinates, coordinates_of, log_volume
 from riemstat.geometry.signatures import Array
@@ -37,6 +39,16 @@ def _cut(array: Array, shapes: Sequence[tuple[int, ...]]) -> tuple[Array, ...]:
         array[..., start:stop].reshape(array.shape[:-1] + shape)
         for start, stop, shape in zip(ends, ends[1:], shapes)
     )
+
+
+def _as_flat(point: Array, shape: tuple[int, ...]) -> Array:
+    if not (holds_traced(point) or autograd_bridge.holds_box([point])):
+        point = as_float_array(point, "point").copy()
+    elif isinstance(point, list | tuple):
+        point = as_array(point)
+    if point.shape[-1:] != shape:
+        raise InputError(f"`point` must have shape (..., {shape[0]}), but has shape {point.shape}.")
+    return point
 
 
 def _join(parts: Iterable[jax.Array]) -> jax.Array:
@@ -59,6 +71,9 @@ class Product(Manifold, jax=True):
     Parameters
     ----------
     *factors : Manifold
+    **named : Manifold
+        In place of `factors`. Densities and objectives then take a mapping from these names to the
+        factors' points, starts and data may be such mappings, and draws carry the names.
 
     Examples
     --------
@@ -66,9 +81,23 @@ class Product(Manifold, jax=True):
     >>> cylinder = rs.Product(rs.Sphere(1), rs.Euclidean(1))
     >>> cylinder.split([0, 1, 5])
     (array([0., 1.]), array([5.]))
+    >>> rs.Product(direction=rs.Sphere(1), speed=rs.Positive()).unpack([0, 1, 5])
+    {'direction': array([0., 1.]), 'speed': array([5.])}
     """
 
-    def __init__(self, *factors: Manifold) -> None:
+    _names: tuple[str, ...] = ()
+
+    def __init__(self, /, *factors: Manifold, **named: Manifold) -> None:
+        if factors and named:
+            raise InputError("Product takes a name for every factor, or for none.")
+        for name, factor in named.items():
+            if not isinstance(factor, Manifold) or not name:
+                raise InputError(
+                    f"The part {name!r} of a Product must have a name, and be a manifold such as "
+                    f"rs.Positive(), not {factor!r}."
+                )
+        if named:
+            factors, self._names = tuple(named.values()), tuple(named)
         if not factors or not all(isinstance(factor, Manifold) for factor in factors):
             raise InputError(
                 "Product takes one or more manifolds as separate arguments, as in "
@@ -78,7 +107,8 @@ class Product(Manifold, jax=True):
         self.shape = (sum(math.prod(factor.shape) for factor in factors),)
 
     def __repr__(self) -> str:
-        return describe(self, ", ".join(map(repr, self.factors)))
+        prefixes = [f"{name}=" for name in self._names] or [""] * len(self.factors)
+        return describe(self, ", ".join(f"{a}{b!r}" for a, b in zip(prefixes, self.factors)))
 
     @property
     def dim(self) -> int:
@@ -90,15 +120,18 @@ class Product(Manifold, jax=True):
 
         Shapes: (..., size), giving one array (..., *factor.shape) for each factor.
         """
-        if not (holds_traced(point) or autograd_bridge.holds_box([point])):
-            point = as_float_array(point, "point").copy()
-        elif isinstance(point, list | tuple):
-            point = as_array(point)
-        if point.shape[-1:] != self.shape:
-            raise InputError(
-                f"`point` must have shape (..., {self.shape[0]}), but has shape {point.shape}."
-            )
-        return _cut(point, [factor.shape for factor in self.factors])
+        return _cut(_as_flat(point, self.shape), [factor.shape for factor in self.factors])
+
+    def unpack(self, point: Array) -> dict[str, Array]:
+        """Return `split` as a mapping from the factors' names."""
+        return named_parts.unpack(_named_layout(self), _as_flat(point, self.shape))
+
+    def pack(self, parts: Mapping[str, Array]) -> np.ndarray:
+        """Return the flat point that has these named parts: the inverse of `unpack`.
+
+        Shapes: (..., *factor.shape) for each factor, giving (..., size).
+        """
+        return _as_flat(named_parts.pack(_named_layout(self), parts, "parts"), self.shape)
 
     @property
     def is_flat(self) -> bool:
@@ -254,9 +287,10 @@ class Product(Manifold, jax=True):
                 yield np.hstack([rng.choice(pool, 16 * 4**turn) for pool in pools])
 
     def why_not_on(self, point: np.ndarray) -> str:
-        for at, (factor, part) in enumerate(zip(self.factors, self.split(point))):
+        labels = self._names or range(len(self.factors))
+        for label, factor, part in zip(labels, self.factors, self.split(point)):
             if not factor.belongs(part):
-                return f"in factor {at}, {as_written(factor, 'why_not_on')(part)}"
+                return f"in factor {label!r}, {as_written(factor, 'why_not_on')(part)}"
         return super().why_not_on(point)
 
     def precompute(self, builder: Builder) -> None:
@@ -267,10 +301,7 @@ class Product(Manifold, jax=True):
             own = [each.flat_periods or (math.inf,) * each.size for each in factors]
             builder.periods = tuple(itertools.chain(*own))
         builder.is_quotient = any(each.is_quotient for each in factors)
-        if (
-            builder.is_quotient
-            and not markers_of(builder.resolution["inner_product"].function).is_forwarded
-        ):
+        if builder.is_quotient and not is_forwarded(self, "inner_product"):
             raise InputError(
                 "A Product that holds a Quotient cannot have a metric of its own. Give one to each "
                 "factor, or take a Quotient of the product."
@@ -278,6 +309,30 @@ class Product(Manifold, jax=True):
 
     def example_point(self, builder: Builder) -> np.ndarray:
         return Product.draw_points(self, np.random.default_rng(0), 1)[0]
+
+
+def layout_of(manifold: Manifold | None) -> named_parts.Layout:
+    """Return the names and shapes of a point's parts; nothing unless it is a named `Product`."""
+    if not isinstance(manifold, Product):
+        return ()
+    pairs = zip(vars(manifold).get("_names", ()), manifold.factors)
+    return tuple((name, factor.shape, layout_of(factor)) for name, factor in pairs)
+
+
+def _named_layout(product: Product) -> named_parts.Layout:
+    if not (layout := layout_of(product)):
+        raise InputError(f"The factors of {product!r} have no names. Name them, or use `split`.")
+    return layout
+
+
+def simple_factors(manifold: Manifold, start: int = 0) -> Iterator[tuple[Manifold, slice]]:
+    """Yield the factors that are no Riemannian products, each with its place in the flat point."""
+    if not (isinstance(manifold, Product) and is_forwarded(manifold, "inner_product")):
+        yield manifold, slice(start, start + math.prod(manifold.shape))
+        return
+    for factor in manifold.factors:
+        yield from simple_factors(factor, start)
+        start += math.prod(factor.shape)
 
 
 class _JoinedCoordinates(SamplingCoordinates, jax=True):

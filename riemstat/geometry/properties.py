@@ -14,3 +14,4 @@ class Properties(NamedTuple):
     embeds_isometrically: bool = False
     has_coarea_measure: bool = False
     has_costly_solvers: bool = False
+    has_lebesgue_measure: bool = False

@@ -89,6 +89,22 @@ class SamplingCoordinates(BoundComponent, jax=True):
         return row_space(self.jacobian(position), self.codim, self.row_scale(position))
 
 
+class ChartCoordinates(SamplingCoordinates, jax=True):
+    """Coordinates whose Jacobian is known, so that they serve under any metric."""
+
+    def log_jacobian(self, position: Array) -> Array:
+        """Return the log determinant of the derivative of `to_coords` by the position."""
+        raise NotImplementedError
+
+    def log_volume(self, position: Array) -> Array:
+        geometry = self.geometry
+        if geometry.properties.has_ambient_metric and not geometry.codim:
+            return self.log_jacobian(position)
+        if not geometry.overrides("log_area_density"):
+            return derived_log_volume(geometry, position)
+        return geometry.log_area_density(self.to_point(position)) + self.log_jacobian(position)
+
+
 class AmbientCoordinates(SamplingCoordinates, jax=True):
     """The entries of a point. The residual is the normal part of the way to the manifold."""
 

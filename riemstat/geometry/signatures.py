@@ -127,7 +127,7 @@ _ON_METRIC = (
     | {"dist", "squared_dist", "geodesic", "parallel_transport", "exp_jacobian", "dist_hessian"}
     | {"scalar_curvature", "area_density", "log_area_density", "geodesic_acceleration"}
     | {"shortest_geodesic", "log_many", "rough_mean", "moving_frame", "parameter_expansion"}
-    | set(PROPERTIES) - {"has_coarea_measure", "has_costly_solvers"}
+    | set(PROPERTIES) - {"has_coarea_measure", "has_costly_solvers", "has_lebesgue_measure"}
 )
 _ON_POINTS = (
     _ON_METRIC - {"has_ambient_metric"}

@@ -27,6 +27,7 @@ class Euclidean(Manifold, jax=True):
     has_infinite_volume = True
     has_ambient_metric = True
     embeds_isometrically = True
+    has_lebesgue_measure = True
 
     def __init__(self, dim: int) -> None:
         super().__init__(dim)

@@ -5,7 +5,13 @@ from typing import Any
 
 from riemstat.geometry.compiler import has_assigned_members, held_metric
 from riemstat.geometry.manifold import Manifold
-from riemstat.geometry.product import Product
+from riemstat.geometry.metric import Metric
+from riemstat.geometry.product import Product, layout_of
+from riemstat.manifolds.convex import correlation, simplex
+from riemstat.manifolds.convex._base import name_of_metric
+from riemstat.manifolds.convex.interval import Interval
+from riemstat.manifolds.convex.ordered import Ordered
+from riemstat.manifolds.convex.positive import Positive
 from riemstat.manifolds.euclidean import Euclidean
 from riemstat.manifolds.fibres.additive import as_sums
 from riemstat.manifolds.fibres.gamma import GammaFibre
@@ -23,6 +29,10 @@ from riemstat.manifolds.stiefel import Stiefel
 from riemstat.manifolds.torus import Torus
 
 Json = dict[str, Any]
+_NAMED_METRICS: dict[type[Manifold], dict[str, type[Metric]]] = {
+    simplex.Simplex: simplex.METRICS,
+    correlation.Correlation: correlation.METRICS,
+}
 
 
 def _numbers(manifold: Manifold) -> Json:
@@ -30,7 +40,9 @@ def _numbers(manifold: Manifold) -> Json:
 
 
 def _metric_arguments(manifold: Manifold) -> Json | None:
-    """Return the keywords of `_spd` that stand for its metric; None if that is a user's."""
+    """Return the keywords that stand for its metric; None if that is a user's."""
+    if name := name_of_metric(manifold, _NAMED_METRICS.get(type(manifold), {})):
+        return {"metric": name}
     metric = manifold.metric
     if isinstance(metric, str):
         return {"metric": str(metric)}
@@ -47,6 +59,10 @@ def _spd(n: int, metric: str = "", power: float | None = None) -> SPD:
     return SPD(n, metric if power is None else PowerEuclidean(power))
 
 
+def _product(*factors: Manifold, names: list[str] | None = None) -> Product:
+    return Product(**dict(zip(names, factors))) if names else Product(*factors)
+
+
 # The constructors' keywords. Files hold these, and the classes' names, so none may change.
 _ARGUMENTS: dict[type[Manifold], Callable[..., Json]] = {
     **dict.fromkeys(
@@ -58,10 +74,14 @@ _ARGUMENTS: dict[type[Manifold], Callable[..., Json]] = {
     Rotations: lambda m: {"n": m.shape[0]},
     Stiefel: lambda m: {"n": m.shape[0], "p": m.shape[1]},
     Grassmann: lambda m: {"n": m.shape[0], "p": m.p},
-    SPD: lambda m: {"n": m.n, **(_metric_arguments(m) or {})},
+    **dict.fromkeys(
+        (SPD, *_NAMED_METRICS), lambda m: {"n": m.shape[0], **(_metric_arguments(m) or {})}
+    ),
+    **dict.fromkeys((Positive, Ordered), lambda m: {"n": m.dim}),
+    Interval: lambda m: {"low": m.low.tolist(), "high": m.high.tolist()},
     GammaFibre: lambda m: {"n": m.n, **_numbers(m)},
     PowerSumFibre: lambda m: {"n": m.n, "sums": as_sums(m.sums).tolist()},
-    Product: lambda m: {},
+    Product: lambda m: {"names": [part[0] for part in layout_of(m)]} if layout_of(m) else {},
 }
 
 
@@ -81,6 +101,6 @@ def to_json(manifold: Manifold | None) -> Json | None:
 def from_json(description: Json) -> Manifold:
     """Rebuild a geometry. Only the library's own classes can be named."""
     kinds: dict[str, Callable[..., Manifold]] = {kind.__name__: kind for kind in _ARGUMENTS}
-    kinds["SPD"] = _spd
+    kinds |= {"SPD": _spd, "Product": _product}
     factors = map(from_json, description["factors"])
     return kinds[description["kind"]](*factors, **description["arguments"])

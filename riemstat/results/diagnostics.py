@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from riemstat.errors import ConvergenceWarning, _warn
-from riemstat.results.draws import Draws, describe_failures, mixing_of
+from riemstat.results.draws import Draws, describe_failures, judged_mixing
 from riemstat.results.mixing import MAX_R_HAT, MIN_ESS, is_bad, measure_mixing
 from riemstat.results.modes import doubt_of_weights
 
@@ -35,11 +35,12 @@ def warn_if_badly_mixed(draws: Draws, call: Call) -> bool:
     """Give one `ConvergenceWarning` if the draws should not be trusted, and tell if so.
 
     That is when a chain never moved, or some coordinate has an R-hat above 1.05 or a bulk
-    effective sample size below 100. Chains of fewer than four draws are not judged.
+    effective sample size below 100. Derived quantities, if there are any, stand in for the
+    coordinates. Chains of fewer than four draws are not judged.
     `call` is the function that the user called, whose options alone are advised.
     """
-    r_hat, ess, frozen = mixing_of(draws)
-    labels, faults = draws.labels, []
+    labels, (r_hat, ess, frozen) = judged_mixing(draws)
+    faults = []
     # Chains can agree on every coordinate, and not on the log density or on a light mode.
     if np.isfinite(draws.log_density).all() and np.ptp(draws.log_density) > _ROUNDING:
         of_density = measure_mixing(draws.log_density[..., None])

@@ -1,20 +1,25 @@
 """The result of running chains."""
 
 import functools
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from riemstat.errors import InputError
-from riemstat.geometry.compiler import compile_geometry
+from riemstat.geometry import named_parts
+from riemstat.geometry.compiler import compile_geometry, properties_of
 from riemstat.geometry.manifold import Manifold
 from riemstat.geometry.orbits import gathered
+from riemstat.geometry.product import layout_of, simple_factors
 from riemstat.results import storage
-from riemstat.results.mixing import Mixing, measure_mixing
+from riemstat.results.mixing import MIN_DRAWS, Mixing, frozen_chains, measure_mixing
 from riemstat.results.modes import by_weight, mode_table
 from riemstat.results.names import Names, check_names, coordinate_labels, element_labels
+from riemstat.results.quantities import Function, on_draws
 from riemstat.results.tables import arviz_data, arviz_groups, summary_table
 
 if TYPE_CHECKING:
@@ -24,6 +29,9 @@ if TYPE_CHECKING:
 __all__ = ["Draws", "check_names"]
 
 _MAX_TRACES = 12
+_GROUPS = ("derived", "sample_stats")
+_STAT_TYPES = {"diverging": bool, "n_steps": int}
+_TERMS = "pointwise_log_likelihood"  # in a file, where ArviZ's group has the field's own name
 _PLAIN_FIELDS = ("method", "failures", "moves", "interrupted")
 _ARRAY_FIELDS = ("points", "log_density", "acceptance_rate", "step", "mode_labels", "round_trips")
 
@@ -45,7 +53,8 @@ class Draws:
     manifold : Manifold, optional
     names : sequence of str, or mapping, optional
         One name for each flattened coordinate, or a mapping from a name to an index, a slice or
-        an array of indices into the flattened point. By default the point is called ``x``.
+        an array of indices into the flattened point. By default the point is called ``x``,
+        unless the manifold is a `Product` with names.
     method : str
         The sampler that made the draws.
     acceptance_rate, step : array_like, shape (chains,), optional
@@ -59,6 +68,11 @@ class Draws:
         The mode or piece of each draw. They are renumbered from 0, the heaviest first.
     round_trips : array_like of int, shape (chains,), optional
         Under tempering, the times that a position went from the target to the reference and back.
+    derived : dict of str to array_like of shape (chains, draws, ...), optional
+        Further variables, on which mixing is judged in place of the points.
+    log_likelihood : array_like, shape (chains, draws, observations), optional
+    sample_stats : dict of str to array_like of shape (chains, draws), optional
+        The sampler's statistics for each draw, under ArviZ's names.
 
     Examples
     --------
@@ -85,6 +99,9 @@ class Draws:
     interrupted: bool = False
     mode_labels: np.ndarray | None = None
     round_trips: np.ndarray | None = None
+    derived: dict[str, np.ndarray] = field(default_factory=dict)
+    log_likelihood: np.ndarray | None = None
+    sample_stats: dict[str, np.ndarray] = field(default_factory=dict)
 
     # Without this, Python would iterate by calling draws[0], draws[1], ...
     __iter__ = None
@@ -109,8 +126,21 @@ class Draws:
             checked["mode_labels"] = by_weight(labels)
         if self.names is not None:
             checked["names"] = check_names(self.names, points.shape[2:])
+        elif _layout(self):
+            checked["names"] = check_names(
+                named_parts.positions_by_name(_layout(self)), points.shape[2:]
+            )
+        if self.log_likelihood is not None:
+            checked["log_likelihood"] = _by_draw(self.log_likelihood, "log_likelihood", points)
+        for group in _GROUPS:
+            arrays = (getattr(self, group) or {}).items()
+            checked[group] = {k: _by_draw(x, f"{group}[{k!r}]", points) for k, x in arrays}
+        for name in _STAT_TYPES.keys() & (stats := checked["sample_stats"]).keys():
+            stats[name] = stats[name].astype(_STAT_TYPES[name])
         for name, value in checked.items():
             object.__setattr__(self, name, value)
+        if self.derived:
+            _require_new_names(self)
 
     @property
     def labels(self) -> list[str]:
@@ -144,10 +174,13 @@ class Draws:
         """
         if self.mode_labels is None:
             return None
-        return mode_table(self.mode_labels, self.points, self.log_density)
+        table = mode_table(self.mode_labels, self.points, self.log_density)
+        if _layout(self):
+            table["point"] = [named_parts.unpack(_layout(self), x) for x in table["point"]]
+        return table
 
     def __getitem__(self, name: str) -> np.ndarray:
-        return np.take(_flat(self.points), self._find(name), axis=2)
+        return np.take(_columns(self, self.points), self._find(name), axis=2)
 
     def __contains__(self, name: object) -> bool:
         variables = _variables(self)
@@ -165,6 +198,8 @@ class Draws:
         if self.names is not None:
             names = [repr(name) for name in self.names]
             parts.append(f"names=[{', '.join(names[:8] + ['...'] * (len(names) > 8))}]")
+        if self.derived:
+            parts.append(f"derived={list(self.derived)}")
         if self.mode_labels is not None and self.mode_labels.any():
             parts.append(f"modes={self.mode_labels.max() + 1}")
         if self.round_trips is not None:
@@ -176,6 +211,33 @@ class Draws:
         if any(self.failures.values()):
             parts.append(f"failures=({describe_failures(self.failures)})")
         return f"Draws({', '.join(parts + ['interrupted'] * self.interrupted)})"
+
+    def apply(self, function: Function, *, progress: bool | str = "auto") -> np.ndarray:
+        """Return a function's value at every draw.
+
+        Parameters
+        ----------
+        function : callable
+            Takes one point, as the log density did, and returns a number or an array.
+        progress : bool or "auto"
+
+        Returns
+        -------
+        ndarray, shape (chains, draws, *its_shape)
+
+        Examples
+        --------
+        >>> import numpy as np, riemstat as rs
+        >>> space = rs.Product(distance=rs.Positive(2), time=rs.Positive())
+        >>> draws = rs.Draws([[[3, 4, 2]]], [[0]], manifold=space)
+        >>> draws.apply(lambda p: p["distance"] / p["time"])
+        array([[[1.5, 2. ]]])
+        """
+        self._require_draws()
+        if not callable(function):
+            raise InputError(f"`function` must be a function of one point, not {function!r}.")
+        function = named_parts.taking_parts(_layout(self), function)
+        return on_draws(function, self.points, "function", progress)
 
     def summary(self, quantiles: Sequence[float] = (0.025, 0.5, 0.975)) -> "pd.DataFrame":
         """Tabulate each element of each variable, with its diagnostics.
@@ -191,14 +253,16 @@ class Draws:
             Columns ``mean``, ``sd``, the quantiles, ``mcse`` (the mean's Monte Carlo error),
             ``ess_bulk``, ``ess_tail`` and ``r_hat``. The last four are NaN for a coordinate that
             is constant up to rounding, and for chains of fewer than four draws. Where no chain
-            moved, ``r_hat`` is infinite.
+            moved, ``r_hat`` is infinite. In a model with named parts, and on a type such as
+            `Correlation`, an entry that the constraints fix has no row.
         """
         self._require_draws()
-        rows = element_labels(_variables(self))
-        return summary_table(_flat(self.aligned_points), mixing_of(self), rows, quantiles)
+        mixing = mixing_of(self)
+        columns = _columns(self, self.aligned_points)
+        return summary_table(columns, mixing, _shown_rows(self, mixing), quantiles)
 
     def to_arviz(self) -> Any:
-        """Convert for ArviZ, with the variables in ``posterior`` and ``lp`` in ``sample_stats``.
+        """Convert for ArviZ, with ``posterior``, ``sample_stats`` and any ``log_likelihood``.
 
         Returns
         -------
@@ -222,7 +286,8 @@ class Draws:
         Parameters
         ----------
         names : str or sequence of str, optional
-            Variables or elements to show. By default all, or the 12 with the smallest ESS.
+            Variables or elements to show. By default all, or the 12 with the smallest ESS; of the
+            derived quantities, if there are any.
 
         Returns
         -------
@@ -238,13 +303,17 @@ class Draws:
             rows = element_labels({name: self._find(name) for name in chosen})
             if not rows:
                 raise InputError("names is empty. Name at least one variable, or pass None.")
-        elif len(rows := element_labels(_variables(self))) > _MAX_TRACES:
-            title = f"The {_MAX_TRACES} of {len(rows)} coordinates with the smallest ESS"
-            ess = mixing_of(self).ess[[position for _, position in rows]]
+        elif len(rows := _shown_rows(self, mixing := mixing_of(self))) > _MAX_TRACES:
+            first = self.points[0, 0].size * bool(self.derived)  # of the columns that are judged
+            rows = [row for row in rows if row[1] >= first]
+            if len(rows) > _MAX_TRACES:
+                title = f"The {_MAX_TRACES} of {len(rows)} coordinates with the smallest ESS"
+            ess = mixing.ess[[position for _, position in rows]]
             rows = [rows[row] for row in np.sort(np.argsort(ess, kind="stable")[:_MAX_TRACES])]
         labels, positions = zip(*rows)
-        flat, at = _flat(self.aligned_points), list(positions)
-        periods = periods_of(self.manifold, flat.shape[2])
+        flat, at = _columns(self, self.aligned_points), list(positions)
+        periods = periods_of(self.manifold, self.points[0, 0].size)
+        periods = np.append(periods, np.full(flat.shape[2] - len(periods), np.inf))
         return plot_traces(flat[:, :, at], labels, periods[at], title)
 
     def plot_surface(
@@ -310,10 +379,27 @@ class Draws:
 
 
 def mixing_of(draws: Draws) -> Mixing:
-    """Return the R-hat and ESS of each coordinate, and the chains that never moved."""
+    """Return the R-hat and ESS of each coordinate and derived value, and the frozen chains."""
     flat = _flat(draws.aligned_points)
     all_free = draws.manifold is not None and draws.manifold.dim == flat.shape[2]
-    return measure_mixing(flat, all_free=all_free)
+    own = measure_mixing(flat, all_free=all_free)
+    if not draws.derived:
+        return own
+    _, (r_hat, ess, _) = judged_mixing(draws)
+    return own._replace(r_hat=np.append(own.r_hat, r_hat), ess=np.append(own.ess, ess))
+
+
+def judged_mixing(draws: Draws) -> tuple[list[str], Mixing]:
+    """Return the labels and the mixing of the derived values, or else of the coordinates."""
+    if not draws.derived:
+        return draws.labels, mixing_of(draws)
+    # A derived value may well be constant, so only the points tell whether a chain moved.
+    values = np.dstack([_flat(each) for each in draws.derived.values()])
+    mixing = measure_mixing(values)
+    is_constant = np.ptp(values, axis=(0, 1)) == 0
+    mixing.r_hat[is_constant] = mixing.ess[is_constant] = np.nan
+    labels = [label for label, _ in element_labels(_derived_variables(draws))]
+    return labels, mixing._replace(frozen_chains=frozen_chains(_flat(draws.points)))
 
 
 def describe_failures(failures: dict[str, int]) -> str:
@@ -324,18 +410,28 @@ def describe_failures(failures: dict[str, int]) -> str:
 
 def groups_of(draws: Draws) -> dict[str, Any]:
     """Return the datasets that ArviZ reads."""
-    flat = _flat(draws.aligned_points)
-    variables = {name: np.take(flat, at, axis=2) for name, at in _variables(draws).items()}
-    return arviz_groups(variables, draws.log_density)
+    flat, terms = _columns(draws, draws.aligned_points), draws.log_likelihood
+    groups = {
+        "posterior": {name: np.take(flat, at, axis=2) for name, at in _variables(draws).items()},
+        "sample_stats": {"lp": draws.log_density, **draws.sample_stats},
+        "log_likelihood": {} if terms is None else {"observations": terms},
+    }
+    return arviz_groups(groups)
 
 
 def contents_of(draws: Draws) -> storage.Contents:
     """Take draws apart for a file; `draws_from` is the inverse."""
-    names = draws.names and {name: at.tolist() for name, at in _variables(draws).items()}
+    names = draws.names and {name: at.tolist() for name, at in _named_entries(draws).items()}
     fields = {"names": names, **{name: getattr(draws, name) for name in _PLAIN_FIELDS}}
     arrays = {name: getattr(draws, name) for name in _ARRAY_FIELDS}
+    arrays[_TERMS] = draws.log_likelihood
+    for group in _GROUPS:  # a user's name may be no name for netCDF
+        fields[group] = list(members := getattr(draws, group))
+        arrays |= {f"{group}_{at}": 1.0 * array for at, array in enumerate(members.values())}
     present = {name: array for name, array in arrays.items() if array is not None}
-    if draws.aligned_points is not draws.points:  # a user's manifold is not saved
+    # A user's manifold is not saved.
+    fields["layout"] = _layout(draws)
+    if draws.aligned_points is not draws.points:
         present["aligned_points"] = draws.aligned_points
     return storage.Contents(fields, present, draws.manifold)
 
@@ -346,18 +442,80 @@ def draws_from(contents: storage.Contents) -> Draws:
     storage.require_on(contents.manifold, contents.arrays["points"], 2)
     fields = {name: contents.fields[name] for name in ("names", *_PLAIN_FIELDS)}
     arrays: Any = {name: contents.arrays.get(name) for name in _ARRAY_FIELDS}
+    arrays["log_likelihood"] = contents.arrays.get(_TERMS)
+    for group in _GROUPS:
+        members = enumerate(contents.fields.get(group, ()))
+        arrays[group] = {name: contents.arrays[f"{group}_{at}"] for at, name in members}
     draws = Draws(**arrays, **fields, manifold=contents.manifold)
+    if layout := contents.fields.get("layout"):
+        vars(draws)["_layout"] = named_parts.from_json(layout)
     if "aligned_points" in contents.arrays:
         vars(draws)["aligned_points"] = contents.arrays["aligned_points"]
     return draws
+
+
+def _layout(draws: Draws) -> named_parts.Layout:
+    """Return the point's named parts, which loaded draws know even without their manifold."""
+    return vars(draws).get("_layout") or layout_of(draws.manifold)
 
 
 def _flat(points: np.ndarray) -> np.ndarray:
     return points.reshape(*points.shape[:2], int(np.prod(points.shape[2:])))
 
 
+def _columns(draws: Draws, points: np.ndarray) -> np.ndarray:
+    """Return the entries of the points, and then the derived values, along the last axis."""
+    if not draws.derived:
+        return _flat(points)
+    return np.dstack([_flat(each) for each in (points, *draws.derived.values())])
+
+
 def _variables(draws: Draws) -> dict[str, np.ndarray]:
+    """Return where each variable lies among the `_columns`."""
+    return _named_entries(draws) | _derived_variables(draws)
+
+
+def _named_entries(draws: Draws) -> dict[str, np.ndarray]:
     return check_names(draws.names, draws.points.shape[2:])
+
+
+def _derived_variables(draws: Draws) -> dict[str, np.ndarray]:
+    found, start = {}, math.prod(draws.points.shape[2:])
+    for name, values in draws.derived.items():
+        shape = values.shape[2:]
+        found[name] = np.arange(start, start := start + math.prod(shape)).reshape(shape)
+    return found
+
+
+def _require_new_names(draws: Draws) -> None:
+    taken = {*_named_entries(draws), *draws.labels}
+    for name in draws.derived:
+        if not isinstance(name, str) or not name or name in taken:
+            raise InputError(
+                f"Each name in `derived` must be a string that no part of the point has, but one "
+                f"is {name!r}."
+            )
+
+
+def _shown_rows(draws: Draws, mixing: Mixing) -> list[tuple[str, int]]:
+    """Return each element's label and column, less the constants that nobody asked for."""
+    rows, size = element_labels(_variables(draws)), math.prod(draws.points.shape[2:])
+    if draws.points.shape[1] < MIN_DRAWS:
+        return rows
+    may_hide = np.zeros(len(mixing.r_hat), bool)
+    may_hide[:size] = bool(_layout(draws))
+    for factor, at in simple_factors(draws.manifold) if draws.manifold is not None else ():
+        may_hide[at] |= properties_of(factor).has_lebesgue_measure
+    return [row for row in rows if not (may_hide[row[1]] and np.isnan(mixing.r_hat[row[1]]))]
+
+
+def _by_draw(value: ArrayLike, name: str, points: np.ndarray) -> np.ndarray:
+    array = _shaped(value, name)
+    if array.shape[:2] != points.shape[:2]:
+        raise InputError(
+            f"{name} must begin with the axes {points.shape[:2]}, like points; got {array.shape}."
+        )
+    return array
 
 
 def _shaped(value: Any, name: str, shape: tuple[int, ...] | None = None) -> np.ndarray:

@@ -34,8 +34,7 @@ def measure_mixing(values: np.ndarray, *, all_free: bool = False) -> Mixing:
     if draws < MIN_DRAWS:
         return Mixing(r_hat, ess, np.empty(0, dtype=int))
 
-    still = np.ptp(values, axis=1) <= _ROUNDING * np.abs(values).max(axis=1)
-    frozen_chains = np.flatnonzero(still.all(axis=1))
+    frozen = frozen_chains(values)
     spread, magnitude = np.ptp(values, axis=(0, 1)), np.abs(values).max(axis=(0, 1))
     constant = spread <= _ROUNDING * magnitude
 
@@ -45,13 +44,19 @@ def measure_mixing(values: np.ndarray, *, all_free: bool = False) -> Mixing:
         block = moving[start : start + width]
         r_hat[block], ess[block] = _diagnose(np.moveaxis(values[:, :, block], 2, 0))
 
-    if all_free or frozen_chains.size == chains:
+    if all_free or frozen.size == chains:
         r_hat[constant], ess[constant] = np.inf, 1.0
     else:
         # A coordinate held at zero carries the rounding of the others, which need not mix.
         residue = (spread <= _ROUNDING * magnitude.max()) & is_bad(r_hat, ess)
         r_hat[residue] = ess[residue] = np.nan
-    return Mixing(r_hat, ess, frozen_chains)
+    return Mixing(r_hat, ess, frozen)
+
+
+def frozen_chains(values: np.ndarray) -> np.ndarray:
+    """Return the chains that never moved, if they are long enough to tell."""
+    still = np.ptp(values, axis=1) <= _ROUNDING * np.abs(values).max(axis=1)
+    return np.flatnonzero(still.all(axis=1) & (values.shape[1] >= MIN_DRAWS))
 
 
 def is_bad(r_hat: np.ndarray, ess: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Draws as a pandas table and as ArviZ's container."""
 
+from collections.abc import Mapping
 from importlib import metadata
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +11,7 @@ from riemstat.results.mixing import Mixing
 
 if TYPE_CHECKING:
     import pandas as pd
+    import xarray as xr
 
 
 def summary_table(
@@ -52,25 +54,25 @@ def _check_levels(quantiles: object) -> np.ndarray:
     return levels
 
 
-def arviz_groups(variables: dict[str, np.ndarray], log_density: np.ndarray) -> dict[str, Any]:
-    """The datasets `posterior` and `sample_stats`."""
+def arviz_groups(groups: Mapping[str, Mapping[str, np.ndarray]]) -> dict[str, Any]:
+    """A dataset for each group of variables, which have the shape (chains, draws, ...)."""
+    return {name: _dataset(variables) for name, variables in groups.items() if variables}
+
+
+def _dataset(variables: Mapping[str, np.ndarray]) -> "xr.Dataset":
     import xarray as xr
 
-    axes = ("chain", "draw")
-    coords = {axis: np.arange(length) for axis, length in zip(axes, log_density.shape)}
-    posterior: dict[str, Any] = {}
+    axes, lengths = ("chain", "draw"), next(iter(variables.values())).shape
+    found: dict[str, tuple[tuple[str, ...], np.ndarray]] = {}
     reserved = {*axes, ".", *(f"{name}_dim_{axis}" for name in variables for axis in range(4))}
     for name, values in variables.items():
         # A tree reads "/" as a path, and a variable cannot share the name of an axis.
         key = name.replace("/", "\N{DIVISION SLASH}").replace("\0", " ")
-        while key in reserved or key in posterior or (key != name and key in variables):
+        while key in reserved or key in found or (key != name and key in variables):
             key += "_"
         own_axes = [f"{key}_dim_{axis}" for axis in range(values.ndim - 2)]
-        posterior[key] = ((*axes, *own_axes), values)
-    return {
-        "posterior": xr.Dataset(posterior, coords),
-        "sample_stats": xr.Dataset({"lp": (axes, log_density.copy())}, coords),
-    }
+        found[key] = ((*axes, *own_axes), values.copy())
+    return xr.Dataset(found, {axis: np.arange(length) for axis, length in zip(axes, lengths)})
 
 
 def arviz_data(groups: dict[str, Any]) -> Any:

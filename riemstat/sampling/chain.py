@@ -84,14 +84,14 @@ class TunedChain(Job):
 
     def move_reversibly(
         self, state: ChainState, is_backwards: bool
-    ) -> tuple[ChainState, np.ndarray]:
-        """Return a warm chain after one iteration, and its point.
+    ) -> tuple[ChainState, np.ndarray, np.ndarray]:
+        """Return a warm chain after one iteration, its point, and the iteration's statistics.
 
         With a fair coin for `is_backwards`, the iteration is in detailed balance.
         """
         plan = self.plan(state.workload, self.adaptation.warmup)
         state, rows = self._iterate(state, plan._replace(is_backwards=is_backwards), 1)
-        return state, rows.point[0].copy()
+        return state, rows.point[0].copy(), rows.statistics[0].copy()
 
     def point_of(self, state: ChainState) -> np.ndarray:
         """Return the point at which a chain is."""
@@ -115,7 +115,11 @@ class TunedChain(Job):
         count = min(count, self._capacity, end - done)
         state, rows = self._iterate(state, self.plan(state.workload, done), count)
         if done >= warmup:
-            kept = {"point": rows.point, "log_density": rows.log_density}
+            kept = {
+                "point": rows.point,
+                "log_density": rows.log_density,
+                "statistics": rows.statistics,
+            }
             kept |= {"position": rows.position} if self.prepared.is_expanded else {}
             return state, {name: array[:count].copy() for name, array in kept.items()}, count
         if end in ends:

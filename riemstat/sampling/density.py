@@ -3,12 +3,12 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from riemstat._engine.tracing.trace import trace_function
+from riemstat._engine.tracing.verification import verify
 from riemstat._numerics.random import new_rng_states
 from riemstat._validation import Seed, as_choice, as_count, as_generator
 from riemstat.errors import InputError
@@ -17,12 +17,20 @@ from riemstat.geometry.derived.sparsity import pattern_for_sampling
 from riemstat.geometry.expansion import expanded
 from riemstat.geometry.identifications import check_identifications
 from riemstat.geometry.manifold import Manifold
+from riemstat.geometry.named_parts import taking_parts
 from riemstat.geometry.orbits import aligned
+from riemstat.geometry.product import layout_of
 from riemstat.geometry.quotient.coordinates import centred
-from riemstat.geometry.sampling_coordinates import ConstraintCoordinates, coordinates_of
+from riemstat.geometry.sampling_coordinates import (
+    AmbientCoordinates,
+    ConstraintCoordinates,
+    coordinates_of,
+)
 from riemstat.sampling.adaptation import preconditioner
 from riemstat.sampling.adaptation.settings import Adaptation
-from riemstat.sampling.initial_points import Density, check_starts, density_at, find_starts
+from riemstat.sampling.edges import warn_of_rounding_at_edge
+from riemstat.sampling.initial_points import Density, Start, check_starts, density_at, find_starts
+from riemstat.sampling.lebesgue import AgainstArea, against_area, check_lebesgue
 from riemstat.sampling.run import Chains, start_chains
 from riemstat.sampling.stages import RunOptions, finished
 from riemstat.sampling.target import CompiledTarget, Target
@@ -41,6 +49,7 @@ class DensityTarget(Target):
     may_be_sparse: bool = False
     may_expand: bool = False
     centre: np.ndarray | None = None  # of a quotient's sampling coordinates
+    is_lebesgue: bool = False
 
     def compile(self) -> CompiledTarget:
         geometry = compile_geometry(self.manifold, self.example)
@@ -50,17 +59,27 @@ class DensityTarget(Target):
         density = self.log_density and trace_function(
             self.log_density, [self.example], name="log_density", shape=()
         )
+        density = against_area(self.manifold, density) if self.is_lebesgue else density
         whitening = preconditioner.identity(coordinates_of(geometry).size)
         is_sparse = self.may_be_sparse and type(coordinates_of(geometry)) is ConstraintCoordinates
         pattern = pattern_for_sampling(geometry) if is_sparse else None
         return CompiledTarget(geometry, density, whitening, self.is_coarea, pattern=pattern)
+
+    def check(self, chains: Sequence[np.ndarray]) -> None:
+        super().check(chains)
+        if len(chains) and not isinstance(self.compiled.coordinates, AmbientCoordinates):
+            warn_of_rounding_at_edge(self.compiled.geometry, np.concatenate(chains))
+
+    def verify_density(self, points: np.ndarray) -> None:
+        density = self.compiled.density
+        verify(density.density if isinstance(density, AgainstArea) else density, points[:, None])
 
 
 def start_on_density(
     manifold: Manifold,
     log_density: Density,
     *,
-    start: ArrayLike | None,
+    start: Start,
     measure: str,
     method: str,
     chains: int,
@@ -78,8 +97,11 @@ def start_on_density(
     `saved` holds the settings of a run that is being resumed.
     """
     chains, warmup = as_count(chains, "chains"), as_count(warmup, "warmup", 0)
-    is_coarea = as_choice(measure, "measure", ("area", "coarea")) == "coarea"
+    is_coarea = as_choice(measure, "measure", ("area", "coarea", "lebesgue")) == "coarea"
     _check_law(manifold, log_density, is_coarea, method)
+    if is_lebesgue := measure == "lebesgue":
+        check_lebesgue(manifold)
+    log_density = log_density and taking_parts(layout_of(manifold), log_density)
     generator = as_generator(rng)
     rng_states = new_rng_states(generator, chains)
     if start is None:
@@ -94,7 +116,15 @@ def start_on_density(
     # These three speak of a point's own entries.
     may_expand &= not (is_coarea or method == "gibbs" or step is not None)
     may_expand &= not compile_geometry(manifold, points[0]).has_orbits
-    target = DensityTarget(manifold, log_density, points[0], is_coarea, may_be_sparse, may_expand)
+    target = DensityTarget(
+        manifold,
+        log_density,
+        points[0],
+        is_coarea,
+        may_be_sparse,
+        may_expand,
+        is_lebesgue=is_lebesgue,
+    )
     check_identifications(manifold, points, functools.partial(density_at, log_density))
     if compile_geometry(manifold).is_quotient:
         _require_invariant(manifold, log_density, points)

@@ -1,6 +1,6 @@
 """Where chains begin: at the user's points, or at points found by a random search."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,9 +16,12 @@ from riemstat.geometry.compiled import CompiledGeometry
 from riemstat.geometry.compiler import candidate_points, clean_point, compile_geometry, off_manifold
 from riemstat.geometry.derived.example_points import no_point_found
 from riemstat.geometry.manifold import Manifold
+from riemstat.geometry.named_parts import pack
 from riemstat.geometry.orbits import canonical
+from riemstat.geometry.product import layout_of
 
 Density = Callable[..., Any] | None
+Start = ArrayLike | Mapping[str, object] | Sequence[Mapping[str, object]] | None
 
 _RIVALS = 4  # a chain takes the best of this many points: few, so that chains start apart
 _FAR = 0.25  # as a share of the point's length
@@ -53,11 +56,12 @@ def find_starts(
     return np.array([max(group, key=lambda pair: pair[0])[1] for group in groups])
 
 
-def check_starts(
-    manifold: Manifold, log_density: Density, chains: int, start: ArrayLike
-) -> np.ndarray:
+def check_starts(manifold: Manifold, log_density: Density, chains: int, start: Start) -> np.ndarray:
     """Return the user's start, for each chain, on the manifold."""
-    given, shape = as_float_array(start, "start"), manifold.shape
+    given, shape = (
+        as_float_array(pack(layout_of(manifold), start, "start"), "start"),
+        manifold.shape,
+    )
     if given.shape == () and shape == (1,):
         given = given[None]
     if given.shape not in (shape, (chains, *shape)):

@@ -13,6 +13,8 @@ from riemstat.sampling.adaptation.step_size import StepSize
 from riemstat.sampling.kernels.kernel import Controls, Kernel
 from riemstat.sampling.target import CompiledTarget, Failure, KernelState, Leaf, choose
 
+# Under ArviZ's names. Of several moves: the mean, the sum, the count, and the last one's twice.
+STATISTICS = "acceptance_rate", "n_steps", "diverging", "step_size", "energy"
 _GRADIENT_FREE_DEPTH = 2
 _GRADIENT_FREE_LOG_RANGE = 3  # their steps have many sizes, down to e⁻³ times the tuned one
 _MOST_LEAPFROG_STEPS = 48
@@ -55,6 +57,7 @@ class Rows(NamedTuple):
     position: Leaf
     point: Leaf
     log_density: Leaf
+    statistics: Leaf  # those of `STATISTICS`, for the iteration's main moves
 
 
 @compiled
@@ -80,10 +83,11 @@ def run_iterations(
     capacity: int,
 ) -> tuple[Walker, Rows]:
     """Do the work of `iterate`, in JAX."""
-    geometry = target.geometry
+    geometry, zeros = target.geometry, jnp.zeros(len(STATISTICS))
     best_acceptance = kernel.best_acceptance(target.dim)
 
-    def move(index: Array, now: Walker) -> Walker:
+    def move(index: Array, carry: tuple[Walker, Array]) -> tuple[Walker, Array]:
+        now, statistics = carry
         is_main = (index + plan.is_backwards) % (1 + plan.gradient_free_moves) == 0
         level, rng_state = random.uniform(now.rng_state)
         log_factor = jnp.where(
@@ -110,19 +114,27 @@ def run_iterations(
             now.outcomes + (jnp.arange(len(Failure)) == info.failure),
         )
         tallies = choose(is_main, tallies, (now.acceptance_sum, now.outcomes))
-        return Walker(state, rng_state, step, *tallies)
-
-    def row_of(state: KernelState) -> Rows:
-        return Rows(
-            state.position, coordinates_of(geometry).to_point(state.position), state.log_density
+        later = (
+            statistics[0] + info.acceptance / plan.moves,
+            statistics[1] + info.steps,
+            statistics[2] + (info.failure == Failure.DIVERGENCE),
+            controls.step,
+            info.energy,
         )
+        statistics = jnp.where(is_main, jnp.array(later), statistics)
+        return Walker(state, rng_state, step, *tallies), statistics
+
+    def row_of(state: KernelState, statistics: Array) -> Rows:
+        point = coordinates_of(geometry).to_point(state.position)
+        return Rows(state.position, point, state.log_density, statistics)
 
     def iteration(index: Array, carry: tuple[Walker, Rows]) -> tuple[Walker, Rows]:
-        now = lax.fori_loop(0, plan.moves * (1 + plan.gradient_free_moves), move, carry[0])
-        pairs = zip(carry[1], row_of(now.state))
+        moves = plan.moves * (1 + plan.gradient_free_moves)
+        now, statistics = lax.fori_loop(0, moves, move, (carry[0], zeros))
+        pairs = zip(carry[1], row_of(now.state, statistics))
         return now, Rows(*[lax.dynamic_update_index_in_dim(a, b, index, 0) for a, b in pairs])
 
-    empty = Rows(*[jnp.zeros((capacity, *jnp.shape(part))) for part in row_of(walker.state)])
+    empty = Rows(*[jnp.zeros((capacity, *jnp.shape(part))) for part in row_of(walker.state, zeros)])
     return lax.fori_loop(0, count, iteration, (walker, empty))
 
 

@@ -14,8 +14,10 @@ from riemstat.results.diagnostics import warn_if_badly_mixed, warn_of_failures
 from riemstat.results.draws import Draws
 from riemstat.results.mixing import MIN_DRAWS
 from riemstat.results.names import Names
+from riemstat.results.quantities import Quantities
 from riemstat.sampling.adaptation.settings import Adaptation
 from riemstat.sampling.chain import ChainState, TunedChain
+from riemstat.sampling.iterate import STATISTICS
 from riemstat.sampling.kernels.gibbs import Gibbs
 from riemstat.sampling.kernels.hamiltonian import Hamiltonian
 from riemstat.sampling.kernels.kernel import Kernel
@@ -38,6 +40,7 @@ KERNELS = {kernel.name: kernel for kernel in (RandomWalk(), Hamiltonian(), Gibbs
 MODES = "auto", "tempered", "local"
 _BURN_IN = 4  # rounds of jumps
 _PILOT_DRAWS = 250
+_NONE = Quantities()
 
 
 class Chains(NamedTuple):
@@ -74,7 +77,14 @@ def start_chains(
     return Chains(job, states, {"warmup": adaptation.warmup, "method": job.kernel.name, **settings})
 
 
-def draw(chains: Chains, draws: int, names: Names, options: RunOptions, modes: str) -> Draws:
+def draw(
+    chains: Chains,
+    draws: int,
+    names: Names,
+    options: RunOptions,
+    modes: str,
+    quantities: Quantities = _NONE,
+) -> Draws:
     """Warm the chains up, and return their draws with the warnings that they deserve."""
     if modes == "tempered":
         job, run, round_trips = _temper(chains, draws, options)
@@ -84,7 +94,7 @@ def draw(chains: Chains, draws: int, names: Names, options: RunOptions, modes: s
     result = dataclasses.replace(_collect(run, job, names), round_trips=round_trips)
     if modes != "local" and not run.interrupted and draws >= MIN_DRAWS:
         try:
-            found = survey(job, run, options, is_tempered=modes == "tempered")
+            found = survey(job, run, options, modes == "tempered", quantities)
             if found.jumps is not None and modes == "tempered":
                 warn_of_lost_mass("The search found mass that tempering did not reach")
                 found = found._replace(jumps=None)
@@ -92,6 +102,11 @@ def draw(chains: Chains, draws: int, names: Names, options: RunOptions, modes: s
         except KeyboardInterrupt:
             warn_of_lost_mass("The run was interrupted before the modes had been weighed")
             result = dataclasses.replace(result, interrupted=True)
+    result = dataclasses.replace(
+        result,
+        derived=quantities.derived_at(result.points, options.progress),
+        log_likelihood=quantities.log_likelihood_at(result.points, options.progress),
+    )
     if result.interrupted:
         reached = result.points.shape[1]
         _warn(f"The run was interrupted; each chain has {reached:,} draws.", ConvergenceWarning)
@@ -135,9 +150,7 @@ def _over_all_modes(
     run = options.run(found.jumps, starts, rounds, {"rng": int(starts[0].seed)}, suffix=".jumps")
 
     def unrolled(rows: Records) -> Records:
-        kept = {
-            name: rows[name][_BURN_IN:] for name in ("point", "log_density", "position") if rows
-        }
+        kept = {name: rows[name][_BURN_IN:] for name in rows.keys() - {"local", "proposed"}}
         return {name: each.reshape(-1, *each.shape[2:])[:draws] for name, each in kept.items()}
 
     records = list(map(unrolled, run.records))
@@ -167,4 +180,15 @@ def _collect(run: Run, job: TunedChain, names: Names) -> Draws:
         failures={cause.label: outcomes[:, cause].sum() for cause in Failure if cause},
         moves=int(outcomes.sum()),
         interrupted=run.interrupted,
+        sample_stats=_sample_stats(run.records, length),
     )
+
+
+def _sample_stats(records: list[Records], length: int) -> dict[str, np.ndarray]:
+    if not all("statistics" in rows for rows in records):  # an older checkpoint holds none
+        return {}
+    columns = np.stack([rows["statistics"][:length] for rows in records]).transpose(2, 0, 1)
+    found = dict(zip(STATISTICS, columns))
+    if np.isnan(found["energy"]).all():
+        return {name: found[name] for name in ("acceptance_rate", "step_size")}
+    return found

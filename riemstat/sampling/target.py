@@ -303,6 +303,13 @@ class Target(abc.ABC):
         """Return a stack of points in sampling coordinates."""
         return map_rows(_position, self.compiled.geometry, [points])
 
+    def points(self, positions: np.ndarray) -> np.ndarray:
+        """Return the points at positions that have any leading axes."""
+        rows = map_rows(
+            _point, self.compiled.geometry, [positions.reshape(-1, positions.shape[-1])]
+        )
+        return rows.reshape(positions.shape[:-1] + rows.shape[1:])
+
     def evaluate(
         self, positions: np.ndarray, with_gradient: bool, whitening: Whitening | None = None
     ) -> tuple[KernelState, np.ndarray]:
@@ -344,6 +351,10 @@ def _evaluate(
 
 def _position(geometry: CompiledGeometry, point: Array) -> Array:
     return coordinates_of(geometry).from_point(point)
+
+
+def _point(geometry: CompiledGeometry, position: Array) -> Array:
+    return coordinates_of(geometry).to_point(position)
 
 
 def _residual(geometry: CompiledGeometry, position: Array) -> Array:

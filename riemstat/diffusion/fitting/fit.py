@@ -40,7 +40,7 @@ from riemstat.diffusion.schemes.cut_locus import warn_of_second_geodesic
 from riemstat.diffusion.schemes.integrator import Integrator
 from riemstat.diffusion.schemes.step_density import LONGEST_STEP
 from riemstat.diffusion.transition import warn_of_broken_paths
-from riemstat.errors import ConvergenceWarning, InputError, _warn
+from riemstat.errors import ConvergenceWarning, InputError, InputWarning, _warn
 from riemstat.geometry.compiler import GeometryRecord, compile_geometry, verify_geometry
 from riemstat.geometry.manifold import Manifold
 from riemstat.geometry.orbits import canonical
@@ -160,6 +160,7 @@ def fit_ou(
         if not isinstance(option, bool | np.bool_):
             raise InputError(f"`{name}` must be True or False, not {option!r}.")
     series, asked = as_series(law, observations, times, time_unit), as_steps(steps)
+    _warn_of_correlations(manifold, series.points)
     draws, chains = as_count(draws, "draws"), as_count(chains, "chains")
     warmup = as_count(warmup, "warmup", 0)
     executor, generator = None if executor is None else as_executor(executor), as_generator(rng)
@@ -243,6 +244,19 @@ def fit_ou(
     verify_geometry(integrator.geometry, fit.draws.points[..., 2:])
     record = GeometryRecord.of(integrator.geometry if chooses else compile_geometry(manifold))
     return dataclasses.replace(fit, manifold=manifold, _geometry=record)
+
+
+def _warn_of_correlations(manifold: Manifold, points: np.ndarray) -> None:
+    n = manifold.shape[0]
+    if n > 1 and points.shape[1:] == (n, n) and manifold.dim == n * (n + 1) // 2:
+        diagonals = np.diagonal(points[is_seen(points)], axis1=1, axis2=2)
+        if np.allclose(diagonals, 1, rtol=1e-6, atol=0):
+            _warn(
+                f"Every observation has a unit diagonal, which a model on {manifold!r} lets move: "
+                "its variance is then too low, and its forecasts are no correlation matrices. Use "
+                f"rs.Correlation({n}, 'off-log').",
+                InputWarning,
+            )
 
 
 def _trial_means(posterior: Posterior, tuning: Tuning) -> np.ndarray:

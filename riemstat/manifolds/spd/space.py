@@ -13,7 +13,7 @@ from riemstat.geometry.compiler import held_metric, nan_outside
 from riemstat.geometry.hooks import NEARNESS
 from riemstat.geometry.manifold import Manifold
 from riemstat.geometry.metric import Metric
-from riemstat.geometry.sampling_coordinates import SamplingCoordinates, derived_log_volume
+from riemstat.geometry.sampling_coordinates import ChartCoordinates, SamplingCoordinates
 from riemstat.geometry.signatures import Array
 from riemstat.manifolds.spd._symmetric import dimension
 from riemstat.manifolds.spd.names import METRICS, by_name
@@ -45,6 +45,8 @@ class SPD(Manifold, jax=True):
     >>> space.with_metric("euclidean")
     SPD(2, 'euclidean')
     """
+
+    has_lebesgue_measure = True
 
     def __init__(self, n: int, metric: str | Metric = "affine-invariant") -> None:
         self.n = as_count(n, "n")
@@ -87,7 +89,9 @@ class SPD(Manifold, jax=True):
         values, vectors = matrix_functions.eigh(jax.lax.stop_gradient(symmetric))
         floor = 1e-12 * jnp.abs(values).max()
         lift = dense.symmetrize(dense.matmul(vectors * jnp.maximum(floor - values, 0.0), vectors.T))
-        return nan_outside(self, jnp.where(_is_positive(symmetric), symmetric, symmetric + lift))
+        return nan_outside(
+            self, jnp.where(is_positive_definite(symmetric), symmetric, symmetric + lift)
+        )
 
     def retraction(self, tangent_vec: Array, base_point: Array) -> Array:
         """Return P + V + V P⁻¹ V / 2, which is positive definite for every V.
@@ -103,7 +107,7 @@ class SPD(Manifold, jax=True):
         return point[np.triu_indices(self.n)]
 
     def in_domain(self, point: Array) -> Array:
-        return _is_positive(point)
+        return is_positive_definite(point)
 
     def meets_equations(self, point: Array) -> Array:
         scale = jnp.sqrt(jnp.abs(jnp.diagonal(point)))
@@ -139,13 +143,14 @@ class SPD(Manifold, jax=True):
         )
 
 
-def _is_positive(matrix: jax.Array) -> jax.Array:
+def is_positive_definite(matrix: jax.Array) -> jax.Array:
+    """Tell whether the symmetric part is so by more than rounding."""
     pivots = jnp.diagonal(dense.cholesky(dense.symmetrize(matrix))) ** 2
     is_clear = pivots > len(matrix) * _SINGULAR * jnp.diagonal(matrix)
     return is_clear.all() & jnp.isfinite(matrix).all()
 
 
-class _CholeskyCoordinates(SamplingCoordinates, jax=True):
+class _CholeskyCoordinates(ChartCoordinates, jax=True):
     """s and L, where P = T T', T = diag(exp s) (I + L), and L is strictly lower triangular.
 
     No step leaves the cone, and a change of units only shifts s.
@@ -165,9 +170,6 @@ class _CholeskyCoordinates(SamplingCoordinates, jax=True):
         factor = jnp.exp(position[:n, None]) * entries[place]
         return dense.symmetrize(dense.matmul(factor, factor.T))
 
-    def log_volume(self, position: Array) -> Array:
-        geometry, n = self.geometry, self.geometry.shape[0]
-        if not geometry.overrides("log_area_density"):
-            return derived_log_volume(geometry, position)
-        log_jacobian = n * np.log(2) + (n + 1) * jnp.sum(position[:n])
-        return geometry.log_area_density(self.to_point(position)) + log_jacobian
+    def log_jacobian(self, position: Array) -> Array:
+        n = self.geometry.shape[0]
+        return n * np.log(2) + (n + 1) * jnp.sum(position[:n])

@@ -210,7 +210,7 @@ class Hamiltonian(Kernel):
         )
         most_steps = (1 << controls.depth) - 1
         last = lax.while_loop(lambda now: ~now.is_over & (now.steps < most_steps), double, first)
-        return last.choice, last.rng_state, _info(last, controls, target.dim)
+        return last.choice, last.rng_state, _info(last, origin, controls, target.dim)
 
     def best_acceptance(self, dim: int) -> float:
         return self.acceptance
@@ -219,7 +219,7 @@ class Hamiltonian(Kernel):
         return 6
 
 
-def _info(trajectory: _Trajectory, controls: Controls, dim: int) -> MoveInfo:
+def _info(trajectory: _Trajectory, origin: _Origin, controls: Controls, dim: int) -> MoveInfo:
     failure, steps = jnp.asarray(trajectory.failure), trajectory.steps
     acceptance, surrogate_acceptance = trajectory.acceptance_sums / steps
     # No step is small enough to keep trajectories from an edge, and a solver's failure is cheap.
@@ -229,4 +229,6 @@ def _info(trajectory: _Trajectory, controls: Controls, dim: int) -> MoveInfo:
     few = jnp.where(failure <= Failure.REVERSE_CHECK, dim**0.5, 1.0)
     lenient = 1 - 0.5 * jnp.minimum(few / steps, 1.0)
     signal = jnp.where(is_cut_short & (controls.depth > 1), lenient, surrogate_acceptance)
-    return MoveInfo(acceptance, signal, failure)
+    return MoveInfo(
+        acceptance, signal, failure, -origin.log_weight, steps * controls.leapfrog_steps
+    )

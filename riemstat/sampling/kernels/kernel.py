@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import math
 from typing import ClassVar, NamedTuple
 
 from jax import Array
@@ -30,11 +31,17 @@ class MoveInfo(NamedTuple):
         smaller step would not cure.
     failure
         A `Failure`: why the proposal was lost, or its trajectory cut short.
+    energy
+        The Hamiltonian of the trajectory, if there is one.
+    steps
+        The number of leapfrog steps, or 1.
     """
 
     acceptance: Array
     tuning_signal: Array
     failure: Array
+    energy: Array | float = math.nan
+    steps: Array | int = 1
 
 
 Transition = tuple[KernelState, Array, MoveInfo]

@@ -58,21 +58,22 @@ class JumpRounds(RoundsOfChain):
                     CompiledTarget.aligned, self.prepared, [position[None], noise]
                 )
                 claims = self._claims(position[None])[0]
-            now, claims, point = self._move_locally(now, position, claims, rng)
+            now, claims, point, statistics = self._move_locally(now, position, claims, rng)
             position = now.walker.state.position
             home = _choice(np.exp(claims), rng)
             mixture, share = self.regions[home][1:]
             ratio = mixture.judge(self.prepared, position[None], rng)[0]
             ratio += claims[home] - np.log(share)
-            rows.append((point, now.walker.state.log_density, position, ratio))
+            rows.append((point, now.walker.state.log_density, position, ratio, statistics))
             for at, level in zip(turn, -rng.standard_exponential(len(turn))):
                 if proposed[at] > ratio + level:
                     ratio, position = proposed[at], offers[at]
             if position is not now.walker.state.position:
                 claims = self._claims(position[None])[0]
-        columns = [*map(np.array, zip(*rows)), proposed]
+        *columns, statistics = map(np.array, zip(*rows))
+        records = dict(zip(_RECORDS, [*columns, proposed]), statistics=statistics)
         later = RoundState(self.chain.moved_to(now, position), rng.integers(2**63))
-        return later, {name: column[None] for name, column in zip(_RECORDS, columns)}, 1
+        return later, {name: column[None] for name, column in records.items()}, 1
 
     def _claims(self, positions: np.ndarray) -> np.ndarray:
         """Return the log of each region's part of the target at each position. They sum to 1."""
@@ -93,19 +94,21 @@ class JumpRounds(RoundsOfChain):
 
     def _move_locally(
         self, last: ChainState, position: np.ndarray, claims: np.ndarray, rng: np.random.Generator
-    ) -> tuple[ChainState, np.ndarray, np.ndarray]:
-        """Return the chain after a move from `position`, the claims there, and its point."""
+    ) -> tuple[ChainState, np.ndarray, np.ndarray, np.ndarray]:
+        """Return the chain after a move from `position`, and its claims, point and statistics."""
         odds = lambda claims: (1 - _ANY_TUNING) * np.exp(claims) + _ANY_TUNING / len(claims)
         home = _choice(odds(claims), rng)
         tuned = self.regions[home].chain
         before = tuned._replace(walker=last.walker._replace(step=tuned.walker.step))
         before = self.chain.moved_to(before, position)
-        after, point = self.chain.move_reversibly(before, is_backwards=rng.random() < 0.5)
+        after, point, statistics = self.chain.move_reversibly(
+            before, is_backwards=rng.random() < 0.5
+        )
         later = self._claims(after.walker.state.position[None])[0]
         if rng.random() * odds(claims)[home] < odds(later)[home]:
-            return after, later, point
+            return after, later, point, statistics
         stayed = after._replace(walker=after.walker._replace(state=before.walker.state))
-        return stayed, claims, self.chain.point_of(stayed)
+        return stayed, claims, self.chain.point_of(stayed), statistics
 
 
 def _choice(probabilities: np.ndarray, rng: np.random.Generator) -> int:

@@ -8,6 +8,7 @@ import numpy as np
 from riemstat._engine.running.chains import Run
 from riemstat._numerics.random import new_rng_states
 from riemstat.errors import ConvergenceError, ConvergenceWarning, _warn
+from riemstat.results.quantities import Quantities
 from riemstat.sampling.chain import ChainState, TunedChain
 from riemstat.sampling.iterate import Walker
 from riemstat.sampling.mixtures.bridge_sampling import RoundState, solve_bridge
@@ -28,6 +29,8 @@ _FEW_DRAWS, _TRIAL_DRAWS = 20, 60  # in a mode that a chain soon leaves; and in 
 _LEAST_MASS = 1e-4
 _EVEN_SHARE = 0.2  # of the offers, which is spread evenly over the regions
 _FARTHEST = 1e100
+_ALIKE = 0.5  # the most by which copies of a mode differ: in the log density, and in a chain's sds
+_SPREAD_DRAWS, _ROUNDING = 50, 1e-12
 
 
 class Survey(NamedTuple):
@@ -62,7 +65,13 @@ class _Track(NamedTuple):
         return bool(np.sum(self.labels == self.origin) < _FEW_DRAWS)
 
 
-def survey(chain: TunedChain, run: Run, options: RunOptions, is_tempered: bool = False) -> Survey:
+def survey(
+    chain: TunedChain,
+    run: Run,
+    options: RunOptions,
+    is_tempered: bool = False,
+    quantities: Quantities | None = None,
+) -> Survey:
     """Search, and prepare jumps if they are needed."""
     rng, visited = _generator(run, 0), positions_of(chain, run)
     single = np.zeros(visited.shape[:2], int)
@@ -73,11 +82,29 @@ def survey(chain: TunedChain, run: Run, options: RunOptions, is_tempered: bool =
             raise
         warn_of_lost_mass(f"The search for other modes ended on {error!r} in a function of yours")
         return Survey(None, single, is_trusted=False)
-    if basins is None:
+    if basins is None or (quantities and _are_alike(chain, basins, visited, quantities)):
         return Survey(None, single)
     labels = basins.label(visited)
     tracks = [_Track(*each, each[2][0]) for each in zip(run.states, visited, labels)]
     return _Regions(chain, basins, tracks, options, rng, len(tracks) * is_tempered).survey()
+
+
+def _are_alike(
+    chain: TunedChain, basins: Basins, visited: np.ndarray, quantities: Quantities
+) -> bool:
+    """Tell whether the modes differ only in what is not identified, such as signs and labels."""
+    if not quantities.derived:
+        return False
+    some = visited[:, :: 1 + visited.shape[1] // _SPREAD_DRAWS]
+    at_tops, at_draws = (
+        quantities.joined_at(chain.target.points(each)) for each in (basins.tops[None], some)
+    )
+    if at_tops is None or at_draws is None:
+        return False
+    spread = at_draws.std(axis=1).min(axis=0) + _ROUNDING * np.abs(at_tops[0, 0])
+    heights = basins.ends.heights[basins.firsts, 1]
+    is_level = not basins.spikes and np.ptp(heights) < _ALIKE
+    return bool(is_level and np.all(np.ptp(at_tops[0], axis=0) <= _ALIKE * spread))
 
 
 def find_basins(chain: TunedChain, run: Run, visited: np.ndarray) -> Basins | None:

@@ -25,7 +25,7 @@ from riemstat.geometry.sampling_coordinates import coordinates_of, log_volume
 from riemstat.sampling.adaptation.settings import Adaptation
 from riemstat.sampling.adaptation.workload import Workload
 from riemstat.sampling.chain import ChainState, TunedChain
-from riemstat.sampling.iterate import Plan, Rows, Walker, run_iterations
+from riemstat.sampling.iterate import STATISTICS, Plan, Rows, Walker, run_iterations
 from riemstat.sampling.kernels.kernel import Kernel
 from riemstat.sampling.target import CompiledTarget, Leaf, LogDensity, Target, Tree, Whitening
 
@@ -159,6 +159,7 @@ class TemperedChain(Job):
         replicas = replicas._replace(walker=walkers)
         if done >= warmup:
             kept = {"point": rows.point[:count], "log_density": rows.log_density[:count]}
+            kept["statistics"] = rows.statistics[:count]
             if self.prepared.is_expanded:
                 kept["position"] = rows.position[:count, size - 1, 0].copy()
             return Ladder(betas, replicas, swaps), kept, count
@@ -254,7 +255,7 @@ def _scan(
     size, done, count, scans, rng_state = counts
     betas, index = rungs[0], jnp.arange(_MOST_REPLICAS)
 
-    def move(at: Array, now: tuple[Walker, Array, Array]) -> tuple[Walker, Array, Array]:
+    def move(at: Array, now: tuple) -> tuple[Walker, Array, Array, Array]:
         (beta, whitening, plan), walker = _read((rungs, now[0]), at)
         law = dataclasses.replace(_tempered(target, reference, beta), whitening=whitening)
         state = law.evaluate(walker.state.position, kernel.needs_gradient)
@@ -262,16 +263,16 @@ def _scan(
         point = rows.point[0]
         own = 0.0 if target.density is None else target.density(point)
         ratio = own - reference.log_density(target.geometry, point)
-        return _written(now[0], walker, at), _written(now[1], ratio, at), point
+        return _written(now[0], walker, at), _written(now[1], ratio, at), point, rows.statistics[0]
 
     def scan(turn: Array, now: tuple) -> tuple:
         walkers, stages, rejections, trips, rng_state, rows = now
         before = walkers.state.position
-        first = walkers, jnp.zeros(_MOST_REPLICAS), rows.point[0]
-        walkers, ratios, point = lax.fori_loop(0, size, move, first)
+        first = walkers, jnp.zeros(_MOST_REPLICAS), rows.point[0], rows.statistics[0]
+        walkers, ratios, point, statistics = lax.fori_loop(0, size, move, first)
         state = walkers.state
         places = jnp.stack([state.position, state.position - before], axis=1)
-        row = Rows(places, point, _read(state.log_density, size - 1))
+        row = Rows(places, point, _read(state.log_density, size - 1), statistics)
         log_odds = (jnp.roll(betas, -1) - betas) * (ratios - jnp.roll(ratios, -1))
         odds = jnp.where(log_odds > -jnp.inf, jnp.exp(jnp.minimum(log_odds, 0.0)), 0.0)
         levels, rng_state = random.uniform(rng_state, (_MOST_REPLICAS,))
@@ -285,6 +286,7 @@ def _scan(
         rows = _written(rows, row, turn // scans)
         return walkers, stages, rejections + 1 - odds, trips, rng_state, rows
 
-    shapes = (_MOST_REPLICAS, 2, moving[0].state.position.shape[1]), target.geometry.shape, ()
+    places = _MOST_REPLICAS, 2, moving[0].state.position.shape[1]
+    shapes = places, target.geometry.shape, (), (len(STATISTICS),)
     empty = Rows(*[jnp.zeros((_ROWS_IN_A_CALL, *shape)) for shape in shapes])
     return lax.fori_loop(0, count * scans, scan, (*moving, jnp.zeros((), int), rng_state, empty))

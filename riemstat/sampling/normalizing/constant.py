@@ -5,14 +5,13 @@ import os
 from collections.abc import Callable
 from typing import Any
 
-from numpy.typing import ArrayLike
-
 from riemstat._engine.running.checkpoint import as_saved, saved_settings
 from riemstat._engine.running.jobs import ExecutorLike
 from riemstat._validation import Seed, as_choice
 from riemstat.geometry.manifold import Manifold
 from riemstat.geometry.points import require_manifold
 from riemstat.sampling.density import start_on_density
+from riemstat.sampling.initial_points import Start
 from riemstat.sampling.normalizing.integration import (
     Integration,
     NormalizingConstant,
@@ -27,7 +26,7 @@ def normalizing_constant(
     manifold: Manifold,
     log_density: Callable[..., Any] | None = None,
     *,
-    start: ArrayLike | None = None,
+    start: Start = None,
     measure: str = "area",
     tolerance: float = 0.01,
     draws: int = 250,
@@ -53,12 +52,13 @@ def normalizing_constant(
     ----------
     manifold : Manifold
     log_density : callable, optional
-        Takes one point. By default it is zero, and the result is the manifold's volume.
+        Takes one point, as for `sample`. By default it is zero, and the result is the volume.
     start : array_like, shape `manifold.shape` or (chains, *manifold.shape), optional
         By default each chain finds its own. With a `start` there is no search for other modes.
-    measure : {"area", "coarea"}
+    measure : {"area", "coarea", "lebesgue"}
         With "coarea" the integrand is divided by the constraint's Jacobian. For an ambient
         probability density the result is then the density of the constraint's value, at zero.
+        Against "lebesgue", a textbook density on `SPD`, `Correlation` or `Simplex` integrates to 1.
     tolerance : float
         The run is lengthened, at most 32-fold, until the standard error is below this.
     draws, warmup, chains : int
@@ -108,6 +108,6 @@ def normalizing_constant(
         warmup=warmup,
         rng=rng,
         saved=saved_settings(checkpoint),
-        settings={},
+        settings={"measure": measure} if measure == "lebesgue" else {},
     )
     return plan.run(started)[0]
