@@ -10,13 +10,11 @@ NumPyro gets the best of its settings, which is then measured again.
 import importlib.util
 import itertools
 import json
-import os
-import subprocess
 import sys
 import warnings
 
 import numpy as np
-from timing import report, timed_with_cpu
+from timing import in_new_process, report, timed_with_cpu
 
 SHAPES = "30x3", "200x5", "1000x10", "100", "1000"
 SEEDS = 1, 2, 3
@@ -85,14 +83,8 @@ def measure(sampler, shape, seed, *settings):
     print(json.dumps([ess.min() / seconds, seconds, heights.mean(), heights.std() / ess[0] ** 0.5]))
 
 
-def in_new_process(*arguments):
-    environment = {name: value for name, value in os.environ.items() if "CACHE" not in name}
-    command = [sys.executable, __file__, "--measure", json.dumps(arguments)]
-    return json.loads(subprocess.check_output(command, env=environment))
-
-
 def over_seeds(sampler, shape, *settings):
-    runs = np.array([in_new_process(sampler, shape, seed, *settings) for seed in SEEDS])
+    runs = np.array([in_new_process(__file__, sampler, shape, seed, *settings) for seed in SEEDS])
     rate, seconds, mean, error = runs.mean(axis=0)
     return rate, seconds, mean, error / len(SEEDS) ** 0.5
 
@@ -101,12 +93,14 @@ def compare(shape):
     maps = ("eigh", "svd") if len(shape) == 2 else ("length",)
     masses = (False, True) if np.prod(shape) <= LARGEST_DENSE_MASS else (False,)
     settings = itertools.product((False, True), maps, masses)
-    trials = {setting: in_new_process("numpyro", shape, 0, *setting) for setting in settings}
+    trials = {
+        setting: in_new_process(__file__, "numpyro", shape, 0, *setting) for setting in settings
+    }
     best = max(trials, key=trials.get)
     if np.prod(shape) <= LARGEST_REPEATED:
         theirs, ours = over_seeds("numpyro", shape, *best), over_seeds("riemstat", shape, "local")
     else:
-        theirs, ours = trials[best], in_new_process("riemstat", shape, 0, "local")
+        theirs, ours = trials[best], in_new_process(__file__, "riemstat", shape, 0, "local")
     (peer, peer_seconds, peer_mean, peer_error), (rate, seconds, mean, error) = theirs, ours
     details = (
         f"riemstat {rate:.1f} in {seconds:.1f} s; NumPyro {peer:.1f} in {peer_seconds:.1f} s "
@@ -114,7 +108,7 @@ def compare(shape):
         f"{abs(mean - peer_mean) / np.hypot(error, peer_error):.1f} standard errors"
     )
     report(f"Smallest ESS a CPU second, points of shape {shape}", rate / peer, 1.5, details)
-    rate, seconds, *_ = in_new_process("riemstat", shape, SEEDS[0], "auto")
+    rate, seconds, *_ = in_new_process(__file__, "riemstat", shape, SEEDS[0], "auto")
     print(f"    with the search for modes: {rate:.1f} in {seconds:.1f} s", flush=True)
 
 

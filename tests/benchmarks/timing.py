@@ -1,6 +1,9 @@
 """Measuring, and printing one row of a comparison."""
 
+import json
+import os
 import resource
+import subprocess
 import sys
 import time
 
@@ -27,6 +30,13 @@ def best_time(function, repeats=3):
     """Return the result, the first call's seconds, and the least of the later calls'."""
     result, first = timed(function)
     return result, first, min(timed(function)[1] for _ in range(repeats))
+
+
+def in_new_process(script, *arguments):
+    """Return the JSON that `script --measure arguments` prints, with no cache of compiled code."""
+    environment = {name: value for name, value in os.environ.items() if "CACHE" not in name}
+    command = [sys.executable, script, "--measure", json.dumps(arguments)]
+    return json.loads(subprocess.check_output(command, env=environment))
 
 
 def report(work, ratio, reach, details):

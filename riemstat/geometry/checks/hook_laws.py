@@ -69,7 +69,10 @@ def _gradient(trial: Trial) -> Errors:
 
 
 def _retraction_rate(geometry: CompiledGeometry, vector: Array, point: Array) -> Array:
-    return jax.jvp(lambda t: geometry.retraction(t * vector, point), (1e-8,), (1.0,))[1]
+    """Return the derivative at zero, extrapolated from beside it: a formula may be 0 / 0 there."""
+    rate = lambda at: jax.jvp(lambda t: geometry.retraction(t * vector, point), (at,), (1.0,))[1]
+    near, far = jax.lax.map(rate, np.array([1e-8, 2e-8]))
+    return 2 * near - far
 
 
 @_if_written("retraction")

@@ -77,7 +77,8 @@ class Trial:
         for _ in range(30):
             vectors = scaled(units, lengths)
             ends, inside = self.shoot(vectors, base)
-            inside &= self.shoot(vectors / 2, base)[1]
+            for share in (0.5, 1.1):  # close to an edge, the solver may lose its digits
+                inside &= self.shoot(share * vectors, base)[1]
             if inside.all():
                 return _Shots(base, vectors, lengths, ends)
             lengths = np.where(inside, lengths, lengths / 2)

@@ -83,8 +83,8 @@ class Simplex(ConvexSet, jax=True):
         return _StickBreaking()
 
     def draw_points(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        """Return uniform points."""
-        return rng.dirichlet(np.ones(self.shape), count)
+        """Return Dirichlet(4, ..., 4) points, which keep clear of the edge."""
+        return rng.dirichlet(np.full(self.shape, 4.0), count)
 
     def why_not_on(self, point: np.ndarray) -> str:
         if not np.all(point > 0):
