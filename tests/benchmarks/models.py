@@ -64,7 +64,7 @@ def numpyro_run(model, seed, is_double, has_dense_mass, chain_method):
     import jax
     import numpyro.distributions as dist
     from numpyro import sample
-    from numpyro.infer import MCMC, NUTS
+    from numpyro.infer import MCMC, NUTS, init_to_uniform
 
     jax.config.update("jax_enable_x64", is_double)
 
@@ -86,7 +86,9 @@ def numpyro_run(model, seed, is_double, has_dense_mass, chain_method):
         sample("root", dist.LKJCholesky(LKJ_SIZE, ETA))
 
     def run():
-        kernel = NUTS(dict(zip(MODELS, (schools, normal, lkj)))[model], dense_mass=has_dense_mass)
+        start = init_to_uniform(radius=0.2)  # at its default of 2, large matrices are singular
+        program = dict(zip(MODELS, (schools, normal, lkj)))[model]
+        kernel = NUTS(program, dense_mass=has_dense_mass, init_strategy=start)
         lengths = {"num_warmup": 1000, "num_samples": 1000, "num_chains": 4}
         chains = MCMC(kernel, **lengths, chain_method=chain_method, progress_bar=False)
         chains.run(jax.random.key(seed))

@@ -15,6 +15,7 @@ from riemstat.sampling.mixtures.bridge_sampling import RoundState, solve_bridge
 from riemstat.sampling.mixtures.mixture_fit import fit_mixture
 from riemstat.sampling.mixtures.tangent_mixture import TangentMixture
 from riemstat.sampling.modes.ascent import Climber
+from riemstat.sampling.modes.copies import are_copies
 from riemstat.sampling.modes.jumps import JumpRounds, Region
 from riemstat.sampling.modes.search import Basins, Search
 from riemstat.sampling.stages import RunOptions, finished
@@ -29,8 +30,6 @@ _FEW_DRAWS, _TRIAL_DRAWS = 20, 60  # in a mode that a chain soon leaves; and in 
 _LEAST_MASS = 1e-4
 _EVEN_SHARE = 0.2  # of the offers, which is spread evenly over the regions
 _FARTHEST = 1e100
-_ALIKE = 0.5  # the most by which copies of a mode differ: in the log density, and in a chain's sds
-_SPREAD_DRAWS, _ROUNDING = 50, 1e-12
 
 
 class Survey(NamedTuple):
@@ -82,29 +81,11 @@ def survey(
             raise
         warn_of_lost_mass(f"The search for other modes ended on {error!r} in a function of yours")
         return Survey(None, single, is_trusted=False)
-    if basins is None or (quantities and _are_alike(chain, basins, visited, quantities)):
+    if basins is None or (quantities and are_copies(basins, quantities)):
         return Survey(None, single)
     labels = basins.label(visited)
     tracks = [_Track(*each, each[2][0]) for each in zip(run.states, visited, labels)]
     return _Regions(chain, basins, tracks, options, rng, len(tracks) * is_tempered).survey()
-
-
-def _are_alike(
-    chain: TunedChain, basins: Basins, visited: np.ndarray, quantities: Quantities
-) -> bool:
-    """Tell whether the modes differ only in what is not identified, such as signs and labels."""
-    if not quantities.derived:
-        return False
-    some = visited[:, :: 1 + visited.shape[1] // _SPREAD_DRAWS]
-    at_tops, at_draws = (
-        quantities.joined_at(chain.target.points(each)) for each in (basins.tops[None], some)
-    )
-    if at_tops is None or at_draws is None:
-        return False
-    spread = at_draws.std(axis=1).min(axis=0) + _ROUNDING * np.abs(at_tops[0, 0])
-    heights = basins.ends.heights[basins.firsts, 1]
-    is_level = not basins.spikes and np.ptp(heights) < _ALIKE
-    return bool(is_level and np.all(np.ptp(at_tops[0], axis=0) <= _ALIKE * spread))
 
 
 def find_basins(chain: TunedChain, run: Run, visited: np.ndarray) -> Basins | None:

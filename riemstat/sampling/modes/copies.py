@@ -1,0 +1,80 @@
+"""Telling whether modes are copies of one another, which differ only in signs or labels."""
+
+import dataclasses
+
+import numpy as np
+
+from riemstat._numerics.random import new_rng_states
+from riemstat.results.quantities import Quantities
+from riemstat.sampling.adaptation.settings import Adaptation
+from riemstat.sampling.modes.ascent import Climber, Ends
+from riemstat.sampling.modes.search import Basins, Search
+from riemstat.sampling.target import Whitening
+
+_ALIKE = 0.5  # the most by which copies differ: in the log density, and in a chain's sds
+_DRAWS = 50  # of each chain, for those sds
+_ROUNDING = 1e-12
+_MOST_CLIMBS, _LEAST_GAIN = 30, 1e-3
+_VISITS, _THIN = 16, 20
+
+
+def are_copies(basins: Basins, quantities: Quantities) -> bool:
+    """Tell whether every peak has the height and the derived values of the highest.
+
+    Any other passes too if a short chain from it spends half its time on the copies' slopes. It is
+    then a saddle or a bump, which by detailed balance the first chains enter as often as is due.
+    """
+    if not quantities.derived or basins.spikes:
+        return False
+    search, climber = basins.search, _uncorrelated(basins.search.climber)
+    derived_at = lambda positions: quantities.joined_at(search.chain.target.points(positions))
+    peaks = _climb_to_top(climber, basins.tops)
+    top = peaks.rows(np.argmax(peaks.heights[:, 1], keepdims=True))
+    at_top = derived_at(top.positions[None])
+    at_draws = derived_at(search.visited[:, :: 1 + search.visited.shape[1] // _DRAWS])
+    if at_top is None or at_draws is None:
+        return False
+    allowed = _ALIKE * at_draws.std(axis=1).min(axis=0) + _ROUNDING * np.abs(at_top)
+
+    def is_copy(ends: Ends) -> np.ndarray:
+        values = derived_at(ends.positions[None])
+        is_same = values is not None and np.all(np.abs(values - at_top) <= allowed, axis=2)[0]
+        return is_same & (np.abs(ends.heights[:, 1] - top.heights[0, 1]) < _ALIKE)
+
+    others = (_short_chain(search, climber, start) for start in peaks.positions[~is_copy(peaks)])
+    return all(is_copy(_climb_to_top(climber, visited)).mean() >= 0.5 for visited in others)
+
+
+def _short_chain(search: Search, climber: Climber, start: np.ndarray) -> np.ndarray:
+    """Return some positions of a chain that tunes only its step."""
+    scale = climber.chain.whitening.scale
+    tuning = Adaptation(_THIN, initial_scale=scale.reshape(len(scale), -1), window_shares=())
+    chain = dataclasses.replace(search.chain, adaptation=tuning, thin=1)
+    state, done, visited = chain.begin(start, new_rng_states(search.rng, 1)[0]), 0, []
+    while len(visited) < _VISITS:
+        state, _, count = chain.advance(state, done, _THIN - done % _THIN)
+        if (done := done + count) % _THIN == 0:
+            visited.append(state.walker.state.position)
+    return np.array(visited)
+
+
+def _uncorrelated(climber: Climber) -> Climber:
+    """The correlations that a chain has learned do not hold in a mirror image of its mode."""
+    if (scale := climber.chain.whitening.scale).ndim == 1:
+        return climber
+    widths = np.linalg.norm(scale, axis=1)
+    chain = climber.chain._replace(whitening=Whitening(np.diag(widths), np.diag(1 / widths)))
+    return dataclasses.replace(climber, chain=chain)
+
+
+def _climb_to_top(climber: Climber, starts: np.ndarray) -> Ends:
+    """Repeat the search's brief climb until it gains nothing."""
+    ends, at = climber.climb(starts, np.ones(len(starts))), np.arange(len(starts))
+    for _ in range(_MOST_CLIMBS):
+        later = climber.climb(ends.positions[at], np.ones(len(at)))
+        rises = later.heights[:, 0] > ends.heights[at, 0] + _LEAST_GAIN
+        for part, new in zip(ends, later):
+            part[at] = new
+        if not len(at := at[rises]):
+            break
+    return ends
