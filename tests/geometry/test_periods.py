@@ -178,7 +178,7 @@ def test_a_sheared_metric_finds_the_nearest_of_all_turns(periods):
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning", "ignore::riemstat.NonUniqueWarning")
-@pytest.mark.parametrize("seed", [23, 81, 97])  # whose descents cross long straight stretches
+@pytest.mark.parametrize("seed", [0, 1, 23, 81, 97])  # the last three cross long straight stretches
 def test_the_median_of_angles_all_round_the_circle(seed):
     angles = np.random.default_rng(seed).uniform(-np.pi, np.pi, 300)
     least = np.abs(principal(angles - angles[:, None])).mean(axis=1).min()

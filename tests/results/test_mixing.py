@@ -1,13 +1,11 @@
 """R-hat, ESS and the warning, against arviz-stats and against chains of known quality."""
 
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 from arviz_stats.base import array_stats
 from scipy.signal import lfilter
 
-from riemstat import fit_ou, sample
+from riemstat import Euclidean, fit_ou, sample
 from riemstat.errors import ConvergenceWarning
 from riemstat.results.diagnostics import warn_if_badly_mixed
 from riemstat.results.draws import Draws, mixing_of
@@ -76,7 +74,7 @@ def test_a_stuck_coordinate_alarms_where_nothing_constrains_it(stuck):
     points = autoregression(0.0, (4, 500, 2))
     points[..., 1] = stuck
     with pytest.warns(ConvergenceWarning, match=r"x\[1\]"):
-        warn_if_badly_mixed(as_draws(points, manifold=SimpleNamespace(dim=2, shape=(2,))), sample)
+        warn_if_badly_mixed(as_draws(points, manifold=Euclidean(2)), sample)
 
 
 @pytest.mark.filterwarnings("error")

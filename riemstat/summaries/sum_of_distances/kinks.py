@@ -57,4 +57,5 @@ class KinkedSumOfDistances(SumOfDistances):
         if high - low <= _LEAST_GAP * radius or point is None:
             return None
         middle = self.at(point)
-        return middle if is_no_higher(middle, minimum, within=TIED) else None
+        is_level = middle.gradient_norm < self.weights.min() / 2  # unless a cut point is in the gap
+        return middle if is_level and is_no_higher(middle, minimum, within=TIED) else None

@@ -50,6 +50,9 @@ def scattered_starts(
         points = [exp_or_none(objective.geometry, sign * noise, base) for sign in signs]
         starts += [objective.at(point) for point in points if point is not None]
     beside, others = starts[:2], sorted(starts[2:], key=lambda each: each.value)
+    if objective.power == objective.geometry.dim == 1 and not objective.is_costly:
+        # On a closed curve a sum of distances has many minima, and the lowest is at a point.
+        beside.append(min(map(objective.at, objective.points), key=lambda each: each.value))
     # The lowest starts often share one basin, so some of the rest go too.
     return [*beside, *others[:6], *others[6::8]]
 
