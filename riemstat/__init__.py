@@ -17,7 +17,8 @@ _HOMES = {
     for alias in line.names
 }
 
-__all__ = sorted(_HOMES)
+# `import *` and `help` must work without an extra, so the name that needs one is left out.
+__all__ = sorted(_HOMES.keys() - {"TangentSpace"})
 
 
 def __getattr__(name: str) -> object:

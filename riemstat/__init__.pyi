@@ -46,6 +46,7 @@ from riemstat.geometry.quotient.space import Quotient as Quotient
 from riemstat.geometry.sampling_coordinates import SamplingCoordinates as SamplingCoordinates
 from riemstat.interop.adapters import from_geomstats as from_geomstats
 from riemstat.interop.adapters import to_geomstats as to_geomstats
+from riemstat.interop.scikit_learn import TangentSpace as TangentSpace
 from riemstat.manifolds.euclidean import Euclidean as Euclidean
 from riemstat.manifolds.fibres.additive import AdditiveFibre as AdditiveFibre
 from riemstat.manifolds.fibres.gamma import GammaFibre as GammaFibre
@@ -68,6 +69,8 @@ from riemstat.moments.model import MomentModel as MomentModel
 from riemstat.moments.snp.density import ConditionalDensity as ConditionalDensity
 from riemstat.moments.snp.fit import DensityFit as DensityFit
 from riemstat.moments.snp.snp import SNP as SNP
+from riemstat.optimization.minimize import MinimizeResult as MinimizeResult
+from riemstat.optimization.minimize import minimize as minimize
 from riemstat.regression.coverage import Coverage as Coverage
 from riemstat.regression.curvature import Curvature as Curvature
 from riemstat.regression.curvature import CurvatureWarning as CurvatureWarning
@@ -82,10 +85,21 @@ from riemstat.results.storage import load as load
 from riemstat.sampling.normalizing.constant import NormalizingConstant as NormalizingConstant
 from riemstat.sampling.normalizing.constant import normalizing_constant as normalizing_constant
 from riemstat.sampling.sample import sample as sample
+from riemstat.summaries.analysis.pca import TangentPCAResult as TangentPCAResult
+from riemstat.summaries.analysis.pca import tangent_pca as tangent_pca
+from riemstat.summaries.analysis.permutation_test import (
+    PermutationTestResult as PermutationTestResult,
+)
+from riemstat.summaries.analysis.permutation_test import permutation_test as permutation_test
+from riemstat.summaries.analysis.regression import (
+    GeodesicRegressionResult as GeodesicRegressionResult,
+)
+from riemstat.summaries.analysis.regression import geodesic_regression as geodesic_regression
 from riemstat.summaries.cloud.point_cloud import PointCloud as PointCloud
 from riemstat.summaries.frechet import FrechetResult as FrechetResult
 from riemstat.summaries.frechet import frechet_mean as frechet_mean
 from riemstat.summaries.frechet import frechet_median as frechet_median
+from riemstat.summaries.mean_region.region import MeanRegion as MeanRegion
 from riemstat.summaries.regions.chart_rectangle import ChartRectangle as ChartRectangle
 from riemstat.summaries.regions.highest_density import DensityRegion as DensityRegion
 from riemstat.summaries.regions.rectangle import Rectangle as Rectangle

@@ -22,7 +22,8 @@ def test_editors_are_told_the_names_that_exist():
     imports = [line for line in stub if isinstance(line, ast.ImportFrom)]
     homes = {alias.name: line.module for line in imports for alias in line.names}
     exported = [alias.asname for line in imports for alias in line.names]
-    assert sorted(homes) == sorted(exported) == rs.__all__
+    assert sorted(homes) == sorted(exported) == sorted([*rs.__all__, "TangentSpace"])
+    del homes["TangentSpace"]  # it needs an extra
     assert set(homes) <= set(dir(rs))
     for name, home in homes.items():
         assert getattr(rs, name) is getattr(importlib.import_module(home), name)
@@ -46,7 +47,7 @@ before = state()
 from riemstat import *
 assert all(state()[0][name] == value for name, value in before[0].items())
 assert state()[1:] == before[1:]
-assert not {"matplotlib", "pandas", "xarray", "geomstats"} & set(sys.modules)
+assert not {"matplotlib", "pandas", "xarray", "geomstats", "sklearn"} & set(sys.modules)
 assert not jax.live_arrays()  # one made by an import within a trace would be a tracer
 """)
 

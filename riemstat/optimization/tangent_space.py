@@ -45,6 +45,11 @@ def exp_or_none(
     return end if inside else None
 
 
+def lowered(geometry: CompiledGeometry, vector: jax.Array, point: jax.Array) -> jax.Array:
+    """In JAX: return the array whose dot product with any tangent vector u is ⟨u, vector⟩."""
+    return jax.grad(geometry.inner_product)(vector, vector, point)
+
+
 @hurried
 def _frame(geometry: CompiledGeometry, point: jax.Array) -> jax.Array:
     return geometry.frame(point)

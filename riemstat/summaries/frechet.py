@@ -7,17 +7,20 @@ At a candidate m, an objective is given logs[i] = Log_m(xᵢ), the tangent vecto
 the point xᵢ, and its length dist[i] = dist(m, xᵢ). On a flat space, Log_m(xᵢ) is xᵢ − m.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from riemstat.errors import InputError
 from riemstat.geometry.compiler import compile_geometry
 from riemstat.geometry.manifold import Manifold
 from riemstat.geometry.orbits import canonical
+from riemstat.summaries.mean_region.region import MeanRegion, Sample, mean_region
 from riemstat.summaries.sum_of_distances.kinks import KinkedSumOfDistances
 from riemstat.summaries.sum_of_distances.minimize import Minimum, minimize
 from riemstat.summaries.sum_of_distances.objective import SumOfDistances
+from riemstat.summaries.tangent.autocorrelation import chains_of
 from riemstat.summaries.weights import weighted_points
 
 
@@ -45,6 +48,38 @@ class FrechetResult:
     mean_distance: float
     converged: bool
     gradient_norm: float
+    _sample: Sample | None = field(default=None, repr=False)
+
+    def region(self, level: float = 0.95) -> MeanRegion:
+        """Return a confidence region for the mean of the population that the points came from.
+
+        In the tangent space, the mean has about the covariance C = H⁻¹ S H⁻¹ / n. Here S is the
+        covariance of the n logs, and H the average Hessian of half the squared distances
+        (Bhattacharya and Patrangenaru, "Large sample theory of intrinsic and extrinsic sample means
+        on manifolds, II"). The region holds each p whose v = Log_m(p) has v' C⁻¹ v under the
+        quantile of Hotelling's T², which corrects for a small sample.
+
+        For `Draws`, the means of long batches stand for the points, and the region gives the Monte
+        Carlo error. Weights are taken as importances, not as counts of repeated points.
+
+        Parameters
+        ----------
+        level : float
+
+        Returns
+        -------
+        MeanRegion
+
+        Warns
+        -----
+        ConvergenceWarning
+            If the normal law fails across the region, as when points lie near the cut locus.
+        NonUniqueWarning
+            If a local minimum outside the region is as low, within sampling error.
+        """
+        if self._sample is None:
+            raise InputError("Only the result of `frechet_mean` has a region; a median has none.")
+        return mean_region(self._sample, self.point, level)
 
 
 def frechet_mean(
@@ -87,7 +122,8 @@ def frechet_mean(
            [0., 3.]])
     """
     x, w = weighted_points(manifold, points, weights)
-    return _result(manifold, minimize(MeanObjective, manifold, x, w, max_iterations))
+    minimum = minimize(MeanObjective, manifold, x, w, max_iterations, needs_logs=False)
+    return _result(manifold, minimum, Sample(MeanObjective, manifold, x, w, chains_of(points)))
 
 
 class MeanObjective(SumOfDistances):
@@ -137,7 +173,7 @@ class MedianObjective(KinkedSumOfDistances):
         return w @ dist, -np.tensordot(w / divisor, logs, 1)
 
 
-def _result(manifold: Manifold, minimum: Minimum) -> FrechetResult:
+def _result(manifold: Manifold, minimum: Minimum, sample: Sample | None = None) -> FrechetResult:
     w, dist = minimum.weights, minimum.center.distances
     return FrechetResult(
         point=canonical(compile_geometry(manifold), minimum.center.point.copy()),
@@ -145,4 +181,5 @@ def _result(manifold: Manifold, minimum: Minimum) -> FrechetResult:
         mean_distance=float(w @ dist),
         converged=minimum.converged,
         gradient_norm=float(minimum.center.gradient_norm),
+        _sample=sample,
     )

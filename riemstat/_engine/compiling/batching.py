@@ -43,7 +43,7 @@ def map_rows(
     count = len(rows[0])
     width = max(1, *[math.prod(array.shape[1:]) for array in rows])
     capacity = small_capacity(width)
-    most_blocks = 32 if at_once else _MOST_SMALL_BLOCKS
+    most_blocks = 32 if at_once or capacity == 1 else _MOST_SMALL_BLOCKS
     large = not costly and count > most_blocks * capacity and 8 * width < _LARGE_BLOCK
     if large:
         capacity = _LARGE_BLOCK // width

@@ -15,7 +15,13 @@ from riemstat.geometry.signatures import Array
 from riemstat.manifolds.spd._affine_frame import AffineFrame
 from riemstat.manifolds.spd._affine_logs import logs_at
 from riemstat.manifolds.spd._affine_pair import congruent_expm, diagonalize_pair, whiten
-from riemstat.manifolds.spd._symmetric import basis, coordinates, log_entry_volume, log_sinh_ratios
+from riemstat.manifolds.spd._symmetric import (
+    basis,
+    coordinates,
+    from_coordinates,
+    log_entry_volume,
+    log_sinh_ratios,
+)
 from riemstat.manifolds.spd.metric import SPDMetric
 
 
@@ -73,6 +79,14 @@ class AffineInvariant(SPDMetric, jax=True):
     def frame(self, base_point: Array) -> Array:
         """Return L E L', for each E of an orthonormal basis of the symmetric matrices."""
         return basis(cholesky(base_point))
+
+    def to_frame_coords(self, tangent_vec: Array, base_point: Array) -> Array:
+        """Return the upper triangle of L⁻¹ V L⁻ᵀ, times √2 off the diagonal."""
+        return coordinates(whiten(cholesky(base_point), tangent_vec))
+
+    def from_frame_coords(self, coords: Array, base_point: Array) -> Array:
+        """Return L E L', for the symmetric E that has these coordinates."""
+        return congruence(cholesky(base_point), from_coordinates(coords, len(base_point)))
 
     def log_area_density(self, point: Array) -> Array:
         """Return the log of 2^(n (n − 1) / 4) det(P)^(−(n + 1) / 2), where det(P)^½ = Π Lᵢᵢ."""

@@ -80,6 +80,15 @@ class LogEuclidean(SPDMetric, jax=True):
         log = log_spectrum(positive_spectrum(base_point))
         return jax.vmap(lambda e: derivative(EXP, log, e))(basis(jnp.eye(len(base_point))))
 
+    def to_frame_coords(self, tangent_vec: Array, base_point: Array) -> Array:
+        """Return the upper triangle of Dlog(V), times √2 off the diagonal."""
+        return coordinates(derivative(LOG, positive_spectrum(base_point), tangent_vec))
+
+    def from_frame_coords(self, coords: Array, base_point: Array) -> Array:
+        """Return the vector that Dlog takes to the symmetric matrix with these coordinates."""
+        log = log_spectrum(positive_spectrum(base_point))
+        return derivative(EXP, log, from_coordinates(coords, len(base_point)))
+
     def log_area_density(self, point: Array) -> Array:
         """Return the log determinant of Dlog, and of the change to the entries' coordinates."""
         n, log = len(point), logm(point)

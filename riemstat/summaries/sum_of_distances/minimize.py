@@ -13,6 +13,7 @@ from riemstat.optimization.lbfgs import is_at_rounding
 from riemstat.optimization.objective import is_no_higher
 from riemstat.summaries.sum_of_distances.objective import TIED, Center, SumOfDistances
 from riemstat.summaries.sum_of_distances.search import TOLERANCE, local_minima
+from riemstat.summaries.sum_of_distances.small_mean import small_mean
 
 _MOST_ITERATIONS = 1000
 
@@ -32,8 +33,11 @@ def minimize(
     rows: np.ndarray,
     weights: np.ndarray,
     max_iterations: int | None = None,
+    *,
+    needs_logs: bool = True,
+    warns: bool = True,
 ) -> Minimum:
-    """Minimize an objective on checked points with positive weights."""
+    """Minimize an objective on checked points with positive weights. `warns` is for ties."""
     name, iterations = formula.name, _MOST_ITERATIONS
     if max_iterations is not None:
         iterations = as_count(max_iterations, "max_iterations")
@@ -43,7 +47,8 @@ def minimize(
         geometry, points, weights / weights.sum(), as_written(manifold, "rough_mean")
     )
 
-    minima = local_minima(objective, iterations)
+    quick = None if needs_logs else small_mean(objective, TOLERANCE, iterations)
+    minima = local_minima(objective, iterations) if quick is None else [quick]
     if not minima:
         raise ConvergenceError(
             f"No Fréchet {name} was found, since some of the points could not be joined by a "
@@ -63,7 +68,7 @@ def minimize(
                 "may be inexact, which `check_manifold` would show."
             )
         _warn(f"{problem} Raise `max_iterations`.", ConvergenceWarning)
-    elif middle or (len(minima) > 1 and is_no_higher(minima[1], best, within=TIED)):
+    elif warns and (middle or (len(minima) > 1 and is_no_higher(minima[1], best, within=TIED))):
         which = "the middle of a stretch of geodesic" if middle else "one of several points"
         _warn(
             f"The Fréchet {name} is not unique: this is {which}, all equally good.",

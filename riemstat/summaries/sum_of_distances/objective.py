@@ -111,8 +111,10 @@ class SumOfDistances(Objective[Center]):
 
     def hessian(self, iterate: Center) -> Hessian | None:
         """Derived logs predict the gradient nearby by their Jacobi fields, with no new geodesic."""
-        if not self.is_costly:
-            return None
+        return self.hessian_by_differences(iterate) if self.is_costly else None
+
+    def hessian_by_differences(self, iterate: Center) -> Hessian | None:
+        """Return the Hessian near a minimum, or None unless it is positive definite."""
         geometry, m = self.geometry, iterate.point
         frame = frames_at(geometry, m[None])[0]
         rounding = 2.3e-16 * np.abs(m).max() / np.abs(frame).max()

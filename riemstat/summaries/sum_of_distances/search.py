@@ -62,6 +62,13 @@ def _search(objective: SumOfDistances, max_iterations: int) -> list[Center]:
     return polish(objective, rough, tolerance, max_iterations, partial(across_cut_locus, objective))
 
 
+def rival_minima(objective: SumOfDistances) -> list[Center]:
+    """Return rough local minima that are not far above the lowest, which is among them."""
+    if objective.is_convex:
+        return []
+    return _rough_search(objective, _ROUGH_ITERATIONS, np.random.default_rng(0))
+
+
 def _rough_search(
     objective: SumOfDistances, max_iterations: int, rng: np.random.Generator
 ) -> list[Center]:

@@ -1,0 +1,1 @@
+"""Tests of equal means, principal components and geodesic regression."""

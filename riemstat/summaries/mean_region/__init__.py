@@ -1,0 +1,1 @@
+"""The confidence region of a Fréchet mean."""
