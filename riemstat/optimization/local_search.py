@@ -77,7 +77,9 @@ class LocalSearch:
                 break
             retry = state.restarted(diagonal)
             old, state = state, self._descend(retry, 0.0, self.max_iterations)
-            is_settled = bool(old.value - state.value <= _GAIN * abs(old.value) + 1e-6 * first.rise)
+            is_settled = bool(
+                old.value - state.value <= _GAIN * abs(float(old.value)) + 1e-6 * first.rise
+            )
         value = float(state.value)
         is_level = self._is_level(state, first, noise * sizes)
         is_constant = is_level and probe.rise <= _ROUNDING * abs(value)
@@ -129,7 +131,7 @@ class LocalSearch:
         downhill = np.where(slope, np.copysign(sizes, -slope), sizes)
         far = self.at(point, _FAR * downhill * (np.abs(slope) >= _UNSETTLED * change))
         has_moved = np.abs(far.point - point).max() > _DISTINCT * np.abs(point).max()
-        return bool(has_moved and far.value <= state.value + _ROUNDING * abs(state.value))
+        return bool(has_moved and far.value <= state.value + _ROUNDING * abs(float(state.value)))
 
     def _descend(self, state: Descent, tolerance: float, max_iterations: int) -> Descent:
         return descend(self.geometry, _evaluate, self.function, state, tolerance, max_iterations)
@@ -146,7 +148,7 @@ def _diagonal_hessian(state: Descent, probe: _Probe) -> tuple[np.ndarray, bool]:
     change = np.maximum(probe.change, _ROUNDING * slope)
     inverse = np.where(change > 0, np.abs(probe.step) / change, 0.0)
     promise = np.sum(inverse * slope**2, where=slope > _UNSETTLED * change)
-    return inverse, bool(promise > _GAIN * abs(state.value))
+    return inverse, bool(promise > _GAIN * abs(float(state.value)))
 
 
 def _evaluate(

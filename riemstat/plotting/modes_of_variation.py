@@ -31,7 +31,8 @@ def plot_modes(
 
     rows, columns = -(-len(curves) // _COLUMNS), min(len(curves), _COLUMNS)
     figure = plt.figure(figsize=(11, 3.4 * (1 + rows)), layout="constrained")
-    top, bottom = figure.subfigures(2, 1, height_ratios=[1, rows])
+    grid = figure.add_gridspec(2, 1, height_ratios=[1, rows])
+    top, bottom = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
     left, right = top.subplots(1, 2)
     shown = 100 * ratios[:_MOST_BARS]
     left.bar(1 + np.arange(len(shown)), shown, color="0.6")

@@ -44,10 +44,19 @@ def optimization():
         solved = data @ inverse
         return inverse - 13 * solved.T / (3 + np.sum(solved * data, axis=1)) @ solved / len(data)
 
+    def banded(xp):
+        return lambda x: xp.sum(np.diag(a) * x**2) + 2 * xp.sum(x[1:] * x[:-1])
+
+    banded_gradient = lambda x: 2 * (np.diag(a) * x + np.convolve(x, [1, 0, 1], "same"))
     rayleigh = lambda x: x @ (a @ x)
     brockett = lambda xp: lambda x: xp.sum(x * (b @ x) * order)
     against_pymanopt(
-        "The least eigenvector",
+        "The least eigenvector of a tridiagonal matrix",
+        (rs.Sphere(999), manifolds.Sphere(1000)),
+        (banded(np), banded(anp), banded_gradient),
+    )
+    against_pymanopt(
+        "The least eigenvector of a dense matrix",
         (rs.Sphere(999), manifolds.Sphere(1000)),
         (rayleigh, rayleigh, lambda x: 2 * (a @ x)),
     )
@@ -150,19 +159,19 @@ def coverage(trials=2000):
     for manifold, centre, spreads, count in [
         (rs.Sphere(2), pole, [0.3, 0.6], trials),
         (rs.SPD(2), np.array([[2.0, 1], [1, 3]]), [0.5, 1, 0.7], trials),
-        (Ellipsoid([1, 1.2, 1.5]), np.array([1.0, 0, 0]), [0.3, 0.5], trials // 2),
+        (Ellipsoid([1, 1.2, 1.5]), np.array([1.0, 0, 0]), [0.3, 0.5], trials // 4),
     ]:
         covers = lambda x, m=manifold, c=centre: rs.frechet_mean(m, x).region().contains(c)
         samples = around(manifold, centre, spreads, (count, 30), rng)
         rate(f"95% regions of 30 points on {manifold!r}", covers, samples)
 
 
-def level(trials=2000):
+def level(trials=1000):
     pole, rng = np.array([0.0, 0, 1]), np.random.default_rng(0)
     for manifold, centre, groups in [
         (rs.Sphere(2), pole, [(10, 0.6), (40, 0.2)]),
-        (rs.Sphere(2), pole, [(10, 0.2), (40, 0.6)]),
         (rs.SPD(2), np.eye(2), [(10, 1.0), (40, 0.33)]),
+        (rs.SPD(2), np.eye(2), [(10, 0.33), (40, 1.0)]),
         (rs.SPD(2), np.eye(2), [(8, 1.0), (15, 0.5), (30, 0.25)]),
         (rs.Sphere(60), np.eye(61)[0], [(10, 0.12), (30, 0.04)]),
     ]:

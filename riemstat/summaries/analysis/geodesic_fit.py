@@ -42,7 +42,7 @@ class _Problem(NamedTuple):
     frame: np.ndarray | None
     x: np.ndarray
     points: np.ndarray
-    count: np.ndarray  # of the rows that are not padding
+    used: np.ndarray  # the number of rows that are not padding
 
 
 def fit_geodesic(
@@ -114,9 +114,9 @@ def _evaluate(
         return sums[0] + square / 2, sums[1] + by_p, sums[2] + jnp.tensordot(x, by_velocity, 0)
 
     zeros = jnp.zeros(()), jnp.zeros(p.shape), jnp.zeros(slopes.shape)
-    value, by_p, by_slopes = lax.fori_loop(0, problem.count * is_inside, add_row, zeros)
-    value = jnp.where(is_inside, value / problem.count, jnp.nan)
-    return value, back((by_p, by_slopes))[0] / problem.count, (p, slopes)
+    value, by_p, by_slopes = lax.fori_loop(0, problem.used * is_inside, add_row, zeros)
+    value = jnp.where(is_inside, value / problem.used, jnp.nan)
+    return value, back((by_p, by_slopes))[0] / problem.used, (p, slopes)
 
 
 @compiled

@@ -30,6 +30,7 @@ class Moments(NamedTuple):
     products: np.ndarray  # ⟨z_g, z_h⟩
     traces: np.ndarray  # tr V_g
     overlaps: np.ndarray  # tr V_g V_h
+    fourths: np.ndarray  # the mean of |H̄⁻¹ (uᵢ − ū)|⁴
 
 
 def group_moments(
@@ -91,15 +92,15 @@ def _by_coordinates(
     scores: np.ndarray, hessians: np.ndarray, sizes: np.ndarray, weights: np.ndarray
 ) -> Moments:
     means, hessian = np.tensordot(weights, scores, 1), np.tensordot(weights, hessians, 1)
-    second = (weights[..., None, :] * scores.T) @ scores
-    v = (second - means[..., None] * means[..., None, :]) / (sizes - 1)[:, None, None]
     if hessians.ndim == 1:
         inverse = np.eye(len(scores.T)) / np.maximum(hessian, _LEAST_CURVATURE)[..., None, None]
     else:
         inverse = np.linalg.inv(hessian)
-    z, v = (inverse @ means[..., None])[..., 0], inverse @ v @ inverse.mT
-    entries = v.reshape(*v.shape[:2], -1)
-    return Moments(z @ z.mT, np.trace(v, axis1=2, axis2=3), entries @ entries.mT)
+    z, deviations = (inverse @ means[..., None])[..., 0], inverse @ (scores.T - means[..., None])
+    v = weights[..., None, :] * deviations @ deviations.mT / (sizes - 1)[:, None, None]
+    entries, fourths = v.reshape(*v.shape[:2], -1), weights * np.sum(deviations**2, axis=2) ** 2
+    traces = np.trace(v, axis1=2, axis2=3)
+    return Moments(z @ z.mT, traces, entries @ entries.mT, fourths.sum(axis=2))
 
 
 def _by_products(
@@ -112,9 +113,12 @@ def _by_products(
     """The same from the products ⟨uᵢ, uⱼ⟩, with no matrix of the dimension's size."""
     with_means = np.tensordot(weights, gram, 1)  # ⟨ū_g, uᵢ⟩
     products = with_means @ weights.mT
-    traces = weights @ np.diag(gram) - np.diagonal(products, axis1=1, axis2=2)
+    squares = np.diag(gram) - 2 * with_means + np.diagonal(products, axis1=1, axis2=2)[..., None]
+    traces, fourths = (np.sum(weights * each, axis=2) for each in (squares, squares**2))
     mixed = with_means**2 @ weights.mT
     overlaps = np.tensordot(weights, squared_gram, 1) @ weights.mT - mixed - mixed.mT + products**2
     inverse = 1 / np.maximum(weights @ multiples, _LEAST_CURVATURE)
     outer, factor = lambda a: a[..., None] * a[..., None, :], inverse**2 / (sizes - 1)
-    return Moments(products * outer(inverse), traces * factor, overlaps * outer(factor))
+    return Moments(
+        products * outer(inverse), traces * factor, overlaps * outer(factor), fourths * inverse**4
+    )

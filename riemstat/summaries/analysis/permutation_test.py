@@ -126,12 +126,8 @@ def _normal_score(moments: Moments, sizes: np.ndarray) -> np.ndarray:
     between = np.maximum(np.sum(contrast * moments.products, axis=(1, 2)), 0.0)
     within = np.maximum(traces @ own, 1e-12 * between + 1e-150)
 
-    # tr V² and (tr V)² are made unbiased as for normal data, which matters in many dimensions.
     overlaps, diagonal = moments.overlaps.copy(), np.arange(len(sizes))
-    squares = overlaps[:, diagonal, diagonal]
-    factor = freedom**2 / np.maximum((freedom - 1) * (freedom + 2), 1)
-    squares = np.where(freedom > 1, factor * (squares - traces**2 / freedom), squares / 3)
-    overlaps[:, diagonal, diagonal] = squares = np.maximum(squares, 0.0)
+    overlaps[:, diagonal, diagonal] = squares = _trace_of_square(moments, sizes)
     noise = squares @ (own**2 / freedom) + 1e-12 * within**2
     level = within**2 - 2 * noise
     spread = np.sum(contrast**2 * overlaps, axis=(1, 2)) + 1e-12 * within**2
@@ -139,6 +135,18 @@ def _normal_score(moments: Moments, sizes: np.ndarray) -> np.ndarray:
 
     below, above = (np.maximum(f(*degrees, between / within), 1e-300) for f in (fdtr, fdtrc))
     return np.where(above < 0.5, -ndtri(above), ndtri(np.maximum(below, 1e-5)))
+
+
+def _trace_of_square(moments: Moments, n: np.ndarray) -> np.ndarray:
+    """Estimate tr V² without bias, for any law. In many dimensions the bias would swamp it.
+
+    See Himeno and Yamada, "Estimations for some functions of covariance matrix in high dimension
+    under non-normality and its applications".
+    """
+    plain = np.diagonal(moments.overlaps, axis1=1, axis2=2)
+    excess = (n - 1) * ((n - 1) * (n - 2) * plain + moments.traces**2) - moments.fourths
+    unbiased = np.maximum(excess, 0.0) / np.maximum(n * (n - 2) * (n - 3), 1)
+    return np.where(n > 3, unbiased, plain * (n - 1) / (n + 1))
 
 
 def _checked_groups(manifold: Manifold, groups: tuple[ArrayLike, ...]) -> list[np.ndarray]:

@@ -11,9 +11,9 @@ from riemstat.geometry.compiled import CompiledGeometry
 from riemstat.summaries.sum_of_distances.objective import Center, SumOfDistances
 from riemstat.summaries.tangent.autocorrelation import autocorrelation_time
 from riemstat.summaries.tangent.chart import TangentChart
+from riemstat.summaries.tangent.principal_axes import least_spread
 
 _BATCH, _SHORTEST_BATCH = 20, 5  # in autocorrelation times
-_ROUNDING = 1e-12  # of a standard error, over the largest
 _MOST_NUMBERS = 4_000_000  # in the Hessians that are held at once
 
 
@@ -31,22 +31,23 @@ def sandwich(
 ) -> Sandwich:
     """Estimate Σ / n from the terms wᵢ Log_m(xᵢ) of the gradient, or from batches of them."""
     weights, dim = objective.weights, scores.shape[1]
-    terms = weights[:, None] * scores
+    terms = weights[:, None] * (scores - weights @ scores)
     if chains:
         edges = _batch_edges(terms, chains)
         terms, weights = np.add.reduceat(terms, edges), np.add.reduceat(weights, edges)
-    count = 1 / np.sum(weights**2)  # Kish's effective number
+    count = np.sum(weights**2) ** 2 / np.sum(weights**4)  # Satterthwaite's, for a sum of squares
     if count < dim + 1 - 1e-9:
         raise InputError(
             f"A region in {dim} dimensions needs at least {dim + 1} points, and the weights leave "
             f"the equal of {count:.1f}."
         )
     hessian = _hessian(objective, mean, chart)
-    influence = np.linalg.solve(hessian, terms.T).T * np.sqrt(count / (count - 1))
+    shrinkage = 1 - 2 * weights + weights @ weights  # of a residual's variance: 1 − 1 / n if equal
+    influence = (np.linalg.solve(hessian, terms.T) / np.sqrt(shrinkage)).T
     _, errors, axes = np.linalg.svd(influence, full_matrices=False)
-    if errors[-1] <= _ROUNDING * errors[0]:
+    if (rank := np.sum(errors > least_spread(objective.geometry) * errors[0])) < dim:
         raise InputError(
-            f"The points vary in only {np.sum(errors > _ROUNDING * errors[0])} of the {dim} "
+            f"The points vary in only {rank} of the {dim} "
             "directions at their mean, so its region has no volume. Use the manifold that they "
             "lie on."
         )

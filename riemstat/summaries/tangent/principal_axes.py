@@ -5,11 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from riemstat.errors import InputError
+from riemstat.geometry.compiled import CompiledGeometry
 from riemstat.geometry.compiler import compile_geometry
 from riemstat.geometry.manifold import Manifold
 from riemstat.summaries.tangent.chart import Frame, TangentChart, flat
 
 _ROUNDING = 1e-13  # of a singular value or an eigenvalue, over the largest
+_MEANS_ERROR = 1e-10  # which curvature turns into a spread
 
 
 class PrincipalAxes(NamedTuple):
@@ -25,7 +27,7 @@ def principal_axes(manifold: Manifold, logs: np.ndarray, base: np.ndarray) -> Pr
     if len(logs) > manifold.dim:
         chart = TangentChart.at(manifold, base, "")
         left, lengths, right = np.linalg.svd(chart.coordinates(centred), full_matrices=False)
-        kept = lengths > _ROUNDING * lengths[0]
+        kept = lengths > least_spread(chart.geometry) * lengths[0]
         axes = chart.vectors(right)[kept]
     else:
         gram = flat(centred) @ flat(Frame.of(compile_geometry(manifold), centred, base).duals).T
@@ -36,6 +38,11 @@ def principal_axes(manifold: Manifold, logs: np.ndarray, base: np.ndarray) -> Pr
     # As in scikit-learn, the largest entry of each axis is positive.
     signs = np.sign(np.take_along_axis(flat(axes), np.abs(flat(axes)).argmax(1)[:, None], 1))
     return PrincipalAxes((flat(axes) * signs).reshape(axes.shape), scores * signs.T)
+
+
+def least_spread(geometry: CompiledGeometry) -> float:
+    """Return the share of the largest spread under which another is not the data's own."""
+    return _ROUNDING if geometry.properties.is_flat else _MEANS_ERROR
 
 
 def require_spread(points: np.ndarray, what: str) -> None:
