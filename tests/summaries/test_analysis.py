@@ -331,6 +331,8 @@ def test_matrices_in_other_units():
     points, x, units = matrices(rng, 30), rng.normal(size=30), np.array([1e-8, 1e8])
     found = analysis(SPD2, x, points * np.outer(units, units))
     np.testing.assert_allclose(found, analysis(SPD2, x, points), rtol=1e-5)
+    with pytest.raises(rs.InputError, match="Centre `x`"):
+        _ = rs.geodesic_regression(SPD2, 1e5 + x, points, replicates=1).slopes
 
 
 @pytest.mark.slow

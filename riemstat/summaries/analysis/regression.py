@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from riemstat._validation import Seed, as_count, as_float_array, as_generator
-from riemstat.errors import ConvergenceError
+from riemstat.errors import ConvergenceError, InputError
 from riemstat.geometry.compiler import compile_geometry, verify_geometry
 from riemstat.geometry.manifold import Manifold
 from riemstat.geometry.points import as_points
@@ -19,7 +19,7 @@ from riemstat.summaries.analysis.permutations import permuted, tail_share
 from riemstat.summaries.frechet import MeanObjective
 from riemstat.summaries.sum_of_distances.minimize import minimize
 from riemstat.summaries.tangent.autocorrelation import chains_of, warn_if_autocorrelated
-from riemstat.summaries.tangent.chart import Frame, TangentChart, flat, logs_of
+from riemstat.summaries.tangent.chart import Frame, TangentChart, exps, flat, logs_of
 from riemstat.summaries.tangent.cut_locus import warn_of_cut_locus
 from riemstat.summaries.tangent.principal_axes import principal_axes, require_spread
 
@@ -65,16 +65,26 @@ class GeodesicRegressionResult:
     @functools.cached_property
     def intercept(self) -> np.ndarray:
         """The fit at x = 0, of shape `manifold.shape`. Centre x if that is far from the data."""
-        return self.predict(np.zeros((1, len(self.central_slopes))))[0]
+        (point,) = exps(self._chart.geometry, self._to_origin[None], self.central_point)
+        if not np.isfinite(point).all():
+            raise InputError(
+                "The fit leaves the manifold, or its precision, before it reaches x = 0. Centre "
+                "`x`, or read `central_point` and `central_slopes`."
+            )
+        return point
 
     @functools.cached_property
     def slopes(self) -> np.ndarray:
         """The fit's derivatives at x = 0, tangent at `intercept`, of shape (k, *manifold.shape)."""
         self.intercept  # noqa: B018 (it raises if the fit cannot reach that far)
-        velocity = -np.tensordot(self._covariates.center, self.central_slopes, 1)
+        velocity = self._to_origin
         if not velocity.any():
             return self.central_slopes.copy()
         return rates_of_exp(self._chart.geometry, velocity, self.central_point, self.central_slopes)
+
+    @property
+    def _to_origin(self) -> np.ndarray:
+        return -np.tensordot(self._covariates.center, self.central_slopes, 1)
 
     def predict(self, x: ArrayLike) -> np.ndarray:
         """Return the fitted points: (N, k), or (N,) for one covariate, giving (N, *shape)."""

@@ -25,7 +25,7 @@ def warn_if_unsound(
     worst = rises.min() if rises.min() < _LEAST_RISE else rises.max()
     if not _LEAST_RISE <= worst <= _MOST_RISE:
         near = near_cut_locus(objective.geometry, mean.logs, mean.distances**2, mean.point, 0.25)
-        cause = "the region is too large for the curvature, and needs more points"
+        cause = "there are too few points for so curved a space"
         if len(near):
             cause = f"{len(near)} of the points lie near the mean's cut locus"
         _warn(
