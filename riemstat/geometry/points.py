@@ -43,13 +43,18 @@ def require_manifold(manifold: object) -> None:
         )
 
 
+def as_flat(manifold: Manifold, points: object, name: str) -> np.ndarray:
+    """Return points as an array, unchecked. Those of a named product may be a mapping."""
+    return as_float_array(pack(layout_of(manifold), points, name), name)
+
+
 def as_points(manifold: Manifold, points: object, name: str = "points") -> np.ndarray:
     """Return a new array of shape (N, *shape), N > 0, with rounding off the manifold removed.
 
     Where a point has many coordinates, it gets the same ones whichever were given.
     """
     require_manifold(manifold)
-    array, shape = as_float_array(pack(layout_of(manifold), points, name), name), manifold.shape
+    array, shape = as_flat(manifold, points, name), manifold.shape
     if not array.size:
         raise InputError(f"`{name}` holds no points; at least one is needed.")
     if shape == (1,) and array.ndim == 1:

@@ -41,7 +41,7 @@ def _cut(array: Array, shapes: Sequence[tuple[int, ...]]) -> tuple[Array, ...]:
     )
 
 
-def _as_flat(point: Array, shape: tuple[int, ...]) -> Array:
+def _checked(point: Array, shape: tuple[int, ...]) -> Array:
     if not (holds_traced(point) or autograd_bridge.holds_box([point])):
         point = as_float_array(point, "point").copy()
     elif isinstance(point, list | tuple):
@@ -120,18 +120,18 @@ class Product(Manifold, jax=True):
 
         Shapes: (..., size), giving one array (..., *factor.shape) for each factor.
         """
-        return _cut(_as_flat(point, self.shape), [factor.shape for factor in self.factors])
+        return _cut(_checked(point, self.shape), [factor.shape for factor in self.factors])
 
     def unpack(self, point: Array) -> dict[str, Array]:
         """Return `split` as a mapping from the factors' names."""
-        return named_parts.unpack(_named_layout(self), _as_flat(point, self.shape))
+        return named_parts.unpack(_named_layout(self), _checked(point, self.shape))
 
     def pack(self, parts: Mapping[str, Array]) -> np.ndarray:
         """Return the flat point that has these named parts: the inverse of `unpack`.
 
         Shapes: (..., *factor.shape) for each factor, giving (..., size).
         """
-        return _as_flat(named_parts.pack(_named_layout(self), parts, "parts"), self.shape)
+        return _checked(named_parts.pack(_named_layout(self), parts, "parts"), self.shape)
 
     @property
     def is_flat(self) -> bool:

@@ -21,6 +21,7 @@ from riemstat.results.modes import by_weight, mode_table
 from riemstat.results.names import Names, check_names, coordinate_labels, element_labels
 from riemstat.results.quantities import Function, on_draws
 from riemstat.results.tables import arviz_data, arviz_groups, summary_table
+from riemstat.results.variables import Variables, as_columns
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -140,7 +141,7 @@ class Draws:
         for name, value in checked.items():
             object.__setattr__(self, name, value)
         if self.derived:
-            _require_new_names(self)
+            _variables(self)  # which checks their names
 
     @property
     def labels(self) -> list[str]:
@@ -180,11 +181,11 @@ class Draws:
         return table
 
     def __getitem__(self, name: str) -> np.ndarray:
-        return np.take(_columns(self, self.points), self._find(name), axis=2)
+        columns = as_columns(self.points, *self.derived.values())
+        return np.take(columns, _variables(self).find(name), axis=2)
 
     def __contains__(self, name: object) -> bool:
-        variables = _variables(self)
-        return name in variables or name in dict(element_labels(variables))
+        return _variables(self).has(name)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         joined = self.points.reshape(self.log_density.size, *self.points.shape[2:])
@@ -258,7 +259,7 @@ class Draws:
         """
         self._require_draws()
         mixing = mixing_of(self)
-        columns = _columns(self, self.aligned_points)
+        columns = _aligned_columns(self)
         return summary_table(columns, mixing, _shown_rows(self, mixing), quantiles)
 
     def to_arviz(self) -> Any:
@@ -300,7 +301,7 @@ class Draws:
         title = ""
         if names is not None:
             chosen = [names] if isinstance(names, str) else names
-            rows = element_labels({name: self._find(name) for name in chosen})
+            rows = element_labels({name: _variables(self).find(name) for name in chosen})
             if not rows:
                 raise InputError("names is empty. Name at least one variable, or pass None.")
         elif len(rows := _shown_rows(self, mixing := mixing_of(self))) > _MAX_TRACES:
@@ -311,7 +312,7 @@ class Draws:
             ess = mixing.ess[[position for _, position in rows]]
             rows = [rows[row] for row in np.sort(np.argsort(ess, kind="stable")[:_MAX_TRACES])]
         labels, positions = zip(*rows)
-        flat, at = _columns(self, self.aligned_points), list(positions)
+        flat, at = _aligned_columns(self), list(positions)
         periods = periods_of(self.manifold, self.points[0, 0].size)
         periods = np.append(periods, np.full(flat.shape[2] - len(periods), np.inf))
         return plot_traces(flat[:, :, at], labels, periods[at], title)
@@ -359,19 +360,8 @@ class Draws:
         """
         from riemstat.results.scene import has_picture
 
-        size = _flat(self.points).shape[2]
+        size = as_columns(self.points).shape[2]
         return self.plot_surface() if has_picture(self.manifold, size) else self.plot_trace()
-
-    def _find(self, name: str) -> np.ndarray:
-        variables = _variables(self)
-        if not isinstance(name, str) or name not in self:
-            raise InputError(
-                f"The draws have no variable {name!r}; they have "
-                f"{', '.join(map(repr, variables))}. To index by position, use draws.points."
-            )
-        if name in variables:
-            return variables[name]
-        return np.array(dict(element_labels(variables))[name])
 
     def _require_draws(self) -> None:
         if self.log_density.size == 0:
@@ -380,7 +370,7 @@ class Draws:
 
 def mixing_of(draws: Draws) -> Mixing:
     """Return the R-hat and ESS of each coordinate and derived value, and the frozen chains."""
-    flat = _flat(draws.aligned_points)
+    flat = as_columns(draws.aligned_points)
     all_free = draws.manifold is not None and draws.manifold.dim == flat.shape[2]
     own = measure_mixing(flat, all_free=all_free)
     if not draws.derived:
@@ -394,12 +384,12 @@ def judged_mixing(draws: Draws) -> tuple[list[str], Mixing]:
     if not draws.derived:
         return draws.labels, mixing_of(draws)
     # A derived value may well be constant, so only the points tell whether a chain moved.
-    values = np.dstack([_flat(each) for each in draws.derived.values()])
+    values = as_columns(*draws.derived.values())
     mixing = measure_mixing(values)
     is_constant = np.ptp(values, axis=(0, 1)) == 0
     mixing.r_hat[is_constant] = mixing.ess[is_constant] = np.nan
-    labels = [label for label, _ in element_labels(_derived_variables(draws))]
-    return labels, mixing._replace(frozen_chains=frozen_chains(_flat(draws.points)))
+    labels = [label for label, _ in element_labels(_variables(draws).derived)]
+    return labels, mixing._replace(frozen_chains=frozen_chains(as_columns(draws.points)))
 
 
 def describe_failures(failures: dict[str, int]) -> str:
@@ -410,9 +400,11 @@ def describe_failures(failures: dict[str, int]) -> str:
 
 def groups_of(draws: Draws) -> dict[str, Any]:
     """Return the datasets that ArviZ reads."""
-    flat, terms = _columns(draws, draws.aligned_points), draws.log_likelihood
+    flat, terms = _aligned_columns(draws), draws.log_likelihood
     groups = {
-        "posterior": {name: np.take(flat, at, axis=2) for name, at in _variables(draws).items()},
+        "posterior": {
+            name: np.take(flat, at, axis=2) for name, at in _variables(draws).all.items()
+        },
         "sample_stats": {"lp": draws.log_density, **draws.sample_stats},
         "log_likelihood": {} if terms is None else {"observations": terms},
     }
@@ -421,7 +413,7 @@ def groups_of(draws: Draws) -> dict[str, Any]:
 
 def contents_of(draws: Draws) -> storage.Contents:
     """Take draws apart for a file; `draws_from` is the inverse."""
-    names = draws.names and {name: at.tolist() for name, at in _named_entries(draws).items()}
+    names = draws.names and {name: at.tolist() for name, at in _variables(draws).entries.items()}
     fields = {"names": names, **{name: getattr(draws, name) for name in _PLAIN_FIELDS}}
     arrays = {name: getattr(draws, name) for name in _ARRAY_FIELDS}
     arrays[_TERMS] = draws.log_likelihood
@@ -459,47 +451,17 @@ def _layout(draws: Draws) -> named_parts.Layout:
     return vars(draws).get("_layout") or layout_of(draws.manifold)
 
 
-def _flat(points: np.ndarray) -> np.ndarray:
-    return points.reshape(*points.shape[:2], int(np.prod(points.shape[2:])))
+def _variables(draws: Draws) -> Variables:
+    return Variables.of(draws.names, draws.points.shape[2:], draws.derived)
 
 
-def _columns(draws: Draws, points: np.ndarray) -> np.ndarray:
-    """Return the entries of the points, and then the derived values, along the last axis."""
-    if not draws.derived:
-        return _flat(points)
-    return np.dstack([_flat(each) for each in (points, *draws.derived.values())])
-
-
-def _variables(draws: Draws) -> dict[str, np.ndarray]:
-    """Return where each variable lies among the `_columns`."""
-    return _named_entries(draws) | _derived_variables(draws)
-
-
-def _named_entries(draws: Draws) -> dict[str, np.ndarray]:
-    return check_names(draws.names, draws.points.shape[2:])
-
-
-def _derived_variables(draws: Draws) -> dict[str, np.ndarray]:
-    found, start = {}, math.prod(draws.points.shape[2:])
-    for name, values in draws.derived.items():
-        shape = values.shape[2:]
-        found[name] = np.arange(start, start := start + math.prod(shape)).reshape(shape)
-    return found
-
-
-def _require_new_names(draws: Draws) -> None:
-    taken = {*_named_entries(draws), *draws.labels}
-    for name in draws.derived:
-        if not isinstance(name, str) or not name or name in taken:
-            raise InputError(
-                f"Each name in `derived` must be a string that no part of the point has, but one "
-                f"is {name!r}."
-            )
+def _aligned_columns(draws: Draws) -> np.ndarray:
+    return as_columns(draws.aligned_points, *draws.derived.values())
 
 
 def _shown_rows(draws: Draws, mixing: Mixing) -> list[tuple[str, int]]:
     """Return each element's label and column, less the constants that nobody asked for."""
-    rows, size = element_labels(_variables(draws)), math.prod(draws.points.shape[2:])
+    rows, size = element_labels(_variables(draws).all), math.prod(draws.points.shape[2:])
     if draws.points.shape[1] < MIN_DRAWS:
         return rows
     may_hide = np.zeros(len(mixing.r_hat), bool)

@@ -12,6 +12,7 @@ from riemstat._validation import require_memory
 from riemstat.errors import InputError, InputWarning, _warn
 from riemstat.geometry.named_parts import Layout, taking_parts
 from riemstat.geometry.signatures import Array
+from riemstat.results.variables import as_columns
 
 Function = Callable[..., Array]
 _LIKELIHOOD = "log_likelihood"
@@ -88,7 +89,7 @@ class Quantities:
             found = [on_draws(f, points, name) for name, f in self.derived.items()]
         except Exception:  # the user did not ask for these points
             return None
-        return np.dstack([x.reshape(*points.shape[:2], -1) for x in found]) if found else None
+        return as_columns(*found) if found else None
 
 
 def _kept(

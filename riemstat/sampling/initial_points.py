@@ -10,15 +10,14 @@ from numpy.typing import ArrayLike
 from riemstat._engine.callbacks import user_code
 from riemstat._engine.compiling.batching import map_rows
 from riemstat._engine.tracing.trace import plain_call
-from riemstat._validation import as_float_array, require_finite
+from riemstat._validation import require_finite
 from riemstat.errors import InputError, InputWarning, _warn
 from riemstat.geometry.compiled import CompiledGeometry
 from riemstat.geometry.compiler import candidate_points, clean_point, compile_geometry, off_manifold
 from riemstat.geometry.derived.example_points import no_point_found
 from riemstat.geometry.manifold import Manifold
-from riemstat.geometry.named_parts import pack
 from riemstat.geometry.orbits import canonical
-from riemstat.geometry.product import layout_of
+from riemstat.geometry.points import as_flat
 
 Density = Callable[..., Any] | None
 Start = ArrayLike | Mapping[str, object] | Sequence[Mapping[str, object]] | None
@@ -58,10 +57,7 @@ def find_starts(
 
 def check_starts(manifold: Manifold, log_density: Density, chains: int, start: Start) -> np.ndarray:
     """Return the user's start, for each chain, on the manifold."""
-    given, shape = (
-        as_float_array(pack(layout_of(manifold), start, "start"), "start"),
-        manifold.shape,
-    )
+    given, shape = as_flat(manifold, start, "start"), manifold.shape
     if given.shape == () and shape == (1,):
         given = given[None]
     if given.shape not in (shape, (chains, *shape)):

@@ -203,3 +203,19 @@ def test_few_round_trips_are_warned_of_where_r_hat_is_unknown():
     draws = rs.Draws(np.arange(6.0).reshape(2, 3, 1), np.zeros((2, 3)), round_trips=[0, 1])
     with pytest.warns(rs.ConvergenceWarning, match="round trips"):
         warn_if_badly_mixed(draws, rs.sample)
+
+
+@pytest.mark.slow
+def test_modes_on_which_the_derived_values_agree_count_as_one():
+    space, wells = rs.Euclidean(6), lambda x: -20 * np.sum((x**2 - 1) ** 2)
+    draws = rs.sample(space, wells, derived={"size": np.abs}, rng=0)  # there are 64 copies
+    assert len(draws.modes) == 1 and draws.summary().loc["x[0]", "r_hat"] > 1.5
+    assert draws.summary().filter(like="size", axis=0).r_hat.max() < 1.01
+
+
+@pytest.mark.slow
+def test_modes_of_one_height_that_the_derived_values_tell_apart_are_weighed():
+    wells = lambda x: np.logaddexp(-50 * (x[0] - 3) ** 2, -5.555 * (x[0] + 6) ** 2)
+    draws = rs.sample(rs.Euclidean(1), wells, derived={"size": np.abs}, rng=0)
+    assert_mean(draws["size"] > 4, 0.75, error_under=0.02)
+    assert draws.sample_stats["energy"].shape == draws.log_density.shape

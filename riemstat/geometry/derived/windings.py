@@ -31,7 +31,7 @@ def ways_round(geometry: CompiledGeometry, point: Array, base_point: Array) -> A
         tangents = jax.vmap(geometry.to_tangent, (0, None))(vectors, node)
         return frames.gram(geometry, tangents, tangents, node)
 
-    gram = jnp.nanmean(jax.vmap(gram_at)(np.linspace(0, 1, 5)), axis=0)
+    gram = jnp.nanmean(jax.vmap(gram_at)(jnp.linspace(0, 1, 5)), axis=0)
     best = jnp.nan_to_num(
         jnp.round(-dense.solve(gram[:-1, :-1], gram[:-1, -1:])), posinf=0, neginf=0
     )
