@@ -35,7 +35,7 @@ def draws():
 
 @pytest.fixture(scope="module")
 def grid():
-    """μ, τ, their log prior, and each school's log likelihood with its own effect integrated out."""
+    """μ, τ, their log prior, and each log likelihood with the school's effect integrated out."""
     mu, tau = (x[..., None] for x in np.meshgrid(np.arange(-30, 40, 0.2), np.arange(0.05, 99, 0.1)))
     prior = stats.norm.logpdf(mu, 0, 5) + stats.halfcauchy.logpdf(tau, 0, 5)
     return mu, tau, prior, stats.norm.logpdf(EFFECTS, mu, np.hypot(ERRORS, tau))
