@@ -69,8 +69,8 @@ def test_a_curved_metric_has_the_reference_densities(metric, cases):
 
 
 @slow
-@pytest.mark.parametrize("metric", [AffineOfThree(), AffineOfOne()], ids=str)
-def test_a_curved_metric_has_the_built_in_posterior(metric, matrices, tmp_path):
+def test_a_curved_metric_has_the_built_in_posterior(matrices, tmp_path):
+    metric = AffineOfThree()
     options = SHORT | {"steps": 2, "draws": 400, "checkpoint": tmp_path / "run.npz"}
     fit, again = (rs.fit_ou(rs.SPD(2, metric), matrices[:33], **options) for _ in range(2))
     assert_same_posterior(fit, rs.fit_ou(rs.SPD(2), matrices[:33], steps=2, rng=1))

@@ -13,6 +13,10 @@ from geometries import BUILT_IN, each_of
 import riemstat as rs
 from riemstat.geometry.compiler import compile_geometry
 from riemstat.geometry.signatures import SIGNATURES
+from riemstat.manifolds.convex._base import ConvexSet
+from riemstat.manifolds.convex._isometry import FlatPullback
+
+BASES = {rs.SPDMetric, ConvexSet, FlatPullback}
 
 
 def copy_of(kind, folder, monkeypatch):
@@ -65,5 +69,5 @@ def test_no_built_in_class_is_left_out():
         waiting += (kind := waiting.pop()).__subclasses__()
         if kind.__module__.startswith("riemstat.manifolds") and not kind.__name__.startswith("_"):
             found.add(kind)
-    found = {kind for kind in found - {rs.SPDMetric} if not issubclass(kind, str)}
+    found = {kind for kind in found - BASES if not issubclass(kind, str)}
     assert found - {geometry.kind for geometry in BUILT_IN.values()} == set()

@@ -5,8 +5,12 @@ from geometries import GEOMETRIES, each_of
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+# These derive their geodesics by the same code as "gamma" and "parametric" do.
+REPEATS = {"additive", "power sum", "mean value"}
+TRIED = {name: each for name, each in GEOMETRIES.items() if name not in REPEATS}
 
-@each_of(GEOMETRIES, quick=["euclidean", "sphere", "spd", "ellipsoid"])
+
+@each_of(TRIED, quick=["euclidean", "sphere", "spd", "ellipsoid"])
 @settings(derandomize=True, database=None, deadline=None, max_examples=25)
 @given(decade=st.sampled_from([-8, 8]) | st.floats(-8, 8), seed=st.integers(0, 2**32))
 def test_laws(geometry, decade, seed):

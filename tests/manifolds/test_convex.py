@@ -9,7 +9,6 @@ import riemstat as rs
 
 SPARSE = np.array([0.1, 0.1, 5, 3, 2])
 SCALE = np.array([[2.0, 0.6], [0.6, 1.0]])
-slow = lambda *values: pytest.param(*values, marks=pytest.mark.slow)
 
 
 def assert_mixed(draws):
@@ -130,6 +129,10 @@ def test_off_log_geodesics_are_straight_in_the_logarithm():
     logs = [linalg.logm(x)[above] for x in (start, end, space.geodesic(start, end, t=1.2))]
     assert logs[2] == pytest.approx(1.2 * logs[1] - 0.2 * logs[0], abs=1e-8)
     assert space.dist(start, end) == pytest.approx(2**0.5 * np.linalg.norm(logs[1] - logs[0]))
+    # The volume is the Jacobian of that map, here by central differences.
+    steps = 1e-6 * rs.Correlation(5).frame(start) * 2**0.5
+    rates = [(linalg.logm(start + h) - linalg.logm(start - h))[above] / 2e-6 for h in steps]
+    assert space.area_density(start) == pytest.approx(np.linalg.det(2**0.5 * np.array(rates)))
 
 
 def test_projections_are_nearest_points():
@@ -139,22 +142,6 @@ def test_projections_are_nearest_points():
     found = rs.Simplex(3).projection([[1.0, 0.6, -2], [1e-30, 0.3, 0.7]])
     assert found[0] == pytest.approx([0.7, 0.3, 0], abs=1e-9)
     assert found[1, 0] == pytest.approx(1e-30, abs=0)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    "space",
-    [
-        rs.Product(rs.Positive(), rs.Interval([0, -np.inf], [1, 2]), rs.Ordered(2)),
-        *[rs.Simplex(3, metric) for metric in ("euclidean", "fisher", "aitchison")],
-        rs.Correlation(3),
-        rs.Correlation(2, "off-log"),
-    ],
-    ids=repr,
-)
-def test_the_laws_of_geometry_hold(space):
-    report = rs.check_manifold(space, rng=0)
-    assert report, report
 
 
 @pytest.mark.slow

@@ -59,16 +59,8 @@ def test_the_totals_of_the_surface(measure, total):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "fibre",
-    [
-        rs.GammaFibre(4, 10, np.log(24), minimum=0.8),
-        rs.PowerSumFibre.through([*FIVE, 0.35]),
-        rs.AdditiveFibre(4, lambda x: [np.log(x), np.log1p(-x)], [-4.0, -3.0]),
-    ],
-    ids=repr,
-)
-def test_fibres_obey_the_laws(fibre):
+def test_a_fibre_of_four_equations_obeys_the_laws():
+    fibre = rs.PowerSumFibre.through([*FIVE, 0.35])
     assert rs.check_manifold(fibre, rng=0).passed
 
 

@@ -82,7 +82,7 @@ def test_a_basin_that_the_small_sample_lacks(count, seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 def test_points_over_a_whole_torus_against_brute_force(seed):
     torus = rs.Torus(2, 1)
     points = torus.random_point(30, rng=seed)

@@ -8,6 +8,8 @@ import pytest
 from shapes import Ellipsoid, FisherSimplex, HalfPlane
 
 import riemstat as rs
+from riemstat.manifolds.convex._off_log import OffLog
+from riemstat.manifolds.convex.simplex import Aitchison, Fisher
 from riemstat.manifolds.grassmann import Grassmann
 from riemstat.manifolds.poincare import PoincareBall, PoincareHalfSpace
 from riemstat.manifolds.rotations import Rotations
@@ -96,6 +98,14 @@ BUILT_IN = {
         rs.metrics.PowerEuclidean, lambda kind, _: rs.SPD(2, kind(0.5)), scaled
     ),
     "lie-cholesky": Geometry(LieCholesky, on_spd, scaled),
+    "positive": Geometry(rs.Positive, called(1), scaled),
+    "interval": Geometry(rs.Interval, called([0, -np.inf], [1, 2]), near([0.5, 1.0], 0.3)),
+    "ordered": Geometry(rs.Ordered, called(2), near([-1.0, 1.0], 0.5)),
+    "shares": Geometry(rs.Simplex, called(3), near(SHARES / SHARES.sum(), 0.05)),
+    "fisher": Geometry(Fisher, lambda kind, _: rs.Simplex(3, kind()), in_simplex),
+    "aitchison": Geometry(Aitchison, lambda kind, _: rs.Simplex(3, kind()), in_simplex),
+    "correlation": Geometry(rs.Correlation, called(3), near(np.eye(3), 0.3)),
+    "off-log": Geometry(OffLog, lambda kind, _: rs.Correlation(2, kind()), fixed),
     "product": Geometry(rs.Product, called(rs.Sphere(1), rs.Euclidean(1)), fixed),
     "level set": Geometry(rs.LevelSet, ellipsoid, resized),
     "parametric": Geometry(rs.ParametricSurface, bowl, resized),

@@ -145,7 +145,7 @@ def _nearest(unit: Array) -> Array:
     return jnp.where(is_solved(positive), inside, jnp.nan)
 
 
-class EuclideanCorrelations(FlatPullback, jax=True):
+class _Euclidean(FlatPullback, jax=True):
     """The metric tr(A B)."""
 
     has_ambient_metric = True
@@ -159,4 +159,4 @@ class EuclideanCorrelations(FlatPullback, jax=True):
         return jnp.asarray(log_entry_volume(len(point)))
 
 
-METRICS: dict[str, type[Metric]] = {"euclidean": EuclideanCorrelations, "off-log": OffLog}
+METRICS: dict[str, type[Metric]] = {"euclidean": _Euclidean, "off-log": OffLog}

@@ -118,7 +118,7 @@ def _contrasts(n: int) -> np.ndarray:
     return (np.tri(n - 1, n) - sizes * np.eye(n - 1, n, 1)) / np.sqrt(sizes * (sizes + 1))
 
 
-class EuclideanShares(FlatPullback, jax=True):
+class _Euclidean(FlatPullback, jax=True):
     """The dot product of the shares."""
 
     has_ambient_metric = True
@@ -213,7 +213,7 @@ class Fisher(Metric, jax=True):
 
 
 METRICS: dict[str, type[Metric]] = {
-    "euclidean": EuclideanShares,
+    "euclidean": _Euclidean,
     "fisher": Fisher,
     "aitchison": Aitchison,
 }
