@@ -9,7 +9,7 @@ import riemstat as rs
 pytestmark = pytest.mark.slow
 
 DATA_SETS = 2000
-SIZES = [5, 50]
+SIZES = [5, 10, 50]
 
 
 def assert_level(pvalue_of_new_data):

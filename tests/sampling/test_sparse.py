@@ -103,7 +103,7 @@ def test_a_linear_sde_given_exact_observations_is_gaussian():
 
     paths = rs.LevelSet(constraint, shape=(2, steps))
     options = {"measure": "coarea", "chains": 1, "warmup": 300, "draws": 800, "rng": 0}
-    draws = rs.sample(paths, lambda z: -z[1] @ z[1] / 2, modes="local", **options)
+    draws = rs.sample(paths, lambda z: -z[1] @ z[1] / 2, **options)
     assert is_sparse(paths)
     free = np.setdiff1d(np.arange(steps), seen)
     scores = (draws.points[:, :, 0, free] - mean[free]) / np.sqrt(variance[free])
