@@ -21,6 +21,8 @@ def as_float_array(value: Any, name: str) -> np.ndarray:
     if type(value) is np.ndarray and value.dtype == np.float64:
         return value
     try:
+        if isinstance(value, dict):
+            raise TypeError("it is a dict. The `pack` of a Product with names makes a point of one")
         value = _with_matrices(value)
         if isinstance(value, list | tuple) and np.ma.MaskedArray in map(type, value):
             value = np.ma.array(value)  # `asarray` would drop the rows' masks

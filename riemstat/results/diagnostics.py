@@ -31,7 +31,7 @@ _REMEDIES = {
 }
 
 
-def warn_if_badly_mixed(draws: Draws, call: Call) -> bool:
+def warn_if_badly_mixed(draws: Draws, call: Call, weights_matter: bool = True) -> bool:
     """Give one `ConvergenceWarning` if the draws should not be trusted, and tell if so.
 
     That is when a chain never moved, or some coordinate has an R-hat above 1.05 or a bulk
@@ -46,7 +46,8 @@ def warn_if_badly_mixed(draws: Draws, call: Call) -> bool:
         of_density = measure_mixing(draws.log_density[..., None])
         r_hat, ess = np.append(r_hat, of_density.r_hat), np.append(ess, of_density.ess)
         labels = [*labels, "the log density"]
-    doubt = None if draws.mode_labels is None else doubt_of_weights(draws.mode_labels)
+    modes = draws.mode_labels if weights_matter else None
+    doubt = None if modes is None else doubt_of_weights(modes)
     if draws.round_trips is not None and (trips := draws.round_trips.sum()) < _FEWEST_ROUND_TRIPS:
         doubt = doubt or f"tempering made only {trips} round trips"
     if not frozen.size and not is_bad(r_hat, ess).any() and not doubt:

@@ -181,8 +181,11 @@ class Draws:
         return table
 
     def __getitem__(self, name: str) -> np.ndarray:
-        columns = as_columns(self.points, *self.derived.values())
-        return np.take(columns, _variables(self).find(name), axis=2)
+        at = _variables(self).find(name)
+        derived = (
+            self.derived.values() if at.max(initial=0) >= math.prod(self.points.shape[2:]) else ()
+        )
+        return np.take(as_columns(self.points, *derived), at, axis=2)
 
     def __contains__(self, name: object) -> bool:
         return _variables(self).has(name)

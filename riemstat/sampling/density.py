@@ -19,7 +19,7 @@ from riemstat.geometry.identifications import check_identifications
 from riemstat.geometry.manifold import Manifold
 from riemstat.geometry.named_parts import taking_parts
 from riemstat.geometry.orbits import aligned
-from riemstat.geometry.product import layout_of
+from riemstat.geometry.product import layout_of, simple_factors
 from riemstat.geometry.quotient.coordinates import centred
 from riemstat.geometry.sampling_coordinates import (
     AmbientCoordinates,
@@ -176,6 +176,11 @@ def _check_law(manifold: Manifold, log_density: Density, is_coarea: bool, method
     if log_density is not None and not callable(log_density):
         raise InputError(f"`log_density` must be a function of one point, not {log_density!r}.")
     if is_coarea and not properties_of(manifold).has_coarea_measure:
+        if any(properties_of(each).has_coarea_measure for each, _ in simple_factors(manifold)):
+            raise InputError(
+                f"measure='coarea' needs each factor of {manifold!r} to be a level set, or to be "
+                "sampled in its own entries. Write the others on rs.Euclidean, as in logarithms."
+            )
         raise InputError(
             f"measure='coarea' conditions on a constraint, and {manifold!r} has none. Use a "
             "LevelSet, or measure='area'."

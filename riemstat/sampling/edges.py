@@ -5,8 +5,10 @@ import numpy as np
 from riemstat.errors import ConvergenceWarning, PerformanceWarning, _warn
 from riemstat.geometry.compiled import CompiledGeometry
 from riemstat.geometry.points import contains
+from riemstat.geometry.sampling_coordinates import ChartCoordinates
 from riemstat.results.draws import Draws
 from riemstat.results.mixing import measure_mixing
+from riemstat.sampling.target import Target
 
 _TRIED = 2000  # draws
 _NUDGE, _UNDERFLOW = 1e-13, 1e-290
@@ -24,19 +26,19 @@ def warn_of_rounding_at_edge(geometry: CompiledGeometry, points: np.ndarray) -> 
     if (share := 1 - is_clear.mean()) > _LOST_SHARE:
         _warn(
             f"{share:.1%} of the draws are within rounding of the manifold's edge. The mass that "
-            "lies nearer still has no floating-point value, and is left out. Use a lighter prior "
-            "there, or write the density in a logit or a logarithm, on rs.Euclidean.",
+            "lies nearer still has no floating-point value, and is left out. If the law does have "
+            "mass there, write its density in a logit or a logarithm, on rs.Euclidean.",
             ConvergenceWarning,
         )
 
 
-def warn_of_simple_bounds(geometry: CompiledGeometry, draws: Draws) -> None:
+def warn_of_simple_bounds(target: Target, draws: Draws) -> None:
     """Name the type to use, if trajectories are wasted on an edge that it would not have."""
     moves = draws.moves or 0
     if draws.method != "hamiltonian" or draws.failures["support"] <= _HEMMED_IN * moves:
         return
     ess = measure_mixing(draws.points.reshape(*draws.log_density.shape, -1)).ess
-    if np.any(ess < _WASTEFUL * moves) and (kind := _type_of(geometry, np.asarray(draws))):
+    if np.any(ess < _WASTEFUL * moves) and (kind := _type_of(target, np.asarray(draws))):
         _warn(
             f"{draws.failures['support'] / moves:.0%} of the trajectories ended at the edge of the "
             f"support, which slows the sampler. Use {kind}, alone or in an rs.Product: there, the "
@@ -45,7 +47,10 @@ def warn_of_simple_bounds(geometry: CompiledGeometry, draws: Draws) -> None:
         )
 
 
-def _type_of(geometry: CompiledGeometry, points: np.ndarray) -> str | None:
+def _type_of(target: Target, points: np.ndarray) -> str | None:
+    if isinstance(target.compiled.coordinates, ChartCoordinates):
+        return None
+    geometry = target.compiled.geometry
     rows = points.reshape(len(points), -1)
     size, n = rows.shape[1], round(rows.shape[1] ** 0.5)
     if geometry.codim == 1 and np.allclose(rows.sum(axis=1), 1) and rows.min() > 0:
@@ -58,4 +63,5 @@ def _type_of(geometry: CompiledGeometry, points: np.ndarray) -> str | None:
         return f"rs.Ordered({size})"
     # Only a box holds every mixture of its points' entries.
     mixed = np.random.default_rng(0).permuted(rows, axis=0)[:_TRIED].reshape(-1, *geometry.shape)
-    return "rs.Positive or rs.Interval" if contains(geometry, mixed).all() else None
+    states, _ = target.evaluate(target.positions(mixed), with_gradient=True)
+    return None if states.failure.any() else "rs.Positive or rs.Interval"

@@ -92,6 +92,7 @@ def draw(
         (job, states, settings), round_trips = chains, None
         run = options.run(job, states, job.adaptation.warmup + draws, {**settings, "draws": draws})
     result = dataclasses.replace(_collect(run, job, names), round_trips=round_trips)
+    weights_matter = True
     if modes != "local" and not run.interrupted and draws >= MIN_DRAWS:
         try:
             found = survey(job, run, options, modes == "tempered", quantities)
@@ -99,6 +100,8 @@ def draw(
                 warn_of_lost_mass("The search found mass that tempering did not reach")
                 found = found._replace(jumps=None)
             result = _over_all_modes(job, run, result, found, options)
+            # With jumps the chains start in different copies, so R-hat sees if their laws differ.
+            weights_matter = not (found.are_copies and found.jumps)
         except KeyboardInterrupt:
             warn_of_lost_mass("The run was interrupted before the modes had been weighed")
             result = dataclasses.replace(result, interrupted=True)
@@ -110,7 +113,7 @@ def draw(
     if result.interrupted:
         reached = result.points.shape[1]
         _warn(f"The run was interrupted; each chain has {reached:,} draws.", ConvergenceWarning)
-    if not warn_if_badly_mixed(result, options.call):
+    if not warn_if_badly_mixed(result, options.call, weights_matter):
         warn_of_failures(result.failures, result.moves or 0, options.call)
     return result
 

@@ -77,8 +77,8 @@ def sample(
         One name for each flattened coordinate, or a mapping from names to indices or slices.
     derived : mapping from str to callable, optional
         Functions of one point, whose values are kept and summarized. Mixing is judged on them in
-        place of the point's entries, and modes on which they agree count as one. So give all that
-        is identified, in a model whose signs or labels are not.
+        place of the point's entries, and over four modes on which they agree count as one. So give
+        all that is identified, in a model whose signs or labels are not.
     log_likelihood : callable, optional
         Takes one point, and returns one value for each observation, for ArviZ's `loo` and
         `compare`. It is only recorded: `log_density` must hold the likelihood too.
@@ -145,5 +145,5 @@ def sample(
         Variables.of(parts, manifold.shape, quantities.try_at(point, chains * draws))
     options = RunOptions(executor, progress, checkpoint, sample)
     result = draw(started, draws, names, options, modes, quantities)
-    warn_of_simple_bounds(started.job.prepared.geometry, result)
+    warn_of_simple_bounds(started.job.target, result)
     return result

@@ -112,6 +112,25 @@ def test_scales_and_correlations_give_a_normal_models_posterior():
     )
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("offset", "unit"), [(1000, 1), (1e4, 1), (0, 1e-8), (0, 1e8)])
+def test_ordered_numbers_anywhere_and_in_any_units(offset, unit):
+    centres = unit * (offset + np.array([10.0, 20, 30]))
+    log_density = lambda x: -np.sum(((x - centres) / unit) ** 2) / 2
+    draws = rs.sample(rs.Ordered(3), log_density, modes="local", rng=0)
+    assert_uniform(stats.norm.cdf(draws.points, centres, unit))
+
+
+@pytest.mark.slow
+def test_off_log_regression_is_least_squares_on_the_logarithms():
+    rng, x = np.random.default_rng(0), np.linspace(0, 1, 20)
+    points = [np.corrcoef(rng.normal(size=(3, 12)) + 2 * t * rng.normal(size=12)) for t in x]
+    logs = np.array([linalg.logm(each)[np.triu_indices(3, 1)] for each in points])
+    squares = np.polyfit(x, logs, 1, full=True)[1].sum()
+    fit = rs.geodesic_regression(rs.Correlation(3, "off-log"), x, points, rng=0)
+    assert fit.r_squared == pytest.approx(1 - squares / (len(x) * logs.var(axis=0).sum()))
+
+
 def test_means_of_shares():
     shares = np.random.default_rng(0).dirichlet([0.3, 2, 5], 40)
     geometric = stats.gmean(shares)

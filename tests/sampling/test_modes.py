@@ -214,8 +214,10 @@ def test_modes_on_which_the_derived_values_agree_count_as_one():
 
 
 @pytest.mark.slow
-def test_modes_of_one_height_that_the_derived_values_tell_apart_are_weighed():
-    wells = lambda x: np.logaddexp(-50 * (x[0] - 3) ** 2, -5.555 * (x[0] + 6) ** 2)
-    draws = rs.sample(rs.Euclidean(1), wells, derived={"size": np.abs}, rng=0)
-    assert_mean(draws["size"] > 4, 0.75, error_under=0.02)
+def test_two_peaks_that_are_alike_by_chance_are_weighed():
+    wells = lambda x: np.logaddexp(
+        -((x[0] - 1) ** 2) / 2 - 50 * x[1] ** 2, -((x[0] + 19) ** 2) / 2 - x[1] ** 2 / 2
+    )
+    draws = rs.sample(rs.Euclidean(2), wells, derived={"second": lambda x: x[1]}, rng=0)
+    assert_mean(draws["second"] ** 2, 10.01 / 11, error_under=0.04)
     assert draws.sample_stats["energy"].shape == draws.log_density.shape

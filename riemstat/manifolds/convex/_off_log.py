@@ -68,7 +68,9 @@ def _diagonal_block(log: Spectrum) -> Array:
 def _completed_change(log: Spectrum, change: Array) -> Array:
     """Add to a change of A the diagonal that keeps the diagonal of expm(A) as it is."""
     drift = jnp.diagonal(derivative(EXP, log, change))
-    return change - jnp.diag(dense.solve(_diagonal_block(log), drift))
+    # JAX can transpose a product with the inverse, but not the unrolled solve.
+    inverse = dense.solve(_diagonal_block(log), jnp.eye(len(drift)))
+    return change - jnp.diag(dense.matmul(inverse, drift))
 
 
 class _Iterate(NamedTuple):

@@ -14,7 +14,7 @@ from riemstat.manifolds.euclidean import Euclidean
 class Ordered(ConvexSet, Euclidean, jax=True):
     """Vectors with x₀ < x₁ < ..., such as cut points, under the flat metric. Their shape is (n,).
 
-    They are sampled in x₀ and the logarithms of the gaps. A density is that of the entries.
+    They are sampled in their mean and the logarithms of the gaps. A density is that of the entries.
 
     Parameters
     ----------
@@ -54,11 +54,14 @@ class Ordered(ConvexSet, Euclidean, jax=True):
 
 
 class _LogGaps(ChartCoordinates, jax=True):
+    """With x₀ in place of the mean, a law far from the start would pull one gap wide open."""
+
     def from_point(self, point: Array) -> Array:
-        return jnp.concatenate([point[:1], jnp.log(jnp.diff(point))])
+        return jnp.append(jnp.mean(point), jnp.log(jnp.diff(point)))
 
     def to_point(self, position: Array) -> Array:
-        return jnp.cumsum(jnp.concatenate([position[:1], jnp.exp(position[1:])]))
+        offsets = jnp.cumsum(jnp.append(0.0, jnp.exp(position[1:])))
+        return position[0] + (offsets - jnp.mean(offsets))
 
     def log_jacobian(self, position: Array) -> Array:
         return jnp.sum(position[1:])

@@ -15,17 +15,18 @@ _ALIKE = 0.5  # the most by which copies differ: in the log density, and in a ch
 _DRAWS = 50  # of each chain, for those sds
 _ROUNDING = 1e-12
 _MOST_CLIMBS, _LEAST_GAIN = 30, 1e-3
+_APART = 3.0  # sds, between distinct peaks
 _VISITS, _THIN = 16, 20
 
 
-def are_copies(basins: Basins, quantities: Quantities) -> bool:
-    """Tell whether every peak has the height and the derived values of the highest.
+def count_copies(basins: Basins, quantities: Quantities) -> int:
+    """Count the peaks, if each has the height and the derived values of the highest; else give 0.
 
     Any other passes too if a short chain from it spends half its time on the copies' slopes. It is
     then a saddle or a bump, which by detailed balance the first chains enter as often as is due.
     """
     if not quantities.derived or basins.spikes:
-        return False
+        return 0
     search, climber = basins.search, _uncorrelated(basins.search.climber)
     derived_at = lambda positions: quantities.joined_at(search.chain.target.points(positions))
     peaks = _climb_to_top(climber, basins.tops)
@@ -33,7 +34,7 @@ def are_copies(basins: Basins, quantities: Quantities) -> bool:
     at_top = derived_at(top.positions[None])
     at_draws = derived_at(search.visited[:, :: 1 + search.visited.shape[1] // _DRAWS])
     if at_top is None or at_draws is None:
-        return False
+        return 0
     allowed = _ALIKE * at_draws.std(axis=1).min(axis=0) + _ROUNDING * np.abs(at_top)
 
     def is_copy(ends: Ends) -> np.ndarray:
@@ -41,8 +42,12 @@ def are_copies(basins: Basins, quantities: Quantities) -> bool:
         is_same = values is not None and np.all(np.abs(values - at_top) <= allowed, axis=2)[0]
         return is_same & (np.abs(ends.heights[:, 1] - top.heights[0, 1]) < _ALIKE)
 
-    others = (_short_chain(search, climber, start) for start in peaks.positions[~is_copy(peaks)])
-    return all(is_copy(_climb_to_top(climber, visited)).mean() >= 0.5 for visited in others)
+    is_alike = is_copy(peaks)
+    others = (_short_chain(search, climber, start) for start in peaks.positions[~is_alike])
+    if not all(is_copy(_climb_to_top(climber, visited)).mean() >= 0.5 for visited in others):
+        return 0
+    is_near = search.distances(*[peaks.positions[is_alike]] * 2) < _APART
+    return int(np.sum(~np.tril(is_near, -1).any(axis=1)))
 
 
 def _short_chain(search: Search, climber: Climber, start: np.ndarray) -> np.ndarray:

@@ -15,12 +15,13 @@ from riemstat.sampling.mixtures.bridge_sampling import RoundState, solve_bridge
 from riemstat.sampling.mixtures.mixture_fit import fit_mixture
 from riemstat.sampling.mixtures.tangent_mixture import TangentMixture
 from riemstat.sampling.modes.ascent import Climber
-from riemstat.sampling.modes.copies import are_copies
+from riemstat.sampling.modes.copies import count_copies
 from riemstat.sampling.modes.jumps import JumpRounds, Region
 from riemstat.sampling.modes.search import Basins, Search
 from riemstat.sampling.stages import RunOptions, finished
 
 MOST_MODES = 32
+_MOST_COPIES = 4
 _PILOT_DRAWS, _PILOTS_AT_ONCE = 1000, 4
 _ENOUGH_DRAWS, _MOST_PILOTS = 300, 3  # for a region, whose pilots may wander out of it
 _WEIGHED = 512  # draws of each kind, for a region's mass
@@ -45,12 +46,15 @@ class Survey(NamedTuple):
         None if the local chains will do, or if nothing better can be had.
     is_trusted
         False after a warning that some mass is left out.
+    are_copies
+        Whether the modes agree on the derived values, so that their weights do not matter.
     """
 
     basins: Basins | None
     labels: np.ndarray
     jumps: JumpRounds | None = None
     is_trusted: bool = True
+    are_copies: bool = False
 
 
 class _Track(NamedTuple):
@@ -81,11 +85,14 @@ def survey(
             raise
         warn_of_lost_mass(f"The search for other modes ended on {error!r} in a function of yours")
         return Survey(None, single, is_trusted=False)
-    if basins is None or (quantities and are_copies(basins, quantities)):
+    copies = count_copies(basins, quantities) if basins and quantities else 0
+    # A few peaks can be alike by chance, and are soon weighed. Many show a symmetry.
+    if basins is None or copies > _MOST_COPIES:
         return Survey(None, single)
     labels = basins.label(visited)
     tracks = [_Track(*each, each[2][0]) for each in zip(run.states, visited, labels)]
-    return _Regions(chain, basins, tracks, options, rng, len(tracks) * is_tempered).survey()
+    found = _Regions(chain, basins, tracks, options, rng, len(tracks) * is_tempered).survey()
+    return found._replace(are_copies=bool(copies))
 
 
 def find_basins(chain: TunedChain, run: Run, visited: np.ndarray) -> Basins | None:
