@@ -23,6 +23,7 @@ Density = Callable[..., Any] | None
 Start = ArrayLike | Mapping[str, object] | Sequence[Mapping[str, object]] | None
 
 _RIVALS = 4  # a chain takes the best of this many points: few, so that chains start apart
+_HOPELESS = -1e9  # a log density that calls for points of other scales
 _FAR = 0.25  # as a share of the point's length
 
 
@@ -32,16 +33,17 @@ def find_starts(
     """Return one point for each chain, at which the density is finite."""
     found: list[tuple[float, np.ndarray]] = []
     refused: list[float] = []
-    for batch in candidate_points(manifold, rng):
+    is_far = lambda: max(value for value, _ in found) < _HOPELESS
+    for turn, batch in enumerate(candidate_points(manifold, rng)):
         for point in batch:
             value = density_at(log_density, point)
             if np.isfinite(value):
                 found.append((value, point))
             else:
                 refused.append(value)
-            if len(found) == _RIVALS * chains:
+            if len(found) == _RIVALS * chains and not is_far():
                 break
-        if len(found) >= chains:
+        if len(found) >= chains and (turn or not is_far()):
             break
     if not found and not refused:
         raise no_point_found(manifold)
