@@ -46,7 +46,7 @@ def covariance(p):
 # %% [markdown]
 # An axis and its negative are the same model, so the posterior has 2ᵏ copies of each mode, and the
 # entries of W have no R-hat worth reading. The covariance is identified. Given as `derived`, it is
-# what the run is judged on, and the copies count as one mode.
+# what the run is judged on.
 
 # %%
 fits = {}
@@ -60,7 +60,8 @@ for k in (1, 2, 3):
 # ## Choosing k
 #
 # Leave-one-out cross-validation scores each model by how well it predicts a state that it has not
-# seen. Read a difference beside its standard error, `dse`.
+# seen. Read a difference beside its standard error, `dse`. ArviZ warns where one state has so much
+# weight that its term is unsure. A fourth axis, which is left out here for time, scores no better.
 
 # %%
 ranking = az.compare({f"k = {k}": draws.to_arviz() for k, draws in fits.items()})

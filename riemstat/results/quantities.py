@@ -27,7 +27,7 @@ def on_draws(
     """
     rows = points.reshape(-1, *points.shape[2:])
     with user_code.running(checked=True), progress_bar(len(rows), progress, name) as bar:
-        first = plain_call(function, rows[:1], name=name)
+        first = plain_call(function, [rows[0]], name=name)
         _require_room(name, first, len(rows))
         values = np.empty((len(rows), *first.shape))
         for at, row in enumerate(rows):

@@ -56,10 +56,10 @@ class DensityTarget(Target):
         geometry = geometry if self.centre is None else centred(geometry, self.centre)
         if self.may_expand:
             geometry = expanded(geometry, as_written(self.manifold, "parameter_expansion")())
-        density = self.log_density and trace_function(
+        traced = self.log_density and trace_function(
             self.log_density, [self.example], name="log_density", shape=()
         )
-        density = against_area(self.manifold, density) if self.is_lebesgue else density
+        density = against_area(self.manifold, traced) if self.is_lebesgue else traced
         whitening = preconditioner.identity(coordinates_of(geometry).size)
         is_sparse = self.may_be_sparse and type(coordinates_of(geometry)) is ConstraintCoordinates
         pattern = pattern_for_sampling(geometry) if is_sparse else None

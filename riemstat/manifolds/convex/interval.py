@@ -60,7 +60,7 @@ class Interval(ConvexSet, Euclidean, jax=True):
         return describe(self, f"{low.tolist()}, {high.tolist()}, {self.dim}")
 
     @property
-    def has_infinite_volume(self) -> bool:
+    def has_infinite_volume(self) -> bool:  # type: ignore[override]
         return bool(np.isinf([self.low, self.high]).any())
 
     def parameters(self) -> Mapping[str, object]:

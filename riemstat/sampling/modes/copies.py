@@ -55,7 +55,8 @@ def _short_chain(search: Search, climber: Climber, start: np.ndarray) -> np.ndar
     scale = climber.chain.whitening.scale
     tuning = Adaptation(_THIN, initial_scale=scale.reshape(len(scale), -1), window_shares=())
     chain = dataclasses.replace(search.chain, adaptation=tuning, thin=1)
-    state, done, visited = chain.begin(start, new_rng_states(search.rng, 1)[0]), 0, []
+    state, done = chain.begin(start, new_rng_states(search.rng, 1)[0]), 0
+    visited: list[np.ndarray] = []
     while len(visited) < _VISITS:
         state, _, count = chain.advance(state, done, _THIN - done % _THIN)
         if (done := done + count) % _THIN == 0:
