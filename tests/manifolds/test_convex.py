@@ -176,11 +176,10 @@ def test_an_ou_model_of_correlations():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::riemstat.ConvergenceWarning")
 def test_walls_that_a_type_would_remove_are_named():
-    walled = rs.LevelSet(lambda x: x.sum() - 1, shape=5, support=lambda x: x)
-    with pytest.warns(rs.PerformanceWarning, match=r"rs.Simplex\(5\)"):
-        rs.sample(walled, lambda x: (SPARSE - 1) @ np.log(x), modes="local", rng=0)
+    walls = lambda x: np.where(np.all(x > 0), -x.sum(), -np.inf)
+    with pytest.warns(rs.PerformanceWarning, match="rs.Positive or rs.Interval"):
+        rs.sample(rs.Euclidean(8), walls, start=np.ones(8), rng=0)
 
 
 def test_mass_within_rounding_of_a_bound_is_warned_of():

@@ -223,7 +223,8 @@ def test_linear_constraints_beside_a_curved_one_and_a_pinned_coordinate():
 
 def test_the_uniform_law_on_a_simplex_of_ten_parts():
     simplex = rs.LevelSet(lambda x: x.sum() - 1, shape=10, support=lambda x: x)
-    points = rs.sample(simplex, draws=5000, rng=19).points
+    with pytest.warns(rs.PerformanceWarning, match=r"Use rs.Simplex\(10\)"):
+        points = rs.sample(simplex, draws=5000, rng=19).points
     assert_mean(points**2, stats.beta(1, 9).moment(2), error_under=0.002)
 
 

@@ -249,8 +249,9 @@ def fit_ou(
 def _warn_of_correlations(manifold: Manifold, points: np.ndarray) -> None:
     n = manifold.shape[0]
     if n > 1 and points.shape[1:] == (n, n) and manifold.dim == n * (n + 1) // 2:
-        diagonals = np.diagonal(points[is_seen(points)], axis1=1, axis2=2)
-        if np.allclose(diagonals, 1, rtol=1e-6, atol=0):
+        seen = points[is_seen(points)]
+        diagonals = np.diagonal(seen, axis1=1, axis2=2)
+        if np.allclose(diagonals, 1, rtol=1e-6, atol=0) and np.any(seen != seen[:1]):
             _warn(
                 f"Every observation has a unit diagonal, which a model on {manifold!r} lets move: "
                 "its variance is then too low, and its forecasts are no correlation matrices. Use "
