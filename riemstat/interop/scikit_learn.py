@@ -1,6 +1,7 @@
 """`TangentSpace`: points as features for scikit-learn."""
 
 import math
+from collections.abc import Mapping
 from typing import Self
 
 import numpy as np
@@ -8,7 +9,9 @@ from numpy.typing import ArrayLike
 
 from riemstat.errors import InputError
 from riemstat.geometry.manifold import Manifold
-from riemstat.geometry.points import as_points, require_manifold
+from riemstat.geometry.named_parts import pack
+from riemstat.geometry.points import as_flat, as_points, require_manifold
+from riemstat.geometry.product import layout_of
 from riemstat.summaries.frechet import frechet_mean
 from riemstat.summaries.tangent.chart import TangentChart
 from riemstat.summaries.tangent.cut_locus import coordinates_within, warn_of_cut_locus
@@ -30,7 +33,8 @@ class TangentSpace(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
     orthonormal `frame` there. So a row's length is its distance from m (Barachant, Bonnet, Congedo
     and Jutten, "Multiclass brain-computer interface classification by Riemannian geometry").
 
-    Points come as (N, *manifold.shape), or flattened to one row each.
+    Points come as (N, *manifold.shape), or flattened to one row each. Those of a named `Product`
+    may be a mapping.
 
     Parameters
     ----------
@@ -82,6 +86,11 @@ class TangentSpace(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
 
     def _points(self, X: ArrayLike, manifold: Manifold, reset: bool) -> np.ndarray:
         """Let scikit-learn check a table of flat points, and keep the names of its columns."""
+        packed = pack(layout_of(manifold), X, "X")
+        if isinstance(packed, Mapping) and not hasattr(X, "shape"):  # a sparse array may be one
+            raise InputError(f"`X` is a mapping, but {manifold!r} has no named parts.")
+        if packed is not X:
+            X = np.atleast_2d(as_flat(manifold, packed, "X"))
         shape, table = manifold.shape, X
         if not hasattr(X, "shape"):
             table = X = np.asarray(X)

@@ -67,10 +67,10 @@ class Descent(NamedTuple):
             point, infinity, zero, zero, kept, first, pairs, np.array(scale), zero, infinity, counts
         )
 
-    def restarted(self, diagonal: np.ndarray) -> "Descent":
-        """Forget the past, and go on with a diagonal inverse Hessian in place of the metric."""
+    def restarted(self, step: Numbers, diagonal: np.ndarray) -> "Descent":
+        """Forget the past, try `step`, and go on with a diagonal inverse Hessian as the guess."""
         return self._replace(
-            step=-diagonal * self.derivative,
+            step=step,
             pairs=np.zeros(self.pairs.shape),
             scale=np.array(1.0),
             diagonal=diagonal,
@@ -141,7 +141,7 @@ def _run(
     def try_step(carry: tuple[Descent, Array]) -> tuple[Descent, Array]:
         now = carry[0]
         step = geometry.to_tangent(now.step, now.point)
-        point = _moved(geometry, step, now.point, by_exp)
+        point = moved(geometry, step, now.point, by_exp)
         is_inside = jnp.isfinite(point).all() & geometry.contains(point)
         point = jnp.where(is_inside, point, now.point)  # a user's function may refuse any other
         value, by_entries, kept = evaluate(geometry, data, point)
@@ -165,7 +165,8 @@ def _run(
     return lax.while_loop(goes_on, try_step, (state, jnp.array(0)))[0]
 
 
-def _moved(geometry: CompiledGeometry, step: Array, point: Numbers, by_exp: bool) -> Array:
+def moved(geometry: CompiledGeometry, step: Array, point: Numbers, by_exp: bool) -> Array:
+    """In JAX: return where a step leads, with any rounding off the manifold removed."""
     if by_exp:
         return geometry.quick_projection(geometry.exp(step, point))
     end = geometry.retraction(step, point)

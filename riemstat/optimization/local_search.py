@@ -1,11 +1,12 @@
 """Descending on a function of unknown scale, and judging whether the end is a minimum.
 
-A small gradient means nothing without units. So the gradient at the end is compared with that a
-short way off, which also tells a minimum from an edge, a kink and an endless slope.
+A small gradient means nothing without units. So an end stands only if Newton's step from it
+promises nothing, and if the gradient is far longer a short way off, which tells a minimum from an
+edge, a kink and an endless slope.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Generic, NamedTuple
 
 import jax
 import numpy as np
@@ -14,7 +15,8 @@ from riemstat._engine.tracing.traced_function import TracedFunction
 from riemstat.geometry.compiled import CompiledGeometry
 from riemstat.geometry.derived.example_points import sizes_of
 from riemstat.geometry.orbits import aligned
-from riemstat.optimization.compiled_lbfgs import Descent, descend
+from riemstat.optimization.compiled_lbfgs import Data, Descent, Evaluation, descend
+from riemstat.optimization.newton_step import NewtonStep, newton_step
 
 _TOLERANCE = 1e-18  # the share of the value that a step may still promise
 _JITTER = 1e-6  # of a start, which may be a saddle; as a share of each entry
@@ -22,8 +24,12 @@ _PROBES = (1e-3, -1e-3, 1e-6, -1e-6, 1e-9)  # likewise
 _STATIONARY = 1e-3  # the gradient's length, over that at a probe
 _UNSETTLED = 1e-2  # one entry's derivative, over its change at a probe
 _FAR = 0.05  # a step that must raise the value, as a share of each entry
-_GAIN, _ROUNDING = 1e-12, 1e-14  # relative
-_MOST_RESTARTS = 40
+_GAIN, _ROUNDING, _EPSILON = 1e-12, 1e-14, 2e-16  # relative
+_PROMISE, _MOST_HIDDEN = 1e-14, 1e-6  # of Newton's step, as a share of the value
+_MOST_RESTARTS, _BOUT = 40, 1000  # the latter in iterations
+_ALL_UP_TO, _FEW = 128, 32  # directions of Newton's step, at first
+_ALL_AT_NEED, _MANY = 1024, 256  # and where those were too few
+_BALANCINGS = 6
 _DISTINCT = 1e-3  # a gap between minima, as a share of the largest entry
 
 
@@ -37,6 +43,9 @@ class End(NamedTuple):
     converged: bool
     is_level: bool  # the value does not rise in some direction
     resolution: float  # a difference of values that counts for nothing
+    is_blocked: bool  # it falls in some direction, for as far as that could be followed
+    is_unresolved: bool  # Newton's step promises a fall that no step brings
+    is_on_edge: bool = False  # it is the limit of the minima under a fading barrier
 
 
 class _Probe(NamedTuple):
@@ -49,11 +58,12 @@ class _Probe(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class LocalSearch:
-    """Descents on one traced function."""
+class LocalSearch(Generic[Data]):
+    """Descents on one function."""
 
     geometry: CompiledGeometry
-    function: TracedFunction
+    evaluate: Evaluation[Data]
+    data: Data
     max_iterations: int
 
     def at(self, point: np.ndarray, step: np.ndarray | None = None) -> Descent:
@@ -61,25 +71,38 @@ class LocalSearch:
         return self._descend(Descent.start(point, step), 0.0, 0)
 
     @np.errstate(all="ignore")  # an objective with no minimum overflows
-    def run(self, start: np.ndarray) -> End:
+    def run(self, start: np.ndarray, jitter: float = _JITTER) -> End:
         """Descend from a point to a local minimum."""
         noise = np.random.default_rng(0).uniform(-1, 1, start.shape)
         noise += np.copysign(0.5, noise)
         sizes = sizes_of(start) if self.geometry.codim else _own_sizes(start)
-        state = Descent.start(start, _JITTER * noise * sizes)
-        state, is_settled = self._descend(state, _TOLERANCE, self.max_iterations), False
+        state = Descent.start(start, jitter * noise * sizes)
+        state, is_stuck = self._bout(state), False
         for _ in range(_MOST_RESTARTS):
             first, probe = self._probes(state, noise, start)
-            if is_settled or not state.is_done or not np.isfinite(state.value):
-                break
-            diagonal, is_unsettled = _diagonal_hessian(state, first)
-            if is_settled := probe.is_steeper and not is_unsettled:
-                break
-            retry = state.restarted(diagonal)
-            old, state = state, self._descend(retry, 0.0, self.max_iterations)
+            diagonal = self._inverse_diagonal(state, first)
+            newton, rounding = self._newton_step(state._replace(diagonal=diagonal), first, start)
+            size = abs(float(state.value))
+            # Once no step helps, a promise may stand that the value's rounding would hide.
+            blur = 100 * np.sqrt(rounding * size)
+            hidden = min(_MOST_HIDDEN * size, 100 * _GAIN * size + blur)
             is_settled = bool(
-                old.value - state.value <= _GAIN * abs(float(old.value)) + 1e-6 * first.rise
+                newton.promise <= (hidden if is_stuck else _PROMISE * size) + 1e4 * rounding
             )
+            is_over = is_stuck or (is_settled and probe.is_steeper)
+            is_spent = state.iterations >= self.max_iterations and not state.is_done
+            if is_over or is_spent or not np.isfinite(state.value):
+                break
+            old = state
+            if old.is_done and probe.is_steeper and newton.promise <= min(hidden, blur):
+                # The value cannot judge so small a step.
+                state = self.at(np.asarray(old.point), np.asarray(newton.step))
+                state = state._replace(counts=old.counts)
+            if state is old or not state.value <= old.value + hidden:
+                # In the middle of a descent the metric is the better guess.
+                is_scaled = old.is_done or not self.geometry.codim
+                state = self._bout(old.restarted(newton.step, is_scaled * diagonal))
+            is_stuck = bool(old.value - state.value <= _GAIN * size + rounding)
         value = float(state.value)
         is_level = self._is_level(state, first, noise * sizes)
         is_constant = is_level and probe.rise <= _ROUNDING * abs(value)
@@ -88,10 +111,38 @@ class LocalSearch:
             value=value,
             gradient_norm=state.gradient_norm,
             iterations=state.iterations,
-            converged=is_settled and state.is_done and (probe.is_steeper or is_constant),
-            is_level=is_level,
-            resolution=10 * _GAIN * abs(value) + 1e-4 * probe.rise,
+            converged=is_settled and not is_spent and (probe.is_steeper or is_constant),
+            is_level=is_level or bool(newton.is_singular),
+            resolution=10 * _GAIN * abs(value) + min(1e-4 * probe.rise, hidden + 1e10 * rounding),
+            is_blocked=bool(newton.is_blocked),
+            is_unresolved=probe.is_steeper and not is_settled,
         )
+
+    def _newton_step(
+        self, state: Descent, probe: _Probe, start: np.ndarray
+    ) -> tuple[NewtonStep, float]:
+        """Return it, and the rise of the value that a change in the point's last digits brings."""
+        point = np.asarray(state.point)
+        sizes = sizes_of(point) if self.geometry.codim else _own_sizes(point)
+        # A minimum at the origin, with the value 0, has no last digits.
+        share = max(_EPSILON, 1e-30 * np.abs(start).max() / np.abs(sizes).max())
+        rounding = float(np.nansum(np.abs(probe.step) * probe.change) * (share / _PROBES[0]) ** 2)
+        if not (np.isfinite(state.value) and state.gradient_norm > 0):
+            return NewtonStep(0 * point, np.array(0.0), *np.zeros((3,), bool)), rounding
+        dim, arguments = (
+            self.geometry.dim,
+            (self.geometry, self.data, state, sizes, np.array(rounding)),
+        )
+        found = newton_step(
+            *arguments, evaluate=self.evaluate, most=dim if dim <= _ALL_UP_TO else _FEW
+        )
+        # Entries that no equation ties may be in any units, which is how valleys arise.
+        if found.is_partial and (
+            not self.geometry.codim or found.promise > _GAIN * abs(state.value)
+        ):
+            most = dim if dim <= _ALL_AT_NEED else max(_FEW, min(_MANY, 10_000_000 // point.size))
+            found = newton_step(*arguments, evaluate=self.evaluate, most=most)
+        return found, rounding
 
     def are_distinct(self, first: End, second: End, size: float) -> bool:
         """Tell whether two equally low ends are different points. `size` is that of the starts."""
@@ -133,8 +184,31 @@ class LocalSearch:
         has_moved = np.abs(far.point - point).max() > _DISTINCT * np.abs(point).max()
         return bool(has_moved and far.value <= state.value + _ROUNDING * abs(float(state.value)))
 
+    def _inverse_diagonal(self, state: Descent, probe: _Probe) -> np.ndarray:
+        """Return a guess at the inverse of the Hessian's diagonal, which has the entries' units.
+
+        Conjugate gradients need a good one, so for them the rows are balanced (Bradley and Murray,
+        "Matrix-free approximate equilibration").
+        """
+        floor, steps = _ROUNDING * np.abs(state.derivative), np.abs(probe.step)
+        change, rng = np.maximum(probe.change, floor), np.random.default_rng(0)
+        is_needed = not self.geometry.codim and self.geometry.dim > _ALL_UP_TO
+        for _ in range(_BALANCINGS if is_needed and change.any() else 0):
+            bends = steps * change
+            aim = np.median(bends[bends > 0])
+            steps = steps * np.where(bends > 0, np.sqrt(aim / bends), 1.0)
+            signs = rng.choice([-1.0, 1.0], (4, *steps.shape))
+            found = [self.at(np.asarray(state.point), steps * each).derivative for each in signs]
+            change = np.maximum(np.abs(np.subtract(found, state.derivative)).mean(axis=0), floor)
+        return np.where(change > 0, steps / change, 0.0)
+
+    def _bout(self, state: Descent) -> Descent:
+        """L-BFGS can crawl along a valley for ever, so Newton's step gets a turn now and then."""
+        limit = state.iterations + max(_BOUT, self.max_iterations // (_MOST_RESTARTS // 2))
+        return self._descend(state, _TOLERANCE, min(limit, self.max_iterations))
+
     def _descend(self, state: Descent, tolerance: float, max_iterations: int) -> Descent:
-        return descend(self.geometry, _evaluate, self.function, state, tolerance, max_iterations)
+        return descend(self.geometry, self.evaluate, self.data, state, tolerance, max_iterations)
 
 
 def _own_sizes(point: np.ndarray) -> np.ndarray:
@@ -142,17 +216,9 @@ def _own_sizes(point: np.ndarray) -> np.ndarray:
     return np.where(point == 0, sizes_of(point), np.abs(point))
 
 
-def _diagonal_hessian(state: Descent, probe: _Probe) -> tuple[np.ndarray, bool]:
-    """Return its inverse, and whether any entry's slope was hidden by those of smaller scales."""
-    slope = np.abs(state.derivative)
-    change = np.maximum(probe.change, _ROUNDING * slope)
-    inverse = np.where(change > 0, np.abs(probe.step) / change, 0.0)
-    promise = np.sum(inverse * slope**2, where=slope > _UNSETTLED * change)
-    return inverse, bool(promise > _GAIN * abs(float(state.value)))
-
-
-def _evaluate(
+def evaluate_traced(
     _geometry: CompiledGeometry, function: TracedFunction, point: jax.Array
 ) -> tuple[jax.Array, jax.Array, tuple[jax.Array, ...]]:
+    """The `Evaluation` of a user's function."""
     value, derivative = jax.value_and_grad(function)(point)
     return value, derivative, ()

@@ -30,7 +30,8 @@ from riemstat.geometry.named_parts import taking_parts
 from riemstat.geometry.orbits import aligned, canonical
 from riemstat.geometry.points import as_points, require_manifold
 from riemstat.geometry.product import layout_of
-from riemstat.optimization.local_search import End, LocalSearch
+from riemstat.optimization.barrier import descend_within
+from riemstat.optimization.local_search import End, LocalSearch, evaluate_traced
 
 Function = Callable[..., ArrayLike]
 
@@ -129,10 +130,10 @@ def minimize(
     _require_invariant(manifold, geometry, function, starts[0])
     traced = _traced(geometry, function, starts[0], key=fingerprint(objective))
 
-    search, ends = LocalSearch(geometry, traced, limit), []
+    search, ends = LocalSearch(geometry, evaluate_traced, traced, limit), []
     with progress_bar(len(starts), len(starts) > 1 and "auto", "minimizing") as bar:
         for point in starts:
-            ends.append(search.run(point))
+            ends.append(descend_within(search, point))
             bar.update()
     best, *ties = _lowest(search, ends, float(np.median([np.abs(x).max() for x in starts])))
     verify(traced, [[best.point]])
@@ -213,7 +214,7 @@ def _traced(
     return traced
 
 
-def _lowest(search: LocalSearch, ends: list[End], size: float) -> list[End]:
+def _lowest(search: LocalSearch[TracedFunction], ends: list[End], size: float) -> list[End]:
     """Return the lowest end, and then any other points that are as low."""
     ends = sorted((end for end in ends if np.isfinite(end.value)), key=lambda end: end.value)
     if not ends:
@@ -231,19 +232,33 @@ def _lowest(search: LocalSearch, ends: list[End], size: float) -> list[End]:
     return found or ends[:1]
 
 
+def _cause(manifold: Manifold, end: End, limit: int) -> str:
+    if end.is_on_edge:
+        return (
+            f"`objective` falls towards an edge of {manifold!r}, which is no part of it, or towards "
+            "infinity. The point found is next to that limit."
+        )
+    if end.iterations >= limit:
+        return f"It took all of its {limit:,} iterations: raise `max_iterations`, or rescale."
+    if end.is_unresolved:
+        return (
+            "The curvature there promises a lower value, which no step reaches. `objective` may "
+            "have no minimum, have it at a kink, or be too ill-conditioned for float64: centre and "
+            "rescale its variables."
+        )
+    return (
+        f"`objective` may have no minimum on {manifold!r}, or have it at a kink; or the descent met "
+        "an edge of the domain, where the point it stopped at need not be the lowest."
+    )
+
+
 def _report(
     manifold: Manifold, best: End, ties: list[End], limit: int, must_converge: bool
 ) -> None:
     if not best.converged:
-        cause = (
-            f"It took all of its {limit:,} iterations: raise `max_iterations`, or rescale."
-            if best.iterations >= limit
-            else f"`objective` may have no minimum on {manifold!r}, or have it on an edge of the "
-            "domain or at a kink."
-        )
         problem = (
             f"The lowest descent did not converge: it ended at the value {best.value:.6g}, with a "
-            f"gradient of length {best.gradient_norm:.2g}. {cause}"
+            f"gradient of length {best.gradient_norm:.2g}. {_cause(manifold, best, limit)}"
         )
         if must_converge:
             raise ConvergenceError(f"{problem} Pass `max_iterations` to get that point anyway.")
@@ -251,7 +266,8 @@ def _report(
     elif best.is_level:
         _warn(
             "The minimum is not unique: `objective` does not rise in some direction from the point "
-            "found. It may ignore an entry, or keep falling towards infinity.",
+            "found, as far as float64 can tell. It may ignore an entry or a combination of "
+            "entries, or keep falling towards infinity. If it should not, centre and rescale them.",
             NonUniqueWarning,
         )
     elif ties:

@@ -7,7 +7,8 @@ At a candidate m, an objective is given logs[i] = Log_m(xᵢ), the tangent vecto
 the point xᵢ, and its length dist[i] = dist(m, xᵢ). On a flat space, Log_m(xᵢ) is xᵢ − m.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -48,7 +49,7 @@ class FrechetResult:
     mean_distance: float
     converged: bool
     gradient_norm: float
-    _sample: Sample | None = field(default=None, repr=False)
+    _sample: ClassVar[Sample | None] = None  # a mean sets its own; no field, so `astuple` omits it
 
     def region(self, level: float = 0.95) -> MeanRegion:
         """Return a confidence region for the mean of the population that the points came from.
@@ -175,11 +176,12 @@ class MedianObjective(KinkedSumOfDistances):
 
 def _result(manifold: Manifold, minimum: Minimum, sample: Sample | None = None) -> FrechetResult:
     w, dist = minimum.weights, minimum.center.distances
-    return FrechetResult(
+    result = FrechetResult(
         point=canonical(compile_geometry(manifold), minimum.center.point.copy()),
         variance=float(w @ dist**2),
         mean_distance=float(w @ dist),
         converged=minimum.converged,
         gradient_norm=float(minimum.center.gradient_norm),
-        _sample=sample,
     )
+    object.__setattr__(result, "_sample", sample)
+    return result

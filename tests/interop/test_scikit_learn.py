@@ -82,3 +82,14 @@ riemstat.TangentSpace
 """
     error = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stderr
     assert "extra `sklearn`" in error.splitlines()[-1]
+
+
+def test_the_points_of_a_named_product_may_be_a_mapping():
+    named = rs.Product(a=rs.Euclidean(1), b=rs.Euclidean(2))
+    rows = np.random.default_rng(0).normal(size=(5, 3))
+    parts = {"b": rows[:, 1:], "a": rows[:, :1]}
+    model = rs.TangentSpace(named).fit(parts)
+    np.testing.assert_allclose(model.transform(parts), rows - rows.mean(axis=0))
+    np.testing.assert_allclose(model.transform({"a": [0], "b": [0, 0]}), [-rows.mean(axis=0)])
+    with pytest.raises(rs.InputError, match="no named parts"):
+        rs.TangentSpace(rs.Euclidean(3)).fit(parts)

@@ -144,3 +144,60 @@ def test_an_objective_that_runs_in_python():
     with pytest.warns(rs.PerformanceWarning):
         result = rs.minimize(PLANE, objective, [-3, 0])
     np.testing.assert_allclose(result.point, [special.ai_zeros(2)[1][1], 2], atol=1e-6)
+
+
+def least_squares(x, y):
+    return lambda b: np.sum((x @ b - y) ** 2)
+
+
+@pytest.mark.parametrize("noise", [0.0, 1.0])
+@pytest.mark.parametrize(
+    ("low", "high", "degree"),
+    [(1990, 2020, 2), (1990, 2020, 3), (280, 310, 3), (1.7e9, 1.7e9 + 86400, 1)],
+)
+def test_an_oblique_valley_is_followed_to_its_end(low, high, degree, noise):
+    t, z = np.linspace(low, high, 30), np.linspace(-2, 2, 30)
+    x, y = np.vander(t, degree + 1), z**degree + noise * np.random.default_rng(0).normal(size=30)
+    expected = np.polyval(np.polyfit(z, y, degree), z)
+    for start in (np.zeros(degree + 1), None):
+        result = rs.minimize(rs.Euclidean(degree + 1), least_squares(x, y), start, rng=0)
+        np.testing.assert_allclose(x @ result.point, expected, atol=1e-5)
+
+
+@pytest.mark.slow
+def test_an_oblique_valley_among_many_dimensions():
+    rng, t = np.random.default_rng(0), np.linspace(1990, 2020, 400)
+    others, y = rng.normal(size=(400, 147)), 0.01 * (t - 2000) ** 2 + rng.normal(size=400)
+    least = np.linalg.lstsq(np.c_[np.vander(t - 2005, 3), others], y)[1][0]
+    objective = least_squares(np.c_[np.vander(t, 3), others], y)
+    assert rs.minimize(rs.Euclidean(150), objective, np.zeros(150)).value == pytest.approx(least)
+
+
+def test_a_valley_that_float64_cannot_resolve_is_told_of():
+    z = np.linspace(-2, 2, 30)
+    with pytest.warns(rs.RiemstatWarning, match="float64"):
+        objective = least_squares(np.vander(1.7e9 + z, 4), z**3)
+        rs.minimize(rs.Euclidean(4), objective, np.zeros(4), max_iterations=9999)
+
+
+@pytest.mark.slow
+def test_an_edge_does_not_trap_the_descent():
+    rng = np.random.default_rng(9)
+    q, aim = rng.normal(size=(60, 30)), rng.lognormal(size=30)
+    result = rs.minimize(rs.Positive(30), lambda x: np.sum((q @ (x - aim)) ** 2), np.ones(30))
+    np.testing.assert_allclose(result.point, aim, rtol=1e-9)
+
+
+@pytest.mark.slow
+def test_the_point_offered_at_an_edge_is_the_lowest():
+    target = np.array([[1.0, 1, 0], [1, 1, 1], [0, 1, 1]])  # Higham's, as above
+    with pytest.warns(rs.ConvergenceWarning, match="falls towards an edge"):
+        nearness = lambda c: np.sum((c - target) ** 2)
+        result = rs.minimize(rs.Correlation(3), nearness, np.eye(3), max_iterations=2000)
+    np.testing.assert_allclose(result.point[0], [1, 0.7607, 0.1573], atol=5e-5)
+
+    named = rs.Product(mu=rs.Euclidean(1), s=rs.Positive(2))
+    nearness = lambda p: (p["mu"][0] - 2) ** 2 + np.sum((p["s"] - np.array([1, -1])) ** 2)
+    with pytest.warns(rs.ConvergenceWarning, match="falls towards an edge"):
+        result = rs.minimize(named, nearness, {"mu": [0], "s": [3, 1]}, max_iterations=1000)
+    np.testing.assert_allclose(result.point, [2, 1, 0], atol=1e-6)

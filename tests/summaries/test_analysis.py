@@ -1,5 +1,6 @@
 """Regions, tests, PCA and regression against their flat forms, peers and laws."""
 
+import dataclasses
 import pickle
 
 import numpy as np
@@ -11,6 +12,7 @@ from shapes import Ellipsoid, random_spd
 import riemstat as rs
 from riemstat.geometry.compiler import as_written, compile_geometry
 from riemstat.summaries.analysis import group_moments
+from riemstat.summaries.analysis.dependence import neighbour_pvalue
 from riemstat.summaries.frechet import MeanObjective
 from riemstat.summaries.sum_of_distances.search import local_minima
 from riemstat.summaries.sum_of_distances.small_mean import small_mean
@@ -343,3 +345,64 @@ def test_pca_of_large_matrices_forms_no_frame(monkeypatch):
     assert pca.components.shape == (11, 100, 100)
     assert pca.explained_variance.sum() == pytest.approx(rs.frechet_mean(space, x).variance, 1e-9)
     pca.plot(2).canvas.draw()
+
+
+def test_a_result_unpacks_to_its_five_attributes():
+    mean = rs.frechet_mean(PLANE, X)
+    assert len(dataclasses.astuple(mean)) == 5 and mean.region().contains(mean.point)
+
+
+@pytest.mark.parametrize("turns", [1, 2, 3])
+def test_the_pvalue_of_a_geodesic_that_winds(turns):
+    rng, x = np.random.default_rng(0), np.linspace(0, 1, 60)
+    for _ in range(4):
+        y = 2 * np.pi * turns * x + rng.normal(0, 0.3, 60)
+        assert rs.geodesic_regression(CIRCLE, x, y, replicates=199, rng=rng).pvalue == 0.01
+
+
+def test_the_level_of_the_test_of_neighbours():
+    rng, z, circle = np.random.default_rng(0), np.c_[np.arange(30.0) // 3], compile_geometry(CIRCLE)
+    samples = rng.uniform(-np.pi, np.pi, (300, 30, 1))
+    assert_rate([neighbour_pvalue(circle, z, y, 19, rng) <= 0.1 for y in samples], 0.1)
+
+
+def test_the_region_allows_for_the_density_at_the_cut_locus():
+    """On a circle H = 1 − 2π f(π), by Hotz and Huckemann."""
+    law, count = stats.vonmises(1), 1000
+    angles = law.ppf((np.arange(count) + 0.5) / count)
+    expected = angles.std() / np.sqrt(count) / (1 - 2 * np.pi * law.pdf(np.pi))
+    region = rs.frechet_mean(CIRCLE, angles).region()
+    np.testing.assert_allclose(region.standard_errors, expected, rtol=0.03)
+
+
+def test_a_stray_point_near_the_cut_locus_is_no_cause_for_a_warning():
+    angles = np.r_[stats.vonmises(2).ppf((np.arange(29) + 0.5) / 29), 3.0]
+    assert rs.frechet_mean(CIRCLE, angles).region().contains(0.0)
+
+
+@pytest.mark.parametrize("units", [[1e8, 1e-8], [1e-8, 1e8]])
+def test_columns_in_units_of_their_own(units):
+    x, others = flat_sample(), flat_sample(30)[20:] / 3 + [2, -0.7]
+    region, plain = (rs.frechet_mean(PLANE, each).region() for each in (x * units, x))
+    np.testing.assert_allclose(region.pvalue(others * units), plain.pvalue(others), rtol=1e-9)
+    test = lambda y: rs.permutation_test(PLANE, y[:10], y[10:], replicates=1).statistic
+    assert test(x * units) == pytest.approx(test(x))
+    for flat in (x[:, [0, 0]], np.c_[x[:, 0], np.full(20, 0.3)]):
+        with pytest.raises(rs.InputError, match="only 1 of the 2 directions"):
+            rs.frechet_mean(PLANE, flat * units).region()
+
+
+def test_one_heavy_weight_leaves_a_region():
+    weights = np.r_[15, np.ones(99)]
+    samples = np.random.default_rng(0).normal(size=(200, 100, 2))
+    regions = [rs.frechet_mean(PLANE, x, weights).region() for x in samples]
+    variance = np.mean([region.standard_errors**2 for region in regions])
+    assert variance == pytest.approx(weights @ weights / weights.sum() ** 2, rel=0.1)
+    assert np.mean([region.contains([0, 0]) for region in regions]) >= 0.95
+
+
+def test_a_thin_direction_is_not_drowned_by_a_wide_one():
+    rng, x = np.random.default_rng(0), np.linspace(0, 1, 16)
+    y = np.c_[x + 0.01 * rng.normal(size=16), 1000 * rng.normal(size=16)]
+    assert rs.geodesic_regression(PLANE, x, y, replicates=999, rng=0).pvalue < 0.01
+    assert rs.permutation_test(PLANE, y[:8], y[8:], replicates=999, rng=0).pvalue < 0.01

@@ -15,12 +15,11 @@ from riemstat._validation import require_memory
 from riemstat.geometry.compiled import CompiledGeometry
 from riemstat.geometry.derived.logs import Logs
 from riemstat.summaries.tangent.chart import exps
-from riemstat.summaries.tangent.principal_axes import PrincipalAxes
+from riemstat.summaries.tangent.principal_axes import PrincipalAxes, whitening_units
 
 _MOST_FULL = 12  # dimensions, beyond which each Hessian is taken as a multiple of the identity
 _PROBES = 8  # from which that multiple is found
 _STEP = 0.02  # of a second difference, as a share of the points' distance
-_TO_WHITEN = 5  # points in the smallest group, for each dimension
 _LEAST_CURVATURE = 0.05
 
 
@@ -44,8 +43,7 @@ def group_moments(
     """Return a function of the weights (groupings, groups, N), which are 1 / n_g in group g."""
     (count, rank), spreads = axes.scores.shape, axes.scores.std(axis=0)
     curvatures = partial(_curvatures, geometry, points, mean, squares, axes)
-    # With enough points, thin directions count as much as wide ones, as in Hotelling's test.
-    units = spreads if sizes.min() >= _TO_WHITEN * rank else np.full(rank, spreads[0])
+    units = whitening_units(spreads, sizes.min())
     scores = axes.scores / units
     if rank <= _MOST_FULL:
         i, j = np.triu_indices(rank)

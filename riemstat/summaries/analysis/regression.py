@@ -14,8 +14,8 @@ from riemstat.geometry.manifold import Manifold
 from riemstat.geometry.points import as_points
 from riemstat.plotting.geodesic_fit import plot_geodesic_fit
 from riemstat.summaries.analysis.covariates import Covariates
+from riemstat.summaries.analysis.dependence import go_round, neighbour_pvalue, slope_pvalue
 from riemstat.summaries.analysis.geodesic_fit import Fit, fit_geodesic, rates_of_exp
-from riemstat.summaries.analysis.permutations import permuted, tail_share
 from riemstat.summaries.frechet import MeanObjective
 from riemstat.summaries.sum_of_distances.minimize import minimize
 from riemstat.summaries.tangent.autocorrelation import chains_of, warn_if_autocorrelated
@@ -110,7 +110,9 @@ def geodesic_regression(
     and others, "Multivariate general linear models (MGLM) on Riemannian manifolds").
 
     The p-value permutes the rows of x, in the statistic |Σ xᵢ uᵢ'|² / Σ |xᵢ|² |uᵢ|². Here the xᵢ
-    are centred and whitened, and the uᵢ are the logs at the points' Fréchet mean.
+    are centred and whitened, and the uᵢ are the logs at the points' Fréchet mean, whitened as far
+    as their number allows. If the points go right round, so that logs are torn, a second test asks
+    whether neighbours in x are alike, and the p-value is twice the lesser of the two.
 
     Parameters
     ----------
@@ -152,23 +154,16 @@ def geodesic_regression(
 
     scores = principal_axes(manifold, logs, mean).scores / spread
     warn_if_autocorrelated(scores, chains_of(points), "`points`")
-    pvalue = tail_share(
-        *permuted(functools.partial(_score, z, scores), len(z), replicates, generator)
-    )
+    pvalue = slope_pvalue(z, scores, replicates, generator)
+    if go_round(geometry, logs, squares, mean):
+        lesser = min(pvalue, neighbour_pvalue(geometry, z, rows, replicates, generator))
+        pvalue = min(1.0, 2 * lesser)  # Bonferroni's
     slopes = np.tensordot(covariates.whitening, fit.slopes, 1)
     chart = TangentChart.at(manifold, fit.point, "geodesic_regression", slopes)
     values = as_float_array(x, "x").reshape(z.shape).copy()
     return GeodesicRegressionResult(
         fit.point, slopes, r_squared, pvalue, chart, covariates, values, rows
     )
-
-
-def _score(z: np.ndarray, scores: np.ndarray, orders: np.ndarray) -> np.ndarray:
-    """The divisor is the sum's own variance, so a spread that changes with x does not count."""
-    moved = z[orders]
-    sums = np.tensordot(moved, scores, (1, 0))
-    variance = np.sum(moved**2, axis=2) @ np.sum(scores**2, axis=1)
-    return np.sum(sums**2, axis=(1, 2)) / (variance + 1e-12)
 
 
 def _lowest_fit(

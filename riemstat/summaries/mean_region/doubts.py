@@ -12,6 +12,7 @@ from riemstat.summaries.tangent.cut_locus import near_cut_locus
 _MOST_AXES = 4
 # The objective's rise over the Hessian's forecast. At 0.9, a 95% interval covers 92%.
 _LEAST_RISE, _MOST_RISE = 0.9, 1.3
+_MOST_LOSS = 0.5
 _TINY = 1e-3  # a radius, over the points' distance, within which rounding would judge
 
 
@@ -22,8 +23,23 @@ def warn_if_unsound(
     if objective.geometry.properties.is_flat and objective.is_convex:
         return
     rises = _rises(objective, mean, chart, law, reach)
-    worst = rises.min() if rises.min() < _LEAST_RISE else rises.max()
-    if not _LEAST_RISE <= worst <= _MOST_RISE:
+    # Where the region allows for the cut locus, the few points that happen to cross it say little.
+    is_allowed_for = law.loss > 0 and objective.geometry.properties.is_flat
+    least = -np.inf if is_allowed_for else _LEAST_RISE - law.loss
+    worst = rises.min() if rises.min() < least else rises.max()
+    if (distance := _distance_to_rival(objective, mean, chart, law, reach)) is not None:
+        _warn(
+            f"The region may miss the mean: another local minimum, at a distance of "
+            f"{distance:.3g}, is as low within sampling error.",
+            NonUniqueWarning,
+        )
+    elif law.loss > _MOST_LOSS:
+        _warn(
+            "The region may be too small: so many points lie near the mean's cut locus that the "
+            "mean is barely determined, and the region's allowance for them is rough.",
+            ConvergenceWarning,
+        )
+    elif not least <= worst <= _MOST_RISE:
         near = near_cut_locus(objective.geometry, mean.logs, mean.distances**2, mean.point, 0.25)
         cause = "there are too few points for so curved a space"
         if len(near):
@@ -32,12 +48,6 @@ def warn_if_unsound(
             f"The region may be too {'small' if worst < 1 else 'large'}: {cause}. At its edge the "
             f"mean squared distance has risen by {worst:.2f} times what the normal law assumes.",
             ConvergenceWarning,
-        )
-    elif (distance := _distance_to_rival(objective, mean, chart, law, reach)) is not None:
-        _warn(
-            f"The region may miss the mean: another local minimum, at a distance of "
-            f"{distance:.3g}, is as low within sampling error.",
-            NonUniqueWarning,
         )
 
 

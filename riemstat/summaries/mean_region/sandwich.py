@@ -11,9 +11,13 @@ from riemstat.geometry.compiled import CompiledGeometry
 from riemstat.summaries.sum_of_distances.objective import Center, SumOfDistances
 from riemstat.summaries.tangent.autocorrelation import autocorrelation_time
 from riemstat.summaries.tangent.chart import TangentChart
-from riemstat.summaries.tangent.principal_axes import least_spread
+from riemstat.summaries.tangent.cut_locus import jumps_of_log
+from riemstat.summaries.tangent.principal_axes import decompose
 
 _BATCH, _SHORTEST_BATCH = 20, 5  # in autocorrelation times
+_BAND, _FULL_BAND = 1 / 3, 30  # a share of a point's distance; the points up to which it holds
+_MOST_LOSS = 0.8
+_ENOUGH = 2  # times the least number of points
 _MOST_NUMBERS = 4_000_000  # in the Hessians that are held at once
 
 
@@ -24,6 +28,7 @@ class Sandwich(NamedTuple):
     axes: np.ndarray  # one in each row
     errors: np.ndarray  # the largest first
     freedom: float
+    loss: float  # the largest share of `hessian` that the cut locus takes away
 
 
 def sandwich(
@@ -35,23 +40,66 @@ def sandwich(
     if chains:
         edges = _batch_edges(terms, chains)
         terms, weights = np.add.reduceat(terms, edges), np.add.reduceat(weights, edges)
-    count = np.sum(weights**2) ** 2 / np.sum(weights**4)  # Satterthwaite's, for a sum of squares
-    if count < dim + 1 - 1e-9:
-        raise InputError(
-            f"A region in {dim} dimensions needs at least {dim + 1} points, and the weights leave "
-            f"the equal of {count:.1f}."
-        )
+    shares = _variance_shares(weights, dim)
     hessian = _hessian(objective, mean, chart)
+    softened, loss = _softened(hessian, objective, mean, chart, scores)
     shrinkage = 1 - 2 * weights + weights @ weights  # of a residual's variance: 1 − 1 / n if equal
-    influence = (np.linalg.solve(hessian, terms.T) / np.sqrt(shrinkage)).T
-    _, errors, axes = np.linalg.svd(influence, full_matrices=False)
-    if (rank := np.sum(errors > least_spread(objective.geometry) * errors[0])) < dim:
+    factors = np.sqrt(shares / shrinkage) / np.maximum(weights, np.finfo(float).tiny)
+    influence = (np.linalg.solve(softened, terms.T) * factors).T
+    _, errors, axes, rank = decompose(influence, chart, mean.logs)
+    if rank < dim:
         raise InputError(
             f"The points vary in only {rank} of the {dim} "
             "directions at their mean, so its region has no volume. Use the manifold that they "
             "lie on."
         )
-    return Sandwich(hessian, axes, errors, count - 1)
+    return Sandwich(hessian, axes, errors, _count(shares) - 1, loss)
+
+
+def _count(shares: np.ndarray) -> float:
+    """Return the number of equal terms that a weighted sum of squares is worth (Satterthwaite)."""
+    return float(shares.sum() ** 2 / (shares @ shares))
+
+
+def _variance_shares(weights: np.ndarray, dim: int) -> np.ndarray:
+    """Return wᵢ²; or, if a few points would then decide the covariance, a blend with wᵢ Σ w²."""
+    if (most := _count(weights)) < dim + 1 - 1e-9:
+        raise InputError(
+            f"A region in {dim} dimensions needs at least {dim + 1} points, and the weights leave "
+            f"the equal of {most:.1f}."
+        )
+    for blend in np.linspace(0, 1, 101):
+        shares = (1 - blend) * weights**2 + blend * weights * (weights @ weights)
+        if _count(shares) >= _ENOUGH * (dim + 1):
+            break
+    return shares
+
+
+def _softened(
+    hessian: np.ndarray,
+    objective: SumOfDistances,
+    mean: Center,
+    chart: TangentChart,
+    scores: np.ndarray,
+) -> tuple[np.ndarray, float]:
+    """Return H less what crossing the cut locus takes from it, and the largest share so taken.
+
+    Where `log` jumps by J, H loses J J' / |J| times the density there, which no point's own Hessian
+    shows (Hotz and Huckemann, "Intrinsic means on the circle: uniqueness, locus and asymptotics").
+    The density is estimated from a band on both sides, which narrows as points are added.
+    """
+    weights = objective.weights
+    band = _BAND * min(1.0, _FULL_BAND / _count(weights)) ** 0.2
+    rows, jumps = jumps_of_log(objective.geometry, mean.logs, mean.distances**2, mean.point, band)
+    if not len(rows):
+        return hessian, 0.0
+    jumps = chart.coordinates(jumps)
+    widths = 2 * np.log1p(band) * np.abs(np.sum(jumps * scores[rows], axis=1))
+    factor = np.linalg.cholesky(hessian)
+    whitened = np.linalg.solve(factor, jumps.T)
+    losses, turn = np.linalg.eigh(whitened * (weights[rows] / widths) @ whitened.T)
+    axes = factor @ turn
+    return axes * (1 - np.minimum(losses, _MOST_LOSS)) @ axes.T, float(losses[-1])
 
 
 def _batch_edges(terms: np.ndarray, chains: int) -> np.ndarray:

@@ -9,7 +9,7 @@ from riemstat.summaries.tangent.chart import TangentChart, exps
 
 NEAR, _ON = 0.1, 1e-3  # as a share of a point's distance
 _SHORTER = 1e-6
-_MOST_SEARCHED = 16  # of the farthest points, if each costs a search
+MOST_SEARCHED = 16  # of the farthest points, if each costs a search
 _MATTERS = 0.01  # their share of the variance
 
 
@@ -21,22 +21,34 @@ def near_cut_locus(
     margin: float = NEAR,
 ) -> np.ndarray:
     """Return the rows whose geodesic, made longer by a share `margin`, is not the shortest."""
+    return jumps_of_log(geometry, logs, squares, base, margin)[0]
+
+
+def jumps_of_log(
+    geometry: CompiledGeometry,
+    logs: np.ndarray,
+    squares: np.ndarray,
+    base: np.ndarray,
+    margin: float,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the same rows, and each longer geodesic's velocity less that of the shortest."""
     if geometry.properties.has_no_cut_locus or not squares.any():
-        return np.zeros(0, int)
+        return np.zeros(0, int), logs[:0]
     rows = np.flatnonzero(squares > 1e-6 * squares.max())
     if not geometry.has_closed_form("log"):
-        rows = np.sort(rows[np.argsort(-squares[rows])[:_MOST_SEARCHED]])
+        rows = np.sort(rows[np.argsort(-squares[rows])[:MOST_SEARCHED]])
     further = exps(geometry, (1 + margin) * logs[rows], base)
     is_inside = np.isfinite(further).reshape(len(rows), -1).all(axis=1)
     if not len(rows := rows[is_inside]):
-        return rows
+        return rows, logs[:0]
     solver = Logs(geometry, further[is_inside])
     solver.confirm(base, FULL_ACCURACY)
     back, lengths = solver.at(base)
     # A short log of a large point is rough, so the way back must differ as well as be shorter.
     turn = np.abs(back - logs[rows]).reshape(len(rows), -1).max(axis=1)
     has_turned = turn > (0.05 + margin) * np.abs(logs[rows]).reshape(len(rows), -1).max(axis=1)
-    return rows[has_turned & (lengths < (1 - _SHORTER) * (1 + margin) ** 2 * squares[rows])]
+    is_near = has_turned & (lengths < (1 - _SHORTER) * (1 + margin) ** 2 * squares[rows])
+    return rows[is_near], ((1 + margin) * logs[rows] - back)[is_near]
 
 
 def warn_of_cut_locus(
