@@ -84,7 +84,7 @@ class LocalSearch(Generic[Data]):
             newton, rounding = self._newton_step(state._replace(diagonal=diagonal), first, start)
             size = abs(float(state.value))
             # Once no step helps, a promise may stand that the value's rounding would hide.
-            blur = 100 * np.sqrt(rounding * size)
+            blur = 100 * (rounding * size) ** 0.5
             hidden = min(_MOST_HIDDEN * size, 100 * _GAIN * size + blur)
             is_settled = bool(
                 newton.promise <= (hidden if is_stuck else _PROMISE * size) + 1e4 * rounding
