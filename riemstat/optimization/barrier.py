@@ -93,4 +93,5 @@ def _evaluate(
     )
     # Rounding can put a point on the edge, where a user's function may refuse it.
     outside = lambda at: (jnp.array(jnp.nan), jnp.zeros(at.shape))
-    return *jax.lax.cond(is_inside, both, outside, position), ()
+    value, derivative = jax.lax.cond(is_inside, both, outside, position)
+    return value, derivative, ()

@@ -86,9 +86,9 @@ class LocalSearch(Generic[Data]):
             # Once no step helps, a promise may stand that the value's rounding would hide.
             blur = 100 * (rounding * size) ** 0.5
             hidden = min(_MOST_HIDDEN * size, 100 * _GAIN * size + blur)
-            is_settled = bool(
-                newton.promise <= (hidden if is_stuck else _PROMISE * size) + 1e4 * rounding
-            )
+            last_digits = _EPSILON * np.abs(np.multiply(state.derivative, state.point)).sum()
+            floor = 1e4 * rounding + 10 * last_digits
+            is_settled = bool(newton.promise <= (hidden if is_stuck else _PROMISE * size) + floor)
             is_over = is_stuck or (is_settled and probe.is_steeper)
             is_spent = state.iterations >= self.max_iterations and not state.is_done
             if is_over or is_spent or not np.isfinite(state.value):

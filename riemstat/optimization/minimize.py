@@ -235,8 +235,8 @@ def _lowest(search: LocalSearch[TracedFunction], ends: list[End], size: float) -
 def _cause(manifold: Manifold, end: End, limit: int) -> str:
     if end.is_on_edge:
         return (
-            f"`objective` falls towards an edge of {manifold!r}, which is no part of it, or towards "
-            "infinity. The point found is next to that limit."
+            f"`objective` falls towards an edge of {manifold!r}, which is no part of it, or "
+            "towards infinity. The point found is next to that limit."
         )
     if end.iterations >= limit:
         return f"It took all of its {limit:,} iterations: raise `max_iterations`, or rescale."
@@ -247,8 +247,8 @@ def _cause(manifold: Manifold, end: End, limit: int) -> str:
             "rescale its variables."
         )
     return (
-        f"`objective` may have no minimum on {manifold!r}, or have it at a kink; or the descent met "
-        "an edge of the domain, where the point it stopped at need not be the lowest."
+        f"`objective` may have no minimum on {manifold!r}, or have it at a kink; or the descent "
+        "met an edge of the domain, where the point it stopped at need not be the lowest."
     )
 
 

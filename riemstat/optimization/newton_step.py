@@ -63,7 +63,7 @@ class _Direction(NamedTuple):
 class _Search(NamedTuple):
     found: NewtonStep
     basis: _Basis
-    count: Array
+    taken: Array  # directions
     residual: Array  # the derivative after the step so far
     first_ratio: Array  # the first direction's promise, over the residual's squared length
     reach: Array  # the last direction's length, which is the best guess at the next one's
@@ -80,7 +80,7 @@ def newton_step(
     evaluate: Evaluation[Data],
     most: int,
 ) -> NewtonStep:
-    """Take `most` directions. `sizes` are the entries', and `noise` is s'Hs in their last digits."""
+    """Take `most` directions. `sizes` are the entries'; `noise` is s'Hs in their last digits."""
     point, shape, size = jnp.asarray(state.point), geometry.shape, geometry.size
     slope, sizes = jnp.ravel(state.derivative), sizes.ravel()
     is_complete = most == geometry.dim
@@ -141,7 +141,7 @@ def newton_step(
         )
 
     def advance(now: _Search) -> _Search:
-        basis, count = now.basis, now.count
+        basis, count = now.basis, now.taken
         raw = direction(count, now.residual)
         shares = basis.signs * (basis.changes @ (trial := _shortened(raw, sizes)))
         trial -= shares @ basis.steps
@@ -184,7 +184,7 @@ def newton_step(
     found = NewtonStep(jnp.zeros(shape), nothing, false, false, false)
     basis = _Basis(jnp.zeros((most, size)), jnp.zeros((most, size)), jnp.zeros(most))
     search = _Search(found, basis, zero, slope, nothing, jnp.array(_FIRST_REACH))
-    return lax.while_loop(lambda now: now.count < most, advance, search).found
+    return lax.while_loop(lambda now: now.taken < most, advance, search).found
 
 
 def _shortened(step: Array, sizes: Array) -> Array:

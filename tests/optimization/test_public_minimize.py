@@ -84,6 +84,11 @@ def test_a_minimum_at_the_origin_is_one_point():
         np.testing.assert_allclose(result.point, 0, atol=1e-8)
 
 
+def test_a_minimum_with_no_curvature_is_one_point():
+    result = rs.minimize(PLANE, lambda x: 1 + np.sum((x - 1) ** 4), rng=0)
+    np.testing.assert_allclose(result.point, 1, atol=1e-3)
+
+
 def test_no_minimum():
     with pytest.raises(rs.ConvergenceError, match="may have no minimum"):
         rs.minimize(PLANE, lambda x: x[0] + x[1] ** 2, [1, 1])

@@ -75,7 +75,7 @@ def require_spread(points: np.ndarray, what: str) -> None:
 
 
 def whitening_units(spreads: np.ndarray, count: float) -> np.ndarray:
-    """Return divisors of principal scores that lift thin directions, as far as `count` points allow.
+    """Return divisors of principal scores that lift thin directions, as `count` points allow.
 
     With five points a dimension all spreads become equal, as in Hotelling's test. With fewer, thin
     directions are partly chance, and with one they stay as they are.
