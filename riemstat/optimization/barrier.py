@@ -1,8 +1,8 @@
 """Minimizing in a set with an edge, on which a plain descent can stick.
 
 In a chart of the whole set, the log of the volume per unit of position falls without bound towards
-the edge. The minima of f − μ log volume stay clear of it, and lead to f's as μ falls to zero (Fiacco
-and McCormick, "Nonlinear Programming: Sequential Unconstrained Minimization Techniques").
+the edge. The minima of f − μ log volume stay clear of it, and lead to f's as μ falls to zero
+(Fiacco and McCormick, "Nonlinear Programming: Sequential Unconstrained Minimization Techniques").
 """
 
 from typing import NamedTuple

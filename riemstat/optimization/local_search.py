@@ -86,7 +86,7 @@ class LocalSearch(Generic[Data]):
             # Once no step helps, a promise may stand that the value's rounding would hide.
             blur = 100 * (rounding * size) ** 0.5
             hidden = min(_MOST_HIDDEN * size, 100 * _GAIN * size + blur)
-            last_digits = _EPSILON * np.abs(np.multiply(state.derivative, state.point)).sum()
+            last_digits = _EPSILON * np.vdot(np.abs(state.derivative), np.abs(state.point))
             floor = 1e4 * rounding + 10 * last_digits
             is_settled = bool(newton.promise <= (hidden if is_stuck else _PROMISE * size) + floor)
             is_over = is_stuck or (is_settled and probe.is_steeper)
@@ -138,7 +138,7 @@ class LocalSearch(Generic[Data]):
         )
         # Entries that no equation ties may be in any units, which is how valleys arise.
         if found.is_partial and (
-            not self.geometry.codim or found.promise > _GAIN * abs(state.value)
+            not self.geometry.codim or found.promise > _GAIN * abs(float(state.value))
         ):
             most = dim if dim <= _ALL_AT_NEED else max(_FEW, min(_MANY, 10_000_000 // point.size))
             found = newton_step(*arguments, evaluate=self.evaluate, most=most)

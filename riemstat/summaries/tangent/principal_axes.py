@@ -11,7 +11,7 @@ from riemstat.summaries.tangent.chart import Frame, TangentChart, flat
 
 _ROUNDING = 1e-13  # of a singular value or an eigenvalue, over the largest
 _GRADED = 1e-8  # such a ratio, under which an ordinary SVD has lost half its digits
-_TO_WHITEN = 5
+_TO_WHITEN, _TO_TRUST = 5, 2.5  # points for each dimension
 _MEANS_ERROR = 1e-10  # which curvature turns into a spread
 
 
@@ -80,5 +80,8 @@ def whitening_units(spreads: np.ndarray, count: float) -> np.ndarray:
     With five points a dimension all spreads become equal, as in Hotelling's test. With fewer, thin
     directions are partly chance, and with one they stay as they are.
     """
-    lift = np.clip((1 - len(spreads) / count) / (1 - 1 / _TO_WHITEN), 0.0, 1.0) ** 2
+    spare = max(1 - len(spreads) / count, 0.0)
+    lift = min(spare / (1 - 1 / _TO_WHITEN), 1.0) ** 2
+    # Lifting directions that are thin by chance upsets the level where spreads differ.
+    lift *= min(spare / (1 - 1 / _TO_TRUST), 1.0) ** 4
     return spreads / np.sqrt(lift + (1 - lift) * (spreads / spreads[0]) ** 2)
