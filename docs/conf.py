@@ -73,7 +73,7 @@ def keep_symbols(_app, _what, _name, _thing, _options, lines):
     for at, line in enumerate(lines):
         if line == "Examples":
             break
-        if not re.match(r"\*\w+ :", line):
+        if not re.match(r"\*+\w+ :", line):
             lines[at] = re.sub(r"``.*?``|`.*?`|([*|])", lambda m: "\\" * bool(m[1]) + m[0], line)
 
 

@@ -74,8 +74,8 @@ def permutation_test(
     Parameters
     ----------
     manifold : Manifold
-    *groups : array_like, each of shape (n_g, *manifold.shape)
-        Two or more, of at least two points each.
+    *groups : array_like
+        Two or more, each of shape (n_g, *manifold.shape), with n_g at least 2.
     replicates : int
         The number of random permutations.
     rng : int or numpy.random.Generator, optional
