@@ -186,6 +186,7 @@ def test_a_posterior_whose_scales_span_five_decades_along_tilted_axes(method):
     assert_mean((draws.points[..., 1:] @ tilt.T / scales) ** 2, 1.0, error_under=0.05)
 
 
+@pytest.mark.filterwarnings("ignore:.*Use rs.Simplex")  # the walls are what is tested
 @pytest.mark.parametrize("method", ["walk", pytest.param("hamiltonian", marks=pytest.mark.slow)])
 def test_fishers_simplex_is_dirichlet(method):
     draws = rs.sample(FisherSimplex(), method=method, draws=10_000, rng=10)
