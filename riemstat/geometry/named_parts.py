@@ -9,9 +9,9 @@ import numpy as np
 
 from riemstat._validation import as_float_array
 from riemstat.errors import InputError
+from riemstat.geometry.compiled import Shape
 from riemstat.geometry.signatures import Array
 
-Shape = tuple[int, ...]
 # Each part's name, its shape, and its own parts if those have names. It is empty for no names.
 Layout = tuple[tuple[str, Shape, "Layout"], ...]
 

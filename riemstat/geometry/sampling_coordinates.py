@@ -158,6 +158,16 @@ def coordinates_of(geometry: CompiledGeometry) -> SamplingCoordinates:
     return geometry.part(Part.SAMPLING_COORDINATES)
 
 
+def position_of(geometry: CompiledGeometry, point: jax.Array) -> jax.Array:
+    """Return a point in the geometry's sampling coordinates."""
+    return coordinates_of(geometry).from_point(point)
+
+
+def point_at(geometry: CompiledGeometry, position: jax.Array) -> jax.Array:
+    """Return the point that has these sampling coordinates."""
+    return coordinates_of(geometry).to_point(position)
+
+
 def log_volume(geometry: CompiledGeometry, position: jax.Array) -> jax.Array:
     """Return the coordinates' `log_volume`, or derive it if it was written for another metric."""
     coordinates = coordinates_of(geometry)

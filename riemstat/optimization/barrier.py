@@ -15,12 +15,19 @@ from riemstat._engine.compiling.cache import compiled
 from riemstat._engine.tracing.traced_function import TracedFunction
 from riemstat.geometry.compiled import CompiledGeometry
 from riemstat.geometry.compiler import compile_geometry
-from riemstat.geometry.sampling_coordinates import ChartCoordinates, coordinates_of, log_volume
+from riemstat.geometry.sampling_coordinates import (
+    ChartCoordinates,
+    coordinates_of,
+    log_volume,
+    point_at,
+    position_of,
+)
 from riemstat.manifolds.euclidean import Euclidean
 from riemstat.optimization.local_search import End, LocalSearch
 
 _FIRST, _SHRINK, _LAST = 0.1, 30.0, 1e-9  # μ dim, as a share of the value
 _DRIFT = 0.5  # of a position in the last stage; by then one with a limit inside has all but stopped
+_position, _point = compiled(position_of), compiled(point_at)
 
 
 class _Problem(NamedTuple):
@@ -69,16 +76,6 @@ def _follow_barrier(
     end = search.run(point, jitter=0.0)
     is_on_edge = not end.converged and used < search.max_iterations and drift > _DRIFT
     return end._replace(iterations=used + end.iterations, is_on_edge=bool(is_on_edge))
-
-
-@compiled
-def _position(geometry: CompiledGeometry, point: jax.Array) -> jax.Array:
-    return coordinates_of(geometry).from_point(point)
-
-
-@compiled
-def _point(geometry: CompiledGeometry, position: jax.Array) -> jax.Array:
-    return coordinates_of(geometry).to_point(position)
 
 
 def _evaluate(

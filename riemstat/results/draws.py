@@ -18,7 +18,7 @@ from riemstat.geometry.product import layout_of, simple_factors
 from riemstat.results import storage
 from riemstat.results.mixing import MIN_DRAWS, Mixing, frozen_chains, measure_mixing
 from riemstat.results.modes import by_weight, mode_table
-from riemstat.results.names import Names, check_names, coordinate_labels, element_labels
+from riemstat.results.names import Names, check_names, coordinate_labels, element_labels, names_on
 from riemstat.results.quantities import Function, on_draws
 from riemstat.results.tables import arviz_data, arviz_groups, summary_table
 from riemstat.results.variables import Variables, as_columns
@@ -125,12 +125,8 @@ class Draws:
         if self.mode_labels is not None:
             labels = _shaped(self.mode_labels, "mode_labels", points.shape[:2])
             checked["mode_labels"] = by_weight(labels)
-        if self.names is not None:
-            checked["names"] = check_names(self.names, points.shape[2:])
-        elif _layout(self):
-            checked["names"] = check_names(
-                named_parts.positions_by_name(_layout(self)), points.shape[2:]
-            )
+        if (names := names_on(self.manifold, self.names)) is not None:
+            checked["names"] = check_names(names, points.shape[2:])
         if self.log_likelihood is not None:
             checked["log_likelihood"] = _by_draw(self.log_likelihood, "log_likelihood", points)
         for group in _GROUPS:
@@ -378,7 +374,7 @@ def mixing_of(draws: Draws) -> Mixing:
     own = measure_mixing(flat, all_free=all_free)
     if not draws.derived:
         return own
-    _, (r_hat, ess, _) = judged_mixing(draws)
+    r_hat, ess = _derived_mixing(draws)
     return own._replace(r_hat=np.append(own.r_hat, r_hat), ess=np.append(own.ess, ess))
 
 
@@ -386,13 +382,17 @@ def judged_mixing(draws: Draws) -> tuple[list[str], Mixing]:
     """Return the labels and the mixing of the derived values, or else of the coordinates."""
     if not draws.derived:
         return draws.labels, mixing_of(draws)
-    # A derived value may well be constant, so only the points tell whether a chain moved.
-    values = as_columns(*draws.derived.values())
-    mixing = measure_mixing(values)
-    is_constant = np.ptp(values, axis=(0, 1)) == 0
-    mixing.r_hat[is_constant] = mixing.ess[is_constant] = np.nan
     labels = [label for label, _ in element_labels(_variables(draws).derived)]
-    return labels, mixing._replace(frozen_chains=frozen_chains(as_columns(draws.points)))
+    # A derived value may well be constant, so only the points tell whether a chain moved.
+    return labels, Mixing(*_derived_mixing(draws), frozen_chains(as_columns(draws.points)))
+
+
+def _derived_mixing(draws: Draws) -> tuple[np.ndarray, np.ndarray]:
+    values = as_columns(*draws.derived.values())
+    r_hat, ess, _ = measure_mixing(values)
+    is_constant = np.ptp(values, axis=(0, 1)) == 0
+    r_hat[is_constant] = ess[is_constant] = np.nan
+    return r_hat, ess
 
 
 def describe_failures(failures: dict[str, int]) -> str:

@@ -6,6 +6,9 @@ from typing import Any
 import numpy as np
 
 from riemstat.errors import InputError
+from riemstat.geometry.manifold import Manifold
+from riemstat.geometry.named_parts import positions_by_name
+from riemstat.geometry.product import layout_of
 
 Names = Iterable[str] | Mapping[str, Any] | None
 
@@ -57,6 +60,12 @@ def check_names(names: Names, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
         )
     _refuse_repeats(keys)
     return {str(name): np.array(position) for position, name in enumerate(keys)}
+
+
+def names_on(manifold: Manifold | None, names: Names) -> Names:
+    """Return the names given, or else those of a product's parts, if it has any."""
+    layout = layout_of(manifold)
+    return positions_by_name(layout) if names is None and layout else names
 
 
 def element_labels(variables: Mapping[str, np.ndarray]) -> list[tuple[str, int]]:

@@ -92,6 +92,9 @@ class Quantities:
         return as_columns(*found) if found else None
 
 
+NO_QUANTITIES = Quantities()
+
+
 def _kept(
     function: Function, points: np.ndarray, name: str, progress: bool | str
 ) -> np.ndarray | None:

@@ -8,6 +8,7 @@ from riemstat.geometry.points import contains
 from riemstat.geometry.sampling_coordinates import ChartCoordinates
 from riemstat.results.draws import Draws
 from riemstat.results.mixing import measure_mixing
+from riemstat.results.variables import as_columns
 from riemstat.sampling.target import Target
 
 _TRIED = 2000  # draws
@@ -37,7 +38,7 @@ def warn_of_simple_bounds(target: Target, draws: Draws) -> None:
     moves = draws.moves or 0
     if draws.method != "hamiltonian" or draws.failures["support"] <= _HEMMED_IN * moves:
         return
-    ess = measure_mixing(draws.points.reshape(*draws.log_density.shape, -1)).ess
+    ess = measure_mixing(as_columns(draws.points)).ess
     if np.any(ess < _WASTEFUL * moves) and (kind := _type_of(target, np.asarray(draws))):
         _warn(
             f"{draws.failures['support'] / moves:.0%} of the trajectories ended at the edge of the "

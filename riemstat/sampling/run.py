@@ -14,7 +14,7 @@ from riemstat.results.diagnostics import warn_if_badly_mixed, warn_of_failures
 from riemstat.results.draws import Draws
 from riemstat.results.mixing import MIN_DRAWS
 from riemstat.results.names import Names
-from riemstat.results.quantities import Quantities
+from riemstat.results.quantities import NO_QUANTITIES, Quantities
 from riemstat.sampling.adaptation.settings import Adaptation
 from riemstat.sampling.chain import ChainState, TunedChain
 from riemstat.sampling.iterate import STATISTICS
@@ -40,7 +40,6 @@ KERNELS = {kernel.name: kernel for kernel in (RandomWalk(), Hamiltonian(), Gibbs
 MODES = "auto", "tempered", "local"
 _BURN_IN = 4  # rounds of jumps
 _PILOT_DRAWS = 250
-_NONE = Quantities()
 
 
 class Chains(NamedTuple):
@@ -83,7 +82,7 @@ def draw(
     names: Names,
     options: RunOptions,
     modes: str,
-    quantities: Quantities = _NONE,
+    quantities: Quantities = NO_QUANTITIES,
 ) -> Draws:
     """Warm the chains up, and return their draws with the warnings that they deserve."""
     if modes == "tempered":

@@ -10,11 +10,10 @@ from riemstat._engine.running.checkpoint import as_saved, saved_settings
 from riemstat._engine.running.jobs import ExecutorLike
 from riemstat._validation import Seed, as_choice, as_count, as_positive
 from riemstat.geometry.manifold import Manifold
-from riemstat.geometry.named_parts import positions_by_name
 from riemstat.geometry.points import require_manifold
 from riemstat.geometry.product import layout_of
 from riemstat.results.draws import Draws
-from riemstat.results.names import Names, check_names
+from riemstat.results.names import Names, check_names, names_on
 from riemstat.results.quantities import Function, Quantities
 from riemstat.results.variables import Variables
 from riemstat.sampling.density import start_on_density
@@ -119,8 +118,7 @@ def sample(
         modes = "local"
     if names is not None:
         check_names(names, manifold.shape)
-    layout = layout_of(manifold)
-    quantities = Quantities.of(layout, derived, log_likelihood)
+    quantities = Quantities.of(layout_of(manifold), derived, log_likelihood)
     require_room(chains, draws, 32.0 * (math.prod(manifold.shape) + 1))
     saved = saved_settings(checkpoint)
     started = start_on_density(
@@ -141,8 +139,8 @@ def sample(
     )
     if derived or log_likelihood:
         point = started.job.target.points(started.states[0].walker.state.position)
-        parts = positions_by_name(layout) if layout and names is None else names
-        Variables.of(parts, manifold.shape, quantities.try_at(point, chains * draws))
+        trial = quantities.try_at(point, chains * draws)
+        Variables.of(names_on(manifold, names), manifold.shape, trial)  # which checks their names
     options = RunOptions(executor, progress, checkpoint, sample)
     result = draw(started, draws, names, options, modes, quantities)
     warn_of_simple_bounds(started.job.target, result)

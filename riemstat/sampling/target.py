@@ -35,7 +35,12 @@ from riemstat.geometry.compiler import verify_geometry
 from riemstat.geometry.derived.sparsity import verify_pattern
 from riemstat.geometry.expansion import ParameterExpansion
 from riemstat.geometry.manifold import Manifold
-from riemstat.geometry.sampling_coordinates import SamplingCoordinates, coordinates_of
+from riemstat.geometry.sampling_coordinates import (
+    SamplingCoordinates,
+    coordinates_of,
+    point_at,
+    position_of,
+)
 from riemstat.sampling.normals import dense_normals, sparse_normals, times
 
 # A field of a record that is a JAX array in the compiled loop, and a NumPy array between its calls.
@@ -301,12 +306,12 @@ class Target(abc.ABC):
 
     def positions(self, points: np.ndarray) -> np.ndarray:
         """Return a stack of points in sampling coordinates."""
-        return map_rows(_position, self.compiled.geometry, [points])
+        return map_rows(position_of, self.compiled.geometry, [points])
 
     def points(self, positions: np.ndarray) -> np.ndarray:
         """Return the points at positions that have any leading axes."""
         rows = map_rows(
-            _point, self.compiled.geometry, [positions.reshape(-1, positions.shape[-1])]
+            point_at, self.compiled.geometry, [positions.reshape(-1, positions.shape[-1])]
         )
         return rows.reshape(positions.shape[:-1] + rows.shape[1:])
 
@@ -347,14 +352,6 @@ def _evaluate(
 ) -> tuple[KernelState, Array]:
     jacobian = target.coordinates.jacobian if target.band is None else target.jacobian
     return target.evaluate(position, with_gradient), jacobian(position)
-
-
-def _position(geometry: CompiledGeometry, point: Array) -> Array:
-    return coordinates_of(geometry).from_point(point)
-
-
-def _point(geometry: CompiledGeometry, position: Array) -> Array:
-    return coordinates_of(geometry).to_point(position)
 
 
 def _residual(geometry: CompiledGeometry, position: Array) -> Array:

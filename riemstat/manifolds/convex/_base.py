@@ -34,17 +34,29 @@ class ConvexSet(Manifold, jax=True):
             yield scales * points.reshape(len(points), -1)
 
 
-def metric_called(name: str, metrics: Mapping[str, type[Metric]]) -> Metric:
-    """Return the metric that a space knows by this name."""
-    if name not in metrics:
+def metric_called(metric: object, metrics: Mapping[str, type[Metric]]) -> object:
+    """Return the metric that a space knows by this name, and anything but a name as it is.
+
+    Each space calls this from an `as_metric` of its own, since a metric's closed forms hold for the
+    points of the class that takes it.
+    """
+    if type(metric) is not str:
+        return metric
+    if metric not in metrics:
         raise InputError(
             f"`metric` must be one of {', '.join(map(repr, metrics))}, or an instance of a "
-            f"subclass of rs.Metric, not {name!r}."
+            f"subclass of rs.Metric, not {metric!r}."
         )
-    return metrics[name]()
+    return metrics[metric]()
 
 
 def name_of_metric(manifold: Manifold, metrics: Mapping[str, type[Metric]]) -> str | None:
     """Return the name of the metric that a space holds; None if that is a user's."""
     held = held_metric(manifold)
     return next((name for name, kind in metrics.items() if type(held) is kind), None)
+
+
+def describe_with_metric(manifold: Manifold, metrics: Mapping[str, type[Metric]]) -> str:
+    """Return the `repr` of a space that is made from a size and a metric."""
+    metric = name_of_metric(manifold, metrics) or held_metric(manifold)
+    return f"{type(manifold).__name__}({manifold.shape[0]}, {metric!r})"

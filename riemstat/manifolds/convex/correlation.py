@@ -6,12 +6,12 @@ import numpy as np
 
 from riemstat._numerics import dense, matrix_functions
 from riemstat._validation import as_count
-from riemstat.geometry.compiler import held_metric, nan_outside
+from riemstat.geometry.compiler import nan_outside
 from riemstat.geometry.hooks import NEARNESS
 from riemstat.geometry.metric import Metric
 from riemstat.geometry.sampling_coordinates import ChartCoordinates, SamplingCoordinates
 from riemstat.geometry.signatures import Array
-from riemstat.manifolds.convex._base import ConvexSet, metric_called, name_of_metric
+from riemstat.manifolds.convex._base import ConvexSet, describe_with_metric, metric_called
 from riemstat.manifolds.convex._isometry import FlatPullback
 from riemstat.manifolds.convex._off_log import OffLog, off_diagonal, pair_basis
 from riemstat.manifolds.spd._symmetric import log_entry_volume
@@ -51,11 +51,10 @@ class Correlation(ConvexSet, jax=True):
         super().__init__(n * (n - 1) // 2, (n, n), metric=self.as_metric(metric))
 
     def __repr__(self) -> str:
-        metric = name_of_metric(self, METRICS) or held_metric(self)
-        return f"{type(self).__name__}({self.shape[0]}, {metric!r})"
+        return describe_with_metric(self, METRICS)
 
     def as_metric(self, metric: object) -> Metric:
-        return super().as_metric(metric_called(metric, METRICS) if type(metric) is str else metric)
+        return super().as_metric(metric_called(metric, METRICS))
 
     def to_tangent(self, vector: Array, base_point: Array) -> Array:
         """Return the symmetric part, with zeros on its diagonal."""

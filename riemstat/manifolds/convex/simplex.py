@@ -9,12 +9,12 @@ import numpy as np
 from riemstat._numerics.spectral import with_value
 from riemstat._validation import as_count
 from riemstat.geometry.compiled import CompiledGeometry
-from riemstat.geometry.compiler import compile_geometry, held_metric, nan_outside
+from riemstat.geometry.compiler import compile_geometry, nan_outside
 from riemstat.geometry.hooks import NEARNESS
 from riemstat.geometry.metric import Metric, MetricBuilder
 from riemstat.geometry.sampling_coordinates import ChartCoordinates, SamplingCoordinates
 from riemstat.geometry.signatures import Array
-from riemstat.manifolds.convex._base import ConvexSet, metric_called, name_of_metric
+from riemstat.manifolds.convex._base import ConvexSet, describe_with_metric, metric_called
 from riemstat.manifolds.convex._isometry import FlatPullback
 from riemstat.manifolds.sphere import Sphere
 
@@ -49,11 +49,10 @@ class Simplex(ConvexSet, jax=True):
         super().__init__(n - 1, n, metric=self.as_metric(metric))
 
     def __repr__(self) -> str:
-        metric = name_of_metric(self, METRICS) or held_metric(self)
-        return f"{type(self).__name__}({self.shape[0]}, {metric!r})"
+        return describe_with_metric(self, METRICS)
 
     def as_metric(self, metric: object) -> Metric:
-        return super().as_metric(metric_called(metric, METRICS) if type(metric) is str else metric)
+        return super().as_metric(metric_called(metric, METRICS))
 
     def to_tangent(self, vector: Array, base_point: Array) -> Array:
         """Return v less its mean."""

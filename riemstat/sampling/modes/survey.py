@@ -8,7 +8,7 @@ import numpy as np
 from riemstat._engine.running.chains import Run
 from riemstat._numerics.random import new_rng_states
 from riemstat.errors import ConvergenceError, ConvergenceWarning, _warn
-from riemstat.results.quantities import Quantities
+from riemstat.results.quantities import NO_QUANTITIES, Quantities
 from riemstat.sampling.chain import ChainState, TunedChain
 from riemstat.sampling.iterate import Walker
 from riemstat.sampling.mixtures.bridge_sampling import RoundState, solve_bridge
@@ -73,7 +73,7 @@ def survey(
     run: Run,
     options: RunOptions,
     is_tempered: bool = False,
-    quantities: Quantities | None = None,
+    quantities: Quantities = NO_QUANTITIES,
 ) -> Survey:
     """Search, and prepare jumps if they are needed."""
     rng, visited = _generator(run, 0), positions_of(chain, run)
@@ -85,7 +85,7 @@ def survey(
             raise
         warn_of_lost_mass(f"The search for other modes ended on {error!r} in a function of yours")
         return Survey(None, single, is_trusted=False)
-    copies = count_copies(basins, quantities) if basins and quantities else 0
+    copies = 0 if basins is None else count_copies(basins, quantities)
     # A few peaks can be alike by chance, and are soon weighed. Many show a symmetry.
     if basins is None or copies > _MOST_COPIES:
         return Survey(None, single)
