@@ -62,7 +62,7 @@ def arviz_groups(groups: Mapping[str, Mapping[str, np.ndarray]]) -> dict[str, An
 def _dataset(variables: Mapping[str, np.ndarray]) -> "xr.Dataset":
     import xarray as xr
 
-    axes, lengths = ("chain", "draw"), next(iter(variables.values())).shape
+    axes = ("chain", "draw")
     found: dict[str, tuple[tuple[str, ...], np.ndarray]] = {}
     reserved = {*axes, ".", *(f"{name}_dim_{axis}" for name in variables for axis in range(4))}
     for name, values in variables.items():
@@ -72,7 +72,9 @@ def _dataset(variables: Mapping[str, np.ndarray]) -> "xr.Dataset":
             key += "_"
         own_axes = [f"{key}_dim_{axis}" for axis in range(values.ndim - 2)]
         found[key] = ((*axes, *own_axes), values.copy())
-    return xr.Dataset(found, {axis: np.arange(length) for axis, length in zip(axes, lengths)})
+    # ArviZ 1 selects by label on every axis, in its plots of traces and ranks.
+    dataset = xr.Dataset(found)
+    return dataset.assign_coords({axis: np.arange(size) for axis, size in dataset.sizes.items()})
 
 
 def arviz_data(groups: dict[str, Any]) -> Any:

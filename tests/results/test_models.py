@@ -83,6 +83,7 @@ def test_arviz_reads_the_likelihood_and_the_energy(draws, grid):
     bfmi = az.bfmi(data)
     assert np.min(bfmi if isinstance(bfmi, np.ndarray) else bfmi["energy"].values) > 0.5
     az.plot_energy(data)
+    az.plot_trace(data, var_names=["mu", "z"])
 
 
 @pytest.mark.parametrize("is_own", [False, True])
