@@ -11,7 +11,7 @@ from scipy.special import logsumexp
 
 import riemstat as rs
 from riemstat.results.diagnostics import warn_if_badly_mixed
-from riemstat.sampling.modes import search, survey
+from riemstat.sampling.modes import basins, search, survey
 
 EACH_CASE = pytest.mark.parametrize(
     "name",
@@ -137,7 +137,8 @@ def test_too_many_modes_are_warned_of(monkeypatch):
 
 def test_a_search_that_ends_with_too_few_starts_is_warned_of(monkeypatch):
     monkeypatch.setattr(search, "MOST_MODES", 1)
-    monkeypatch.setattr(search, "starts_needed", lambda modes: 1000)
+    for module in (search, basins):
+        monkeypatch.setattr(module, "starts_needed", lambda modes: 1000)
     with pytest.warns(rs.ConvergenceWarning, match="ended at 2 modes, and was still finding more"):
         rs.sample(rs.Euclidean(2), far_normals, method="walk", chains=1, rng=0)
 

@@ -8,7 +8,8 @@ from riemstat._numerics.random import new_rng_states
 from riemstat.results.quantities import Quantities
 from riemstat.sampling.adaptation.settings import Adaptation
 from riemstat.sampling.modes.ascent import Climber, Ends
-from riemstat.sampling.modes.search import Basins, Search
+from riemstat.sampling.modes.basins import Basins
+from riemstat.sampling.modes.landscape import Landscape
 
 _ALIKE = 0.5  # the most by which copies differ: in the log density, and in a chain's sds
 _DRAWS = 50  # of each chain, for those sds
@@ -26,12 +27,12 @@ def count_copies(basins: Basins, quantities: Quantities) -> int:
     """
     if not quantities.derived or basins.spikes:
         return 0
-    search, climber = basins.search, basins.search.climber.uncorrelated()
-    derived_at = lambda positions: quantities.joined_at(search.chain.target.points(positions))
+    landscape, climber = basins.landscape, basins.landscape.climber.uncorrelated()
+    derived_at = lambda positions: quantities.joined_at(landscape.chain.target.points(positions))
     peaks = _climb_to_top(climber, basins.tops)
     top = peaks.rows(np.argmax(peaks.heights[:, 1], keepdims=True))
     at_top = derived_at(top.positions[None])
-    at_draws = derived_at(search.visited[:, :: 1 + search.visited.shape[1] // _DRAWS])
+    at_draws = derived_at(landscape.visited[:, :: 1 + landscape.visited.shape[1] // _DRAWS])
     if at_top is None or at_draws is None:
         return 0
     allowed = _ALIKE * at_draws.std(axis=1).min(axis=0) + _ROUNDING * np.abs(at_top)
@@ -42,19 +43,19 @@ def count_copies(basins: Basins, quantities: Quantities) -> int:
         return is_same & (np.abs(ends.heights[:, 1] - top.heights[0, 1]) < _ALIKE)
 
     is_alike = is_copy(peaks)
-    others = (_short_chain(search, climber, start) for start in peaks.positions[~is_alike])
+    others = (_short_chain(landscape, climber, start) for start in peaks.positions[~is_alike])
     if not all(is_copy(_climb_to_top(climber, visited)).mean() >= 0.5 for visited in others):
         return 0
-    is_near = search.distances(*[peaks.positions[is_alike]] * 2) < _APART
+    is_near = landscape.distances(*[peaks.positions[is_alike]] * 2) < _APART
     return int(np.sum(~np.tril(is_near, -1).any(axis=1)))
 
 
-def _short_chain(search: Search, climber: Climber, start: np.ndarray) -> np.ndarray:
+def _short_chain(landscape: Landscape, climber: Climber, start: np.ndarray) -> np.ndarray:
     """Return some positions of a chain that tunes only its step."""
     scale = climber.chain.whitening.scale
     tuning = Adaptation(_THIN, initial_scale=scale.reshape(len(scale), -1), window_shares=())
-    chain = dataclasses.replace(search.chain, adaptation=tuning, thin=1)
-    state, done = chain.begin(start, new_rng_states(search.rng, 1)[0]), 0
+    chain = dataclasses.replace(landscape.chain, adaptation=tuning, thin=1)
+    state, done = chain.begin(start, new_rng_states(landscape.rng, 1)[0]), 0
     visited: list[np.ndarray] = []
     while len(visited) < _VISITS:
         state, _, count = chain.advance(state, done, _THIN - done % _THIN)

@@ -15,9 +15,10 @@ from riemstat.sampling.mixtures.bridge_sampling import RoundState, solve_bridge
 from riemstat.sampling.mixtures.mixture_fit import fit_mixture
 from riemstat.sampling.mixtures.tangent_mixture import TangentMixture
 from riemstat.sampling.modes.ascent import Climber
+from riemstat.sampling.modes.basins import Basins
 from riemstat.sampling.modes.copies import count_copies
 from riemstat.sampling.modes.jumps import JumpRounds, Region
-from riemstat.sampling.modes.search import MOST_MODES, Basins, Search
+from riemstat.sampling.modes.search import MOST_MODES, Search
 from riemstat.sampling.stages import RunOptions, finished
 
 _MOST_COPIES = 4
