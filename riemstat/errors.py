@@ -17,7 +17,7 @@ class InputError(RiemstatError, ValueError):
 
 
 class CutLocusError(InputError):
-    """Two points are joined by a whole family of shortest geodesics, so `log` has no value."""
+    """Two points are joined by more than one shortest geodesic, so `log` has no value."""
 
 
 class TooLargeError(InputError):

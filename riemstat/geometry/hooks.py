@@ -170,7 +170,7 @@ class Hooks(ManifoldBase, jax=True):
                 trials[:, at] = periods[at] * (0.5 - rng.uniform(size=(len(trials), len(at))))
             yield trials
 
-    @follows(*DOMAIN)
+    @follows(*DOMAIN, "trial_points")
     def candidate_points(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
         """Yield batches of points, perhaps empty, from an ever wider search. Chains start there."""
         geometry = compile_geometry(self)

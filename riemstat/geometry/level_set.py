@@ -167,9 +167,9 @@ class LevelSet(Manifold, jax=True):
         """
         return None
 
-    @follows(*DOMAIN)
+    @follows(*DOMAIN, "trial_points")
     def candidate_points(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
-        if overrides(self, "draw_points"):
+        if overrides(self, "draw_points") and not overrides(self, "trial_points"):
             yield from (draw_points(self, rng, count) for count in (16, 256, 4096))
             return
         geometry = compile_geometry(self)

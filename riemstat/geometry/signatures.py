@@ -138,6 +138,7 @@ _ON_POINTS = (
 DOMAIN = ("belongs", "support", "in_domain")
 POINTS = "the points"  # `constraint`, or the `embed` of a class in which that is abstract
 RESTS_ON_IT = {
+    "trial_points": {"candidate_points"},
     "inner_product": _ON_METRIC,
     POINTS: _ON_POINTS,
     **{name: {"has_infinite_volume", "regular_point"} for name in DOMAIN},

@@ -6,6 +6,7 @@ from scipy import linalg, stats
 from shapes import Ellipsoid, HalfPlane
 
 import riemstat as rs
+from riemstat.geometry.compiler import candidate_points
 
 E1, E2, E3 = np.eye(3)
 P, V = np.array([[2.0, 0.5], [0.5, 1.0]]), np.array([[0.3, -1.0], [-1.0, 0.2]])
@@ -69,6 +70,24 @@ def test_an_older_method_of_a_hooks_name_is_left_alone():
     assert len(caught) == 3
     assert {sphere.retraction(E1, E2), sphere.moving_frame(0), sphere.draw_points(1)} == {"mine"}
     assert sphere.belongs(sphere.random_point(rng=0))
+
+
+@pytest.mark.parametrize(
+    ("kind", "arguments", "point"),
+    [
+        (rs.Sphere, [2], [0.6, 0, 0.8]),
+        (rs.Rotations, [2], [[0.6, -0.8], [0.8, 0.6]]),
+        (rs.Product, [rs.Euclidean(1), rs.Sphere(1)], [7, 0.6, 0.8]),
+        (rs.KendallShapes, [3, 2], [[0.5**0.5, 0], [0, 0], [-(0.5**0.5), 0]]),
+    ],
+)
+def test_a_subclasss_trial_points_are_where_the_searches_start(kind, arguments, point):
+    class Own(kind):
+        def trial_points(self, rng):
+            yield np.reshape(point, (1, -1))
+
+    first = next(candidate_points(Own(*arguments), np.random.default_rng(0)))
+    np.testing.assert_allclose(first, [point], atol=1e-12)
 
 
 def test_in_domain_only_narrows():
