@@ -9,12 +9,17 @@ pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(scope="module")
-def tables(tmp_path_factory):
-    return short_run(diaconis, tmp_path_factory.mktemp("diaconis"))
+def folder(tmp_path_factory):
+    return tmp_path_factory.mktemp("diaconis")
 
 
-def test_the_page_has_a_place_for_each_table(tables):
-    assert_page_shows(diaconis, tables)
+@pytest.fixture(scope="module")
+def tables(folder):
+    return short_run(diaconis, folder)
+
+
+def test_the_page_has_each_table_and_figure(tables, folder):
+    assert_page_shows(diaconis, tables, folder)
 
 
 def test_the_box_in_the_text_draws_from_one_plus_cosine(tables):

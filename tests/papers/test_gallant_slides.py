@@ -16,8 +16,13 @@ PRIOR_OF_GAMMA = stats.truncnorm(-2, 48, loc=4, scale=2)
 
 
 @pytest.fixture(scope="module")
-def tables(tmp_path_factory):
-    return short_run(script, tmp_path_factory.mktemp("figures"))
+def folder(tmp_path_factory):
+    return tmp_path_factory.mktemp("gallant_slides")
+
+
+@pytest.fixture(scope="module")
+def tables(folder):
+    return short_run(script, folder)
 
 
 @pytest.fixture(scope="module")
@@ -25,8 +30,8 @@ def var():
     return VAR(script.load().to_numpy()).fit(1)
 
 
-def test_the_page_has_a_place_for_each_table(tables):
-    assert_page_shows(script, tables)
+def test_the_page_has_each_table_and_figure(tables, folder):
+    assert_page_shows(script, tables, folder)
 
 
 def test_gmm_moves_with_its_weighting_matrix(tables):

@@ -11,12 +11,17 @@ ERROR = np.sqrt(0.95 * 0.05 / 20_000)  # of a simulated coverage
 
 
 @pytest.fixture(scope="module")
-def tables(tmp_path_factory):
-    return short_run(pazman, tmp_path_factory.mktemp("pazman"))
+def folder(tmp_path_factory):
+    return tmp_path_factory.mktemp("pazman")
 
 
-def test_the_page_has_a_place_for_each_table(tables):
-    assert_page_shows(pazman, tables)
+@pytest.fixture(scope="module")
+def tables(folder):
+    return short_run(pazman, folder)
+
+
+def test_the_page_has_each_table_and_figure(tables, folder):
+    assert_page_shows(pazman, tables, folder)
 
 
 def test_only_the_sphere_needs_the_correction(tables):
