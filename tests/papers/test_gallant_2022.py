@@ -77,6 +77,12 @@ def test_the_curved_examples_walk_is_accepted_as_often_as_the_papers(tables):
     assert rate == pytest.approx(37_269 / 50_000 + 0.015, abs=0.02)
 
 
+def test_the_manifold_is_flat_where_the_fit_of_figure_2_bends(tables):
+    bends = tables["figure_2"]["range about a plane"]
+    assert bends["the manifold"] < 0.01 * bends["the polynomial"]
+    assert tables["figure_2"]["chart's axes"].iloc[0] == "7 and 8"  # as in the paper's caption
+
+
 def test_the_symmetric_root_halves_the_sd_of_r12(tables):
     roots, forms = tables["roots"], tables["closed_forms"]
     for row in [("curved", "R12"), ("demand", "R13")]:

@@ -280,7 +280,7 @@ def table_3(report):
     rows = {key: {"printed, s an iteration": value} for key, value in PRINTED_SECONDS.items()}
     for n in MEANS:
         by_euler(1, report.short, n)  # compiles, so that the times below do not include that
-        for m in imputed(report.short)[: 3 if n == 2 else 2]:
+        for m in imputed(report.short)[:3]:
             run = by_euler(m, report.short, n)
             rows[n, m] |= {
                 "riemstat, s a draw": run.seconds / run.draws.shape[1],

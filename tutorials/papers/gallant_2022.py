@@ -6,6 +6,7 @@ Remakes the paper's tables and figures, with the printed numbers beside ours. Th
 
 import functools
 import warnings
+from itertools import combinations_with_replacement
 
 import _gallant_examples as examples
 import matplotlib.pyplot as plt
@@ -23,7 +24,7 @@ from _gallant_delta import (
 from _gallant_normal import curved_sd, laplace_sd
 from _report import main
 from arch.data import core_cpi
-from scipy import optimize, stats
+from scipy import stats
 
 import riemstat as rs
 
@@ -141,7 +142,7 @@ def demand(report):
         printed = [0.9, 11, 2.64, 0.30675]
         study = delta_study(report, "demand", [0.9, 3, 11], [1.5], [2, 3, 4, 6, 7], 3, printed)
         report.table("area_ratios", area_ratios(study.at(3), study.draws))
-        report.figure("figure_2", figure_2(study.at(3), [1, 2] if report.short else [2, 4]))
+        figure_2(report, study.at(3), study.draws)
 
 
 def area_ratios(scale, draws):
@@ -160,25 +161,48 @@ def area_ratios(scale, draws):
     return pd.DataFrame(rows, columns).T.rename_axis("ellipsoid about the")
 
 
-def figure_2(scale, degrees):
-    """The elasticity a2 over a slice of the 95% rectangle on the chart."""
-    figure = plt.figure(figsize=(10, 4.4), layout="constrained")
-    grid = np.stack(np.meshgrid(*[np.linspace(-1, 1, 21)] * 2), axis=-1)
-    names = ["P11", "P22"]
-    for at, degree in enumerate(degrees):
-        box = scale.chart_rectangle(0.95, degree=degree)
-        loadings = np.abs(box.basis[:, [scale.labels.index(name) for name in names]])
-        axes = optimize.linear_sum_assignment(loadings.T, maximize=True)[1]
-        chart = grid * box.half_widths[axes]
-        points = box.to_manifold(chart @ np.eye(scale.dim)[axes])
-        ax = figure.add_subplot(1, 2, at + 1, projection="3d")
-        ax.plot_surface(*np.moveaxis(chart, -1, 0), points[..., -1], cmap="viridis")
-        ax.set(xlabel=f"axis nearest {names[0]}", ylabel=f"axis nearest {names[1]}")
-        ax.set_title(f"a2, by a polynomial of degree {degree}")
-        ax.ticklabel_format(useOffset=False)
+def figure_2(report, scale, draws):
+    """The elasticity a2 along P11 and P22: on the manifold itself, and by the paper's fit."""
+    centre, q, axes = scale.intrinsic_mean, draws.manifold.constraint, np.eye(len(scale.labels))
+    at = {name: scale.labels.index(name) for name in ("μ1", "P11", "P22", "a2")}
+    normals = (q(centre + 1e-6 * axes) - q(centre - 1e-6 * axes))[:, :2] / 2e-6
+    chords = np.asarray(draws) - centre
+    # The paper's tangent plane lacks μ1, as its MR column shows. It takes its basis from the SVD.
+    basis = np.linalg.svd(np.column_stack([normals, axes[at["μ1"]]]))[0][:, 3:]
+    shown = np.abs(basis[[at["P11"], at["P22"]]]).argmax(axis=1)
+    # At this Δ a path is nearly its chord, whose length each projection is given.
+    chart = chords @ basis
+    lengths = np.linalg.norm(chart, axis=1, keepdims=True)
+    chart *= np.linalg.norm(chords, axis=1, keepdims=True) / np.where(lengths > 0, lengths, 1)
+    sd = np.sqrt(np.mean(chart**2, axis=0))
+    tau = np.quantile(np.abs(chart / sd).max(axis=1), 0.95)
+    grid = np.stack(np.meshgrid(*[np.linspace(-tau, tau, 21)] * 2), axis=-1).reshape(-1, 2)
+    places = grid @ np.eye(len(sd))[shown]
+
+    def monomials(z):
+        factors = np.vstack([np.ones(len(z)), z.T])
+        choices = combinations_with_replacement(range(len(factors)), 2 if report.short else 4)
+        return np.transpose([factors[list(choice)].prod(axis=0) for choice in choices])
+
+    terms = monomials(chart / sd)
+    fitted = monomials(places) @ np.linalg.solve(terms.T @ terms, terms.T @ chords[:, at["a2"]])
+    moves = places * sd @ basis.T
+    for _ in range(4):  # Newton's method, along the normals
+        moves -= q(centre + moves)[:, :2] @ np.linalg.pinv(normals)
+
+    figure, rows = plt.figure(figsize=(10, 4.4), layout="constrained"), {}
+    plane = np.column_stack([np.ones(len(grid)), grid])
+    for name, a2 in {"the manifold": moves[:, at["a2"]], "the polynomial": fitted}.items():
+        rows[name] = [np.ptp(a2), np.ptp(a2 - plane @ np.linalg.lstsq(plane, a2)[0])]
+        ax = figure.add_subplot(1, 2, len(rows), projection="3d")
+        ax.plot_surface(*np.vstack([(grid * sd[shown]).T, a2]).reshape(3, 21, 21))
+        ax.set(xlabel="P11", ylabel="P22", zlim=(fitted.min(), fitted.max()), title=name)
+        ax.tick_params("z", pad=8)
         ax.locator_params(nbins=4)
         ax.set_box_aspect(None, zoom=0.88)
-    return figure
+    report.figure("figure_2", figure)
+    table = pd.DataFrame(rows, ["range of a2", "range about a plane"]).T
+    report.table("figure_2", table.assign(**{"chart's axes": "{} and {}".format(*shown + 1)}))
 
 
 def discount_factor(report):
