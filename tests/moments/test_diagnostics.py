@@ -1,6 +1,7 @@
 """Models that would run, and mislead."""
 
 import re
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ from moment_models import engel, instrumented, linear_model, mroz, two_groups
 from scipy.signal import lfilter
 
 import riemstat as rs
+from riemstat.moments.gmm.agreement import _under_the_prior
 
 SERIES = lfilter([1], [1, -0.6], 1 + np.random.default_rng(0).standard_normal(300))
 
@@ -132,3 +134,17 @@ def test_a_model_too_large_for_quadrature_is_refused_before_any_work(monkeypatch
         linear_model(
             *instrumented(0, regressors=4, instruments=4), density=None, exogenous=range(5, 9)
         )
+
+
+def test_gmm_under_a_prior_is_right_however_wrong_the_draws_are():
+    # The prior is N(0, I), and far tighter than GMM in two directions. The draws are too narrow.
+    estimate, sds = np.array([0.0, -7.0, 36.0]), np.array([0.007, 4.0, 66.0])
+    assessment = SimpleNamespace(
+        found=SimpleNamespace(theta=estimate, efficient_root=np.diag(1 / sds), jacobian=np.eye(3)),
+        first=SimpleNamespace(moments=SimpleNamespace(log_prior=lambda t: -np.sum(t**2, 1) / 2)),
+    )
+    draws = np.random.default_rng(0).normal(0, [1e-4, 0.04, 1], (4000, 3))
+    centre, spread = _under_the_prior(assessment, draws)
+    # Four standard errors of these quantiles at an effective sample size of 2,000.
+    assert spread == pytest.approx(sds / np.sqrt(1 + sds**2), rel=0.08)
+    assert np.all(np.abs(centre - estimate / (1 + sds**2)) < 0.11 * spread)

@@ -9,6 +9,7 @@ from riemstat.results.mixing import measure_mixing
 
 _LEAST_DRAWS = 50
 _POINTS, _PROPOSALS = 4000, 5
+_MOST_ROUNDS, _LEAST_ESS = 5, 2000
 _LEVELS, _NORMAL_WIDTH = (0.1, 0.5, 0.9), 2.5631  # quantiles, which a far tail does not move
 # Ratios of spreads that always pass. At the first, a 95% interval covers 88%.
 _NARROWER, _WIDER = 1.25, 1.75
@@ -77,21 +78,26 @@ def _centre_and_spread(
 def _under_the_prior(assessment: Assessment, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the centre and spread of N(estimate, sandwich) × prior, by importance sampling.
 
-    The proposals are normal laws that pass from GMM's to one like the draws'.
+    The proposals are normal laws that pass from GMM's to one like the draws'. If the draws are
+    wrong then few points count, so later rounds pass to one like the last round's instead.
     """
     found, rng = assessment.found, np.random.default_rng(0)
     root = np.linalg.inv(np.linalg.qr(found.efficient_root @ found.jacobian, mode="r"))
-    standard = np.linalg.solve(root, (draws - found.theta).T)
-    variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(standard, bias=True)))
+    points, weights = np.linalg.solve(root, (draws - found.theta).T).T, np.ones(len(draws))
     shares = np.linspace(0, 1, _PROPOSALS)[:, None, None]
-    means, sds = (
-        shares * (standard.mean(axis=1) @ axes),
-        np.maximum(variances, 1e-12) ** (shares / 2),
-    )
-    points = np.vstack(means + sds * rng.standard_normal((_PROPOSALS, _POINTS, len(axes))))
-    each = -np.sum(((points - means) / sds) ** 2 / 2 + np.log(sds), axis=2)
-    theta = found.theta + points @ axes.T @ root.T
-    logs = each[0] + assessment.first.moments.log_prior(theta) - np.logaddexp.reduce(each)
-    logs = np.where(np.isfinite(logs), logs, -np.inf)
-    centre, spread = _centre_and_spread(theta, np.exp(logs - logs.max()))
+    for _ in range(_MOST_ROUNDS):
+        covariance = np.atleast_2d(np.cov(points.T, aweights=weights, bias=True))
+        variances, axes = np.linalg.eigh(covariance)
+        means = shares * (np.average(points, 0, weights) @ axes)
+        sds = np.maximum(variances, 1e-12) ** (shares / 2)
+        points = np.vstack(means + sds * rng.standard_normal((_PROPOSALS, _POINTS, len(axes))))
+        each = -np.sum(((points - means) / sds) ** 2 / 2 + np.log(sds), axis=2)
+        points = points @ axes.T
+        theta = found.theta + points @ root.T
+        logs = each[0] + assessment.first.moments.log_prior(theta) - np.logaddexp.reduce(each)
+        logs = np.where(np.isfinite(logs), logs, -np.inf)
+        weights = np.exp(logs - logs.max())
+        if weights.sum() ** 2 > _LEAST_ESS * np.sum(weights**2):
+            break
+    centre, spread = _centre_and_spread(theta, weights)
     return centre, np.maximum(spread, 1e-12 * np.linalg.norm(root, axis=1))
