@@ -84,6 +84,36 @@ def test_gradients_by_a_familys_parameters():
     np.testing.assert_allclose(gradient(traced(function, point), point), differences, rtol=1e-7)
 
 
+@compiled
+def two_derivatives(function, x):
+    along = lambda f: lambda y: jax.jvp(f, (y,), (np.ones(()),))[1]
+    return along(function)(x), along(along(function))(x)
+
+
+@pytest.mark.parametrize(
+    ("function", "at", "expected"),
+    [
+        (lambda x: np.hypot(x, 1), -1, [-(2**-0.5), 2**-1.5]),
+        (lambda x: math.hypot(1, x), 1, [2**-0.5, 2**-1.5]),
+        (lambda x: np.sinc(x), 1e-12, [-1e-12 * np.pi**2 / 3, -(np.pi**2) / 3]),
+        (lambda x: np.i0(x) + 2 * special.i0(x) + special.i1(x), 0, [0.5, 1.5]),
+        (lambda x: special.erfcx(x), 25, [-9.005454634e-4, 7.187169305e-5]),  # by mpmath
+        (lambda x: stats.cauchy.logcdf(x), 0, [2 / np.pi, -4 / np.pi**2]),
+        (lambda x: stats.laplace.cdf(x), 0, [0.5]),
+    ],
+)
+def test_derivatives_where_a_smooth_function_changes_its_formula(function, at, expected):
+    found = two_derivatives(traced(function, np.array(0.3)), float(at))
+    np.testing.assert_allclose(found[: len(expected)], expected, rtol=1e-8)
+
+
+def test_hypot_at_any_scale():
+    sides = np.array([0, -1e-200, 3, -4, 1e200, np.inf, np.nan])
+    function = lambda x: np.hypot(x[:, None], x)
+    found = evaluate(traced(function, np.ones(7)), sides)
+    np.testing.assert_allclose(found, function(sides), rtol=1e-15)
+
+
 def test_the_multivariate_families():
     scale, fixed = np.array([[2.0, 0.5], [0.5, 1.0]]), stats.multivariate_normal([1, 2], [3, 4])
 

@@ -70,7 +70,8 @@ def _t_log_density(z: Array, df: Array) -> Array:
 
 
 def _laplace_cdf(z: Array) -> Array:
-    return jnp.where(z > 0, 1 - jnp.exp(-jnp.abs(z)) / 2, jnp.exp(jnp.minimum(z, 0)) / 2)
+    tail = jnp.exp(jnp.where(z > 0, -z, z)) / 2  # `abs` would have the wrong slope at zero
+    return jnp.where(z > 0, 1 - tail, tail)
 
 
 def _log_normal_mass(a: Array, b: Array) -> Array:
@@ -261,7 +262,8 @@ def _tail(
     other = family.sf if is_lower else family.cdf
     assert other is not None
     own, rest = plain(*args), other(*args)  # near 1, the other tail has the digits
-    value = jnp.where(own < 0.5, jnp.log(own), jnp.log1p(-jnp.minimum(rest, 0.5)))
+    is_small = own < 0.5
+    value = jnp.where(is_small, jnp.log(own), jnp.log1p(-jnp.where(is_small, 0.0, rest)))
     return jnp.where(is_inside, value, jnp.log(outside))
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from riemstat._numerics import dense
+from riemstat._numerics import dense, series
 
 _RANK_TOLERANCE = 1e-15  # NumPy's, in `pinv`
 
@@ -15,6 +15,20 @@ _RANK_TOLERANCE = 1e-15  # NumPy's, in `pinv`
 def constant_outside(mask: Array, x: Array) -> Array:
     """Return x, with no derivative where `mask` is false: a NaN from there stays out of it."""
     return jnp.where(mask, x, lax.stop_gradient(x))
+
+
+def _hypot(x: Array, y: Array) -> Array:
+    """JAX's own has no curvature where |x| = |y|, since `maximum` averages the slopes at a tie."""
+    x, y = jnp.abs(x), jnp.abs(y)
+    longer, shorter = jnp.where(x < y, y, x), jnp.where(x < y, x, y)
+    ratio = shorter / jnp.where(longer == 0, 1.0, longer)
+    length = longer * jnp.sqrt(1 + jnp.square(ratio))
+    return jnp.where(jnp.isinf(x) | jnp.isinf(y), jnp.inf, length)
+
+
+def _sinc(x: Array) -> Array:
+    """The derivatives of JAX's own lose their digits near zero."""
+    return series.sine_ratio((jnp.pi * x) ** 2, curvature=1)
 
 
 def _from_triangle(a: Array, is_upper: bool) -> Array:
@@ -44,6 +58,7 @@ def _pinv(a: Array, rcond: float = _RANK_TOLERANCE) -> Array:
     return jnp.linalg.pinv(a, rtol=rcond)
 
 
+_NUMPY: dict[str, Callable[..., Array]] = {"hypot": _hypot, "sinc": _sinc}
 _LINALG: dict[str, Callable[..., Any] | None] = {
     "cholesky": _cholesky,
     "eigh": _eigh,
@@ -64,9 +79,10 @@ def counterpart(function: Callable[..., Any]) -> Callable[..., Any] | None:
         return _LINALG.get(name, getattr(jnp.linalg, name, None))
     if module.startswith("numpy.fft"):
         return getattr(jnp.fft, name, None)
-    if getattr(np, name, None) is function:
-        return getattr(jnp, name, None)
-    if not (isinstance(function, np.ufunc) or module.startswith("scipy.special")):
+    is_special = module.startswith("scipy.special") or function is np.i0
+    if getattr(np, name, None) is function and not is_special:
+        return _NUMPY.get(name, getattr(jnp, name, None))
+    if not (is_special or isinstance(function, np.ufunc)):
         return None
     from riemstat._engine.tracing.counterparts import special
 

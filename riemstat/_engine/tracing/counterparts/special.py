@@ -8,9 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy import special
 
+from riemstat._numerics.series import polynomial
+
 # JAX's others, such as the hypergeometric functions, are right on part of SciPy's domain only.
 _AS_IN_JAX = """betainc digamma entr erf erfc erfinv expit gamma gammainc gammaincc
-    gammaln gammasgn i0 i0e i1 i1e kl_div log_ndtr log_softmax logit logsumexp multigammaln ndtr
+    gammaln gammasgn i0e i1e kl_div log_ndtr log_softmax logit logsumexp multigammaln ndtr
     ndtri polygamma rel_entr softmax"""
 _ASYMPTOTIC_FROM = 25.0  # where erfc is about to underflow
 
@@ -47,14 +49,24 @@ def _beta(a: Array, b: Array) -> Array:
     return sign * jnp.exp(betaln(a, b))
 
 
+def _bessel(order: int, x: Array) -> Array:
+    """I₀ or I₁; near zero by the series (DLMF 10.25.2), since JAX's |x| spoils the derivatives."""
+    is_small = jnp.abs(x) < 1e-2
+    coefficients = [1 / (math.factorial(k) * math.factorial(k + order)) for k in range(4)]
+    series = (x / 2) ** order * polynomial(x * x / 4, coefficients)
+    closed = (special.i0, special.i1)[order](jnp.where(is_small, 1.0, x))
+    return jnp.where(is_small, series, closed)
+
+
 def _erfcx(x: Array) -> Array:
     """exp(x²) erfc(x); far out, by the asymptotic series (DLMF 7.12.1)."""
-    near, far = jnp.minimum(x, _ASYMPTOTIC_FROM), jnp.maximum(x, _ASYMPTOTIC_FROM)
+    is_near = x < _ASYMPTOTIC_FROM
+    near, far = jnp.where(is_near, x, _ASYMPTOTIC_FROM), jnp.where(is_near, _ASYMPTOTIC_FROM, x)
     series = jnp.ones_like(far)
     for k in range(8, 0, -1):
         series = 1 - (2 * k - 1) / (2 * far**2) * series
     closed = jnp.exp(near**2) * special.erfc(near)
-    return jnp.where(x < _ASYMPTOTIC_FROM, closed, series / (far * math.sqrt(math.pi)))
+    return jnp.where(is_near, closed, series / (far * math.sqrt(math.pi)))
 
 
 def _exprel(x: Array) -> Array:
@@ -91,6 +103,8 @@ FUNCTIONS: dict[str, Callable[..., Array]] = {
     "psi": special.digamma,
     "log_expit": jax.nn.log_sigmoid,
     "softplus": jax.nn.softplus,
+    "i0": lambda x: _bessel(0, x),
+    "i1": lambda x: _bessel(1, x),
     "erfcx": _erfcx,
     "erfcinv": lambda x: -special.ndtri(x / 2) / math.sqrt(2),
     "exprel": _exprel,
