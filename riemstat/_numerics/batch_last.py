@@ -8,6 +8,7 @@ from riemstat._numerics import elementary, jacobi
 _UNROLLED = 6
 _MOST_SWEEPS = 30
 _LAST_SWEEP = 1e-7  # convergence is quadratic, so a sweep that starts here ends at rounding
+_LAST_TANGENT = 1e-4  # but only if its angles are small, as they are not between close values
 _NEGLIGIBLE = 2.0**-400
 
 _Sweeps = tuple[list[Array], Array | bool, Array | int]  # rows, whether any overlap, count
@@ -92,12 +93,15 @@ def _round(rows: list[Array], overlap: Array) -> tuple[list[Array], Array]:
     """Rotate row i with row -1 - i, then reseat the rows."""
     n, rows = len(rows), list(rows)
     for i in range(n // 2):
-        rows[i], rows[-1 - i], cosine_squared = _rotate(rows[i], rows[-1 - i])
-        overlap = jnp.maximum(overlap, cosine_squared)
+        rows[i], rows[-1 - i], of_pair = _rotate(rows[i], rows[-1 - i])
+        overlap = jnp.maximum(overlap, of_pair)
     seated = 1 - n % 2
     return rows[:seated] + rows[seated + 1 :] + [rows[seated]], overlap
 
 
 def _rotate(x: Array, y: Array) -> tuple[Array, Array, Array]:
+    """Make two rows orthogonal. Also return their squared cosine, weighted up for a wide angle."""
     first, second, off = jnp.sum(x * x, axis=0), jnp.sum(y * y, axis=0), jnp.sum(x * y, axis=0)
-    return *jacobi.rotate(x, y, *jacobi.rotation(first, second, off)), off**2 / (first * second)
+    tangent, cosine = jacobi.rotation(first, second, off)
+    weight = jnp.maximum(1.0, tangent**2 * _LAST_TANGENT**-2)
+    return *jacobi.rotate(x, y, tangent, cosine), weight * off**2 / (first * second)
