@@ -7,6 +7,7 @@ import pytest
 from jax import lax
 from jax.extend import core
 
+from riemstat._engine.compiling.batching import map_rows
 from riemstat._engine.xla import rewriting
 
 RNG = np.random.default_rng(0)
@@ -42,6 +43,11 @@ def check(rule, gone, function, *args):
 )
 def test_scatters(gone, function, indices):
     check(rewriting.scatter_as_loop, gone, function, TABLE, indices)
+
+
+def test_a_function_that_is_applied_at_some_indices_is_kept_in_a_loop():
+    squared = lambda _, row: row.at[np.array([0, 2])].apply(jnp.square)
+    np.testing.assert_array_equal(map_rows(squared, None, [np.array([[2.0, 3, 4]])]), [[4, 3, 16]])
 
 
 @pytest.mark.parametrize(

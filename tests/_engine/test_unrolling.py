@@ -19,6 +19,11 @@ def with_entry(a, b):
 
 CASES = {
     "product": (lambda a, b: jnp.einsum("ij,kj->ik", a, b), lambda a, b: a @ b.T),
+    "mixed types": (lambda a, b: jnp.dot(b > 0, a), lambda a, b: (b > 0) @ a),
+    "swapped axes": (
+        lambda a, b: jax.lax.broadcast_in_dim(b, (1, *b.shape), (2, 1))[0],
+        lambda a, b: b.T,
+    ),
     "pivoting": (lambda a, b: dense.solve(b, a), lambda a, b: np.linalg.solve(b, a)),
     "diagonal": (lambda a, b: jnp.diagonal(a) ** 3 % 2, lambda a, b: np.diag(a) ** 3 % 2),
     "write": (lambda a, b: a.at[0, 1:].set(b[1, 1:]), with_entry),

@@ -17,8 +17,9 @@ def rearranged(equation: core.JaxprEqn, operands: list[np.ndarray]) -> list[np.n
         ):
             return [operands[0].reshape(result.shape)]
         case "broadcast_in_dim":
-            sizes = dict(zip(params["broadcast_dimensions"], operands[0].shape))
-            spread = operands[0].reshape([sizes.get(axis, 1) for axis in range(result.ndim)])
+            axes = params["broadcast_dimensions"]  # in any order
+            padded = np.expand_dims(operands[0], tuple(range(len(axes), result.ndim)))
+            spread = np.moveaxis(padded, range(len(axes)), axes)
             return [np.broadcast_to(spread, result.shape)]
         case "slice":
             strides = params["strides"] or [1] * result.ndim

@@ -112,6 +112,8 @@ def scatter_as_loop(equation: core.JaxprEqn) -> Callable[..., Any] | None:
     if math.prod(shapes[1][:-1]) == 1 or not all(map(math.prod, shapes)):
         return None
     adds = equation.primitive.name == "scatter-add"
+    if not adds and equation.params["update_jaxpr"] is not None:
+        return None  # `.at[...].apply(function)`, whose updates are not the new values
 
     def loop(operand: jax.Array, indices: jax.Array, updates: jax.Array) -> jax.Array:
         places, values = _places(equation, operand, indices, updates).ravel(), updates.ravel()
@@ -160,14 +162,20 @@ def product_as_sum(equation: core.JaxprEqn) -> Callable[..., Any] | None:
     """Write a product of matrices as a sum, since XLA would call a library for it."""
     if equation.primitive.name != "dot_general":
         return None
-    contracted, batch = equation.params["dimension_numbers"]
-    result = array_type(equation.outvars[0])
-    if not batch[0] and sum(length > 1 for length in result.shape) < 2:
+    _, batch = equation.params["dimension_numbers"]
+    if not batch[0] and sum(length > 1 for length in array_type(equation.outvars[0]).shape) < 2:
         return None  # with a vector, XLA writes its own loop
+    return sum_of_products(equation)
+
+
+def sum_of_products(equation: core.JaxprEqn) -> Callable[..., jax.Array]:
+    """Return a `dot_general` as a function that only multiplies and adds entries."""
+    contracted, batch = equation.params["dimension_numbers"]
+    dtype = array_type(equation.outvars[0]).dtype  # the operands' types may differ from it
 
     def product(*operands: jax.Array) -> jax.Array:
         left, right = (
-            jnp.moveaxis(a, (*c, *b), range(len(c) + len(b))).astype(result.dtype)
+            jnp.moveaxis(a, (*c, *b), range(len(c) + len(b))).astype(dtype)
             for a, c, b in zip(operands, contracted, batch)
         )
         shared = len(contracted[0]) + len(batch[0])

@@ -18,7 +18,7 @@ from jax.extend import core
 from jax.typing import ArrayLike, DTypeLike
 
 from riemstat._engine.xla.rearranging import rearranged
-from riemstat._engine.xla.rewriting import array_type
+from riemstat._engine.xla.rewriting import array_type, sum_of_products
 
 Result = TypeVar("Result")
 
@@ -211,8 +211,8 @@ class _Listing:
         if name in _REDUCTIONS and operands[0].size:
             return [self._reduce(_REDUCTIONS[name], operands[0], params["axes"], result.dtype)]
         if name == "dot_general" and operands[0].size:
-            left, right = operands
-            return [self._product(left, right, params["dimension_numbers"], result.dtype)]
+            product = jax.make_jaxpr(sum_of_products(equation))(*map(array_type, equation.invars))
+            return self._run(product, operands)
         return self._at_once(equation, operands) or self._whole(equation, operands)
 
     def _entry(
@@ -247,26 +247,6 @@ class _Listing:
         return functools.reduce(
             functools.partial(_each, entry), terms.reshape(-1, *terms.shape[len(axes) :])
         )
-
-    def _product(
-        self,
-        left: np.ndarray,
-        right: np.ndarray,
-        axes: Sequence[Sequence[Sequence[int]]],
-        dtype: np.dtype,
-    ) -> np.ndarray:
-        contracted, batch = axes
-        left, right = (
-            np.moveaxis(a, (*c, *b), range(len(c) + len(b)))
-            for a, c, b in zip((left, right), contracted, batch)
-        )
-        shared = len(contracted[0]) + len(batch[0])
-        terms = _each(
-            functools.partial(self._entry, lax.mul_p, {}, dtype),
-            left.reshape(left.shape + (1,) * (right.ndim - shared)),
-            np.expand_dims(right, tuple(range(shared, left.ndim))),
-        )
-        return self._reduce(lax.add_p, terms, range(len(contracted[0])), dtype)
 
     def _at_once(self, equation: core.JaxprEqn, operands: list[np.ndarray]) -> list[np.ndarray]:
         """Run an operation now if its operands are known, or its indices; else return nothing."""
