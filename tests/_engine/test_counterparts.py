@@ -107,6 +107,27 @@ def test_derivatives_where_a_smooth_function_changes_its_formula(function, at, e
     np.testing.assert_allclose(found[: len(expected)], expected, rtol=1e-8)
 
 
+def test_a_geometry_has_no_derivative_where_only_rounding_splits_its_eigenvalues():
+    slope = lambda f, x: gradient(trace_function(f, [x], name="f", is_geometry=True), x)
+
+    def root(matrix):
+        values, vectors = np.linalg.eigh(matrix)
+        return (vectors * np.sqrt(values) @ vectors.T)[0, 1]
+
+    def polar(matrix):
+        left, _, right = np.linalg.svd(matrix)
+        return (left @ right)[0, 1]
+
+    tied = 0.8 + np.diag([0.2, 0.2, 0.2 + 1e-15])
+    for function in root, polar:
+        assert not np.isfinite(slope(function, tied)).all()
+
+    # The eigenvector of I + x x' that is not tied is x / |x|.
+    top = lambda x: np.linalg.eigh(np.diag([1, 1, 1 + 1e-14]) + np.outer(x, x))[1][0, -1] ** 2
+    x = np.array([1.0, 2.0, 2.0])
+    assert_same(slope(top, x), 2 * np.eye(3)[0] / 9 - 2 * x / 81)
+
+
 def test_hypot_at_any_scale():
     sides = np.array([0, -1e-200, 3, -4, 1e200, np.inf, np.nan])
     function = lambda x: np.hypot(x[:, None], x)

@@ -13,6 +13,7 @@ import numpy as np
 
 from riemstat._engine.tracing import index_bounds, pandas_operands
 from riemstat._engine.tracing.counterparts.functions import counterpart
+from riemstat._engine.tracing.counterparts.repeated_eigenvalues import DECOMPOSITIONS
 from riemstat._engine.tracing.tape import Operand, Tape
 from riemstat._engine.tracing.traced_array import (
     HANDLERS,
@@ -101,7 +102,8 @@ def call_function(
         )
         result[...] = fills.get(function, [0])[0]
         return result
-    return record_call(tape, function, counterpart(function), args, kwargs, name)
+    target = DECOMPOSITIONS.get(function) if tape.is_geometry else None
+    return record_call(tape, function, target or counterpart(function), args, kwargs, name)
 
 
 class _Slot:

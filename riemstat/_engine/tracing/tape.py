@@ -83,8 +83,9 @@ class Tape:
     With `follows_constants`, arrays of constants are traced too, so that they can be written to.
     """
 
-    def __init__(self, follows_constants: bool) -> None:
+    def __init__(self, follows_constants: bool, is_geometry: bool) -> None:
         self.follows_constants = follows_constants
+        self.is_geometry = is_geometry  # so its derivatives are results, and not merely a guide
         self.operations: list[Operation] = []
         self.starts: list[int] = []  # the first id of each argument and result: a block
         self.owners: list[int] = []  # each block's operation, or -1 for an argument

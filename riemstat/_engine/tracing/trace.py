@@ -178,7 +178,7 @@ def _disagreement(source: Source, args: Arguments, plain: np.ndarray) -> Untrace
 def _as_numpy(
     source: Source, example: Arguments, follows_constants: bool = False
 ) -> tuple[Callable[..., jax.Array], int]:
-    tape = Tape(follows_constants)
+    tape = Tape(follows_constants, source.is_geometry)
     arguments = [tape.new_block(arg.shape, arg.dtype) for arg in example]
 
     def run() -> Entries:

@@ -43,7 +43,8 @@ def _cholesky(a: Array, upper: bool = False) -> Array:
     return jnp.swapaxes(lower, -1, -2) if upper else lower
 
 
-def _eigh(a: Array, UPLO: str = "L") -> tuple[Array, Array]:
+def eigh(a: Array, UPLO: str = "L") -> tuple[Array, Array]:
+    """Return the eigenvalues and eigenvectors, reading the triangle that NumPy reads."""
     return jnp.linalg.eigh(_from_triangle(a, UPLO.upper() == "U"), UPLO=UPLO.upper())
 
 
@@ -61,8 +62,8 @@ def _pinv(a: Array, rcond: float = _RANK_TOLERANCE) -> Array:
 _NUMPY: dict[str, Callable[..., Array]] = {"hypot": _hypot, "sinc": _sinc}
 _LINALG: dict[str, Callable[..., Any] | None] = {
     "cholesky": _cholesky,
-    "eigh": _eigh,
-    "eigvalsh": lambda a, UPLO="L": _eigh(a, UPLO)[0],
+    "eigh": eigh,
+    "eigvalsh": lambda a, UPLO="L": eigh(a, UPLO)[0],
     "inv": lambda a: _solve(a, jnp.eye(len(a))) if a.ndim == 2 else jnp.linalg.inv(a),
     "solve": _solve,
     "pinv": _pinv,
