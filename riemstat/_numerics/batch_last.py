@@ -71,8 +71,8 @@ def singular(a: Array) -> tuple[Array, Array, Array]:
     Columns far too small to affect the rotations are carried through them, and so record L.
     """
     n = len(a)
-    tracer = jnp.broadcast_to(_NEGLIGIBLE * jnp.eye(n)[..., None], a.shape)
-    values, rows = right_singular(jnp.concatenate([a, tracer], axis=1))
+    carried = jnp.broadcast_to(_NEGLIGIBLE * jnp.eye(n)[..., None], a.shape)
+    values, rows = right_singular(jnp.concatenate([a, carried], axis=1))
     return rows[:, n:] * (values / _NEGLIGIBLE)[:, None], values, rows[:, :n]
 
 

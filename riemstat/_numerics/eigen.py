@@ -14,7 +14,7 @@ from riemstat._numerics import jacobi
 from riemstat._numerics.dense import argsort, cholesky, matmul, symmetrize
 
 _JACOBI = 3
-_MAX_ROTATIONS = 36  # convergence is quadratic, and about a dozen are needed
+_MOST_ROTATIONS = 36  # convergence is quadratic, and about a dozen are needed
 _TOLERANCE = 2.0**-51
 
 _Eigen = tuple[Array, Array]
@@ -107,7 +107,7 @@ def _reduce(
             jnp.abs(entry(rows, p, q)) > _TOLERANCE * size[p] * size[q]
             for p, q in [(0, 1), (0, 2), (1, 2)]
         ]
-        return (large[0] | large[1] | large[2]) & (count < _MAX_ROTATIONS)
+        return (large[0] | large[1] | large[2]) & (count < _MOST_ROTATIONS)
 
     identity = [[jnp.asarray(i == j, a.dtype) for j in range(n)] for i in range(n)]
     state = [[a[i, j] for j in range(n)] for i in range(n)], identity

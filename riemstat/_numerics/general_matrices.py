@@ -44,7 +44,7 @@ def expm(a: Array) -> Array:
     return result * jnp.where(squarings <= _MOST_SQUARINGS, 1.0, jnp.nan)
 
 
-def _root(a: Array, _: None) -> tuple[Array, Array]:
+def _root(a: Array) -> tuple[Array, Array]:
     """The principal square root, by Denman and Beavers's iteration with scaling."""
 
     def step(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
@@ -69,7 +69,7 @@ def logm(a: Array) -> Array:
 
     def halve(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
         # From R² − I = (R − I)(R + I), so that nothing cancels near the identity.
-        root, change = _root(carry[0], None)
+        root, change = _root(carry[0])
         return (root, dense.solve(root + identity, carry[1])), change
 
     (_, x), changes = lax.scan(halve, (a / size, a / size - identity), length=_ROOTS)

@@ -6,22 +6,19 @@ NaN outside the function's domain.
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from riemstat._numerics.divided_differences import EXP, INV_SQRT, LOG, SQRT
 from riemstat._numerics.eigen import diagonalize, diagonalize_positive, eigh
-from riemstat._numerics.spectral import Spectrum, apply, derivative
+from riemstat._numerics.spectral import Spectrum, apply
 
 __all__ = [
-    "dexpm",
-    "dlogm",
     "eigh",
     "expm",
     "inv_sqrtm",
     "log_spectrum",
     "logm",
     "positive_spectrum",
-    "powm",
     "spectrum",
     "sqrtm",
 ]
@@ -69,24 +66,3 @@ def sqrtm(a: Array) -> Array:
 def inv_sqrtm(a: Array) -> Array:
     """Return the inverse square root of a positive definite matrix."""
     return apply(INV_SQRT, positive_spectrum(a))
-
-
-@jax.jit
-def powm(a: Array, p: Array | float) -> Array:
-    """Return a real power of a positive definite matrix; differentiable in the power too."""
-    positive = positive_spectrum(a)
-    log, power = log_spectrum(positive), lax.stop_gradient(p)
-    exponent = Spectrum(p * log.matrix, power * log.values, log.vectors)
-    return apply(EXP, exponent, positive.values**power)
-
-
-@jax.jit
-def dexpm(a: Array, h: Array) -> Array:
-    """Return the Fréchet derivative of `expm` at a, in the direction h."""
-    return derivative(EXP, spectrum(a), jnp.asarray(h, dtype=float))
-
-
-@jax.jit
-def dlogm(a: Array, h: Array) -> Array:
-    """Return the Fréchet derivative of `logm` at a, in the direction h."""
-    return derivative(LOG, positive_spectrum(a), jnp.asarray(h, dtype=float))

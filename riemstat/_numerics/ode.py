@@ -14,7 +14,7 @@ from jax import Array, lax
 TOLERANCE = 2e-13
 _NOISE_TOLERANCE = 1e-8  # accepted when more columns no longer help: the field itself is noisy
 _COLUMNS = 8
-MOST_STEPS = 5000
+_MOST_STEPS = 5000
 _SMALLEST_STEP = 1e-10
 _SHRINKAGE = 0.3  # of a rejected step
 _HOPELESS = 1e-2  # an error, from the fourth column on, that further columns will not mend
@@ -62,7 +62,7 @@ def integrate(
     state: Array,
     error_norm: Callable[[Array], _RelativeError],
     tolerance: float | Array = TOLERANCE,
-    most_steps: int = MOST_STEPS,
+    most_steps: int = _MOST_STEPS,
     batch_shape: tuple[int, ...] = (),
 ) -> Array:
     """Return the solution of state' = field(state) at time 1, or NaN if it cannot be reached.

@@ -15,8 +15,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from riemstat._engine.callbacks import callback
-from riemstat._engine.tracing.traced_function import TracedFunction
-from riemstat._engine.tracing.verification import traces_in
+from riemstat._engine.tracing.traced_function import TracedFunction, traces_in
 from riemstat.geometry.frozen import Frozen, Part, TracedMethod
 from riemstat.geometry.periods import Periods, nearest, wrap
 from riemstat.geometry.properties import Properties

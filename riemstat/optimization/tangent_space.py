@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 from riemstat._engine.compiling.batching import map_rows
-from riemstat._engine.compiling.cache import compiled, hurried
+from riemstat._engine.compiling.cache import compiled, fast_compile
 from riemstat.geometry.compiled import CompiledGeometry
 
 
@@ -63,7 +63,7 @@ def lowered(geometry: CompiledGeometry, vector: jax.Array, point: jax.Array) -> 
     return jax.grad(geometry.inner_product)(vector, vector, point)
 
 
-@hurried
+@fast_compile
 def _frame(geometry: CompiledGeometry, point: jax.Array) -> jax.Array:
     return geometry.frame(point)
 

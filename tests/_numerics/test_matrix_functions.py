@@ -7,6 +7,10 @@ import scipy.linalg
 
 from riemstat._numerics import matrix_functions as mf
 from riemstat._numerics.divided_differences import EXP, INV_SQRT, LOG, SQRT, divided_differences
+from riemstat._numerics.spectral import derivative
+
+dexpm = jax.jit(lambda a, h: derivative(EXP, mf.spectrum(a), h))
+dlogm = jax.jit(lambda a, h: derivative(LOG, mf.positive_spectrum(a), h))
 
 
 @pytest.fixture(autouse=True)
@@ -64,14 +68,13 @@ def test_values_match_scipy_and_are_exactly_symmetric(n):
     cases = [
         (mf.expm(a), scipy.linalg.expm(a)),
         (mf.logm(a), scipy.linalg.logm(a)),
-        (mf.dlogm(a, h), scipy.linalg.logm(np.block([[a, h], [0 * a, a]]))[:n, n:]),
+        (dlogm(a, h), scipy.linalg.logm(np.block([[a, h], [0 * a, a]]))[:n, n:]),
     ]
     if n != 3:  # slow to compile, and these share its eigensolver with the others
         cases += [
             (mf.sqrtm(a), scipy.linalg.sqrtm(a)),
             (mf.inv_sqrtm(a), np.linalg.inv(scipy.linalg.sqrtm(a))),
-            (mf.powm(a, -1.7), scipy.linalg.fractional_matrix_power(a, -1.7)),
-            (mf.dexpm(a, h), scipy.linalg.expm_frechet(a, h)[1]),
+            (dexpm(a, h), scipy.linalg.expm_frechet(a, h)[1]),
         ]
     for found, expected in cases:
         assert_close(found, expected, 1e-12)
@@ -97,7 +100,7 @@ def test_logm_of_variables_on_very_different_scales(n):
 
 def test_dlogm_at_a_small_scale():
     h = np.array([[0.0, 1], [1, 0]])
-    assert_close(mf.dlogm(1e-13 * np.diag([3.0, 6]), 1e-13 * h), np.log(2) / 3 * h, 1e-15)
+    assert_close(dlogm(1e-13 * np.diag([3.0, 6]), 1e-13 * h), np.log(2) / 3 * h, 1e-15)
 
 
 @pytest.mark.parametrize(
@@ -148,7 +151,7 @@ def test_mixed_third_derivative_at_repeated_eigenvalues(f, exact, n, scale, mode
 def test_hessian_through_a_loop_and_a_batch_with_a_shared_direction():
     def total(t):
         def step(carry, size):
-            images = jax.vmap(lambda s: mf.dlogm(s * jnp.eye(2) + t * h, t * h))(size * sizes)
+            images = jax.vmap(lambda s: dlogm(s * jnp.eye(2) + t * h, t * h))(size * sizes)
             return carry + images[:, 0, 1].sum(), None
 
         return jax.lax.scan(step, 0.0, sizes)[0]
@@ -157,9 +160,3 @@ def test_hessian_through_a_loop_and_a_batch_with_a_shared_direction():
     # The images are t h (s + t h)⁻¹ = t h / s - t² h² / s² + ...
     expected = -2 * (h @ h)[0, 1] * np.sum(np.outer(sizes, sizes) ** -2)
     assert_close(jax.jit(jax.grad(jax.grad(total)))(0.0), expected)
-
-
-def test_powm_is_differentiable_in_the_matrix_and_the_power():
-    a, h = with_eigenvalues([2.0, 3.0]), symmetric(2)
-    found = jax.jvp(mf.powm, (a, 2.0), (h, 1.0))[1]
-    assert_close(found, a @ h + h @ a + a @ a @ scipy.linalg.logm(a))

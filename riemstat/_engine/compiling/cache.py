@@ -31,12 +31,12 @@ class _Entry:
 
 _entries: OrderedDict[Hashable, _Entry] = OrderedDict()
 _entries_lock = threading.Lock()
-_hurried: set[Callable[..., object]] = set()
+_fast_compile: set[Callable[..., object]] = set()
 
 
-def hurried(function: Function) -> Function:
+def fast_compile(function: Function) -> Function:
     """Mark a function for `map_rows` whose first call is what a user waits for."""
-    _hurried.add(function)
+    _fast_compile.add(function)
     return function
 
 
@@ -71,21 +71,21 @@ def executable_for(
     if entry.built is None:
         with compiling(), entry.lock, jax.enable_x64(True), jax.core.eval_context():
             if entry.built is None:
-                is_hurried = constants.get("function") in _hurried
+                is_marked = constants.get("function") in _fast_compile
                 bound = functools.partial(function, **constants)
-                entry.built = _build(bound, structure, leaves, is_hurried)
+                entry.built = _build(bound, structure, leaves, is_marked)
     return entry.built
 
 
 def _build(
-    function: Callable[..., Any], structure: Any, leaves: list[np.ndarray], is_hurried: bool
+    function: Callable[..., Any], structure: Any, leaves: list[np.ndarray], fast_compile: bool
 ) -> Any:
     def traced(*args: Any) -> Any:
         with on_cpu():  # JAX keys its cache of traces on the device
             return function(*args)
 
     with on_cpu(device_for(leaves)):
-        return build_executable(traced, structure, leaves, is_hurried)
+        return build_executable(traced, structure, leaves, fast_compile)
 
 
 def _look_up(key: Hashable) -> _Entry:

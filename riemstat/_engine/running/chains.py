@@ -5,8 +5,6 @@ from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, Executor, ThreadPoolExecutor, wait
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from riemstat._engine.running.checkpoint import Checkpoint
 from riemstat._engine.running.jobs import (
     Chain,
@@ -109,7 +107,7 @@ def run_chains(
         if executor is None:
             pool.shutdown(wait=not interrupted)
     store.save(chains)
-    return Run([chain.state for chain in chains], [_joined(chain) for chain in chains], interrupted)
+    return Run([chain.state for chain in chains], [chain.rows() for chain in chains], interrupted)
 
 
 def _slice_starter(
@@ -120,8 +118,3 @@ def _slice_starter(
     from riemstat._engine.running.remote import RemoteJob
 
     return RemoteJob(pool, job, state).submit
-
-
-def _joined(chain: Chain) -> Records:
-    names = chain.records[0] if chain.records else ()
-    return {name: np.concatenate([rows[name] for rows in chain.records]) for name in names}

@@ -92,8 +92,8 @@ class Checkpoint:
             arrays[f"{at}/probe"] = identity(self.job, chain.state)
             for index, leaf in enumerate(jax.tree_util.tree_leaves(chain.state)):
                 arrays[f"{at}/state/{index}"] = np.asarray(leaf)
-            for name in chain.records[0] if chain.records else ():
-                arrays[f"{at}/rows/{name}"] = np.concatenate([rows[name] for rows in chain.records])
+            for name, rows in chain.rows().items():
+                arrays[f"{at}/rows/{name}"] = rows
         with replacing(self.path) as temporary, temporary.open("wb") as file:
             np.savez(file, checksum=checksum(arrays), **arrays)
 

@@ -69,12 +69,17 @@ class Job:
 
 
 class Chain(NamedTuple):
-    """A chain so far. `pace` is the number of iterations that fill one call."""
+    """A chain so far. `call_size` is the number of iterations that fill one call."""
 
     state: Any
     records: tuple[Records, ...] = ()
     done: int = 0
-    pace: int = 1
+    call_size: int = 1
+
+    def rows(self) -> Records:
+        """Return the records of all its slices, joined."""
+        names = self.records[0] if self.records else ()
+        return {name: np.concatenate([each[name] for each in self.records]) for name in names}
 
 
 Slice = Future[Chain | None]  # None if the worker lacks the job
@@ -99,11 +104,11 @@ def run_slice(job: Job, chain: Chain, total: int, seconds: float = _CALL_SECONDS
     while True:
         began = time.monotonic()
         state, rows, count = job.advance(
-            chain.state, chain.done, min(chain.pace, total - chain.done)
+            chain.state, chain.done, min(chain.call_size, total - chain.done)
         )
         now = time.monotonic()
-        pace = min(16 * chain.pace, int(count * _CALL_SECONDS / (now - began + 1e-9)) + 1)
-        chain = Chain(state, chain.records + (rows,) * bool(rows), chain.done + count, pace)
+        call_size = min(16 * chain.call_size, int(count * _CALL_SECONDS / (now - began + 1e-9)) + 1)
+        chain = Chain(state, chain.records + (rows,) * bool(rows), chain.done + count, call_size)
         if chain.done >= total or now > deadline:
             return chain
 

@@ -25,14 +25,14 @@ class RemoteJob:
 
     def __init__(self, pool: Executor, job: Job, state: object) -> None:
         try:
-            self._parcel = cloudpickle.dumps((job, state, identity(job, state)))
+            self._payload = cloudpickle.dumps((job, state, identity(job, state)))
         except Exception as error:
             raise InputError(
                 f"The model cannot be sent to the workers of `executor` ({error}). Keep open "
                 "files, locks and connections out of it, or leave `executor` out."
             ) from error
         self._pool, self._token = pool, uuid.uuid4().hex
-        self._on_cluster = _as_dask_future(pool, self._parcel)
+        self._on_cluster = _as_dask_future(pool, self._payload)
         self._sends = 0
         self._sends_before: WeakKeyDictionary[Slice, int] = WeakKeyDictionary()
 
@@ -40,14 +40,14 @@ class RemoteJob:
         """Start a slice. After a miss the job goes with it, unless it has been sent since."""
         sends = missed is not None and self._sends_before[missed] == self._sends
         self._sends += sends
-        parcel = self._on_cluster or (self._parcel if sends else None)
-        started = self._pool.submit(_run, self._token, parcel, chain, total)
+        payload = self._on_cluster or (self._payload if sends else None)
+        started = self._pool.submit(_run, self._token, payload, chain, total)
         self._sends_before[started] = self._sends
         return started
 
 
-def _as_dask_future(pool: Executor, parcel: bytes) -> bytes | None:
-    """Leave the parcel with Dask, which copies it once to each worker; None for other pools.
+def _as_dask_future(pool: Executor, payload: bytes) -> bytes | None:
+    """Leave the payload with Dask, which copies it once to each worker; None for other pools.
 
     It is a task's result, since scattered data die with their worker. Dask turns the future
     back into bytes before a slice sees it.
@@ -57,14 +57,14 @@ def _as_dask_future(pool: Executor, parcel: bytes) -> bytes | None:
         return None
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sending large graph")
-        return client.submit(bytes, parcel, pure=False)
+        return client.submit(bytes, payload, pure=False)
 
 
-def _run(token: str, parcel: bytes | None, chain: Chain, total: int) -> Chain | None:
+def _run(token: str, payload: bytes | None, chain: Chain, total: int) -> Chain | None:
     if forked_after_jax():
-        return call_in_fresh_process(functools.partial(_run, token, parcel, chain, total))
+        return call_in_fresh_process(functools.partial(_run, token, payload, chain, total))
     with _unpacking:
-        job = _held.pop(token, None) or (None if parcel is None else _unpack(parcel))
+        job = _held.pop(token, None) or (None if payload is None else _unpack(payload))
         if job is None:
             return None
         _held[token] = job
@@ -73,8 +73,8 @@ def _run(token: str, parcel: bytes | None, chain: Chain, total: int) -> Chain | 
     return run_slice(job, chain, total, _SLICE_SECONDS)
 
 
-def _unpack(parcel: bytes) -> Job:
-    job, state, expected = cloudpickle.loads(parcel)
+def _unpack(payload: bytes) -> Job:
+    job, state, expected = cloudpickle.loads(payload)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RiemstatWarning)  # the caller has had them
         probe = identity(job, state)

@@ -4,6 +4,7 @@ import dis
 import functools
 import sys
 import types
+from collections.abc import Mapping
 
 LIBRARIES = frozenset(
     {"numpy", "scipy", "jax", "jaxlib", "autograd", "riemstat", "geomstats", "pandas"}
@@ -22,11 +23,16 @@ def package_of(thing: object) -> str:
     return (name or "").partition(".")[0]
 
 
+def package_of_globals(names: Mapping[str, object]) -> str:
+    """Return the top-level package of a frame's or a function's code, whatever it wraps."""
+    return str(names.get("__name__", "")).partition(".")[0]
+
+
 def site_below(root: types.FrameType | None) -> Site:
     """Return the user's frames between here and `root`. geomstats' code counts as a user's."""
     found, frame = [], sys._getframe(1)
     while frame is not root and frame.f_back is not None:
-        package = frame.f_globals.get("__name__", "").partition(".")[0]
+        package = package_of_globals(frame.f_globals)
         if package not in LIBRARIES or package == "geomstats":
             found.append((frame.f_code, frame.f_lasti))
         frame = frame.f_back

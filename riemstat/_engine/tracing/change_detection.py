@@ -14,7 +14,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from riemstat._engine.tracing.call_site import LIBRARIES, package_of
+from riemstat._engine.tracing.call_site import LIBRARIES, package_of, package_of_globals
 from riemstat._engine.tracing.numpy_proxy import names_used
 
 _PURE = {"numpy", "scipy", "jax", "jaxlib", "autograd", "riemstat", "math", "builtins"}
@@ -165,7 +165,7 @@ def _keeps_state_in_dict(kind: type) -> bool:
 
 def _visit_function(function: types.FunctionType, parts: list[Any], seen: dict[int, int]) -> None:
     names = function.__globals__
-    if names.get("__name__", "").partition(".")[0] in _PURE:
+    if package_of_globals(names) in _PURE:
         # A library's decorator is as pure as what it wraps, and a closure could hold anything.
         parts.append(function)
         if function.__closure__ and package_of(function) not in _PURE:

@@ -9,7 +9,7 @@ from types import FrameType
 
 import jax
 
-from riemstat._engine.tracing.call_site import LIBRARIES, line_of, package_of
+from riemstat._engine.tracing.call_site import LIBRARIES, line_of, package_of, package_of_globals
 from riemstat._engine.tracing.tape import Untraceable
 from riemstat.errors import InternalError, PerformanceWarning, RiemstatError, _warn
 
@@ -122,7 +122,7 @@ def _module(frame: FrameType) -> str:
 
 
 def _package(frame: FrameType) -> str:
-    return _module(frame).partition(".")[0]
+    return package_of_globals(frame.f_globals)
 
 
 def _is_users(frame: FrameType) -> bool:

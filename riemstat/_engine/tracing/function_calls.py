@@ -23,7 +23,6 @@ from riemstat._engine.tracing.traced_array import (
     as_operand,
     as_traced,
     bounds_of,
-    followed,
     holds_traced,
     is_view,
     of_one_type,
@@ -34,6 +33,7 @@ from riemstat._engine.tracing.traced_array import (
     tape_of,
     traced_constant,
     traced_in,
+    traced_result,
     written,
 )
 
@@ -190,7 +190,7 @@ def record_call(
         if viewed[0].dtype.kind != "c":
             return _mapped(viewed[0].with_ids, on(lambda array: array.ids))
     if is_constant:
-        return followed(tape, like, leaves) if tape.follows_constants else like
+        return traced_result(tape, like, leaves) if tape.traces_constants else like
     if target is None:
         tape.refuse(f"`{name}` has no compiled version", OTHER_FUNCTIONS)
     result = _with_constants_apart(tape, target, call, like, name)

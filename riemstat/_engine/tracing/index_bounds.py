@@ -19,7 +19,7 @@ _RULES: dict[object, Callable[..., Bounds]] = {
 }
 
 
-def bounds_of(tape: Tape, ids: np.ndarray, dtype: np.dtype) -> Bounds:
+def of_ids(tape: Tape, ids: np.ndarray, dtype: np.dtype) -> Bounds:
     """Return the least and the greatest value that the entries with these ids can have."""
     if dtype.kind == "b":
         return 0, 1

@@ -20,7 +20,7 @@ import numpy as np
 
 from riemstat._engine.callbacks import user_code
 from riemstat._engine.tracing import pandas_operands
-from riemstat._engine.tracing.call_site import LIBRARIES, package_of
+from riemstat._engine.tracing.call_site import LIBRARIES, package_of, package_of_globals
 from riemstat._engine.tracing.counterparts import python
 from riemstat._engine.tracing.counterparts.functions import counterpart
 from riemstat._engine.tracing.counterparts.piecewise import call_piecewise
@@ -30,9 +30,9 @@ from riemstat._engine.tracing.tape import current_tape
 from riemstat._engine.tracing.traced_array import (
     TracedArray,
     as_traced,
-    followed,
     holds_traced,
     tape_of,
+    traced_result,
 )
 from riemstat._engine.tracing.ufunc_calls import call_directly
 
@@ -80,10 +80,12 @@ class _Function:
         if self._traced is not _call_jax and holds_traced(given):  # inside JAX's own loop, say
             return (counterpart(self._function) or self._function)(*args, **kwargs)
         result, tape = self._function(*args, **kwargs), current_tape()
-        if tape is None or not tape.follows_constants:
+        if tape is None or not tape.traces_constants:
             return result
         # What it holds is not defined, and a value from earlier use would change the trace.
-        return followed(tape, np.zeros_like(result) if self._function in _EMPTY else result, given)
+        return traced_result(
+            tape, np.zeros_like(result) if self._function in _EMPTY else result, given
+        )
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._function, name)
@@ -128,8 +130,8 @@ def _call_jax(function: Any, args: Any, kwargs: Any) -> Any:
     return result
 
 
-def _follows_constants() -> bool:
-    return (tape := current_tape()) is not None and tape.follows_constants
+def _traces_constants() -> bool:
+    return (tape := current_tape()) is not None and tape.traces_constants
 
 
 def _library_proxy(thing: Any, copies: _Copies) -> Any:
@@ -139,7 +141,7 @@ def _library_proxy(thing: Any, copies: _Copies) -> Any:
             return _Module(sys.modules.get(name, thing), copies)
         is_proxied = package_of(thing) == "jax" or package_of(thing) not in LIBRARIES
         return _Module(thing, copies) if is_proxied else thing
-    if thing is np.float64 and _follows_constants():
+    if thing is np.float64 and _traces_constants():
         return python.FLOAT64
     if type(thing).__module__.startswith("scipy.stats"):
         from riemstat._engine.tracing.counterparts import scipy_stats
@@ -191,7 +193,7 @@ def _held(value: Any, copies: _Copies) -> Any:
     """Return what a copy sees in place of a global, an attribute or a closed-over value."""
     kind, tape = type(value), current_tape()
     if kind is np.ndarray:
-        return followed(tape, value, [value]) if tape and tape.follows_constants else value
+        return traced_result(tape, value, [value]) if tape and tape.traces_constants else value
     if pandas_operands.is_pandas(value):
         return pandas_operands.with_products(value)
     if kind in (tuple, list, dict, set, collections.deque):
@@ -230,12 +232,12 @@ def _as_key(key: object, copies: _Copies) -> object:
 
 
 def _is_users(function: types.FunctionType) -> bool:
-    return function.__globals__.get("__name__", "").partition(".")[0] not in LIBRARIES
+    return package_of_globals(function.__globals__) not in LIBRARIES
 
 
 def _copy_function(function: types.FunctionType, copies: _Copies) -> types.FunctionType:
     own = {"__import__": lambda *args, **kwargs: _held(__import__(*args, **kwargs), copies)}
-    own |= python.BUILTINS | ({"float": python.FLOAT} if _follows_constants() else {})
+    own |= python.BUILTINS | ({"float": python.FLOAT} if _traces_constants() else {})
     names = {**function.__globals__, "__builtins__": vars(builtins) | own}
     cells = tuple(types.CellType() for _ in function.__closure__ or ())
     twin = types.FunctionType(function.__code__, names, function.__name__, None, cells)

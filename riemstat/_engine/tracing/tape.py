@@ -22,6 +22,7 @@ MOST_PATHS = 64
 _MOST_OPERATIONS = 150_000  # some seconds of recording
 _COMPACT_FROM = 64  # entries
 
+TOO_MANY_PATHS = f"it has over {MOST_PATHS} paths through its conditional branches"
 BRANCH_ADVICE = (
     "use np.where(condition, a, b) in place of `if`, and `&` and `|` in place of `and` and `or`"
 )
@@ -80,11 +81,11 @@ class Decision(NamedTuple):
 class Tape:
     """The operations of all the paths through one function, which share their beginnings.
 
-    With `follows_constants`, arrays of constants are traced too, so that they can be written to.
+    With `traces_constants`, arrays of constants are traced too, so that they can be written to.
     """
 
-    def __init__(self, follows_constants: bool, is_geometry: bool) -> None:
-        self.follows_constants = follows_constants
+    def __init__(self, traces_constants: bool, is_geometry: bool) -> None:
+        self.traces_constants = traces_constants
         self.is_geometry = is_geometry  # so its derivatives are results, and not merely a guide
         self.operations: list[Operation] = []
         self.starts: list[int] = []  # the first id of each argument and result: a block
@@ -93,7 +94,7 @@ class Tape:
         self.shapes: dict[Hashable, object] = {}  # of JAX's results, by key
         self.has_python_numbers = False  # whose arithmetic differs from that of NumPy
         self.refusal: Untraceable | None = None
-        self.trail: list[Operation] = []
+        self.path: list[Operation] = []
         self.decisions: list[Decision] = []
         self._constants, self._constant_count = np.zeros(64), 1
         self._next_id, self._starts = 1, np.zeros(0, int)
@@ -105,7 +106,7 @@ class Tape:
     @contextmanager
     def running(self, replay: Sequence[Operation], outcomes: Sequence[bool]) -> Iterator[None]:
         """Record one path, which starts with these operations and these outcomes of its tests."""
-        self.trail, self.decisions = [], []
+        self.path, self.decisions = [], []
         self._replay, self._outcomes, self._root = replay, outcomes, sys._getframe(2)
         outer, _state.tape = _state.tape, self
         try:
@@ -185,8 +186,8 @@ class Tape:
     ) -> tuple[Entries, ...]:
         """Add an operation whose results have these shapes and types, and return their ids."""
         site = site_below(self._root)
-        if len(self.trail) < len(self._replay):
-            operation = self._replay[len(self.trail)]
+        if len(self.path) < len(self._replay):
+            operation = self._replay[len(self.path)]
             if operation.site != site or [(r.shape, r.dtype) for r in operation.results] != kinds:
                 self.refuse("it runs other operations at each call", "keep no state between calls")
         else:
@@ -199,7 +200,7 @@ class Tape:
                 function, (key, forms, site), tuple(operands), results, site, ufunc
             )
             self.operations.append(operation)
-        self.trail.append(operation)
+        self.path.append(operation)
         return operation.results
 
     def decide(self, condition: int) -> bool:
@@ -209,11 +210,9 @@ class Tape:
                 return decision.outcome
         count = len(self.decisions)
         if count >= MOST_PATHS - 1:
-            self.refuse(
-                f"it has over {MOST_PATHS} paths through its conditional branches", BRANCH_ADVICE
-            )
+            self.refuse(TOO_MANY_PATHS, BRANCH_ADVICE)
         outcome = self._outcomes[count] if count < len(self._outcomes) else True
-        self.decisions.append(Decision(condition, outcome, len(self.trail), site_below(self._root)))
+        self.decisions.append(Decision(condition, outcome, len(self.path), site_below(self._root)))
         return outcome
 
 

@@ -176,9 +176,9 @@ def _disagreement(source: Source, args: Arguments, plain: np.ndarray) -> Untrace
 
 
 def _as_numpy(
-    source: Source, example: Arguments, follows_constants: bool = False
+    source: Source, example: Arguments, traces_constants: bool = False
 ) -> tuple[Callable[..., jax.Array], int]:
-    tape = Tape(follows_constants, source.is_geometry)
+    tape = Tape(traces_constants, source.is_geometry)
     arguments = [tape.new_block(arg.shape, arg.dtype) for arg in example]
 
     def run() -> Entries:
@@ -194,7 +194,7 @@ def _as_numpy(
 
 def _with_constants(source: Source, example: Arguments) -> tuple[Callable[..., jax.Array], int]:
     """Trace `np.zeros(n)` and `float` too. Code that wants the real ones may refuse these."""
-    return _as_numpy(source, example, follows_constants=True)
+    return _as_numpy(source, example, traces_constants=True)
 
 
 def _as_jax(source: Source, _example: Arguments) -> tuple[Callable[..., jax.Array], int]:

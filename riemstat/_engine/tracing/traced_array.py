@@ -24,6 +24,7 @@ NEEDS_VALUE = (
 )
 NOT_OWNED = "it writes into an array that was made outside the function, or by another library"
 OTHER_FUNCTIONS = "write it with other functions of NumPy"
+_COPY_FIRST = "write into np.array(...) of it"
 _METHODS_ON_IDS = {"reshape", "ravel", "flatten", "transpose", "swapaxes", "squeeze", "diagonal"}
 _METHODS_ON_IDS |= {"repeat", "copy"}
 _METHODS_AS_FUNCTIONS = frozenset(
@@ -101,7 +102,7 @@ class TracedArray(np.lib.mixins.NDArrayOperatorsMixin):
         self._refuse_if_labelled("indexing")
         index = as_index(index)
         if self.is_scalar or not self.ids.flags.writeable:
-            self.tape.refuse(NOT_OWNED, "write into np.array(...) of it")
+            self.tape.refuse(NOT_OWNED, _COPY_FIRST)
         new = as_traced(self.tape, value).astype(self.dtype, copy=False)
         if holds_traced(index):
             HANDLERS["set_item"](self, index, new)
@@ -300,10 +301,10 @@ def unlabelled(array: TracedArray) -> TracedArray:
     return array if array.labels is None else TracedArray(array.tape, array.ids, array.dtype)
 
 
-def followed(tape: Tape, result: Any, given: Sequence[object] = ()) -> Any:
+def traced_result(tape: Tape, result: Any, given: Sequence[object] = ()) -> Any:
     """Return a plain result as a traced one. What shares memory with `given` cannot be written."""
     if isinstance(result, list | tuple):
-        parts = [followed(tape, part, given) for part in result]
+        parts = [traced_result(tape, part, given) for part in result]
         return type(result)(*parts) if hasattr(result, "_fields") else type(result)(parts)
     if type(result) is not np.ndarray or result.dtype.kind not in "bif":
         return result
@@ -351,7 +352,7 @@ def record(
 def bounds_of(value: object) -> index_bounds.Bounds:
     """Return the least and the greatest value that the entries can have."""
     if isinstance(value, TracedArray):
-        return index_bounds.bounds_of(value.tape, value.ids, value.dtype)
+        return index_bounds.of_ids(value.tape, value.ids, value.dtype)
     return (np.min(value), np.max(value)) if np.size(value) else (0, 0)  # type: ignore[arg-type,call-overload]
 
 
@@ -396,7 +397,7 @@ def written(tape: Tape, result: Any, out: Any, where: Any = True) -> Any:
     if isinstance(out, TracedArray):
         unlabelled(out)[...] = result
     elif isinstance(result, TracedArray) and not result.is_constant:
-        tape.refuse(NOT_OWNED, "write into np.array(...) of it")
+        tape.refuse(NOT_OWNED, _COPY_FIRST)
     else:
         out[...] = result
     return out

@@ -131,10 +131,15 @@ def trace(function: Callable[..., Any], example: Sequence[np.ndarray]) -> core.C
     return closed
 
 
+def traces_in(tree: object) -> list[TracedFunction]:
+    """Return the traced functions in a pytree."""
+    is_trace = lambda part: isinstance(part, TracedFunction)
+    return list(filter(is_trace, jax.tree.leaves(tree, is_leaf=is_trace)))
+
+
 def digest(tree: Any) -> np.ndarray:
     """Return a few numbers that change with any number of any traced function in a pytree."""
-    parts = jax.tree_util.tree_leaves(tree, is_leaf=lambda part: isinstance(part, TracedFunction))
-    arrays = [a for part in parts if isinstance(part, TracedFunction) for a in part.numbers]
+    arrays = [a for function in traces_in(tree) for a in function.numbers]
     values = [np.arcsinh(np.nan_to_num(1.0 * a.ravel())) for a in arrays if a.dtype != np.uint64]
     return np.array([np.sin(np.arange(1.0, v.size + 1)) @ v for v in values])
 

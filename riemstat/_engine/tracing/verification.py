@@ -181,12 +181,6 @@ def still_gives(
     )
 
 
-def traces_in(tree: object) -> list[TracedFunction]:
-    """Return the traced functions in a pytree."""
-    is_trace = lambda part: isinstance(part, TracedFunction)
-    return list(filter(is_trace, jax.tree.leaves(tree, is_leaf=is_trace)))
-
-
 def brief(array: np.ndarray) -> str:
     """Return an array on one line, for a message."""
     return " ".join(np.array2string(array, precision=6, threshold=12).split())

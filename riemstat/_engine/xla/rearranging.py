@@ -1,4 +1,7 @@
-"""The operations of a jaxpr that only move entries, applied in NumPy to arrays of anything."""
+"""Moving, mapping and reducing the entries of a jaxpr's arrays, held as NumPy arrays of labels."""
+
+import functools
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from jax.extend import core
@@ -39,3 +42,15 @@ def rearranged(equation: core.JaxprEqn, operands: list[np.ndarray]) -> list[np.n
             stack = np.moveaxis(operands[0], params["axis"], 0)
             return [stack[at, ...] for at in range(len(stack))]
     return None
+
+
+def entrywise(function: Callable[..., object], *arrays: np.ndarray) -> np.ndarray:
+    """Apply a function to each entry of arrays that broadcast, keeping its results as objects."""
+    return np.asarray(np.frompyfunc(function, len(arrays), 1)(*arrays), dtype=object)
+
+
+def reduced(combine: Callable[..., object], terms: np.ndarray, axes: Sequence[int]) -> np.ndarray:
+    """Combine the entries along these axes, from the first to the last."""
+    terms = np.moveaxis(terms, axes, range(len(axes)))
+    rows = terms.reshape(-1, *terms.shape[len(axes) :])
+    return np.asarray(functools.reduce(functools.partial(entrywise, combine), rows), dtype=object)

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from jax.extend import core
 
-from riemstat._engine.xla.rearranging import rearranged
+from riemstat._engine.xla.rearranging import entrywise, rearranged, reduced
 
 _MOST_LINES = 800
 _KINDS = {np.dtype(bool): "bool", np.dtype(np.int64): "int", np.dtype(np.float64): "float"}
@@ -67,10 +67,6 @@ def _as_numpy(names: np.ndarray, kind: Any) -> str:
     return flat if names.ndim == 1 else f"{flat}.reshape({names.shape})"
 
 
-def _each(function: Callable[..., str], *arrays: Any) -> np.ndarray:
-    return np.asarray(np.frompyfunc(function, len(arrays), 1)(*arrays), dtype=object)
-
-
 def _require_suitable(kind: Any) -> None:
     if getattr(kind, "dtype", None) not in _KINDS or not 0 < math.prod(kind.shape) <= _MOST_LINES:
         raise _Unsuitable
@@ -78,7 +74,7 @@ def _require_suitable(kind: Any) -> None:
 
 def _literal(value: Any, kind: Any) -> np.ndarray:
     _require_suitable(kind)
-    return _each(lambda number: f"({number!r})", np.asarray(value, kind.dtype).astype(object))
+    return entrywise(lambda number: f"({number!r})", np.asarray(value, kind.dtype).astype(object))
 
 
 class _Writer:
@@ -91,7 +87,7 @@ class _Writer:
     def argument(self, kind: Any) -> np.ndarray:
         _require_suitable(kind)
         first, self.inputs = self.inputs, self.inputs + kind.size
-        return _each("x{}".format, np.arange(first, self.inputs).reshape(kind.shape))
+        return entrywise("x{}".format, np.arange(first, self.inputs).reshape(kind.shape))
 
     def line(self, template: str, *operands: str) -> str:
         if len(self.names) > _MOST_LINES:
@@ -127,11 +123,8 @@ class _Writer:
             return moved[0]
         write = functools.partial(self.line, _template(_REDUCTIONS.get(name, name), equation))
         if name not in _REDUCTIONS:
-            return _each(write, *operands)
-        axes = params["axes"]
-        terms = np.moveaxis(operands[0], axes, range(len(axes)))
-        terms = terms.reshape(-1, *terms.shape[len(axes) :])
-        return functools.reduce(functools.partial(_each, write), terms)
+            return entrywise(write, *operands)
+        return reduced(write, operands[0], params["axes"])
 
 
 def _template(name: str, equation: Any) -> str:

@@ -58,12 +58,15 @@ _INLINE_PRIMITIVES = frozenset(
 
 
 def build_executable(
-    function: Callable[..., Any], structure: Any, leaves: list[np.ndarray], is_hurried: bool = False
+    function: Callable[..., Any],
+    structure: Any,
+    leaves: list[np.ndarray],
+    fast_compile: bool = False,
 ) -> tuple[Callable[..., Any], Any]:
     """Compile `function` for these arguments; return it on flat lists, and its results' tree.
 
-    If `is_hurried`, a large program is not made one kernel. It then builds in a third of the time,
-    and may run half as fast.
+    If `fast_compile`, a large program is not made one kernel. It then builds in a third of the
+    time, and may run half as fast.
     """
     shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
     closed, results = jax.make_jaxpr(
@@ -71,7 +74,7 @@ def build_executable(
     )(*shapes)
     _require_room(closed.jaxpr)
     is_one_kernel = IS_TESTED_JAX and gains_from_one_kernel(closed.jaxpr)
-    is_one_kernel &= not (is_hurried and _is_large(closed.jaxpr))
+    is_one_kernel &= not (fast_compile and _is_large(closed.jaxpr))
     rules = _FOR_ONE_KERNEL if is_one_kernel else [rewriting.lapack_as_loop]
     run = core.jaxpr_as_fun(rewriting.rewritten(closed, [rewriting.slice_write_apart, *rules]))
 

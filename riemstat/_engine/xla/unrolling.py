@@ -17,7 +17,7 @@ from jax import Array, lax
 from jax.extend import core
 from jax.typing import ArrayLike, DTypeLike
 
-from riemstat._engine.xla.rearranging import rearranged
+from riemstat._engine.xla.rearranging import entrywise, rearranged, reduced
 from riemstat._engine.xla.rewriting import array_type, sum_of_products
 
 Result = TypeVar("Result")
@@ -101,10 +101,6 @@ def over_last_axis(function: Callable[..., Result]) -> Callable[..., Result]:
     return batched
 
 
-def _each(function: Callable[..., int], *arrays: np.ndarray) -> np.ndarray:
-    return np.asarray(np.frompyfunc(function, len(arrays), 1)(*arrays), dtype=int)
-
-
 class _Listing:
     """The distinct operations so far. Each gives a number, or one for each of the batch."""
 
@@ -168,7 +164,7 @@ class _Listing:
         """List an array that is the same for the whole batch."""
         if isinstance(value, jax.core.Tracer):
             return self._entries(self._given(value), value.shape)
-        return _each(lambda each: self._constant(each, dtype), np.asarray(value))
+        return entrywise(lambda each: self._constant(each, dtype), np.asarray(value)).astype(int)
 
     def _value(self, numbers: np.ndarray, dtype: DTypeLike) -> np.ndarray | None:
         if not all(number in self.known for number in numbers.flat):
@@ -207,9 +203,10 @@ class _Listing:
         if name in _ELEMENTWISE or name == "add_any" or is_cast:
             primitive = lax.add_p if name == "add_any" else primitive
             entry = functools.partial(self._entry, primitive, params, result.dtype)
-            return [_each(entry, *operands)]
+            return [entrywise(entry, *operands).astype(int)]
         if name in _REDUCTIONS and operands[0].size:
-            return [self._reduce(_REDUCTIONS[name], operands[0], params["axes"], result.dtype)]
+            entry = functools.partial(self._entry, _REDUCTIONS[name], {}, result.dtype)
+            return [reduced(entry, operands[0], params["axes"]).astype(int)]
         if name == "dot_general" and operands[0].size:
             product = jax.make_jaxpr(sum_of_products(equation))(*map(array_type, equation.invars))
             return self._run(product, operands)
@@ -238,15 +235,6 @@ class _Listing:
             return self._add(name, _PLAIN[primitive], *operands)
         run = lambda *args: primitive.bind(*jnp.broadcast_arrays(*args), **params)
         return self._add((name, dtype, params.get("y")), run, *operands)
-
-    def _reduce(
-        self, primitive: core.Primitive, terms: np.ndarray, axes: Sequence[int], dtype: np.dtype
-    ) -> np.ndarray:
-        terms = np.moveaxis(terms, axes, range(len(axes)))
-        entry = functools.partial(self._entry, primitive, {}, dtype)
-        return functools.reduce(
-            functools.partial(_each, entry), terms.reshape(-1, *terms.shape[len(axes) :])
-        )
 
     def _at_once(self, equation: core.JaxprEqn, operands: list[np.ndarray]) -> list[np.ndarray]:
         """Run an operation now if its operands are known, or its indices; else return nothing."""

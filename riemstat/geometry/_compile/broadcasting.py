@@ -10,7 +10,7 @@ import numpy as np
 
 from riemstat._engine.callbacks import user_code
 from riemstat._engine.compiling.batching import map_rows
-from riemstat._engine.compiling.cache import hurried
+from riemstat._engine.compiling.cache import fast_compile
 from riemstat._engine.compiling.single_point import python_caller, row_caller
 from riemstat._engine.tracing import autograd_bridge
 from riemstat._engine.tracing.jax_calls import as_array, call_jax
@@ -98,7 +98,7 @@ def _one_point_caller(
     return make(_run_row, geometry, cores, name=name, method=method, checked=checked)
 
 
-@hurried
+@fast_compile
 def _run_row(
     geometry: CompiledGeometry,
     *args: jax.Array,

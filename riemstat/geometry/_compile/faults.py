@@ -9,7 +9,7 @@ from jax import Array
 
 from riemstat._engine.callbacks import user_code
 from riemstat._engine.compiling.batching import map_rows
-from riemstat._engine.compiling.cache import compiled, hurried
+from riemstat._engine.compiling.cache import compiled, fast_compile
 from riemstat._validation import name_row
 from riemstat.errors import ConvergenceError, CutLocusError, InputError, InputWarning, _warn
 from riemstat.geometry._compile.build import compile_geometry
@@ -29,7 +29,7 @@ _NEED_EXP = ("exp", "geodesic", "retraction")
 _NEED_THE_METRIC = {"inner_product", "retraction", *RESTS_ON_IT["inner_product"]}
 
 
-@hurried
+@fast_compile
 def clean_point(geometry: CompiledGeometry, point: Array) -> tuple[Array, Array]:
     """Return the point less its rounding error (NaN if refused), and whether it belongs."""
     near = jnp.isfinite(point).all() & geometry.meets_equations(point)

@@ -8,7 +8,7 @@ import numpy as np
 
 from riemstat._engine.callbacks import user_code
 from riemstat._engine.tracing import verification
-from riemstat._engine.tracing.traced_function import Arguments, TracedFunction
+from riemstat._engine.tracing.traced_function import Arguments, TracedFunction, traces_in
 from riemstat.errors import InputError
 from riemstat.geometry.compiled import CompiledGeometry
 from riemstat.geometry.frozen import Frozen, Part, TracedMethod
@@ -102,7 +102,7 @@ def _members(geometry: CompiledGeometry) -> Iterator[tuple[str, object]]:
 def traces_of(geometry: CompiledGeometry) -> list[TracedFunction]:
     """Return all of the user's functions in a geometry, and in its factors."""
     if "traces" not in geometry.memo:
-        geometry.memo["traces"] = verification.traces_in(geometry)
+        geometry.memo["traces"] = traces_in(geometry)
     return geometry.memo["traces"]
 
 

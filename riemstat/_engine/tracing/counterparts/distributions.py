@@ -209,9 +209,11 @@ def univariate(name: str, method: str) -> Formula:
     def function(x: Array, loc: Array, scale: Array, *shapes: Array) -> Array:
         shift, unit = _masked(jnp.isfinite(x), loc, scale)
         z, (low, high) = (x - shift) / unit, family.support(*shapes)
-        value = (_log_density if is_density else _tail)(family, method, z, shapes, low, high)
         if is_density:
-            value = value - jnp.log(scale) if is_log else jnp.exp(value) / scale
+            log = _log_density(family, z, shapes, low, high)
+            value = log - jnp.log(scale) if is_log else jnp.exp(log) / scale
+        else:
+            value = _tail(family, method, z, shapes, low, high)
         return jnp.where(family.is_valid(*shapes) & (scale > 0) & ~jnp.isnan(z), value, jnp.nan)
 
     return function
@@ -224,7 +226,6 @@ def _masked(is_inside: Array, *arrays: Array) -> list[Array]:
 
 def _log_density(
     family: Family,
-    _: str,
     z: Array,
     shapes: tuple[Array, ...],
     low: Array | float,

@@ -28,9 +28,9 @@ def _piecewise(x: Any, conditions: Any, pieces: Sequence[Any], *args: Any, **kwa
     result = np.zeros_like(x)
     for mask, piece in zip(masks, pieces, strict=True):
         if callable(piece):
-            count = len(tape.trail) + 1
+            count = len(tape.path) + 1
             piece = piece(apply(constant_outside, mask, x), *args, **kwargs)
-            if any(step.ufunc is None or step.ufunc.signature for step in tape.trail[count:]):
+            if any(step.ufunc is None or step.ufunc.signature for step in tape.path[count:]):
                 tape.refuse("a function in np.piecewise does not treat each entry by itself")
         result[...] = np.where(mask, piece, result)
     return result

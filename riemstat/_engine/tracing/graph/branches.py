@@ -17,6 +17,7 @@ from riemstat._engine.tracing.tape import (
     BRANCH_ADVICE,
     LOOP_ADVICE,
     MOST_PATHS,
+    TOO_MANY_PATHS,
     Decision,
     Entries,
     Operation,
@@ -47,10 +48,9 @@ def explore(tape: Tape, run: Callable[[], Entries]) -> list[Path]:
         paths.append(Path(tape.decisions, result))
         for at, decision in list(enumerate(tape.decisions))[len(outcomes) :]:
             before = [each.outcome for each in tape.decisions[:at]]
-            waiting.append((tape.trail[: decision.operations], [*before, False]))
+            waiting.append((tape.path[: decision.operations], [*before, False]))
             if len(paths) + len(waiting) > MOST_PATHS:
-                cause = f"it has over {MOST_PATHS} paths through its conditional branches"
-                raise Untraceable(cause, BRANCH_ADVICE, decision.site)
+                raise Untraceable(TOO_MANY_PATHS, BRANCH_ADVICE, decision.site)
     return paths
 
 

@@ -29,6 +29,14 @@ def stacked(column: Sequence[Operand]) -> tuple[Operand, bool]:
     return (first, False) if (ids == ids[0]).all() else (Entries(ids, first.dtype), True)
 
 
+def stacked_results(turns: Sequence[Sequence[Operation]]) -> tuple[Entries, ...]:
+    """Return each result of a turn, with those of all the turns along a new first axis."""
+    return tuple(
+        Entries(np.stack([each.ids for each in column]), column[0].dtype)
+        for column in zip(*([result for step in turn for result in step.results] for turn in turns))
+    )
+
+
 class _Pattern(NamedTuple):
     """Where a turn finds an operand's entries. A source counts the results back from this turn."""
 
@@ -135,9 +143,5 @@ def _loop(
         varying = [operand for operand, (_, varies) in zip(given, outside) if varies]
         return lax.scan(turn, list(operands[: len(history)]), varying, length=len(turns))[1]
 
-    results = [
-        Entries(np.stack([each.ids for each in column]), column[0].dtype)
-        for column in zip(*([result for step in turn for result in step.results] for turn in turns))
-    ]
     operands = (*history, *(operand for operand, _ in outside))
-    return Operation(function, object(), operands, tuple(results), body[0].site)
+    return Operation(function, object(), operands, stacked_results(turns), body[0].site)

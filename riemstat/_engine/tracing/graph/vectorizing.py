@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from riemstat._engine.tracing.graph.rolling import rolled, stacked
+from riemstat._engine.tracing.graph.rolling import rolled, stacked, stacked_results
 from riemstat._engine.tracing.tape import Entries, Operand, Operation, Tape
 
 _LEAST_OPERATIONS = 48  # fewer compile quickly as they are
@@ -155,13 +155,10 @@ def _batched(alike: Sequence[Operation]) -> Operation:
         operand, varies = stacked(column)
         operands.append(operand)
         axes.append(0 if varies else None)
-    results = [
-        Entries(np.stack([each.ids for each in column]), column[0].dtype)
-        for column in zip(*(operation.results for operation in alike))
-    ]
+    results = stacked_results([[operation] for operation in alike])
     function = jax.vmap(functools.partial(_as_list, first), tuple(axes), axis_size=len(alike))
     key = first.key, len(alike), *axes
-    return Operation(function, key, tuple(operands), tuple(results), first.site)
+    return Operation(function, key, tuple(operands), results, first.site)
 
 
 def _as_list(operation: Operation, *operands: jax.Array) -> list[jax.Array]:
