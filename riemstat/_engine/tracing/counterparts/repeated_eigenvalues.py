@@ -24,7 +24,9 @@ def _infinite_at_ties(columns: Array, values: Array) -> Array:
 
 
 @_infinite_at_ties.defjvp
-def _infinite_at_ties_jvp(primals: Sequence[Array], tangents: Sequence[Array]) -> tuple[Array, ...]:
+def _infinite_at_ties_jvp(
+    primals: Sequence[Array], tangents: Sequence[Array]
+) -> tuple[Array, Array]:
     columns, values = primals
     is_close = jnp.abs(jnp.diff(values)) < _TIE * jnp.abs(values[..., 1:])
     pad = lambda *ends: jnp.pad(is_close, [(0, 0)] * (values.ndim - 1) + [ends])
