@@ -13,6 +13,7 @@ import numpy as np
 
 from riemstat._engine.tracing import index_bounds, pandas_operands
 from riemstat._engine.tracing.counterparts.functions import counterpart
+from riemstat._engine.tracing.counterparts.repeated_eigenvalues import DECOMPOSITIONS
 from riemstat._engine.tracing.tape import Operand, Tape
 from riemstat._engine.tracing.traced_array import (
     HANDLERS,
@@ -22,7 +23,6 @@ from riemstat._engine.tracing.traced_array import (
     as_operand,
     as_traced,
     bounds_of,
-    followed,
     holds_traced,
     is_view,
     of_one_type,
@@ -33,6 +33,7 @@ from riemstat._engine.tracing.traced_array import (
     tape_of,
     traced_constant,
     traced_in,
+    traced_result,
     written,
 )
 
@@ -101,7 +102,8 @@ def call_function(
         )
         result[...] = fills.get(function, [0])[0]
         return result
-    return record_call(tape, function, counterpart(function), args, kwargs, name)
+    target = DECOMPOSITIONS.get(function) if tape.is_geometry else None
+    return record_call(tape, function, target or counterpart(function), args, kwargs, name)
 
 
 class _Slot:
@@ -188,7 +190,7 @@ def record_call(
         if viewed[0].dtype.kind != "c":
             return _mapped(viewed[0].with_ids, on(lambda array: array.ids))
     if is_constant:
-        return followed(tape, like, leaves) if tape.follows_constants else like
+        return traced_result(tape, like, leaves) if tape.traces_constants else like
     if target is None:
         tape.refuse(f"`{name}` has no compiled version", OTHER_FUNCTIONS)
     result = _with_constants_apart(tape, target, call, like, name)

@@ -1,4 +1,7 @@
-"""The operations of a jaxpr that only move entries, applied in NumPy to arrays of anything."""
+"""Moving, mapping and reducing the entries of a jaxpr's arrays, held as NumPy arrays of labels."""
+
+import functools
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from jax.extend import core
@@ -17,8 +20,9 @@ def rearranged(equation: core.JaxprEqn, operands: list[np.ndarray]) -> list[np.n
         ):
             return [operands[0].reshape(result.shape)]
         case "broadcast_in_dim":
-            sizes = dict(zip(params["broadcast_dimensions"], operands[0].shape))
-            spread = operands[0].reshape([sizes.get(axis, 1) for axis in range(result.ndim)])
+            axes = params["broadcast_dimensions"]  # in any order
+            padded = np.expand_dims(operands[0], tuple(range(len(axes), result.ndim)))
+            spread = np.moveaxis(padded, range(len(axes)), axes)
             return [np.broadcast_to(spread, result.shape)]
         case "slice":
             strides = params["strides"] or [1] * result.ndim
@@ -38,3 +42,15 @@ def rearranged(equation: core.JaxprEqn, operands: list[np.ndarray]) -> list[np.n
             stack = np.moveaxis(operands[0], params["axis"], 0)
             return [stack[at, ...] for at in range(len(stack))]
     return None
+
+
+def entrywise(function: Callable[..., object], *arrays: np.ndarray) -> np.ndarray:
+    """Apply a function to each entry of arrays that broadcast, keeping its results as objects."""
+    return np.asarray(np.frompyfunc(function, len(arrays), 1)(*arrays), dtype=object)
+
+
+def reduced(combine: Callable[..., object], terms: np.ndarray, axes: Sequence[int]) -> np.ndarray:
+    """Combine the entries along these axes, from the first to the last."""
+    terms = np.moveaxis(terms, axes, range(len(axes)))
+    rows = terms.reshape(-1, *terms.shape[len(axes) :])
+    return np.asarray(functools.reduce(functools.partial(entrywise, combine), rows), dtype=object)

@@ -17,8 +17,8 @@ from jax import Array, lax
 from jax.extend import core
 from jax.typing import ArrayLike, DTypeLike
 
-from riemstat._engine.xla.rearranging import rearranged
-from riemstat._engine.xla.rewriting import array_type
+from riemstat._engine.xla.rearranging import entrywise, rearranged, reduced
+from riemstat._engine.xla.rewriting import array_type, sum_of_products
 
 Result = TypeVar("Result")
 
@@ -101,10 +101,6 @@ def over_last_axis(function: Callable[..., Result]) -> Callable[..., Result]:
     return batched
 
 
-def _each(function: Callable[..., int], *arrays: np.ndarray) -> np.ndarray:
-    return np.asarray(np.frompyfunc(function, len(arrays), 1)(*arrays), dtype=int)
-
-
 class _Listing:
     """The distinct operations so far. Each gives a number, or one for each of the batch."""
 
@@ -168,7 +164,7 @@ class _Listing:
         """List an array that is the same for the whole batch."""
         if isinstance(value, jax.core.Tracer):
             return self._entries(self._given(value), value.shape)
-        return _each(lambda each: self._constant(each, dtype), np.asarray(value))
+        return entrywise(lambda each: self._constant(each, dtype), np.asarray(value)).astype(int)
 
     def _value(self, numbers: np.ndarray, dtype: DTypeLike) -> np.ndarray | None:
         if not all(number in self.known for number in numbers.flat):
@@ -207,12 +203,13 @@ class _Listing:
         if name in _ELEMENTWISE or name == "add_any" or is_cast:
             primitive = lax.add_p if name == "add_any" else primitive
             entry = functools.partial(self._entry, primitive, params, result.dtype)
-            return [_each(entry, *operands)]
+            return [entrywise(entry, *operands).astype(int)]
         if name in _REDUCTIONS and operands[0].size:
-            return [self._reduce(_REDUCTIONS[name], operands[0], params["axes"], result.dtype)]
+            entry = functools.partial(self._entry, _REDUCTIONS[name], {}, result.dtype)
+            return [reduced(entry, operands[0], params["axes"]).astype(int)]
         if name == "dot_general" and operands[0].size:
-            left, right = operands
-            return [self._product(left, right, params["dimension_numbers"], result.dtype)]
+            product = jax.make_jaxpr(sum_of_products(equation))(*map(array_type, equation.invars))
+            return self._run(product, operands)
         return self._at_once(equation, operands) or self._whole(equation, operands)
 
     def _entry(
@@ -238,35 +235,6 @@ class _Listing:
             return self._add(name, _PLAIN[primitive], *operands)
         run = lambda *args: primitive.bind(*jnp.broadcast_arrays(*args), **params)
         return self._add((name, dtype, params.get("y")), run, *operands)
-
-    def _reduce(
-        self, primitive: core.Primitive, terms: np.ndarray, axes: Sequence[int], dtype: np.dtype
-    ) -> np.ndarray:
-        terms = np.moveaxis(terms, axes, range(len(axes)))
-        entry = functools.partial(self._entry, primitive, {}, dtype)
-        return functools.reduce(
-            functools.partial(_each, entry), terms.reshape(-1, *terms.shape[len(axes) :])
-        )
-
-    def _product(
-        self,
-        left: np.ndarray,
-        right: np.ndarray,
-        axes: Sequence[Sequence[Sequence[int]]],
-        dtype: np.dtype,
-    ) -> np.ndarray:
-        contracted, batch = axes
-        left, right = (
-            np.moveaxis(a, (*c, *b), range(len(c) + len(b)))
-            for a, c, b in zip((left, right), contracted, batch)
-        )
-        shared = len(contracted[0]) + len(batch[0])
-        terms = _each(
-            functools.partial(self._entry, lax.mul_p, {}, dtype),
-            left.reshape(left.shape + (1,) * (right.ndim - shared)),
-            np.expand_dims(right, tuple(range(shared, left.ndim))),
-        )
-        return self._reduce(lax.add_p, terms, range(len(contracted[0])), dtype)
 
     def _at_once(self, equation: core.JaxprEqn, operands: list[np.ndarray]) -> list[np.ndarray]:
         """Run an operation now if its operands are known, or its indices; else return nothing."""
