@@ -51,9 +51,54 @@ def test_a_period_ahead_is_a_whole_period_ahead(monthly, horizons, dates):
     np.testing.assert_array_equal(found.points, expected.points)
 
 
+@pytest.mark.parametrize(
+    ("period", "date"),
+    [("2015", "2015-12-31"), ("2015Q1", "2015-03-31"), (pd.Period("2015-02"), "2015-02-28")],
+)
+def test_a_forecast_from_a_period_starts_at_its_last_row(monthly, period, date):
+    found, expected = (monthly.forecast(1, each, paths=10, rng=0) for each in (period, date))
+    assert found.times[0] == pd.Timestamp(date) + pd.Timedelta(days=365.25 / 12)
+    np.testing.assert_array_equal(found.points, expected.points)
+
+
+@pytest.mark.parametrize(
+    ("start", "message"), [("2021", "holds no row"), ("2015-13", "not a date")]
+)
+def test_a_period_without_rows_is_no_start(monthly, start, message):
+    with pytest.raises(rs.InputError, match=message):
+        monthly.forecast(1, start)
+
+
 def test_horizons_that_look_like_years_are_warned_of(monthly):
     with pytest.warns(rs.InputWarning, match="begins with 2020.*as text"):
         monthly.forecast([2020, 2021], paths=2, rng=0)
+
+
+def fit_of_a_line(times, **options):
+    path = np.random.default_rng(0).normal(size=60).cumsum()
+    return rs.fit_ou(rs.Euclidean(1), path, times, method="mode", rng=0, **options)
+
+
+def test_dates_keep_their_instants_across_zones_and_changes_of_the_clocks():
+    zone = "Europe/Berlin"  # whose clocks go forward on 31 March
+    fit = fit_of_a_line(pd.date_range("2024-03-27", periods=60, freq="h", tz=zone), time_unit="h")
+    midnights = pd.DatetimeIndex(["2024-03-31", "2024-04-01"])
+    for dates in (midnights.tz_localize("UTC"), midnights.tz_localize(zone), midnights):
+        expected = dates if dates.tz else dates.tz_localize(zone)
+        assert list(fit.forecast(dates, paths=2, rng=0).times) == list(expected)
+    start = pd.Timestamp("2024-03-28", tz="UTC")
+    assert fit.forecast(1, start, paths=2, rng=0).times[0] == start + pd.Timedelta(hours=1)
+
+
+def test_durations_are_not_counted_in_a_unit_that_nobody_chose():
+    bare, daily = fit_of_a_line(None), fit_of_a_line(DATES[:60])
+    with pytest.raises(rs.InputError, match="no unit in which to count these durations"):
+        bare.rolling_forecast(bare.observations, pd.to_timedelta(np.arange(60), "h"))
+    with pytest.raises(rs.InputError, match="`start` is a duration"):
+        bare.forecast(1, pd.Timedelta(hours=48))
+    with pytest.raises(rs.InputError, match="unit of `horizon`"):  # minutes or months?
+        daily.rolling_forecast(daily.observations, daily.times, horizon="3m")
+    assert daily.rolling_forecast(daily.observations, daily.times, horizon="3M").horizon == 91.3125
 
 
 def test_a_stack_of_matrices_is_named_where_only_points_are_taken(stacked):

@@ -6,7 +6,7 @@ import numpy as np
 
 from riemstat.diffusion.data.realized import RealizedCovariance
 from riemstat.diffusion.data.series import Series, as_series
-from riemstat.diffusion.data.times import is_period, kind_of, time_on
+from riemstat.diffusion.data.times import kind_of, period_of, time_on
 from riemstat.diffusion.noise.base import Noise, is_seen
 from riemstat.errors import InputError, InputWarning, _warn
 
@@ -25,9 +25,10 @@ def has_times(observations: object) -> bool:
 def series_like(noise: Noise, own: Series, observations: Any, times: object) -> Series:
     """Check further observations, and count their times in the unit of a fit's own."""
     series = as_series(noise, observations, times, own.timeline.unit or "D", 1)
-    if series.timeline.origin is not None and own.timeline.unit is None:
+    if series.timeline.unit is not None and own.timeline.unit is None:
         raise InputError(
-            "The fit's times were bare numbers, so it has no unit in which to count these dates. "
+            "The fit's times were bare numbers, so it has no unit in which to count these "
+            f"{'durations' if series.timeline.origin is None else 'dates'}. "
             "Pass `times` as numbers like the fit's."
         )
     if times is None and not has_times(observations):
@@ -52,16 +53,19 @@ def series_like(noise: Noise, own: Series, observations: Any, times: object) -> 
 
 
 def until(own: Series, start: object) -> Series:
-    """Return the rows up to a time, and a missing one at that time if it has none."""
-    values, time, slack = (
-        own.timeline.values,
-        time_on(own.timeline, start, "start"),
-        1e-6 * own.gaps.min(),
-    )
+    """Return the rows up to a time, and a missing one at that time if it has none.
+
+    A period, such as a month, stands for its last row.
+    """
+    values, period, slack = own.timeline.values, period_of(start), 1e-6 * own.gaps.min()
+    time = time_on(own.timeline, start if period is None else period.end_time.floor("s"), "start")
     count = np.searchsorted(values, time + slack, "right")
     if not is_seen(own.points)[:count].any():
         raise InputError(f"`start` is {start!r}, which is before the first observation.")
     points, values = own.points[:count], values[:count]
-    if values[-1] < time - slack and not is_period(start):
+    if period is not None:
+        if values[-1] < time_on(own.timeline, period.start_time, "start") - slack:
+            raise InputError(f"`start` is {start!r}, a period that holds no row. Pass a date.")
+    elif values[-1] < time - slack:
         points, values = np.concatenate([points, np.nan * points[:1]]), np.append(values, time)
     return Series(points, own.timeline._replace(values=values), own.names)

@@ -1,5 +1,6 @@
 """Times as users have them: numbers, dates, or text."""
 
+import contextlib
 import datetime
 import re
 import warnings
@@ -79,7 +80,7 @@ def _elapsed(start: "pd.Timestamp", ends: "Dates", unit: str | None) -> np.ndarr
     return np.array((_coarsened(ends) - _coarsened(start)) / unit_length(unit).as_unit("us"))
 
 
-def unit_length(unit: Any) -> Any:
+def unit_length(unit: Any, name: str = "`time_unit`") -> Any:
     """Return a time unit as a `pandas.Timedelta`."""
     import pandas as pd
 
@@ -93,7 +94,7 @@ def unit_length(unit: Any) -> Any:
             raise ValueError
     except ValueError:
         raise InputError(
-            f"`time_unit` must be 's', 'min', 'h', 'D', 'W', 'M', 'Q', 'Y', or a length such as "
+            f"{name} must be 's', 'min', 'h', 'D', 'W', 'M', 'Q', 'Y', or a length such as "
             f"'5min', not {unit!r}."
         ) from None
     return length
@@ -165,10 +166,9 @@ def as_horizons(horizons: Any, timeline: Timeline) -> np.ndarray:
         raise InputError(f"`horizons` holds {kind}, but the fit's times were not. Pass numbers.")
     if kind == "dates":
         horizons = _within_periods(horizons, timeline.labels(timeline.values[-1:])[0])
-    ahead = as_timeline(horizons, "horizons", timeline.unit or "D")
-    values = ahead.values
+    values = _values_on(timeline, horizons, "horizons")
     if kind == "dates":
-        values = values + _since_origin(timeline, ahead.origin) - timeline.values[-1]
+        values = values - timeline.values[-1]
     elif kind == "numbers" and timeline.origin is not None:
         _warn_of_years(values, timeline)
     if values[0] <= 0:
@@ -189,8 +189,8 @@ def _warn_of_years(horizons: np.ndarray, timeline: Timeline) -> None:
 
 def as_horizon(horizon: Any, timeline: Timeline) -> float:
     """Return one positive number, or a duration such as "5D", in the unit of `timeline`."""
-    if isinstance(horizon, str) and re.fullmatch(r"\d+[a-zA-Z]+", horizon):
-        horizon = unit_length(horizon)
+    if isinstance(horizon, str) and (found := re.fullmatch(r"(\d+)([a-zA-Z]+)", horizon)):
+        horizon = int(found[1]) * unit_length(found[2], "The unit of `horizon`")
     if (
         np.ndim(horizon)
         or kind_of(horizon) == "dates"
@@ -202,45 +202,45 @@ def as_horizon(horizon: Any, timeline: Timeline) -> float:
     return float(as_horizons(horizon, timeline)[0])
 
 
-def is_period(time: object) -> bool:
-    """Tell whether this is a month, a quarter or another period, and not a moment."""
-    return bool(_PERIOD.fullmatch(time)) if isinstance(time, str) else hasattr(time, "start_time")
+def period_of(time: Any) -> "pd.Period | None":
+    """Return the month, quarter or other period that this is; or None if it is a moment."""
+    import pandas as pd
+
+    if isinstance(time, str) and _PERIOD.fullmatch(time):
+        with contextlib.suppress(ValueError):  # `as_dates` says what is wrong with it
+            return pd.Period(str(time))
+    return time if isinstance(time, pd.Period) else None
 
 
 def time_on(timeline: Timeline, time: object, name: str) -> float:
-    """Return one number or date as a value of `timeline`. A period stands for its end."""
-    import pandas as pd
-
-    if kind_of(time) == "dates" and timeline.origin is None:
-        raise InputError(f"`{name}` is a date, but the fit's times were not. Pass a number.")
-    if kind_of(time) != "dates" and timeline.origin is not None:
+    """Return one number, duration or date as a value of `timeline`."""
+    kind = kind_of(time)
+    if kind != "dates" and timeline.origin is not None:
         raise InputError(f"`{name}` must be a date, as the fit's times are, not {time!r}.")
-    if is_period(time):
-        time = pd.Period(time).end_time.floor("s")
-    found = as_timeline(time, name, timeline.unit or "D")
-    return float(found.values[0] if found.origin is None else _since_origin(timeline, found.origin))
+    if (kind == "dates" and timeline.origin is None) or (kind != "numbers" and not timeline.unit):
+        raise InputError(f"`{name}` is a {kind[:-1]}, but the fit's times were not. Pass a number.")
+    return float(_values_on(timeline, time, name)[0])
 
 
-def _since_origin(timeline: Timeline, date: "pd.Timestamp") -> np.ndarray:
-    zone = timeline.origin.tz
-    return _elapsed(
-        timeline.origin,
-        date.tz_localize(zone) if date.tz is None or zone is None else date,
-        timeline.unit,
-    )
+def _values_on(timeline: Timeline, times: Any, name: str) -> np.ndarray:
+    """Return increasing times in the unit of `timeline`, with dates counted from its origin."""
+    times = np.atleast_1d(times) if np.ndim(times) == 0 else times
+    own = as_timeline(times, name, timeline.unit or "D")
+    if own.origin is None:
+        return own.values
+    dates, zone = as_dates(times, f"`{name}`"), timeline.origin.tz
+    if dates.tz is None or zone is None:  # then both are on the local clock
+        is_summer = np.ones(len(dates), bool)  # in the hour that comes twice
+        dates = dates.tz_localize(zone, ambiguous=is_summer, nonexistent="shift_forward")
+    return _elapsed(timeline.origin, dates, timeline.unit)
 
 
 def _within_periods(horizons: Any, last: Any) -> Any:
     """Place each period, such as a month, as the last observation is placed in its own."""
     import pandas as pd
 
-    items = list(np.ravel(horizons))
-    if all(isinstance(item, str) and _PERIOD.fullmatch(item) for item in items):
-        try:
-            items = [pd.Period(str(item)) for item in items]
-        except ValueError:  # `as_dates` names the row
-            return horizons
-    if not all(isinstance(item, pd.Period) for item in items):
+    items = list(map(period_of, np.ravel(horizons)))
+    if any(item is None for item in items):
         return horizons
     last = last.tz_localize(None).round("ms")
 

@@ -87,7 +87,10 @@ class OUFit:
 
     @property
     def model(self) -> OrnsteinUhlenbeck:
-        """The diffusion at the posterior mean, or its peak. M is averaged in normal coordinates."""
+        """The diffusion at the posterior mean, with M averaged in normal coordinates.
+
+        A fit by the filter takes the medians of the other parameters; method="mode" takes the peak.
+        """
         manifold = manifold_of(self)
         if self._geometry is not None:
             self._geometry.require_same(compile_geometry(manifold), "fit_ou")
@@ -195,8 +198,9 @@ class OUFit:
             A period such as "2024-03" is met where the last observation lies in its own.
         start : optional
             By default, the last observation's time. A time or a date starts there, from the rows up
-            to then. A series of observations, as `fit_ou` takes them, starts from its end. One
-            point stands for the hidden point at the last observation's time.
+            to then; a period such as "2019" starts from its last row. A series of observations, as
+            `fit_ou` takes them, starts from its end. One point stands for the hidden point at the
+            last observation's time.
         paths : int
         rng : int or numpy.random.Generator, optional
 
