@@ -13,6 +13,7 @@ from reference_filters import grid_filter, kalman
 from scipy import optimize, stats
 
 import riemstat as rs
+from riemstat.diffusion.noise.wishart import log_volume_per_entries
 
 LINE, SPACE, MEAN = rs.Euclidean(1), rs.SPD(2), np.array([[2.0, 0.6], [0.6, 1.0]])
 NOISY = rs.OrnsteinUhlenbeck(LINE, theta=0.1, mean=3, sigma2=0.1, noise="normal", tau2=0.3)
@@ -234,6 +235,29 @@ def test_compare_puts_wishart_and_normal_noise_on_one_measure():
     assert table.index[0] == "SPD(2, 'affine-invariant'), wishart noise"
     scores = [299 * fit.rolling_forecast(matrices).score()["log_score"] for fit in fits]
     np.testing.assert_allclose(table["log_likelihood"], scores)
+
+
+def test_the_log_score_of_matrices_changes_only_by_their_units():
+    """The volume of small matrices overflows, as that of daily covariances of twelve assets does."""
+    space = rs.SPD(2, "log-euclidean")
+    model = rs.OrnsteinUhlenbeck(space, theta=0.3, mean=MEAN, sigma2=0.1)
+    matrices = model.simulate(MEAN, range(50), rng=0)[0]
+    plain, small = (
+        rs.fit_ou(space, each, method="mode", rng=0).rolling_forecast(each).score()["log_score"]
+        for each in (matrices, 1e-110 * matrices)
+    )
+    assert small - plain == pytest.approx(3 * np.log(1e110), abs=1e-3)
+
+
+def test_the_volume_per_entries_does_not_depend_on_the_chart():
+    class ByLogs(rs.SPD):
+        def to_coords(self, point):
+            return np.array([np.log(point[0, 0]), point[0, 1], np.log(point[1, 1])])
+
+    matrices = SPACE.random_point(5, rng=0)
+    exact = np.log(2) / 2 - 1.5 * np.linalg.slogdet(matrices)[1]
+    for space in (SPACE, ByLogs(2)):
+        np.testing.assert_allclose(log_volume_per_entries(space, matrices), exact)
 
 
 def test_an_entry_that_a_constraint_fixes_is_named():

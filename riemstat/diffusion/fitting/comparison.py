@@ -16,19 +16,19 @@ from riemstat.diffusion.fitting.result import OUFit, log_likelihood_terms, manif
 from riemstat.diffusion.model import filter_of
 from riemstat.diffusion.noise.base import as_columns, is_seen
 from riemstat.diffusion.noise.kinds import as_noise, label_of
+from riemstat.diffusion.noise.wishart import log_volume_per_entries
 from riemstat.diffusion.transition import Estimate
 from riemstat.errors import InputError
 from riemstat.geometry.compiled import CompiledGeometry
 from riemstat.geometry.compiler import compile_geometry
 from riemstat.geometry.manifold import Manifold
-from riemstat.manifolds.spd.space import SPD
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
 def compare(fits: Mapping[Any, OUFit] | Sequence[OUFit], *, rng: Seed = None) -> "pd.DataFrame":
-    """Rank fits of the same observations by their log likelihood at the posterior mean.
+    """Rank fits of the same observations by the log likelihood of their `model`.
 
     Each metric has its own volume, so the densities are first moved to one measure: that of the
     chart `to_coords`, or if the fits share none, the Euclidean area of the points' entries. The
@@ -130,12 +130,12 @@ def _log_volumes(fits: dict[Any, OUFit]) -> np.ndarray:
                 "cannot be compared. Compare the losses of their rolling forecasts."
             )
         return np.zeros((len(fits), len(seen) - 1))
-    spaces, constants = [fit.manifold for fit in fits.values()], np.zeros((len(fits), 1))
-    for at in np.flatnonzero([measure == "entries" for measure in measures.values()]):
-        # The Euclidean metric's volume is a constant times that of the entries.
-        spaces[at] = SPD(len(seen[0]), "euclidean")
-        constants[at] = np.log(spaces[at].area_density(seen[0]))
-    return _per_common_measure(spaces, seen[1:]) - constants
+    spaces = [fit.manifold for fit in fits.values()]
+    logs = _per_common_measure(spaces, seen[1:])
+    for row, space, measure in zip(logs, spaces, measures.values()):
+        if measure == "entries":
+            row -= log_volume_per_entries(space, seen[1:])
+    return logs
 
 
 def _per_common_measure(spaces: list[Manifold], points: np.ndarray) -> np.ndarray:

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from riemstat._engine.compiling.batching import map_rows
 from riemstat._validation import first_true, require_finite
 from riemstat.diffusion.filtering.congruence_frame import CongruenceFrame
 from riemstat.diffusion.filtering.frame_choice import holds_covariances
@@ -21,6 +22,8 @@ from riemstat.diffusion.noise.base import (
     with_stand_ins,
 )
 from riemstat.errors import InputError, InputWarning, _warn
+from riemstat.geometry.compiled import CompiledGeometry
+from riemstat.geometry.compiler import compile_geometry
 from riemstat.geometry.manifold import Manifold
 
 _ZERO, _ROUNDING = 1e-10, 1e-4  # of an eigenvalue of a correlation matrix
@@ -50,6 +53,15 @@ def log_determinants(matrices: np.ndarray, ranks: np.ndarray | int) -> np.ndarra
         counts = np.arange(n, 0, -1) <= np.asarray(ranks)[..., None]
         logs = np.where(np.less(ranks, n), np.sum(each, axis=-1, where=counts), logs)
     return np.where(np.isnan(matrices).any(axis=(-1, -2)), np.nan, logs)
+
+
+def log_volume_per_entries(manifold: Manifold, matrices: np.ndarray) -> np.ndarray:
+    """Return the log of the volume per unit of the entries on and above the diagonal."""
+    geometry, upper = compile_geometry(manifold, matrices[0]), np.triu_indices(manifold.shape[0])
+    at_each = lambda method: map_rows(method, geometry, [matrices])
+    if np.array_equal(at_each(CompiledGeometry.to_coords), matrices[:, *upper]):
+        return at_each(CompiledGeometry.log_area_density)  # which may have a closed form
+    return -np.linalg.slogdet(at_each(CompiledGeometry.frame)[..., *upper])[1]
 
 
 def _roots(points: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ from riemstat.diffusion.data.series import Series
 from riemstat.diffusion.filtering.frame_choice import holds_covariances
 from riemstat.diffusion.filtering.kalman import State
 from riemstat.diffusion.noise.base import Values, as_columns
-from riemstat.diffusion.noise.wishart import log_determinants, spectra
+from riemstat.diffusion.noise.wishart import log_determinants, log_volume_per_entries, spectra
 from riemstat.diffusion.paths import Paths
 from riemstat.diffusion.schemes.integrator import take
 from riemstat.diffusion.state_space.filter import Filter
@@ -151,7 +151,7 @@ class RollingForecast:
         if observed.shape[1:] != noise.manifold.shape or not holds_covariances(noise.manifold):
             return {"log_score": log_score}
         if noise.measure(seen) == "volume":
-            log_score += np.log(noise.manifold.area_density(seen))
+            log_score += log_volume_per_entries(noise.manifold, seen)
         n, forecast = observed.shape[1], self.mean[origins]
         qlike = np.einsum("tii->t", np.linalg.solve(forecast, observed)) - n
         qlike += log_determinants(forecast, n)
