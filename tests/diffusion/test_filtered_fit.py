@@ -79,6 +79,29 @@ def test_with_flat_priors_the_mode_is_statsmodels_restricted_maximum(series):
         )
 
 
+def test_the_errors_of_a_mode_are_the_hessians_on_a_bent_ridge():
+    """The data fix the sum of the noise's variance and a step's, and hardly its parts."""
+    from statsmodels.tools.numdiff import approx_hess
+
+    def model_at(logs, mean):
+        theta, sigma2, excess = np.exp(logs)
+        numbers = {"theta": theta, "sigma2": sigma2, "nu": 1 + excess}
+        return rs.OrnsteinUhlenbeck(SPACE, mean=mean, noise="wishart", **numbers)
+
+    matrices = model_at(np.log([1, 0.1, 39]), MEAN).simulate(MEAN, range(400), rng=0)[0]
+    flat = dict.fromkeys(["theta", "sigma2", "nu"], lambda value: -np.log(value))
+    fit = rs.fit_ou(SPACE, matrices, noise="wishart", method="mode", priors=flat, draws=4000, rng=0)
+    peak = fit.model
+    hessian = approx_hess(
+        np.log([peak.theta, peak.sigma2, peak.nu - 1]),
+        lambda logs: model_at(logs, peak.mean).log_likelihood(matrices),
+        epsilon=1e-3,
+    )
+    found = np.log([fit.draws["theta"], fit.draws["sigma2"], fit.draws["nu"] - 1]).std(axis=(1, 2))
+    # The fit integrates the mean out, where this holds it fixed.
+    np.testing.assert_allclose(found, np.diag(np.linalg.inv(-hessian)) ** 0.5, rtol=0.1)
+
+
 @pytest.mark.slow
 def test_the_posterior_of_real_returns_is_a_grid_filters(prices):
     returns = 100 * np.diff(np.log(prices["S&P"].to_numpy()))[-1000:]
@@ -238,7 +261,7 @@ def test_compare_puts_wishart_and_normal_noise_on_one_measure():
 
 
 def test_the_log_score_of_matrices_changes_only_by_their_units():
-    """The volume of small matrices overflows, as that of daily covariances of twelve assets does."""
+    """The volume of tiny matrices overflows, as that of twelve assets' daily covariances does."""
     space = rs.SPD(2, "log-euclidean")
     model = rs.OrnsteinUhlenbeck(space, theta=0.3, mean=MEAN, sigma2=0.1)
     matrices = model.simulate(MEAN, range(50), rng=0)[0]

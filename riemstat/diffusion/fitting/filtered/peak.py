@@ -14,7 +14,10 @@ _STARTS, _MOST_ROUNDS, _STEPS_IN_A_ROUND = 16, 40, 10
 _SMALL = 1e-4  # a difference, before any scale is known
 _LENGTHS = np.array([0, 0.03, 0.2, 0.5, 1, 1.6, 2.5, 5])  # of a step
 # In standard deviations of the posterior.
-_DIFFERENCE, _WIDE_DIFFERENCE, _FLAT, _FAR = 0.01, 0.4, 0.05, 5.0
+_DIFFERENCE, _FLAT, _FAR = 0.01, 0.05, 5.0
+# Second differences. Long ones would leave a bent ridge of the likelihood, and short ones would
+# take a kink of a prior for a sharp peak.
+_OF_LIKELIHOOD, _OF_PRIOR = 0.1, 0.4
 
 
 class Peak(NamedTuple):
@@ -121,16 +124,20 @@ def _move_anchor(posterior: FilterPosterior, found: Marginal) -> bool:
 
 
 def _shape(posterior: FilterPosterior, position: np.ndarray, scale: np.ndarray) -> np.ndarray:
-    """Correct a scale by second differences along its axes."""
-    axes, size = _WIDE_DIFFERENCE * scale.T, len(position)
+    """Correct a scale by central second differences along its axes, and along sums of two."""
+    axes, size = scale.T, len(position)
     pairs = np.reshape(list(combinations(range(size), 2)), (-1, 2)).T
-    offsets = np.concatenate([0 * axes[:1], axes, -axes, axes[pairs[0]] + axes[pairs[1]]])
-    found = posterior.marginal(position + offsets)
+    half = np.concatenate([axes, axes[pairs[0]] + axes[pairs[1]]])
+    offsets = np.concatenate([0 * axes[:1], half, -half])
+    near, far = position + _OF_LIKELIHOOD * offsets, position + _OF_PRIOR * offsets
+    found, priors = posterior.marginal(near), posterior.decode(far)[1]
     _move_anchor(posterior, found)
-    if not np.isfinite(found.log_density).all():  # against an edge of the prior
+    if not np.isfinite(found.log_density + priors).all():  # against an edge of the prior
         return scale
-    up, down, both = np.split(found.log_density[1:] - found.log_density[0], [size, 2 * size])
-    curvature = np.diag(-up - down)
-    curvature[*pairs] = curvature[*pairs[::-1]] = up[pairs[0]] + up[pairs[1]] - both
-    values, vectors = np.linalg.eigh(curvature / _WIDE_DIFFERENCE**2)
+    likelihoods = found.log_density - posterior.decode(near)[1]
+    logs = likelihoods / _OF_LIKELIHOOD**2 + priors / _OF_PRIOR**2
+    alone, both = np.split((logs[0] - logs[1:]).reshape(2, -1).sum(axis=0), [size])
+    curvature = np.diag(alone)
+    curvature[*pairs] = curvature[*pairs[::-1]] = (both - alone[pairs].sum(axis=0)) / 2
+    values, vectors = np.linalg.eigh(curvature)
     return scale @ (vectors / np.sqrt(np.maximum(np.abs(values), 0.1)))
