@@ -74,6 +74,11 @@ def first_true(mask: np.ndarray) -> tuple[int, ...]:
     return tuple(map(int, np.unravel_index(np.argmax(mask), mask.shape)))
 
 
+def finite_rows(array: np.ndarray) -> np.ndarray:
+    """Tell which rows hold neither NaN nor infinity."""
+    return np.isfinite(array).all(axis=tuple(range(1, array.ndim)))
+
+
 def require_finite(array: np.ndarray, name: str, row_ndim: int = 0) -> None:
     """Refuse NaN and infinity, naming the first row (of `row_ndim` axes) that holds one."""
     finite = np.isfinite(array)

@@ -30,11 +30,11 @@ from riemstat.diffusion.paths import Paths
 from riemstat.diffusion.schemes.cut_locus import warn_of_second_geodesic
 from riemstat.diffusion.schemes.guided import Interval
 from riemstat.diffusion.schemes.integrator import Integrator
-from riemstat.diffusion.schemes.scheme import Process
+from riemstat.diffusion.schemes.scheme import SCHEMES, Process
 from riemstat.diffusion.simulation import flag_outside, free_paths
-from riemstat.diffusion.state_space.doubts import warn_if_approximate
+from riemstat.diffusion.state_space.diagnostics import warn_if_approximate
 from riemstat.diffusion.state_space.filter import Filter
-from riemstat.diffusion.state_space.given import NUMBERS, Number, checked, on_frame
+from riemstat.diffusion.state_space.parameters import NUMBERS, Number, check_numbers, on_frame
 from riemstat.diffusion.state_space.space import StateSpace
 from riemstat.diffusion.state_space.states import States, states_of
 from riemstat.errors import ConvergenceWarning, InputError, _warn
@@ -104,7 +104,7 @@ class OrnsteinUhlenbeck:
     def __post_init__(self) -> None:
         require_manifold(self.manifold)
         numbers = {name: getattr(self, name) for name in NUMBERS}
-        for name, value in checked(numbers, as_noise(self.noise, self.manifold)).items():
+        for name, value in check_numbers(numbers, as_noise(self.noise, self.manifold)).items():
             object.__setattr__(self, name, value)
         if self.mean is None and np.any(self.theta):
             raise InputError("`mean` is needed, unless `theta` is 0 for Brownian motion.")
@@ -180,7 +180,7 @@ class OrnsteinUhlenbeck:
             processes = self._processes(integrator, starts[0], total)
             found = (free_paths(integrator, processes, starts, gaps, count, generator),) * 2
         else:
-            if as_choice(scheme, "scheme", ("auto", "symmetric", "euler")) == "euler":
+            if as_choice(scheme, "scheme", SCHEMES) == "euler":
                 raise InputError(
                     "scheme='euler' is only for the plain model, which has one `theta`, one "
                     "`sigma2`, a fixed mean and no noise. Leave `scheme` out."

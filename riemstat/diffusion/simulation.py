@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from riemstat._validation import MOST_STEPS, require_few_steps
+from riemstat._validation import MOST_STEPS, finite_rows, require_few_steps
 from riemstat.diffusion.schemes.batches import new_seeds
 from riemstat.diffusion.schemes.cut_locus import near_cut_locus, near_far_side
 from riemstat.diffusion.schemes.integrator import Integrator, take
@@ -117,7 +117,7 @@ def require_followed(integrator: Integrator, points: np.ndarray) -> None:
 
     In normal coordinates a path goes on past an edge, and NaN says only that no point is there.
     """
-    lost = ~np.isfinite(points).reshape(len(points), -1).all(axis=1)
+    lost = ~finite_rows(points)
     if lost.any() and not integrator.choice.is_flat:
         raise ConvergenceError(
             f"{lost.sum():,} of {len(points):,} paths could not be followed: they reached an edge "

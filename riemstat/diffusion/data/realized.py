@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from riemstat._validation import as_count, require_memory
+from riemstat.diffusion.noise.wishart import spectra
 from riemstat.diffusion.paths import Paths
 from riemstat.errors import InputError, InputWarning, _warn
 from riemstat.plotting.quantities import Entries
@@ -22,7 +23,6 @@ if TYPE_CHECKING:
 
 _CALENDAR = {"day": "D", "week": "W", "month": "M", "quarter": "Q", "year": "Y"}
 _CALENDAR |= {"d": "D", "ME": "M", "QE": "Q", "YE": "Y"}
-_SINGULAR = 1e-10  # the smallest eigenvalue of a correlation matrix that is kept
 _WHOLE = 0.7  # of the usual period: a week that lacks one day has 0.75 of the time between its rows
 _JUMP, _JUMP_IN_MEDIANS = 0.35, 20  # a three-for-two split is a log return of 0.41
 _LONGEST_CLOSURE = np.timedelta64(8, "D")
@@ -176,7 +176,7 @@ def realized_covariance(
     usable = np.trace(matrices, axis1=1, axis2=2) > 0
     if not isinstance(period, str):
         usable[-1] &= (len(of_row) - 1) % int(period) == 0  # a short last block has less variance
-    good = usable if keep_singular else usable & (counts >= size) & _is_positive_definite(matrices)
+    good = usable if keep_singular else usable & (counts >= size) & (spectra(matrices)[1] == size)
     # The first price only starts a return, so a period that holds nothing else is no loss.
     dropped = labels[~good & (np.bincount(of_row[1:], minlength=len(labels)) > 0)]
     hint = _offer_singular(int(np.sum(usable & ~good)))
@@ -312,10 +312,3 @@ def _warn_of_jumps(table: "Prices", rows: np.ndarray, returns: np.ndarray) -> No
             "a mistake, pass adjusted or mended prices.",
             InputWarning,
         )
-
-
-def _is_positive_definite(matrices: np.ndarray) -> np.ndarray:
-    deviations = np.sqrt(np.diagonal(matrices, axis1=1, axis2=2))
-    deviations = np.where(deviations > 0, deviations, np.inf)
-    correlations = matrices / deviations[:, :, None] / deviations[:, None, :]
-    return np.linalg.eigvalsh(correlations)[:, 0] > _SINGULAR

@@ -1,5 +1,6 @@
 """Normal coordinates at the middle of the observations, in which the mean is sampled."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -7,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from riemstat._engine.compiling.cache import compiled
+from riemstat._validation import finite_rows
 from riemstat.diffusion.frames.normal_coordinates import logs
 from riemstat.diffusion.schemes.integrator import Integrator
 from riemstat.errors import ConvergenceError, InputError
@@ -39,24 +41,19 @@ class Chart(NamedTuple):
                 "All of `observations` are the same point, so there is nothing to fit."
             )
         geometry, centre = integrator.geometry, points[len(points) // 2]
-        chart, step_size = cls(centre, logs(geometry, points, centre)), 1.0
-        if not np.isfinite(chart.spread):
-            row = np.argmin(np.isfinite(chart.coordinates).all(axis=1))
+        coordinates = logs(geometry, points, centre)
+        if not (is_reached := finite_rows(coordinates)).all():
+            row = np.argmin(is_reached)
             raise ConvergenceError(
                 f"No geodesic was found from row {len(points) // 2} of `observations` to row "
                 f"{row}. They may lie in separate pieces of the manifold."
             )
-        for _ in range(_MOST_MOVES):
-            move = chart.coordinates.mean(axis=0)
-            if np.linalg.norm(move) < 1e-3 * chart.spread:
-                break
-            centre, _, log_jacobian = _point_at(integrator.framed, chart.centre, step_size * move)
-            moved = cls(centre, logs(geometry, points, centre))
-            if np.isfinite(log_jacobian) and moved.spread < chart.spread:
-                chart = moved
-            else:
-                step_size /= 2
-        return chart
+
+        def moved(centre: np.ndarray, step: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+            point, _, log_jacobian = _point_at(integrator.framed, centre, step)
+            return (point, logs(geometry, points, point)) if np.isfinite(log_jacobian) else None
+
+        return cls(*towards_frechet_mean(centre, coordinates, moved))
 
     @property
     def spread(self) -> float:
@@ -72,6 +69,28 @@ class Chart(NamedTuple):
             if not shortest >= 0.9999 * np.linalg.norm(coordinates) - 1e-6 * self.spread:
                 log_jacobian = np.nan
         return ChartPoint(point, target, float(log_jacobian))
+
+
+def towards_frechet_mean(
+    centre: np.ndarray,
+    coordinates: np.ndarray,
+    moved: Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray] | None],
+) -> tuple[np.ndarray, np.ndarray]:
+    """Take a few of Karcher's steps, from a centre and the points' normal coordinates there.
+
+    `moved(centre, step)` returns those two after a step, or None if it reaches no point.
+    """
+    step_size = 1.0
+    for _ in range(_MOST_MOVES):
+        step = coordinates.mean(axis=0)
+        if np.mean(step**2) < 1e-6 * np.mean(coordinates**2):
+            break
+        found = moved(centre, step_size * step)
+        if found is not None and np.sum(found[1] ** 2) < np.sum(coordinates**2):
+            centre, coordinates = found
+        else:
+            step_size /= 2
+    return centre, coordinates
 
 
 @compiled

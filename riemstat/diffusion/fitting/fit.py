@@ -14,6 +14,7 @@ from riemstat._validation import (
     as_choice,
     as_count,
     as_generator,
+    finite_rows,
     require_memory,
 )
 from riemstat.diffusion.data.series import Series, as_series
@@ -270,7 +271,7 @@ def _trial_means(posterior: Posterior, tuning: Tuning) -> np.ndarray:
 
 
 def _warn_of_missing_means(means: np.ndarray) -> None:
-    share = np.mean(~np.isfinite(means).reshape(len(means), -1).all(axis=1))
+    share = np.mean(~finite_rows(means))
     if share > _MISSING_SHARE:
         _warn(
             f"`exp` has no value at about {share:.0%} of the proposed means, so the posterior "

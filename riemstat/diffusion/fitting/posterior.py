@@ -17,7 +17,7 @@ from riemstat.diffusion.fitting.quantile_map import QuantileMap
 from riemstat.diffusion.frames.normal_coordinates import logs
 from riemstat.diffusion.schemes.batches import new_seeds
 from riemstat.diffusion.schemes.integrator import Integrator, LogWeights, take
-from riemstat.diffusion.schemes.scheme import Process
+from riemstat.diffusion.schemes.scheme import Process, flat_variance
 from riemstat.errors import InputError
 
 DEFAULT_SD = 2.0  # of log θ and log σ², and of the mean in units of the data's spread
@@ -102,7 +102,7 @@ class Posterior:
 
     def _unstandardize(self, theta: float, position: np.ndarray) -> tuple[float, np.ndarray, float]:
         """Return σ², the mean's coordinates, and the log Jacobian of those."""
-        sigma2 = math.exp(position[1]) * 2 * theta / -math.expm1(-2 * theta * self.gap)
+        sigma2 = math.exp(position[1]) / float(flat_variance(theta, self.gap))
         pull = -np.expm1(-theta * self._lengths)
         weight = 2 * theta / (sigma2 * (2 - pull))  # (1 - a) / q
         precision = self._prior_precision + self._counts @ (weight * pull)
@@ -115,7 +115,7 @@ class Posterior:
         variance = self.chart.spread**2 / self.dim
         decay = float(np.clip(1 - self._change / (2 * variance), 0.05, 1 - 1 / len(self.gaps)))
         theta = self._allowed_near("theta", -math.log(decay) / self.gaps.mean())
-        per_sigma2 = -math.expm1(-2 * theta * self.gap) / (2 * theta)
+        per_sigma2 = float(flat_variance(theta, self.gap))
         sigma2 = self._allowed_near("sigma2", self._change * (1 + decay) / 2 / per_sigma2)
         for attempt in range(2000):
             reach = 200 ** rng.random() * bool(attempt)

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from riemstat._engine.compiling.batching import map_rows
+from riemstat._validation import finite_rows
 from riemstat.diffusion.frames.normal_coordinates import exps, logs
 from riemstat.geometry.compiled import CompiledGeometry
 
@@ -91,7 +92,7 @@ def _of_closed_curve(
 
     def distances(lengths: np.ndarray, starts: np.ndarray) -> np.ndarray:
         ends = exps(curve, lengths[:, None], starts)
-        is_point = np.isfinite(ends).reshape(len(ends), -1).all(axis=1)
+        is_point = finite_rows(ends)
         ends[~is_point] = np.broadcast_to(starts, ends.shape)[~is_point]
         return np.where(is_point, np.abs(logs(curve, ends, starts)[:, 0]), np.nan)
 

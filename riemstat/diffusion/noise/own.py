@@ -81,8 +81,14 @@ class ObservationModel:
         )
 
     def __repr__(self) -> str:
-        values = ", ".join(f"{name}={getattr(self, name):.4g}" for name in self.fitted)
+        values = ", ".join(f"{name}={getattr(self, name):.4g}" for name in fitted_names(self))
         return f"{type(self).__name__}({values})"
+
+
+def fitted_names(noise: object) -> tuple[str, ...]:
+    """Return a noise's `fitted`, which may have been written as one name. A function has none."""
+    fitted = noise.fitted if isinstance(noise, ObservationModel) else ()
+    return (fitted,) if isinstance(fitted, str) else tuple(fitted)
 
 
 class FromFunction(ObservationModel):
@@ -125,7 +131,7 @@ class OwnNoise(Noise):
     def __init__(self, manifold: Manifold, model: ObservationModel) -> None:
         super().__init__(manifold)
         self.model = model
-        self.names = (model.fitted,) if isinstance(model.fitted, str) else tuple(model.fitted)
+        self.names = fitted_names(model)
         if taken := [name for name in self.names if name in (*RATES, "mean")]:
             raise InputError(f"`fitted` holds {taken[0]!r}, which is the diffusion's. Rename it.")
         self.given = {

@@ -10,7 +10,6 @@ from riemstat.diffusion.filtering.congruence_frame import CongruenceFrame
 from riemstat.diffusion.filtering.frame_choice import holds_covariances
 from riemstat.diffusion.filtering.kalman import Update
 from riemstat.diffusion.filtering.parallel_frame import ParallelFrame
-from riemstat.diffusion.noise import wishart_update
 from riemstat.diffusion.noise.base import (
     Noise,
     Rough,
@@ -21,6 +20,7 @@ from riemstat.diffusion.noise.base import (
     is_seen,
     with_stand_ins,
 )
+from riemstat.diffusion.noise.wishart_update import LaplaceUpdate, QuadratureUpdate
 from riemstat.errors import InputError, InputWarning, _warn
 from riemstat.geometry.compiled import CompiledGeometry
 from riemstat.geometry.compiler import compile_geometry
@@ -157,8 +157,7 @@ class WishartNoise(Noise):
         factors = lower @ (vectors * np.sqrt(values)[:, None])
         log_det = np.log(values).sum(axis=1) + np.linalg.slogdet(example)[1]
         data = factors.mT, log_det, self._known_freedom(ranks), self._log_sizes(seen, gaps, ranks)
-        is_fast = isinstance(frame, CongruenceFrame)
-        return wishart_update.AffineInvariant() if is_fast else wishart_update.AnyMetric(), data
+        return LaplaceUpdate() if isinstance(frame, CongruenceFrame) else QuadratureUpdate(), data
 
     def _known_freedom(self, ranks: np.ndarray) -> np.ndarray:
         return np.where(ranks < self.n, ranks, 0.0)

@@ -1,9 +1,10 @@
 """The filter's update for Y ~ Wishart(ν, X e^η / ν), where η is normal and E e^η = 1.
 
-Less a constant, the log density is −(ν / 2) (log det X + tr X⁻¹Y). `AnyMetric` integrates that as
-it stands. `AffineInvariant` does the same in O(n³), and keeps one variance for all of the shape.
-The noise's parameters are ν and τ², the variance of η √n. A row is a factor B' of Y = B B', its log
-determinant, and its degrees of freedom if those are known, or else 0.
+Less a constant, the log density is −(ν / 2) (log det X + tr X⁻¹Y). `QuadratureUpdate` integrates
+that as it stands, under any metric. `LaplaceUpdate` does the same in O(n³) in a `CongruenceFrame`,
+and keeps one variance for all of the shape. The noise's parameters are ν and τ², the variance of
+η √n. A row is a factor B' of Y = B B', its log determinant, and its degrees of freedom if those
+are known, or else 0.
 """
 
 import dataclasses
@@ -32,7 +33,7 @@ def _half_freedom(noise: Array, row: tuple) -> Array:
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class AnyMetric:
+class QuadratureUpdate:
     """If τ² is not zero, the frame's first coordinate is the volume's."""
 
     is_isotropic, has_callbacks = False, False
@@ -55,7 +56,7 @@ class AnyMetric:
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class AffineInvariant:
+class LaplaceUpdate:
     """In the frame, X e^η = expm(t I + S) with tr S = 0, and Y has the eigenvalues λ.
 
     The density sees S only through L = log tr(expm(−S) Y). Laplace's method integrates S out, under

@@ -13,13 +13,13 @@ from jax import Array, lax
 from riemstat._engine.callbacks import callback
 from riemstat._engine.compiling.batching import map_rows
 from riemstat._limits import core_count
-from riemstat._validation import as_choice
+from riemstat._validation import as_choice, finite_rows
 from riemstat.diffusion.frames import shooting
 from riemstat.diffusion.frames.choice import FrameChoice
 from riemstat.diffusion.schemes.batches import BatchLayout, map_batches
 from riemstat.diffusion.schemes.forward import PathState, advance
 from riemstat.diffusion.schemes.guided import Interval, guided_bridge
-from riemstat.diffusion.schemes.scheme import Process, Scheme
+from riemstat.diffusion.schemes.scheme import SCHEMES, Process, Scheme
 from riemstat.errors import InputError
 from riemstat.geometry.compiled import CompiledGeometry
 from riemstat.geometry.compiler import compile_geometry
@@ -44,7 +44,7 @@ class Integrator:
     """
 
     def __init__(self, manifold: Manifold, choice: FrameChoice, scheme: str, time_change: bool):
-        scheme = as_choice(scheme, "scheme", ("auto", "symmetric", "euler"))
+        scheme = as_choice(scheme, "scheme", SCHEMES)
         if time_change not in (True, False):
             raise InputError(f"`time_change` must be True or False, not {time_change!r}.")
         self.manifold, self.choice = manifold, choice
@@ -84,7 +84,7 @@ class Integrator:
         """Return the rows that are to be run again."""
         if not self.choice.is_shooting:
             return np.zeros(0, int)
-        return np.flatnonzero(~np.isfinite(results).reshape(len(results), -1).all(axis=1))
+        return np.flatnonzero(~finite_rows(results))
 
     def lift(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return points as framed points, and as targets."""

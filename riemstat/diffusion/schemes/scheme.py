@@ -17,7 +17,14 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+SCHEMES = "auto", "symmetric", "euler"
+
 _ALMOST_ONE = 1 - 1e-9
+
+
+def flat_variance(theta: np.ndarray | float, time: float) -> np.ndarray:
+    """From NumPy, return (1 − exp(−2θt)) / 2θ: the exact q for each unit of σ², if θ > 0."""
+    return -np.expm1(-2 * np.asarray(theta) * time) / (2 * theta)
 
 
 class Process(NamedTuple):

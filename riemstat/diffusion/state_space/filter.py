@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from riemstat._engine.compiling.cache import compiled
-from riemstat._validation import require_memory
+from riemstat._validation import finite_rows, require_memory
 from riemstat.diffusion.filtering import kalman
 from riemstat.diffusion.filtering.kalman import FOREVER, Parameters, State, Step
 from riemstat.diffusion.noise.base import Values, is_seen, with_stand_ins
@@ -168,9 +168,7 @@ class Filter:
             return jax.tree.map(lambda array: np.moveaxis(array, -1, 0), last)
 
         states = self._in_groups(of_group, len(values["theta"]))
-        if len(
-            lost := np.flatnonzero(~np.isfinite(states.x).reshape(len(states.x), -1).all(axis=1))
-        ):
+        if len(lost := np.flatnonzero(~finite_rows(states.x))):
             self.steps(take(dict(values), lost[:1]))  # which names the row
         return states
 

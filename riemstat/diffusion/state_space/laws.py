@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from riemstat._validation import finite_rows
 from riemstat.diffusion.filtering.frame_choice import holds_covariances
 from riemstat.diffusion.filtering.kalman import Covariance, State
 from riemstat.diffusion.filtering.parallel_frame import ParallelFrame
@@ -66,7 +67,7 @@ class Laws(NamedTuple):
         nodes, weights = normal_nodes(manifold.dim)
         parts = (self.around(rows, nodes)[1] for rows in self.batches(len(nodes)))
         averages = np.concatenate([np.tensordot(weights, part, (0, 1)) for part in parts])
-        belongs = np.isfinite(averages).reshape(len(averages), -1).all(axis=1)
+        belongs = finite_rows(averages)
         belongs &= manifold.belongs(np.nan_to_num(averages))
         return np.where(belongs.reshape(-1, *[1] * len(manifold.shape)), averages, centres)
 

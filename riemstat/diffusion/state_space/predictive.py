@@ -5,6 +5,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from riemstat._validation import finite_rows
 from riemstat.diffusion.alignment import aligned, are_in_orbits
 from riemstat.diffusion.filtering.kalman import State
 from riemstat.diffusion.noise.base import Values
@@ -73,7 +74,7 @@ class Predictive(NamedTuple):
 
 def mean_of(manifold: Manifold, draws: np.ndarray) -> np.ndarray:
     """Return observations' average; or their Fréchet mean, if they are points and it is none."""
-    draws = draws[np.isfinite(draws).reshape(len(draws), -1).all(axis=1)]
+    draws = draws[finite_rows(draws)]
     average = draws.mean(axis=0)
     if draws.shape[1:] != manifold.shape:
         return average

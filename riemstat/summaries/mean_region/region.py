@@ -13,7 +13,7 @@ from riemstat.geometry.derived.logs import FULL_ACCURACY
 from riemstat.geometry.manifold import Manifold
 from riemstat.geometry.points import as_flat
 from riemstat.plotting.mean_region import plot_mean_region
-from riemstat.summaries.mean_region.doubts import warn_if_unsound
+from riemstat.summaries.mean_region.diagnostics import warn_if_unsound
 from riemstat.summaries.mean_region.sandwich import Sandwich, sandwich
 from riemstat.summaries.sum_of_distances.objective import SumOfDistances
 from riemstat.summaries.tangent.chart import TangentChart

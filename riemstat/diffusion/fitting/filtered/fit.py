@@ -15,7 +15,7 @@ from riemstat.diffusion.fitting.priors import Priors
 from riemstat.diffusion.fitting.runs import draws_of, own_generators, with_gathered_means
 from riemstat.diffusion.noise.base import Noise
 from riemstat.diffusion.noise.own import OwnNoise
-from riemstat.diffusion.state_space.doubts import warn_if_approximate, warn_if_confounded
+from riemstat.diffusion.state_space.diagnostics import warn_if_approximate, warn_if_confounded
 from riemstat.errors import ConvergenceWarning, _warn
 from riemstat.geometry.compiler import GeometryRecord, compile_geometry, verify_geometry
 from riemstat.geometry.orbits import canonical

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from riemstat.diffusion.filtering.parallel_frame import ParallelFrame
+from riemstat.diffusion.fitting.chart import towards_frechet_mean
 from riemstat.diffusion.fitting.priors import log_prior
 from riemstat.errors import ConvergenceError, InputError
 from riemstat.geometry.points import contains
@@ -100,19 +101,15 @@ class MeanPrior(NamedTuple):
 def middle(frame: ParallelFrame, framed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return a framed point near the Fréchet mean, and the points' coordinates around it."""
     centre = framed[[len(framed) // 2]]
-    coordinates, step_size = frame.logs(centre, framed)[0], 1.0
+    coordinates = frame.logs(centre, framed)[0]
     if not np.isfinite(coordinates).all():
         raise ConvergenceError(
             "No geodesic was found between some of the observations. They may lie in separate "
             "pieces of the manifold."
         )
-    for _ in range(_MOST_MOVES):
-        move = coordinates.mean(axis=0, keepdims=True)
-        if np.mean(move**2) < 1e-6 * np.mean(coordinates**2):
-            break
-        moved = frame.exps(centre, step_size * move)[0]
-        if np.sum((around := frame.logs(moved, framed)[0]) ** 2) < np.sum(coordinates**2):
-            centre, coordinates = moved, around
-        else:
-            step_size /= 2
-    return centre, coordinates
+
+    def moved(centre: np.ndarray, step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        point = frame.exps(centre, step[None])[0]
+        return point, frame.logs(point, framed)[0]
+
+    return towards_frechet_mean(centre, coordinates, moved)

@@ -20,6 +20,7 @@ from riemstat.diffusion.fitting.posterior import DEFAULT_SD, usual_gap
 from riemstat.diffusion.fitting.priors import Priors, check_priors, log_prior
 from riemstat.diffusion.noise.base import Noise, Unknown, is_seen
 from riemstat.diffusion.schemes.integrator import take
+from riemstat.diffusion.schemes.scheme import flat_variance
 from riemstat.diffusion.state_space.filter import Filter
 from riemstat.diffusion.state_space.space import StateSpace
 from riemstat.errors import InputError
@@ -94,7 +95,7 @@ class FilterPosterior:
         logs = {each.name: bounded[:, np.ravel(self.names[each.name])] for each in self.unknowns}
         excess = {name: np.exp(log) for name, log in logs.items()}
         total = np.where((bounded == positions).all(axis=1), 0.0, -np.inf)
-        excess["sigma2"] *= 2 * excess["theta"] / -np.expm1(-2 * excess["theta"] * self.gap)
+        excess["sigma2"] /= flat_variance(excess["theta"], self.gap)
         if self.space.is_moving:
             excess["mean_theta"] = _NEAREST_RATES * excess["theta"] * expit(logs["mean_theta"])
             total += log_expit(-logs["mean_theta"]).sum(axis=1)

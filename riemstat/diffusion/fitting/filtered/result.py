@@ -13,7 +13,7 @@ from riemstat.diffusion.fitting.result import OUFit, series_from
 from riemstat.diffusion.model import OrnsteinUhlenbeck, filter_of, is_plain, require_room_for_paths
 from riemstat.diffusion.noise.base import RATES
 from riemstat.diffusion.noise.kinds import NoiseLike, as_noise, label_of
-from riemstat.diffusion.noise.own import ObservationModel, OwnNoise
+from riemstat.diffusion.noise.own import OwnNoise, fitted_names
 from riemstat.diffusion.paths import Paths
 from riemstat.diffusion.schemes.integrator import take
 from riemstat.diffusion.state_space.laws import draw_states
@@ -147,11 +147,8 @@ def _fit_from(contents: storage.Contents) -> FilteredFit:
     if noise is None or fields["noise"] != _OWN:
         noise = fields["noise"]
     else:
-        fitted = noise.fitted if isinstance(noise, ObservationModel) else ()
         saved = [name for name in estimates if name not in (*RATES, "mean")]
-        if isinstance(noise, str) or set([fitted] if isinstance(fitted, str) else fitted) != set(
-            saved
-        ):
+        if isinstance(noise, str) or set(fitted_names(noise)) != set(saved):
             raise InputError(
                 f"`noise` must be the model that was fitted, whose `fitted` holds {saved}."
             )

@@ -5,6 +5,7 @@ import numpy as np
 from riemstat.diffusion.filtering.kalman import State
 from riemstat.diffusion.noise.base import Values
 from riemstat.diffusion.schemes.integrator import take
+from riemstat.diffusion.schemes.scheme import flat_variance
 from riemstat.diffusion.state_space.filter import Filter
 from riemstat.diffusion.state_space.laws import Laws
 from riemstat.errors import ConvergenceWarning, _warn
@@ -36,7 +37,7 @@ def warn_if_confounded(filter: Filter, peak: Values, draws: Values, gap: float) 
             ConvergenceWarning,
         )
     elif noise.name == "normal":
-        motion = draws["sigma2"] * -np.expm1(-2 * draws["theta"] * gap) / (2 * draws["theta"])
+        motion = draws["sigma2"] * flat_variance(draws["theta"], gap)
         lows, highs = np.quantile(draws["tau2"] / (draws["tau2"] + motion), [0.05, 0.95], axis=0)
         at = np.argmax(highs - lows)
         if highs[at] - lows[at] > _WIDEST_SHARE:

@@ -21,7 +21,7 @@ NUMBERS = *RATES, "tau2", "nu"
 _TRIALS = 16
 
 
-def checked(given: Mapping[str, object], noise: Noise) -> dict[str, Number]:
+def check_numbers(given: Mapping[str, object], noise: Noise) -> dict[str, Number]:
     """Return the numbers that are not None, each as a float or as one for each factor."""
     numbers = {name: _as_number(value, name) for name, value in given.items() if value is not None}
     needed = {"normal": ["tau2"], "wishart": ["nu"]}.get(noise.name or "", [])
