@@ -42,6 +42,15 @@ def test_the_posterior_of_a_mean_at_the_seam(series, tmp_path):
     assert np.abs(np.subtract(*residuals)).mean() < 0.04
 
 
+@pytest.mark.filterwarnings("ignore:The chains mixed badly")
+def test_the_score_of_a_fit_by_bridges_warns_where_the_filter_misses_a_route():
+    model = rs.OrnsteinUhlenbeck(CIRCLE, theta=0.3, mean=0, sigma2=1)
+    angles = model.simulate(0, range(300), rng=0)[0]
+    ahead = rs.fit_ou(CIRCLE, angles, steps=2, draws=20, warmup=10, rng=0).rolling_forecast(angles)
+    with pytest.warns(rs.ConvergenceWarning, match="other way round"):
+        ahead.score()
+
+
 def test_the_filter_at_the_seam_is_the_lines(series):
     fit, line = (
         rs.fit_ou(space, series, noise="normal", method="mode", rng=0) for space in (CIRCLE, LINE)

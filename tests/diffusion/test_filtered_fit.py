@@ -324,6 +324,16 @@ def test_an_own_noise_on_the_sphere_is_fitted_and_forecast_by_frechet_means():
     assert [ax.get_ylabel() for ax in fit.plot().axes][:2] == ["latitude", "longitude"]
 
 
+def test_wishart_noise_that_may_be_most_of_a_step_or_little_is_warned_of():
+    model = rs.OrnsteinUhlenbeck(SPACE, theta=0.5, mean=MEAN, sigma2=0.05, noise="wishart", nu=40)
+    matrices = model.simulate(MEAN, range(60), rng=1)[0]
+    with pytest.warns(rs.ConvergenceWarning, match="the noise makes up between") as caught:
+        draws = rs.fit_ou(SPACE, matrices, noise="wishart", method="mode", rng=0).draws
+    motion = draws["sigma2"] * -np.expm1(-2 * draws["theta"]) / (2 * draws["theta"])
+    low, high = np.quantile(2 / (2 + draws["nu"] * motion), [0.05, 0.95])
+    assert f"{low:.0%} and {high:.0%}" in str(caught[0].message)
+
+
 def test_data_that_cannot_tell_noise_from_motion_are_warned_of():
     with pytest.warns(rs.ConvergenceWarning, match="cannot tell noise from motion"):
         rs.fit_ou(

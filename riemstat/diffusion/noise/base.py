@@ -90,6 +90,15 @@ class Noise:
         """Draw an observation of each point."""
         raise NotImplementedError
 
+    def variances(
+        self, frame: ParallelFrame, framed: np.ndarray, values: Values
+    ) -> np.ndarray | None:
+        """Return the variance per direction at one framed point, for each set and each factor.
+
+        It is None unless one of the `values` is known to set it.
+        """
+        return None
+
     def like(self, values: Values, observation: np.ndarray) -> Values:
         """Return the parameters, changed to draw observations of the same kind as this one."""
         return values

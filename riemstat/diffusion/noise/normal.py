@@ -91,3 +91,6 @@ class NormalNoise(NoNoise):
 
     def unknowns(self, seen: np.ndarray, change: np.ndarray) -> list[Unknown]:
         return [Unknown("tau2", change / 4)]
+
+    def variances(self, frame: ParallelFrame, framed: np.ndarray, values: Values) -> np.ndarray:
+        return values["tau2"]

@@ -29,6 +29,7 @@ from riemstat.geometry.manifold import Manifold
 _ZERO, _ROUNDING = 1e-10, 1e-4  # of an eigenvalue of a correlation matrix
 _RIDGE = 1e-12  # which lets a singular matrix be factored
 _VOLUME_NOISE = 0.05  # a typical variance of log η
+_STEP = 1e-3  # of a difference, relative to the matrix
 _ENOUGH_GAPS = 10
 _TRENDING = 0.8  # an autocorrelation that returns do not have
 
@@ -187,6 +188,24 @@ class WishartNoise(Noise):
         constants = nu * n / 2 * np.log(nu / 2) - each.sum(axis=-1)
         constants += rank * (rank + 1 - 2 * n) / 4 * math.log(math.pi)
         return constants[:, kind_of] + (nu[:, kind_of] - n - 1) / 2 * log_det
+
+    def variances(
+        self, frame: ParallelFrame, framed: np.ndarray, values: Values
+    ) -> np.ndarray | None:
+        """To first order Y is L (I + W) L', where W has the variance 2 / ν in each direction."""
+        if "nu" not in values:
+            return None
+        dim, (rows, columns) = self.manifold.dim, np.triu_indices(self.n)
+        axes = np.zeros((dim, self.n, self.n))
+        axes[np.arange(dim), rows, columns] = np.where(rows == columns, 0.5, 0.5**0.5)
+        point = frame.exps(framed, np.zeros((1, dim)))[1]
+        lower = np.linalg.cholesky(point)
+        nearby = frame.lift(point + _STEP * lower @ (axes + axes.mT) @ lower.mT)
+        squares = np.sum(frame.logs(framed, nearby)[0] ** 2, axis=0) / _STEP**2
+        sizes = frame.sizes if "tau2" in values else (dim,)
+        units = np.array([part.mean() for part in np.split(squares, np.cumsum(sizes)[:-1])])
+        nu, tau2 = self.packed(values, 0).T[..., None]
+        return units * (2 / nu + tau2 * (np.arange(len(sizes)) == 0))
 
     def like(self, values: Values, observation: np.ndarray) -> Values:
         rank = spectra(observation[None])[1]

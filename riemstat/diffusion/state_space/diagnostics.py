@@ -19,11 +19,12 @@ _TRIALS, _MOST_LOST = 256, 0.02
 # For each √(rows / dim). Against an exact filter on a circle, each moves an estimate by about half
 # of its standard deviation.
 _MOST_WRAPPED, _MOST_MISLED = 0.04, 0.25
+_CONSEQUENCE = "So its likelihood, scores and estimates may be off by more than their errors say."
 
 
 def warn_if_confounded(filter: Filter, peak: Values, draws: Values, gap: float) -> None:
     """Warn if the data cannot tell the noise from the hidden point's motion."""
-    noise = filter.space.noise
+    frame, noise, _ = filter.space
     if noise.name is None:
         return
     gain = (
@@ -36,16 +37,16 @@ def warn_if_confounded(filter: Filter, peak: Values, draws: Values, gap: float) 
             f"and sigma2 rest on their priors. {advice}",
             ConvergenceWarning,
         )
-    elif noise.name == "normal":
+    elif (variances := noise.variances(frame, peak["mean"], draws)) is not None:
         motion = draws["sigma2"] * flat_variance(draws["theta"], gap)
-        lows, highs = np.quantile(draws["tau2"] / (draws["tau2"] + motion), [0.05, 0.95], axis=0)
+        lows, highs = np.quantile(variances / (variances + motion), [0.05, 0.95], axis=0)
         at = np.argmax(highs - lows)
         if highs[at] - lows[at] > _WIDEST_SHARE:
             where = f" in factor {at}" * (len(lows) > 1)
             _warn(
-                f"These data cannot tell noise from motion{where}: tau2 makes up between "
-                f"{lows[at]:.0%} and {highs[at]:.0%} of tau2 and the variance that a usual gap "
-                f"adds, so theta and sigma2 lean on their priors. {advice}",
+                f"These data cannot tell noise from motion{where}: the noise makes up between "
+                f"{lows[at]:.0%} and {highs[at]:.0%} of the variance that it and a usual gap "
+                f"add, so theta and sigma2 lean on their priors. {advice}",
                 ConvergenceWarning,
             )
 
@@ -91,9 +92,8 @@ def warn_if_approximate(filter: Filter, values: Values) -> None:
             _warn_of_second_routes(filter, values, take(steps.state, rows - 1), rows, deviations)
         return
     _warn(
-        f"The filter takes each row's predicted law as normal, but {cause}. So the parameters and "
-        "the likelihood may be off by more than their errors say. Observe more often, or use a "
-        "flat metric that has no edge, such as the log-Euclidean.",
+        f"The filter takes each row's predicted law as normal, but {cause}. {_CONSEQUENCE} Observe "
+        "more often, or use a flat metric that has no edge, such as the log-Euclidean.",
         ConvergenceWarning,
     )
 
@@ -138,8 +138,8 @@ def _warn_of_second_routes(
         share = max(wrapped, crosses.mean())
         _warn(
             f"The filter follows only the shortest route, but about {share:.1%} of the rows may go "
-            "the other way round, from the row before or to the mean. So the parameters and the "
-            "likelihood may be off by more than their errors say. Observe more often; or without "
-            "noise use the plain fit, which counts the ways round a circle.",
+            f"the other way round, from the row before or to the mean. {_CONSEQUENCE} Observe more "
+            "often. Without noise, the plain fit and `log_transition` count the ways round a "
+            "circle.",
             ConvergenceWarning,
         )

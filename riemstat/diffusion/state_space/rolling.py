@@ -17,6 +17,7 @@ from riemstat.diffusion.noise.base import Values, as_columns
 from riemstat.diffusion.noise.wishart import log_determinants, log_volume_per_entries, spectra
 from riemstat.diffusion.paths import Paths
 from riemstat.diffusion.schemes.integrator import take
+from riemstat.diffusion.state_space.diagnostics import warn_if_approximate
 from riemstat.diffusion.state_space.filter import Filter
 from riemstat.diffusion.state_space.predictive import Predictive
 from riemstat.errors import InputError, InputWarning, _warn
@@ -142,6 +143,7 @@ class RollingForecast:
                 f"scored. {advice}",
                 InputWarning,
             )
+        warn_if_approximate(filter, values)  # a fit by bridges has not been warned of that
         step = filter.onward(values, take(self._states, origins), self._gaps[origins], rows)
         constants = np.ravel(noise.log_constants(values, take(filter.data, rows)))
         log_score, seen = step.evidence.log_density + constants, self._series.points[rows]
