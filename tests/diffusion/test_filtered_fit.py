@@ -89,8 +89,11 @@ def test_the_errors_of_a_mode_are_the_hessians_on_a_bent_ridge():
         return rs.OrnsteinUhlenbeck(SPACE, mean=mean, noise="wishart", **numbers)
 
     matrices = model_at(np.log([1, 0.1, 39]), MEAN).simulate(MEAN, range(400), rng=0)[0]
-    flat = dict.fromkeys(["theta", "sigma2", "nu"], lambda value: -np.log(value))
-    fit = rs.fit_ou(SPACE, matrices, noise="wishart", method="mode", priors=flat, draws=4000, rng=0)
+    priors = dict.fromkeys(["theta", "sigma2"], lambda value: -np.log(value))
+    priors["nu"] = lambda nu: -np.log(nu - 1)
+    priors["mean"] = lambda mean: -1e8 * np.sum((mean - MEAN) ** 2)  # which holds it fixed
+    options = {"noise": "wishart", "method": "mode", "draws": 4000, "rng": 0}
+    fit = rs.fit_ou(SPACE, matrices, priors=priors, **options)
     peak = fit.model
     hessian = approx_hess(
         np.log([peak.theta, peak.sigma2, peak.nu - 1]),
@@ -98,7 +101,6 @@ def test_the_errors_of_a_mode_are_the_hessians_on_a_bent_ridge():
         epsilon=1e-3,
     )
     found = np.log([fit.draws["theta"], fit.draws["sigma2"], fit.draws["nu"] - 1]).std(axis=(1, 2))
-    # The fit integrates the mean out, where this holds it fixed.
     np.testing.assert_allclose(found, np.diag(np.linalg.inv(-hessian)) ** 0.5, rtol=0.1)
 
 

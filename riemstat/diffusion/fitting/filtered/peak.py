@@ -14,10 +14,11 @@ _STARTS, _MOST_ROUNDS, _STEPS_IN_A_ROUND = 16, 40, 10
 _SMALL = 1e-4  # a difference, before any scale is known
 _LENGTHS = np.array([0, 0.03, 0.2, 0.5, 1, 1.6, 2.5, 5])  # of a step
 # In standard deviations of the posterior.
-_DIFFERENCE, _FLAT, _FAR = 0.01, 0.05, 5.0
+_DIFFERENCE, _FLAT, _LONGEST_STEP, _FAR = 0.01, 0.05, 0.5, 5.0
 # Second differences. Long ones would leave a bent ridge of the likelihood, and short ones would
 # take a kink of a prior for a sharp peak.
 _OF_LIKELIHOOD, _OF_PRIOR = 0.1, 0.4
+_BENT = 2.0  # a ridge is bent if those correct one axis by this factor more than another
 
 
 class Peak(NamedTuple):
@@ -56,7 +57,13 @@ def find_peak(posterior: FilterPosterior) -> Peak:
         if has_stopped and was_anchored:
             break
         is_reached = False
-    return Peak(position, _shape(posterior, position, scale), bool(is_reached))
+    corrected, slope, found = _shape(posterior, position, scale)
+    # On a bent ridge the curvature changes fast across it, so even a small slope must be climbed.
+    is_bent = np.linalg.cond(np.linalg.solve(scale, corrected)) > _BENT
+    if is_bent and np.linalg.norm(slope) < _LONGEST_STEP:
+        corrected, _, _ = _shape(posterior, position + corrected @ slope, corrected)
+    _move_anchor(posterior, found)
+    return Peak(position, corrected, bool(is_reached))
 
 
 def _stencil(size: int) -> np.ndarray:
@@ -123,21 +130,27 @@ def _move_anchor(posterior: FilterPosterior, found: Marginal) -> bool:
     return np.abs(np.linalg.solve(found.scale[0], posterior.anchor.coordinates - old)).max() < 1
 
 
-def _shape(posterior: FilterPosterior, position: np.ndarray, scale: np.ndarray) -> np.ndarray:
-    """Correct a scale by central second differences along its axes, and along sums of two."""
+def _shape(
+    posterior: FilterPosterior, position: np.ndarray, scale: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, Marginal]:
+    """Correct a scale by central second differences along its axes, and along sums of two.
+
+    Also return the slope along the new axes, and the marginals, of which the position's is first.
+    """
     axes, size = scale.T, len(position)
     pairs = np.reshape(list(combinations(range(size), 2)), (-1, 2)).T
     half = np.concatenate([axes, axes[pairs[0]] + axes[pairs[1]]])
     offsets = np.concatenate([0 * axes[:1], half, -half])
     near, far = position + _OF_LIKELIHOOD * offsets, position + _OF_PRIOR * offsets
     found, priors = posterior.marginal(near), posterior.decode(far)[1]
-    _move_anchor(posterior, found)
     if not np.isfinite(found.log_density + priors).all():  # against an edge of the prior
-        return scale
+        return scale, np.zeros(size), found
     likelihoods = found.log_density - posterior.decode(near)[1]
     logs = likelihoods / _OF_LIKELIHOOD**2 + priors / _OF_PRIOR**2
     alone, both = np.split((logs[0] - logs[1:]).reshape(2, -1).sum(axis=0), [size])
     curvature = np.diag(alone)
     curvature[*pairs] = curvature[*pairs[::-1]] = (both - alone[pairs].sum(axis=0)) / 2
     values, vectors = np.linalg.eigh(curvature)
-    return scale @ (vectors / np.sqrt(np.maximum(np.abs(values), 0.1)))
+    correction = vectors / np.sqrt(np.maximum(np.abs(values), 0.1))
+    up, down = found.log_density[1:].reshape(2, -1)[:, :size]
+    return scale @ correction, (up - down) / (2 * _OF_LIKELIHOOD) @ correction, found
