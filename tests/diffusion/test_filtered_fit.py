@@ -13,6 +13,7 @@ from reference_filters import grid_filter, kalman
 from scipy import optimize, stats
 
 import riemstat as rs
+from riemstat.diffusion.noise.wishart import log_volume_per_entries
 
 LINE, SPACE, MEAN = rs.Euclidean(1), rs.SPD(2), np.array([[2.0, 0.6], [0.6, 1.0]])
 NOISY = rs.OrnsteinUhlenbeck(LINE, theta=0.1, mean=3, sigma2=0.1, noise="normal", tau2=0.3)
@@ -76,6 +77,31 @@ def test_with_flat_priors_the_mode_is_statsmodels_restricted_maximum(series):
         assert (
             abs(np.log(getattr(fit.model, name)) - expected) < 0.1 * np.log(fit.draws[name]).std()
         )
+
+
+def test_the_errors_of_a_mode_are_the_hessians_on_a_bent_ridge():
+    """The data fix the sum of the noise's variance and a step's, and hardly its parts."""
+    from statsmodels.tools.numdiff import approx_hess
+
+    def model_at(logs, mean):
+        theta, sigma2, excess = np.exp(logs)
+        numbers = {"theta": theta, "sigma2": sigma2, "nu": 1 + excess}
+        return rs.OrnsteinUhlenbeck(SPACE, mean=mean, noise="wishart", **numbers)
+
+    matrices = model_at(np.log([1, 0.1, 39]), MEAN).simulate(MEAN, range(400), rng=0)[0]
+    priors = dict.fromkeys(["theta", "sigma2"], lambda value: -np.log(value))
+    priors["nu"] = lambda nu: -np.log(nu - 1)
+    priors["mean"] = lambda mean: -1e8 * np.sum((mean - MEAN) ** 2)  # which holds it fixed
+    options = {"noise": "wishart", "method": "mode", "draws": 4000, "rng": 0}
+    fit = rs.fit_ou(SPACE, matrices, priors=priors, **options)
+    peak = fit.model
+    hessian = approx_hess(
+        np.log([peak.theta, peak.sigma2, peak.nu - 1]),
+        lambda logs: model_at(logs, peak.mean).log_likelihood(matrices),
+        epsilon=1e-3,
+    )
+    found = np.log([fit.draws["theta"], fit.draws["sigma2"], fit.draws["nu"] - 1]).std(axis=(1, 2))
+    np.testing.assert_allclose(found, np.diag(np.linalg.inv(-hessian)) ** 0.5, rtol=0.1)
 
 
 @pytest.mark.slow
@@ -236,6 +262,29 @@ def test_compare_puts_wishart_and_normal_noise_on_one_measure():
     np.testing.assert_allclose(table["log_likelihood"], scores)
 
 
+def test_the_log_score_of_matrices_changes_only_by_their_units():
+    """The volume of tiny matrices overflows, as that of twelve assets' daily covariances does."""
+    space = rs.SPD(2, "log-euclidean")
+    model = rs.OrnsteinUhlenbeck(space, theta=0.3, mean=MEAN, sigma2=0.1)
+    matrices = model.simulate(MEAN, range(50), rng=0)[0]
+    plain, small = (
+        rs.fit_ou(space, each, method="mode", rng=0).rolling_forecast(each).score()["log_score"]
+        for each in (matrices, 1e-110 * matrices)
+    )
+    assert small - plain == pytest.approx(3 * np.log(1e110), abs=1e-3)
+
+
+def test_the_volume_per_entries_does_not_depend_on_the_chart():
+    class ByLogs(rs.SPD):
+        def to_coords(self, point):
+            return np.array([np.log(point[0, 0]), point[0, 1], np.log(point[1, 1])])
+
+    matrices = SPACE.random_point(5, rng=0)
+    exact = np.log(2) / 2 - 1.5 * np.linalg.slogdet(matrices)[1]
+    for space in (SPACE, ByLogs(2)):
+        np.testing.assert_allclose(log_volume_per_entries(space, matrices), exact)
+
+
 def test_an_entry_that_a_constraint_fixes_is_named():
     circle = rs.Product(LINE, rs.LevelSet(lambda x: x[1:] - 1, shape=2))
     points = np.column_stack([NOISY.simulate(3, range(60), paths=2, rng=0)[..., 0].T, np.ones(60)])
@@ -275,6 +324,16 @@ def test_an_own_noise_on_the_sphere_is_fitted_and_forecast_by_frechet_means():
     mean = fit.forecast([1], paths=400, rng=0).mean()
     assert sphere.belongs(mean).all() and sphere.dist(mean[0], states.centre[-1]) < 0.15
     assert [ax.get_ylabel() for ax in fit.plot().axes][:2] == ["latitude", "longitude"]
+
+
+def test_wishart_noise_that_may_be_most_of_a_step_or_little_is_warned_of():
+    model = rs.OrnsteinUhlenbeck(SPACE, theta=0.5, mean=MEAN, sigma2=0.05, noise="wishart", nu=40)
+    matrices = model.simulate(MEAN, range(60), rng=1)[0]
+    with pytest.warns(rs.ConvergenceWarning, match="the noise makes up between") as caught:
+        draws = rs.fit_ou(SPACE, matrices, noise="wishart", method="mode", rng=0).draws
+    motion = draws["sigma2"] * -np.expm1(-2 * draws["theta"]) / (2 * draws["theta"])
+    low, high = np.quantile(2 / (2 + draws["nu"] * motion), [0.05, 0.95])
+    assert f"{low:.0%} and {high:.0%}" in str(caught[0].message)
 
 
 def test_data_that_cannot_tell_noise_from_motion_are_warned_of():

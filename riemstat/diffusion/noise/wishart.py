@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
+from riemstat._engine.compiling.batching import map_rows
 from riemstat._validation import first_true, require_finite
 from riemstat.diffusion.filtering.congruence_frame import CongruenceFrame
 from riemstat.diffusion.filtering.frame_choice import holds_covariances
 from riemstat.diffusion.filtering.kalman import Update
 from riemstat.diffusion.filtering.parallel_frame import ParallelFrame
-from riemstat.diffusion.noise import wishart_update
 from riemstat.diffusion.noise.base import (
     Noise,
     Rough,
@@ -20,12 +20,16 @@ from riemstat.diffusion.noise.base import (
     is_seen,
     with_stand_ins,
 )
+from riemstat.diffusion.noise.wishart_update import LaplaceUpdate, QuadratureUpdate
 from riemstat.errors import InputError, InputWarning, _warn
+from riemstat.geometry.compiled import CompiledGeometry
+from riemstat.geometry.compiler import compile_geometry
 from riemstat.geometry.manifold import Manifold
 
 _ZERO, _ROUNDING = 1e-10, 1e-4  # of an eigenvalue of a correlation matrix
 _RIDGE = 1e-12  # which lets a singular matrix be factored
 _VOLUME_NOISE = 0.05  # a typical variance of log η
+_STEP = 1e-3  # of a difference, relative to the matrix
 _ENOUGH_GAPS = 10
 _TRENDING = 0.8  # an autocorrelation that returns do not have
 
@@ -50,6 +54,15 @@ def log_determinants(matrices: np.ndarray, ranks: np.ndarray | int) -> np.ndarra
         counts = np.arange(n, 0, -1) <= np.asarray(ranks)[..., None]
         logs = np.where(np.less(ranks, n), np.sum(each, axis=-1, where=counts), logs)
     return np.where(np.isnan(matrices).any(axis=(-1, -2)), np.nan, logs)
+
+
+def log_volume_per_entries(manifold: Manifold, matrices: np.ndarray) -> np.ndarray:
+    """Return the log of the volume per unit of the entries on and above the diagonal."""
+    geometry, upper = compile_geometry(manifold, matrices[0]), np.triu_indices(manifold.shape[0])
+    at_each = lambda method: map_rows(method, geometry, [matrices])
+    if np.array_equal(at_each(CompiledGeometry.to_coords), matrices[:, *upper]):
+        return at_each(CompiledGeometry.log_area_density)  # which may have a closed form
+    return -np.linalg.slogdet(at_each(CompiledGeometry.frame)[..., *upper])[1]
 
 
 def _roots(points: np.ndarray) -> np.ndarray:
@@ -145,8 +158,7 @@ class WishartNoise(Noise):
         factors = lower @ (vectors * np.sqrt(values)[:, None])
         log_det = np.log(values).sum(axis=1) + np.linalg.slogdet(example)[1]
         data = factors.mT, log_det, self._known_freedom(ranks), self._log_sizes(seen, gaps, ranks)
-        is_fast = isinstance(frame, CongruenceFrame)
-        return wishart_update.AffineInvariant() if is_fast else wishart_update.AnyMetric(), data
+        return LaplaceUpdate() if isinstance(frame, CongruenceFrame) else QuadratureUpdate(), data
 
     def _known_freedom(self, ranks: np.ndarray) -> np.ndarray:
         return np.where(ranks < self.n, ranks, 0.0)
@@ -176,6 +188,24 @@ class WishartNoise(Noise):
         constants = nu * n / 2 * np.log(nu / 2) - each.sum(axis=-1)
         constants += rank * (rank + 1 - 2 * n) / 4 * math.log(math.pi)
         return constants[:, kind_of] + (nu[:, kind_of] - n - 1) / 2 * log_det
+
+    def variances(
+        self, frame: ParallelFrame, framed: np.ndarray, values: Values
+    ) -> np.ndarray | None:
+        """To first order Y is L (I + W) L', where W has the variance 2 / ν in each direction."""
+        if "nu" not in values:
+            return None
+        dim, (rows, columns) = self.manifold.dim, np.triu_indices(self.n)
+        axes = np.zeros((dim, self.n, self.n))
+        axes[np.arange(dim), rows, columns] = np.where(rows == columns, 0.5, 0.5**0.5)
+        point = frame.exps(framed, np.zeros((1, dim)))[1]
+        lower = np.linalg.cholesky(point)
+        nearby = frame.lift(point + _STEP * lower @ (axes + axes.mT) @ lower.mT)
+        squares = np.sum(frame.logs(framed, nearby)[0] ** 2, axis=0) / _STEP**2
+        sizes = frame.sizes if "tau2" in values else (dim,)
+        units = np.array([part.mean() for part in np.split(squares, np.cumsum(sizes)[:-1])])
+        nu, tau2 = self.packed(values, 0).T[..., None]
+        return units * (2 / nu + tau2 * (np.arange(len(sizes)) == 0))
 
     def like(self, values: Values, observation: np.ndarray) -> Values:
         rank = spectra(observation[None])[1]

@@ -14,9 +14,10 @@ from riemstat.diffusion.data.series import Series
 from riemstat.diffusion.filtering.frame_choice import holds_covariances
 from riemstat.diffusion.filtering.kalman import State
 from riemstat.diffusion.noise.base import Values, as_columns
-from riemstat.diffusion.noise.wishart import log_determinants, spectra
+from riemstat.diffusion.noise.wishart import log_determinants, log_volume_per_entries, spectra
 from riemstat.diffusion.paths import Paths
 from riemstat.diffusion.schemes.integrator import take
+from riemstat.diffusion.state_space.diagnostics import warn_if_approximate
 from riemstat.diffusion.state_space.filter import Filter
 from riemstat.diffusion.state_space.predictive import Predictive
 from riemstat.errors import InputError, InputWarning, _warn
@@ -142,6 +143,7 @@ class RollingForecast:
                 f"scored. {advice}",
                 InputWarning,
             )
+        warn_if_approximate(filter, values)  # a fit by bridges has not been warned of that
         step = filter.onward(values, take(self._states, origins), self._gaps[origins], rows)
         constants = np.ravel(noise.log_constants(values, take(filter.data, rows)))
         log_score, seen = step.evidence.log_density + constants, self._series.points[rows]
@@ -151,7 +153,7 @@ class RollingForecast:
         if observed.shape[1:] != noise.manifold.shape or not holds_covariances(noise.manifold):
             return {"log_score": log_score}
         if noise.measure(seen) == "volume":
-            log_score += np.log(noise.manifold.area_density(seen))
+            log_score += log_volume_per_entries(noise.manifold, seen)
         n, forecast = observed.shape[1], self.mean[origins]
         qlike = np.einsum("tii->t", np.linalg.solve(forecast, observed)) - n
         qlike += log_determinants(forecast, n)
