@@ -135,7 +135,7 @@ def test_noisy_triangles_are_fitted_as_on_the_sphere_however_they_are_turned():
     found = ours.theta, 4 * ours.sigma2, 4 * ours.tau2
     assert_allclose(found, [theirs.theta, theirs.sigma2, theirs.tau2], rtol=0.01)
     states = fit.states(paths=100)
-    assert_allclose(on_sphere(states.centre), sphere.states(paths=2).centre, atol=0.003)
+    assert_allclose(on_sphere(states.center), sphere.states(paths=2).center, atol=0.003)
     assert_allclose(states.band(), again.states(paths=100).band(), atol=1e-5)
     assert fit.summary()["sd"].iloc[3:].max() < 0.03
     assert fit.residuals(paths=100, rng=0).pvalues.min() > 1e-4

@@ -54,7 +54,7 @@ def test_in_flat_space_the_filter_and_the_smoother_are_statsmodels(space, mean, 
         states = model.states(points, TIMES, kind=kind, paths=2)
         for at, law in enumerate([states, states.moving_mean][: 1 + bool(slow)]):
             centres = [getattr(peer, f"{kind}_state")[at] for peer in peers]
-            assert_close(flatten(law.centre) - origin, np.transpose(centres))
+            assert_close(flatten(law.center) - origin, np.transpose(centres))
             assert_close(
                 law.variance.T, [getattr(peer, f"{kind}_state_cov")[at, at] for peer in peers]
             )
@@ -84,7 +84,7 @@ def test_a_noise_that_shows_part_of_the_point_gives_the_normal_conditional_law()
         model.log_likelihood(seen, times), stats.multivariate_normal(cov=covariance).logpdf(seen)
     )
     states = model.states(seen, times)
-    assert_close(states.centre[:, 1], 2 * second @ np.linalg.solve(covariance, seen))
+    assert_close(states.center[:, 1], 2 * second @ np.linalg.solve(covariance, seen))
     assert_close(states.variance[:, 0], np.diag(first - first @ np.linalg.solve(covariance, first)))
 
 
@@ -96,7 +96,7 @@ def test_counts_agree_with_a_grid_filter_whether_traced_or_not():
     (total,), centres = grid_filter(log_density, 0.1, 0.1, [1.0])
     assert model.log_likelihood(counts) == pytest.approx(total, abs=200 * 1e-3)
     states = model.states(counts, kind="filtered")
-    assert np.mean((states.centre - centres) ** 2 / states.variance) ** 0.5 < 0.1
+    assert np.mean((states.center - centres) ** 2 / states.variance) ** 0.5 < 0.1
     plain = rs.OrnsteinUhlenbeck(LINE, **numbers, noise=in_python(Counts().log_density))
     with pytest.warns(rs.PerformanceWarning):
         assert plain.log_likelihood(counts[:20]) == pytest.approx(
@@ -138,7 +138,7 @@ def test_the_fast_wishart_update_agrees_with_importance_sampling(n, nu, variance
     width = 1.1 * states.variance.max() ** 0.5
     noise = rng.standard_normal((100_000, n, n))
     noise = (noise + noise.mT) / 2
-    values, vectors = np.linalg.eigh(linalg.logm(states.centre[0]) + width * noise)
+    values, vectors = np.linalg.eigh(linalg.logm(states.center[0]) + width * noise)
     half_gaps = (values[:, :, None] - values[:, None])[:, *np.triu_indices(n, 1)] / 2
     log_volume = lambda u: np.log(np.sinh(u) / u).sum(axis=1)
     traces = np.einsum("kij,kj,klj,li->k", vectors, np.exp(-values), vectors, seen, optimize=True)

@@ -210,7 +210,7 @@ def test_a_plain_fit_rolls_and_starts_elsewhere_too(series):
     model, seen = fit.model, fit.observations
     expected = model.mean + np.exp(-2 * model.theta) * (seen - model.mean)
     np.testing.assert_allclose(fit.rolling_forecast(seen, horizon=2).mean, expected, atol=1e-8)
-    np.testing.assert_allclose(fit.states().centre, seen, atol=1e-8)
+    np.testing.assert_allclose(fit.states().center, seen, atol=1e-8)
     forecast = fit.forecast([1e-8], start=30, rng=0)
     np.testing.assert_allclose(forecast.mean(), seen[[30]], atol=1e-4)
 
@@ -319,10 +319,10 @@ def test_an_own_noise_on_the_sphere_is_fitted_and_forecast_by_frechet_means():
     fit = rs.fit_ou(sphere, seen, noise=guess, method="mode", rng=0)
     assert abs(fit.model.noise.kappa - 20) < 4 * fit.draws["kappa"].std() < 10 and guess.kappa == 3
     states = truth.states(seen)
-    scores = sphere.dist(states.centre, hidden) ** 2 / states.variance.sum(axis=1)
+    scores = sphere.dist(states.center, hidden) ** 2 / states.variance.sum(axis=1)
     assert_mean(scores[None], 1, error_under=0.15)
     mean = fit.forecast([1], paths=400, rng=0).mean()
-    assert sphere.belongs(mean).all() and sphere.dist(mean[0], states.centre[-1]) < 0.15
+    assert sphere.belongs(mean).all() and sphere.dist(mean[0], states.center[-1]) < 0.15
     assert [ax.get_ylabel() for ax in fit.plot().axes][:2] == ["latitude", "longitude"]
 
 
@@ -421,7 +421,7 @@ def test_a_filtered_fit_of_version_2_opens():
     fit = rs.load(Path(__file__).parent / "formats/filtered-fit-2.nc")
     assert fit.model.noise == "normal" and fit.time_unit == "W" and np.isnan(fit.observations[7])
     np.testing.assert_allclose(
-        fit.states().centre - fit.model.mean, peer_of(fit).smoothed_state.T, atol=1e-8
+        fit.states().center - fit.model.mean, peer_of(fit).smoothed_state.T, atol=1e-8
     )
 
 

@@ -140,7 +140,7 @@ def against_particles(space, model, observations, log_density, particles, runs=4
         x = np.repeat(model.mean[None], particles, axis=0)
         for _ in range(int(4 * steps / model.theta)):
             x = space.step(x, model.mean, pull, variance, rng)
-        for y, centre in zip(observations, states.centre):
+        for y, centre in zip(observations, states.center):
             for _ in range(steps):
                 x = space.step(x, model.mean, pull, variance, rng)
             logs = log_density(y, x)

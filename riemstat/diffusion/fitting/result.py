@@ -179,7 +179,7 @@ class OUFit:
         Returns
         -------
         States
-            See `.centre`, `.variance`, `.band`, `.table`, `.plot` and `.moving_mean`.
+            See `.center`, `.variance`, `.band`, `.table`, `.plot` and `.moving_mean`.
         """
         return states_of(*filter_of(self.model, self._series), self._series, kind, paths)
 

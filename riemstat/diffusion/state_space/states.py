@@ -26,7 +26,7 @@ class States(Paths):
 
     Attributes
     ----------
-    centre : ndarray, shape (N, *shape)
+    center : ndarray, shape (N, *shape)
         The estimate of the hidden point: its law's Fréchet mean.
     variance : ndarray, shape (N, dim)
         Its variance along each of `dim` orthonormal directions, factor by factor.
@@ -39,11 +39,11 @@ class States(Paths):
     >>> line = rs.Euclidean(1)
     >>> model = rs.OrnsteinUhlenbeck(line, theta=1, mean=0, sigma2=2, noise="normal", tau2=1)
     >>> states = model.states([3.0], [0])
-    >>> states.centre, states.variance
+    >>> states.center, states.variance
     (array([[1.5]]), array([[0.5]]))
     """
 
-    centre: np.ndarray
+    center: np.ndarray
     variance: np.ndarray
     moving_mean: "States | None" = None
     _laws: Laws
@@ -52,14 +52,14 @@ class States(Paths):
     _shows_paths = False
 
     def __repr__(self) -> str:
-        return f"States(at {len(self.centre):,} times, shape={self.centre.shape[1:]})"
+        return f"States(at {len(self.center):,} times, shape={self.center.shape[1:]})"
 
     @functools.cached_property
     def _centres(self) -> np.ndarray:
-        return self.centre
+        return self.center
 
     def mean(self) -> np.ndarray:
-        """Return the expected hidden points, or `centre` where an average is no point."""
+        """Return the expected hidden points, or `center` where an average is no point."""
         return self._laws.means(self.manifold)
 
 
@@ -92,7 +92,7 @@ def states_of(
             names=names if is_alike or noise.is_of_returns else None,
             _observed=(times, observed) if is_alike else None,
             _time_label=timeline.axis_label,
-            centre=laws.centres(),
+            center=laws.centres(),
             variance=laws.variances,
             moving_mean=moving_mean,
             _laws=laws,
