@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 from riemstat._engine.compiling.batching import map_rows
-from riemstat._validation import as_float_array, first_true, name_row, require_finite
+from riemstat._validation import as_float_array, finite_rows, first_true, name_row, require_finite
 from riemstat.errors import InputError
 from riemstat.geometry.compiled import CompiledGeometry
 from riemstat.geometry.compiler import (
@@ -89,7 +89,7 @@ def as_points(manifold: Manifold, points: object, name: str = "points") -> np.nd
 
 def contains(geometry: CompiledGeometry, points: np.ndarray) -> np.ndarray:
     """Tell which points, that meet the equations or are NaN, are on the manifold."""
-    is_finite = np.isfinite(points).reshape(len(points), -1).all(axis=1)
+    is_finite = finite_rows(points)
     return is_finite & map_rows(CompiledGeometry.contains, geometry, [points])
 
 

@@ -250,3 +250,11 @@ def test_second_derivative_of_the_affine_exp_jacobian():
 
 def test_euclidean_exp_may_leave_the_cone():
     assert_close(method(Frobenius, "exp")(-3 * np.eye(2), np.eye(2)), -2 * np.eye(2), 0)
+
+
+def test_an_area_density_that_overflows_points_to_its_logarithm():
+    space, point = rs.SPD(2), 1e-110 * np.eye(2)
+    with pytest.raises(rs.InputError, match="overflows. Use `log_area_density`"):
+        space.area_density(point)
+    gain = space.log_area_density(point) - space.log_area_density(np.eye(2))
+    assert gain == pytest.approx(-1.5 * np.linalg.slogdet(point)[1])

@@ -172,6 +172,11 @@ def _is_cut(geometry: CompiledGeometry, point: Array, base_point: Array) -> Arra
     ]
 
 
+@compiled
+def _log_area_density(geometry: CompiledGeometry, point: Array) -> Array:
+    return geometry.log_area_density(point)
+
+
 def _no_result(manifold: Space, name: str, where: str, row: Sequence[np.ndarray]) -> Exception:
     signature, geometry = SIGNATURES[name], compile_geometry(manifold)
     if name in _NEED_LOG:
@@ -181,6 +186,8 @@ def _no_result(manifold: Space, name: str, where: str, row: Sequence[np.ndarray]
                 f"`{name}` has no value{where}: one point is on the cut locus of the other, as "
                 "antipodes are, so no shortest geodesic is singled out. `dist` is still defined."
             )
+    if name == "area_density" and np.isfinite(_log_area_density(geometry, row[0])):
+        return InputError(f"`area_density` overflows{where}. Use `log_area_density`.")
     if name in ("to_coords", "area_density", "log_area_density") and not geometry.traced(name):
         return InputError(
             f"`{name}` has no value{where}: the coordinates (by default the last {geometry.dim} "

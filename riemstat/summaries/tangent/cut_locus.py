@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from riemstat._validation import finite_rows
 from riemstat.errors import InputWarning, _warn
 from riemstat.geometry.compiled import CompiledGeometry
 from riemstat.geometry.derived.logs import FULL_ACCURACY, Logs
@@ -38,7 +39,7 @@ def jumps_of_log(
     if not geometry.has_closed_form("log"):
         rows = np.sort(rows[np.argsort(-squares[rows])[:MOST_SEARCHED]])
     further = exps(geometry, (1 + margin) * logs[rows], base)
-    is_inside = np.isfinite(further).reshape(len(rows), -1).all(axis=1)
+    is_inside = finite_rows(further)
     if not len(rows := rows[is_inside]):
         return rows, logs[:0]
     solver = Logs(geometry, further[is_inside])
