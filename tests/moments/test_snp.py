@@ -60,6 +60,26 @@ def test_degree_zero_is_the_arch_packages_garch():
     assert fit.log_pdf([-1, 2]) == pytest.approx(expected, abs=1e-3)
 
 
+def garch_series(constant, arch, garch, seed=0):
+    errors, variance = [], 1.0
+    for u in np.random.default_rng(seed).standard_normal(500):
+        errors.append(np.sqrt(variance) * u)
+        variance = constant + arch * errors[-1] ** 2 + garch * variance
+    return errors
+
+
+def test_a_garch_variance_that_the_data_do_not_determine_is_warned_of():
+    snp = rs.SNP(arch=1, garch=1)
+    with pytest.warns(rs.ConvergenceWarning, match="no clear ARCH effect.*density_prior='flat'"):
+        fit = snp.fit(garch_series(1, 0, 0))
+    assert fit.estimate[-1] > 10 * fit.standard_errors[-1]  # though the true Q is 0
+    with pytest.warns(rs.ConvergenceWarning, match="R is singular"):
+        for seed in range(8):  # the true R is 0, and about a quarter of the fits reach that
+            snp.fit(garch_series(0, 0.1, 0.9, seed))
+    # A Q of 0 is on the boundary too, but harmless.
+    assert snp.fit(garch_series(0.7, 0.3, 0)).estimate[-1] == pytest.approx(0, abs=1e-4)
+
+
 def test_simulated_parameters_are_recovered(series):
     table = rs.SNP(degree=4, var=1, arch=1, garch=1).fit(series).table().loc[list(TRUTH)]
     assert np.all(np.abs(table["estimate"] - list(TRUTH.values())) < 3 * table["standard_error"])

@@ -122,7 +122,9 @@ def fit_density(
     likelihood = Likelihood.of(form, series, first)
     objective, optimum = maximize(density, likelihood)
     covariance, loose = covariance_at(objective, optimum)
-    if loose is not None:
+    if message := why_errors_mislead(density, form, optimum.rho, np.sqrt(np.diag(covariance))):
+        _warn(message, ConvergenceWarning)
+    elif loose is not None:
         _warn(
             f"The data hardly determine {form.labels[loose]} of {density!r}, so its standard "
             "error is no guide. A smaller density would fit as well.",
@@ -130,6 +132,14 @@ def fit_density(
         )
     value = float(optimum.value - likelihood.observations * series.log_stretch)
     return DensityFit(density, optimum.rho, covariance, value, None, series, likelihood)
+
+
+@functools.singledispatch
+def why_errors_mislead(
+    density: ConditionalDensity, form: Form, rho: np.ndarray, errors: np.ndarray
+) -> str:
+    """Return a warning if the likelihood is known to be far from quadratic about its maximum."""
+    return ""
 
 
 @functools.singledispatch

@@ -22,6 +22,7 @@ from riemstat.moments.snp.density import (
     form_of,
     lost_rows,
     maximize,
+    why_errors_mislead,
 )
 from riemstat.moments.snp.fit import DensityFit
 from riemstat.moments.snp.maximize import Likelihood, Objective, Optimum, climb
@@ -32,6 +33,8 @@ _RESTARTS = 8
 # the search cross them.
 _SOFTENINGS = (0.1, 0.003, 0.0)
 _ROUGHLY, _CLOSELY = 1e-4, 1e-7  # gradients at which a softened search, and the last, stop
+_AT_ZERO = 0.1  # in standard errors: the search may stop this far from the maximum
+_NO_ARCH = 2.0  # in P's standard errors: the ARCH coefficient P² is then within one of its own of 0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -101,6 +104,12 @@ class SNP(ConditionalDensity):
         -------
         DensityFit
             Its `density` is the one chosen, and `selection` lists those tried.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If standard errors mislead: a GARCH variance shows no ARCH effect, R is singular, or
+            the data hardly determine a parameter.
         """
         series = read_series(read_rows(data, "data"), exogenous)
         if select is None:
@@ -194,6 +203,27 @@ def _maximize(snp: SNP, likelihood: Likelihood) -> tuple[Objective, Optimum]:
         found.append(Optimum(rho, value))
     rho, value = max(found, key=lambda optimum: optimum.value)
     return softened(0.0), Optimum(_with_usual_signs(sieve, rho), value)
+
+
+@why_errors_mislead.register
+def _why_errors_mislead(snp: SNP, sieve: Sieve, rho: np.ndarray, errors: np.ndarray) -> str:
+    """Without an ARCH effect, R and Q only shape the variance's path from its starting value.
+
+    A Q of 0 is on the boundary too, but there its standard error errs on the safe side.
+    """
+    ratios = sieve.parts(np.abs(rho) / errors)
+    if snp.garch and ratios.P.max() < _NO_ARCH:
+        cause = "shows no clear ARCH effect, without which the data do not determine R and Q"
+    elif ratios.R[np.equal(*sieve.triangle)].min() < _AT_ZERO:
+        cause = "is on the boundary of its parameters, where the variance's constant R is singular"
+    else:
+        return ""
+    return (
+        f"The fit of {snp!r} {cause}. The variance's standard errors may then be too small, "
+        "and long simulations may drift from the data's variance. Lower "
+        f"`{'garch' if snp.garch else 'arch'}`. In a MomentModel the default `density_prior` is "
+        "made of these errors, so compare the posterior with that under density_prior='flat'."
+    )
 
 
 def _by_least_squares(sieve: Sieve, likelihood: Likelihood) -> np.ndarray:
