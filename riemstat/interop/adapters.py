@@ -10,6 +10,7 @@ from riemstat._engine.tracing.call_site import package_of
 from riemstat.errors import InputError
 from riemstat.geometry.manifold import Manifold
 from riemstat.geometry.points import is_geomstats_space, require_manifold
+from riemstat.geometry.product import Product
 from riemstat.interop.geomstats_wrapper import borrow
 from riemstat.manifolds import poincare
 from riemstat.manifolds.euclidean import Euclidean
@@ -48,8 +49,9 @@ _TWINS: dict[tuple[str, str], Callable[[Any], Manifold]] = {
 def from_geomstats(space: Any) -> Manifold:
     """Return a geomstats space, with its metric, as a manifold on which every algorithm runs.
 
-    A common space becomes a compiled manifold with the same points and metric. For any other,
-    geomstats' own code is called, which may give a `PerformanceWarning`.
+    A common space becomes a compiled manifold with the same points and metric, and a
+    `ProductManifold` whose points are vectors becomes a `Product`. For any other, geomstats' own
+    code is called, which may give a `PerformanceWarning`.
 
     Parameters
     ----------
@@ -75,8 +77,11 @@ def from_geomstats(space: Any) -> Manifold:
     if any(kind.__name__.startswith("Complex") for kind in type(space).__mro__):
         raise InputError(f"The points of {type(space).__name__} are complex; only real ones work.")
     kinds = type(space), type(metric)
-    build = _TWINS.get((kinds[0].__name__, kinds[1].__name__))
-    if build and all(package_of(kind) == "geomstats" for kind in kinds):
+    names = tuple(kind.__name__ if package_of(kind) == "geomstats" else "" for kind in kinds)
+    # Factors of one shape are stacked by default, which the points of a `Product` are not.
+    if names == ("ProductManifold", "ProductRiemannianMetric") and len(space.shape) == 1:
+        return Product(*map(from_geomstats, space.factors))
+    if build := _TWINS.get((names[0], names[1])):
         with contextlib.suppress(InputError):  # ours may not come in that size
             twin = build(space)
             if twin.shape == space.shape and _has_same_metric(twin, metric):

@@ -10,6 +10,7 @@ from riemstat._engine.tracing.call_site import package_of
 from riemstat.errors import InputError
 from riemstat.geometry.level_set import LevelSet
 from riemstat.geometry.manifold import Manifold
+from riemstat.geometry.product_coordinates import cut
 
 _GENERIC_METRICS = ("Connection", "RiemannianMetric", "InvariantMetric", "PullbackMetric")
 
@@ -39,10 +40,18 @@ def borrow(space: Any) -> Manifold:
         return level_set
     if metric is None:
         raise InputError(f"The {type(space).__name__} has no metric. Call its `equip_with_metric`.")
-    methods["belongs"] = space.belongs
+    methods["belongs"] = _belongs(space)
     if space.dim < math.prod(space.shape):
         methods |= {"to_tangent": space.to_tangent, "projection": space.projection}
     return _Borrowed(space, methods)
+
+
+def _belongs(space: Any) -> Callable[..., Any]:
+    """geomstats' product splits only plain arrays, and hands each factor a whole traced one."""
+    if _owner(space, "belongs").__name__ != "ProductManifold":
+        return space.belongs
+    tests, shapes = list(map(_belongs, space.factors)), [each.shape for each in space.factors]
+    return lambda point: all(test(part) for test, part in zip(tests, cut(point.ravel(), shapes)))
 
 
 def _is_whole_space(space: Any) -> bool:
@@ -61,8 +70,8 @@ def _is_flat(metric: Any) -> bool:
     return stock and np.array_equal(matrix, np.eye(len(matrix)))
 
 
-def _owner(metric: Any, name: str) -> type:
-    return next((kind for kind in type(metric).__mro__ if name in vars(kind)), type(metric))
+def _owner(thing: object, name: str) -> type:
+    return next((kind for kind in type(thing).__mro__ if name in vars(kind)), type(thing))
 
 
 def _metric_methods(metric: Any) -> dict[str, Callable[..., Any]]:

@@ -16,6 +16,7 @@ from geomstats.geometry.poincare_ball import PoincareBall
 from geomstats.geometry.poincare_half_space import PoincareHalfSpace
 from geomstats.geometry.positive_lower_triangular_matrices import PositiveLowerTriangularMatrices
 from geomstats.geometry.pre_shape import PreShapeSpace
+from geomstats.geometry.product_manifold import ProductManifold
 from geomstats.geometry.pullback_metric import PullbackDiffeoMetric
 from geomstats.geometry.riemannian_metric import RiemannianMetric
 from geomstats.geometry.special_orthogonal import SpecialOrthogonal
@@ -190,6 +191,17 @@ def test_a_metric_with_parameters_is_not_taken_for_its_twin():
     ours = rs.from_geomstats(sphere)
     assert ours.dist([1, 0, 0], [0, 1, 0]) == pytest.approx(np.pi)
     np.testing.assert_allclose(rs.frechet_mean(ours, np.eye(3)).point, 3**-0.5, atol=1e-7)
+
+
+@pytest.mark.filterwarnings("ignore::riemstat.PerformanceWarning")
+@pytest.mark.parametrize("dim", [1, 3], ids=["joined", "stacked"])
+def test_a_product(dim):
+    space = ProductManifold([Hypersphere(2), Euclidean(dim)])
+    ours = rs.from_geomstats(space)
+    a, b = (space.embed_to_product([np.eye(3)[at], np.full(dim, 2.0 * at)]) for at in (0, 1))
+    assert isinstance(ours, rs.Product) == (dim == 1)
+    assert ours.belongs([a, 2 * a]).tolist() == [True, False]
+    assert ours.dist(a, b) == pytest.approx(np.hypot(np.pi / 2, 2 * np.sqrt(dim)))
 
 
 def test_the_error_names_the_adapter():
