@@ -186,6 +186,10 @@ class Hooks(ManifoldBase, jax=True):
         """Return the end of the sentence that refuses a point which does not belong."""
         return "`belongs` is false there. Check the point, or move it there with `projection`."
 
+    def why_not_joined(self, point: np.ndarray, base_point: np.ndarray) -> str:
+        """Return the end of the sentence that refuses two points in separate pieces; else ""."""
+        return ""
+
     @follows("inner_product", "to_coords")
     def sampling_coordinates(self) -> SamplingCoordinates:
         """Return the coordinates in which the sampler moves; by default a point's entries."""

@@ -280,6 +280,15 @@ class Product(Manifold, jax=True):
                 return f"in factor {label!r}, {as_written(factor, 'why_not_on')(part)}"
         return super().why_not_on(point)
 
+    def why_not_joined(self, point: np.ndarray, base_point: np.ndarray) -> str:
+        labels = self._names or range(len(self.factors))
+        for label, factor, *ends in zip(
+            labels, self.factors, *map(self.split, (point, base_point))
+        ):
+            if reason := as_written(factor, "why_not_joined")(*ends):
+                return f"in factor {label!r}, {reason}"
+        return ""
+
     def precompute(self, builder: Builder) -> None:
         hints = [None] * len(self.factors) if builder.hint is None else self.split(builder.hint)
         factors = tuple(map(compile_geometry, self.factors, hints))

@@ -112,6 +112,7 @@ _PYTHON_HOOKS = {
     "candidate_points": ["rng"],
     "rough_mean": ["points", "weights"],
     "why_not_on": ["point"],
+    "why_not_joined": ["point", "base_point"],
     "parameter_expansion": [],
     **{
         name: []
@@ -133,7 +134,7 @@ _ON_POINTS = (
     _ON_METRIC - {"has_ambient_metric"}
     | {"belongs", "projection", "to_tangent", "to_coords", "coarea_jacobian", "retraction"}
     | {"quick_projection", "meets_equations", "regular_point", "random_point", "draw_points"}
-    | {"candidate_points", "why_not_on", "sampling_coordinates", "block_update"}
+    | {"candidate_points", "why_not_on", "why_not_joined", "sampling_coordinates", "block_update"}
 )
 DOMAIN = ("belongs", "support", "in_domain")
 POINTS = "the points"  # `constraint`, or the `embed` of a class in which that is abstract

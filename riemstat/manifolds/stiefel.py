@@ -166,6 +166,16 @@ class Stiefel(LevelSet, jax=True):
     def why_not_on(self, point: np.ndarray) -> str:
         return _orthogonal.why_not_orthonormal(point) or super().why_not_on(point)
 
+    def why_not_joined(self, point: np.ndarray, base_point: np.ndarray) -> str:
+        n, p = self.shape
+        if p < n or np.linalg.det(base_point.T @ point) > 0:
+            return ""
+        return (
+            "one point is a rotation and the other a reflection (their determinants are 1 and −1), "
+            "and no path joins those two pieces. Take each piece apart, or, if the last column's "
+            f"sign means nothing, drop that column and use Stiefel({n}, {n - 1})."
+        )
+
 
 def _complement(x: Array) -> Array:
     n, p = x.shape

@@ -37,7 +37,8 @@ def mean_cosine(n, concentration):
         (lambda: rs.Grassmann(4, 2).dist(np.eye(4), np.eye(4)), "`from_basis`"),
         (lambda: rs.Grassmann(4, 2).from_basis(np.ones((4, 2))), "are dependent"),
         (lambda: rs.Grassmann(4, 2).from_basis(np.eye(2, 4)), "a vector in each column"),
-        (lambda: rs.Stiefel(3, 3).dist(-np.eye(3), np.eye(3)), "not defined"),
+        (lambda: rs.Stiefel(3, 3).dist(-np.eye(3), np.eye(3)), "other a reflection"),
+        (lambda: rs.Product(turn=rs.Stiefel(2, 2)).log([0, 1, 1, 0], [1, 0, 0, 1]), "'turn', one"),
     ],
 )
 def test_bad_input_is_refused(build, message):

@@ -174,13 +174,15 @@ def _is_cut(geometry: CompiledGeometry, point: Array, base_point: Array) -> Arra
 
 def _no_result(manifold: Space, name: str, where: str, row: Sequence[np.ndarray]) -> Exception:
     signature, geometry = SIGNATURES[name], compile_geometry(manifold)
-    if name in _NEED_LOG:
-        ends = [x for x, kind in zip(row, signature.arguments.values()) if kind == Kind.POINT]
-        if _is_cut(geometry, *ends):
-            return CutLocusError(
-                f"`{name}` has no value{where}: one point is on the cut locus of the other, as "
-                "antipodes are, so no shortest geodesic is singled out. `dist` is still defined."
-            )
+    ends = [x for x, kind in zip(row, signature.arguments.values()) if kind == Kind.POINT]
+    why_not_joined = Resolution(manifold)["why_not_joined"].bound("why_not_joined")
+    if len(ends) == 2 and (reason := why_not_joined(*ends)):
+        return InputError(f"`{name}` of {manifold!r} has no value{where}: {reason}")
+    if name in _NEED_LOG and _is_cut(geometry, *ends):
+        return CutLocusError(
+            f"`{name}` has no value{where}: one point is on the cut locus of the other, as "
+            "antipodes are, so no shortest geodesic is singled out. `dist` is still defined."
+        )
     if name in ("to_coords", "area_density", "log_area_density") and not geometry.traced(name):
         return InputError(
             f"`{name}` has no value{where}: the coordinates (by default the last {geometry.dim} "
