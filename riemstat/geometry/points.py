@@ -15,12 +15,17 @@ from riemstat.geometry.compiler import (
     validate_points,
     verify_geometry,
 )
+from riemstat.geometry.derived import constraint
 from riemstat.geometry.identifications import check_identifications
+from riemstat.geometry.level_set import LevelSet
 from riemstat.geometry.manifold import Manifold
 from riemstat.geometry.named_parts import pack
 from riemstat.geometry.orbits import canonical
 from riemstat.geometry.periods import warn_of_degrees
 from riemstat.geometry.product import layout_of
+
+_DIFFERENCE = 1e-6  # as a share of each coordinate
+_SOLVED = 1e-12  # a residual, over the size of its equation's terms
 
 
 def is_geomstats_space(thing: object) -> bool:
@@ -73,10 +78,7 @@ def as_points(manifold: Manifold, points: object, name: str = "points") -> np.nd
     require_finite(array, name, len(shape))
     rows = array.reshape(-1, *shape)
     geometry = compile_geometry(manifold, rows[0])
-    at_once = not (geometry.codim or geometry.has_traced_methods)  # there is nothing to solve
-    cleaned, good = map_rows(
-        _clean_all if at_once else clean_point, geometry, [rows], at_once=at_once
-    )
+    cleaned, good = _cleaned(manifold, geometry, rows)
     verify_geometry(geometry, rows)
     if not good.all():
         index = first_true(~good.reshape(leading))
@@ -100,6 +102,42 @@ def embed_rows(manifold: Manifold | None, rows: np.ndarray) -> np.ndarray:
         return rows
     embedded = np.reshape(manifold.embed(rows.reshape(-1, *manifold.shape)), (len(rows), -1))
     return rows if np.array_equal(embedded, rows) else embedded
+
+
+def _cleaned(
+    manifold: Manifold, geometry: CompiledGeometry, rows: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return `clean_point` of each row, by the cheapest way that the geometry allows."""
+    if not (geometry.codim or geometry.has_traced_methods):  # there is nothing to solve
+        return map_rows(_clean_all, geometry, [rows], at_once=True)
+    if not (isinstance(manifold, LevelSet) and geometry.properties.has_costly_solvers):
+        return map_rows(clean_point, geometry, [rows])
+    cleaned, good = rows.copy(), _are_zeros(geometry, rows)
+    if (rest := ~good).any():
+        cleaned[rest], good[rest] = map_rows(clean_point, geometry, [rows[rest]])
+    return cleaned, good
+
+
+def _are_zeros(geometry: CompiledGeometry, rows: np.ndarray) -> np.ndarray:
+    """Tell which rows are in a level set's support, and solve its equations to rounding.
+
+    A sampler's draws do. That takes no Jacobian, where `clean_point` takes several for each row.
+    The size of each equation's terms comes from differences at the first row.
+    """
+    flat = rows.reshape(len(rows), -1)
+    residuals, is_inside = map_rows(_residual_and_support, geometry, [flat])
+    steps = _DIFFERENCE * constraint.term_sizes(flat[0])
+    beside = map_rows(_residual_and_support, geometry, [flat[0] + np.diag(steps)])[0]
+    with np.errstate(all="ignore"):
+        terms = constraint.term_sizes(flat) @ np.abs((beside - residuals[0]) / steps[:, None])
+    return is_inside & np.all(np.isfinite(terms) & (np.abs(residuals) <= _SOLVED * terms), axis=1)
+
+
+def _residual_and_support(
+    geometry: CompiledGeometry, position: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    is_inside = geometry.contains(position.reshape(geometry.shape))
+    return constraint.residual(geometry, position), is_inside
 
 
 def _clean_all(geometry: CompiledGeometry, points: jax.Array) -> tuple[jax.Array, jax.Array]:

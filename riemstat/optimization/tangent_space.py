@@ -50,6 +50,11 @@ def to_tangent(geometry: CompiledGeometry, vector: np.ndarray, point: np.ndarray
     return _to_tangent(geometry, vector, point)
 
 
+def tangent_parts(geometry: CompiledGeometry, vectors: np.ndarray, point: np.ndarray) -> np.ndarray:
+    """Return `to_tangent` of many vectors, which share the work of finding the tangent space."""
+    return map_rows(_tangent_parts, (geometry, point), [vectors], at_once=True)
+
+
 def exp_or_none(
     geometry: CompiledGeometry, vector: np.ndarray, point: np.ndarray
 ) -> np.ndarray | None:
@@ -78,6 +83,11 @@ def _inner_product(
 ) -> jax.Array:
     geometry, other, point = shared
     return geometry.inner_product(vector, other, point)
+
+
+def _tangent_parts(shared: tuple[CompiledGeometry, jax.Array], vectors: jax.Array) -> jax.Array:
+    geometry, point = shared
+    return jax.vmap(lambda vector: geometry.to_tangent(vector, point))(vectors)
 
 
 @compiled

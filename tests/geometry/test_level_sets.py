@@ -7,6 +7,7 @@ import pytest
 from scipy import linalg
 
 import riemstat as rs
+from riemstat.geometry.points import as_points
 
 FLOWS = np.array(
     [
@@ -131,3 +132,21 @@ def test_a_small_coordinate_is_kept(equations, unit):
     np.testing.assert_allclose(
         space.to_tangent(tangents[:, 0] * units, point * units) / units, tangents[:, 0], atol=1e-9
     )
+
+
+class CostlyEllipse(rs.LevelSet):
+    has_costly_solvers = True
+
+
+def test_exact_points_of_a_costly_level_set_are_checked_without_a_jacobian(monkeypatch):
+    ellipse = CostlyEllipse(lambda x: (x[0] / 1e4) ** 2 + x[1] ** 2 - 1, shape=2, support=min)
+    angles = np.linspace(0.1, 1.4, 50)
+    points = np.column_stack([1e4 * np.cos(angles), np.sin(angles)])
+    with monkeypatch.context() as patch:
+        patch.delattr("riemstat.geometry.points.clean_point")
+        np.testing.assert_array_equal(as_points(ellipse, points), points)
+    cleaned = as_points(ellipse, np.vstack([points, points * [1, 1 + 1e-9]]))
+    assert np.abs(ellipse.constraint(cleaned)).max() < 1e-14
+    for factor, reason in [(1.001, "the constraint there"), (-1, "outside the support")]:
+        with pytest.raises(rs.InputError, match=f"50.*{reason}"):
+            as_points(ellipse, np.vstack([points, factor * points[0]]))

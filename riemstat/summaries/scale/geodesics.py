@@ -7,6 +7,7 @@ import numpy as np
 from riemstat.geometry.compiler import compile_geometry
 from riemstat.geometry.derived.logs import Logs
 from riemstat.geometry.orbits import canonical
+from riemstat.optimization.tangent_space import tangent_parts
 from riemstat.summaries.cloud.exact_geodesics import (
     frame_coordinates,
     variation_along_geodesics,
@@ -89,7 +90,8 @@ def _projected_chords(
     if nodes.manifold is None:
         frame = _fitted_frame(graph, best)
         return frame, deviations @ frame.T
-    tangents = nodes.given_manifold.to_tangent(nodes.shaped(deviations), nodes.shaped(centre))
+    geometry = compile_geometry(nodes.given_manifold)
+    tangents = tangent_parts(geometry, nodes.shaped(deviations), nodes.shaped(centre))
     tangents = tangents.reshape(deviations.shape)
     if not nodes.has_chords:
         # In another metric the chord says little about where the geodesic sets out.
