@@ -49,6 +49,13 @@ def as_float_array(value: Any, name: str) -> np.ndarray:
         ) from None
 
 
+def name_of(values: object) -> str | None:
+    """Return the name of a Series, or of a table's only column. A position is no name."""
+    names = list(getattr(values, "columns", [getattr(values, "name", None)]))
+    is_named = len(names) == 1 and not isinstance(names[0], numbers.Integral | None)
+    return str(names[0]) if is_named else None
+
+
 def _with_matrices(value: object) -> object:
     """Return SciPy's `Rotation`, or a list of them, as matrices; anything else as it is."""
     if (transform := sys.modules.get("scipy.spatial.transform")) is None:

@@ -28,7 +28,7 @@ def plot_fit(
     y: np.ndarray,
     residuals: np.ndarray,
     curve: Curve,
-    x_label: str,
+    labels: tuple[str, str],
     is_log: bool,
     axes: "Sequence[Axes] | None" = None,
 ) -> "Figure":
@@ -39,7 +39,8 @@ def plot_fit(
         _, axes = plt.subplots(
             2, figsize=(7, 6), sharex=True, height_ratios=[3, 1], layout="constrained"
         )
-    top, bottom = make_axes(["", "y"], axes[0]), make_axes([x_label, "residual / σ"], axes[1])
+    x_label, y_label = labels
+    top, bottom = make_axes(["", y_label], axes[0]), make_axes([x_label, "residual / σ"], axes[1])
     marks = {"color": "0.15", "markersize": 4 if len(x) < 300 else 1.5, "rasterized": len(x) > 5000}
     top.plot(x, y, "o", label="data", **marks)
     top.plot(curve.x, curve.values, color="C0", label="fit")

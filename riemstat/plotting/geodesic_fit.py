@@ -14,7 +14,11 @@ _COLUMNS = 3
 
 
 def plot_geodesic_fit(
-    x: np.ndarray, fitted: np.ndarray, residuals: np.ndarray, names: Sequence[object] | None
+    x: np.ndarray,
+    fitted: np.ndarray,
+    residuals: np.ndarray,
+    labels: Sequence[str],
+    response: str | None,
 ) -> "Figure":
     """Draw a panel for each column of these arrays, of shape (N, k)."""
     import matplotlib.pyplot as plt
@@ -26,7 +30,7 @@ def plot_geodesic_fit(
         ax, ends = figure.add_subplot(rows, columns, at + 1), [x[:, at].argmin(), x[:, at].argmax()]
         ax.scatter(x[:, at], fitted[:, at] + residuals[:, at], s=12, alpha=0.6, label="points")
         ax.plot(x[ends, at], fitted[ends, at], color="C3", label="fit")
-        ax.set_xlabel(str(names[at]) if names else f"x[{at}]" if count > 1 else "x", **LITERAL)
-        ax.set_ylabel("distance along its slope")
+        ax.set_xlabel(labels[at], **LITERAL)
+        ax.set_ylabel((f"{response}: " if response else "") + "distance along its slope", **LITERAL)
     figure.axes[0].legend()
     return figure

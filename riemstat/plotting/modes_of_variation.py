@@ -17,6 +17,9 @@ STEPS = np.linspace(-2, 2, 21)  # along a mode, in standard deviations
 _MIDDLE = len(STEPS) // 2
 _COLUMNS = 3
 _MOST_BARS, _MOST_LINES = 20, 6
+_LEGEND_ROWS = 12
+# Beside the axes: curves that cross the whole panel leave no corner free.
+_BESIDE = {"loc": "upper left", "bbox_to_anchor": (1, 1), "fontsize": "small", "handlelength": 1.2}
 
 
 def plot_modes(
@@ -61,7 +64,7 @@ def _draw_scores(ax: "Axes", scores: np.ndarray, groups: np.ndarray | None) -> N
         )
     ax.set(xlabel="score 1", ylabel="score 2" if scores.shape[1] > 1 else "count")
     if groups is not None:
-        literal_legend(ax, marks, names)
+        literal_legend(ax, marks, names, ncols=-(-len(names) // _LEGEND_ROWS), **_BESIDE)
 
 
 def _ends(curve: np.ndarray) -> np.ndarray:
@@ -83,7 +86,8 @@ def _draw_shapes(ax: "Axes", curve: np.ndarray) -> None:
         outline = np.vstack([curve[at], curve[at, :1]])
         ax.plot(*outline.T, ".-", color=colour, linewidth=0.9, label=f"{STEPS[at]:+.2g} sd")
     landmarks.keep_proportions(ax)
-    ax.legend(fontsize="small")
+    lines, labels = ax.get_legend_handles_labels()
+    literal_legend(ax, lines, labels, **_BESIDE)
 
 
 def _draw_entries(ax: "Axes", curve: np.ndarray) -> None:
@@ -94,4 +98,5 @@ def _draw_entries(ax: "Axes", curve: np.ndarray) -> None:
     for place in sorted(sorted(places, key=lambda at: -ranges[at])[:_MOST_LINES]):
         ax.plot(STEPS, curve[:, *place], label=f"x{list(place)}")
     ax.set(xlabel="standard deviations", ylabel="entry")
-    ax.legend(fontsize="small")
+    lines, labels = ax.get_legend_handles_labels()
+    literal_legend(ax, lines, labels, **_BESIDE)

@@ -10,7 +10,7 @@ from riemstat._validation import as_choice, as_float_array, require_finite
 from riemstat.errors import InputError
 from riemstat.plotting import fitted_curve
 from riemstat.regression.prediction import Prediction
-from riemstat.regression.predictors import Predictors
+from riemstat.regression.predictors import Predictor, Predictors
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -22,8 +22,9 @@ _CROWDED = 0.1  # the share of the range that holds half of the x, below which t
 
 def plot_curve(
     predict: Callable[[Predictors], Prediction],
-    predictor: tuple[str | None, np.ndarray] | None,
+    predictor: Predictor | None,
     data: tuple[np.ndarray, np.ndarray, np.ndarray],
+    y_label: str,
     x: ArrayLike | None,
     xscale: str | None,
     axes: "Sequence[Axes] | None",
@@ -36,7 +37,7 @@ def plot_curve(
         raise InputError("`axes` must be two axes: one for the curve, and one for the residuals.")
     if predictor is None and x is not None:
         raise InputError("`x` is for a curve in one predictor, which this model is not.")
-    name, observed = predictor or ("fitted mean", fitted)
+    column, observed, x_label = predictor or (None, fitted, "fitted mean")
     nodes = None if x is None else as_float_array(x, "x").ravel()
     if nodes is not None and not nodes.size:
         raise InputError("`x` is empty; leave it out to draw the curve across the data.")
@@ -51,13 +52,12 @@ def plot_curve(
         curve = fitted_curve.Curve(ends, ends, None, "")
     else:
         nodes = _grid(distinct, is_log) if nodes is None else nodes
-        band = predict(nodes if name is None else {name: nodes})
+        band = predict(nodes if column is None else {column: nodes})
         label = f"{100 * band.level:g}% pointwise {band.kind} band"
         order = np.argsort(nodes)
         band_ends = band.lower[order], band.upper[order]
         curve = fitted_curve.Curve(nodes[order], band.value[order], band_ends, label)
-    label = "x" if name is None else str(name)
-    return fitted_curve.plot_fit(observed, y, residuals, curve, label, is_log, axes)
+    return fitted_curve.plot_fit(observed, y, residuals, curve, (x_label, y_label), is_log, axes)
 
 
 def _grid(distinct: np.ndarray, is_log: bool) -> np.ndarray:

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from riemstat._engine.callbacks import user_code
 from riemstat._engine.tracing.trace import plain_call
-from riemstat._validation import as_choice, as_float_array, as_positive, require_finite
+from riemstat._validation import as_choice, as_float_array, as_positive, name_of, require_finite
 from riemstat.errors import InputError, _warn
 from riemstat.geometry.compiler import as_written, compile_geometry, off_manifold, verify_geometry
 from riemstat.manifolds.mean_value import second_fundamental_form
@@ -90,6 +90,7 @@ def least_squares(
             "residuals. Leave out one of the two."
         )
     known = None if sigma is None else _as_sigma(sigma)
+    y_label = name_of(y) or "y"
     start, y = as_one_point(surface, start, "start"), _as_observations(y)
     _check_means(surface, start, len(y))
     geometry, freedom = compile_geometry(surface, start), len(y) - surface.dim
@@ -128,6 +129,7 @@ def least_squares(
         _surface=_with_noise(surface, scale, end.point) if has_noise else None,
         errors=errors,
         _sandwich=sandwich if is_robust else None,
+        _y_label=y_label,
     )
     found = [cautions.at_kink()] if is_at_kink else []
     if (pressed := problem.pressed(end)).any():

@@ -83,6 +83,7 @@ class LeastSquaresFit:
     errors: str = "classical"
     _sandwich: Sandwich[np.ndarray] | None = field(default=None, repr=False)  # if they are robust
     _cautions: tuple[str, ...] = field(default=(), repr=False)
+    _y_label: str = field(default="y", repr=False)
 
     def __getitem__(self, name: str) -> float:
         return float(dict(zip(self.names, self.estimate))[name])
@@ -334,7 +335,8 @@ class LeastSquaresFit:
         """Draw the data with the fitted curve and its band, and below them the residuals.
 
         The residuals are over their standard deviations in σ² Σ. A model that is not a curve in one
-        predictor is drawn against its fitted means, with no band.
+        predictor is drawn against its fitted means, with no band. The axes take the names of
+        `xdata` and `y`, if those were pandas Series.
 
         Parameters
         ----------
@@ -358,6 +360,7 @@ class LeastSquaresFit:
             lambda nodes: self.predict(nodes, level, kind, variance=variance),
             single_predictor(surface, len(self.fitted)),
             (self.fitted + self.residuals, self.fitted, self.residuals / np.sqrt(variances)),
+            self._y_label,
             x,
             xscale,
             axes,

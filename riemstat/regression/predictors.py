@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,7 +12,7 @@ from riemstat._engine.tracing.trace import plain_call
 from riemstat._validation import as_float_array, require_finite
 from riemstat.errors import InputError
 from riemstat.geometry.compiler import as_written
-from riemstat.manifolds.mean_value.curve_fit_adapter import curve_mean, curve_parts
+from riemstat.manifolds.mean_value.curve_fit_adapter import curve_mean, curve_parts, predictor_name
 from riemstat.manifolds.mean_value.surface import MeanValueSurface
 from riemstat.regression.ascent import Function
 
@@ -23,12 +24,21 @@ _CHECKED_ROWS = 7
 _DRIFT = 1e-4  # of the means' range: an ODE solver's steps depend on where it must stop
 
 
-def single_predictor(surface: MeanValueSurface, count: int) -> tuple[str | None, np.ndarray] | None:
-    """Return the name, if any, and the values of a curve's predictor, if it has just one."""
-    _, data = curve_parts(as_written(surface, "embed")) or (None, {})
+class Predictor(NamedTuple):
+    """A curve's one predictor. `column` is its key, if the model reads it from a table."""
+
+    column: str | None
+    values: np.ndarray
+    label: str
+
+
+def single_predictor(surface: MeanValueSurface, count: int) -> Predictor | None:
+    """Return a curve's predictor, if it has just one."""
+    _, data = curve_parts(mean := as_written(surface, "embed")) or (None, {})
     columns = list(data.items()) if isinstance(data, dict) else [(None, data)]
     if len(columns) == 1 and columns[0][1].shape == (count,) and columns[0][1].dtype == float:
-        return columns[0]
+        key, values = columns[0]
+        return Predictor(key, values, (predictor_name(mean) or "x") if key is None else str(key))
     return None
 
 

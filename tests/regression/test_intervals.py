@@ -126,6 +126,13 @@ def test_several_predictors_may_lie_along_either_axis(axis):
         fit.predict(np.ones((3, 3)))
 
 
+def test_the_plot_takes_the_names_of_series_as_text():
+    x, y = pd.Series(CONCENTRATION, name=r"$\dose$"), pd.Series(RATE, name="$_$ an hour")
+    figure = rs.least_squares(curve(michaelis_menten, x), y, [200, 0.1]).plot_curve([0.1, 1])
+    figure.canvas.draw()
+    assert (figure.axes[1].get_xlabel(), figure.axes[0].get_ylabel()) == (x.name, y.name)
+
+
 def test_the_plot_shows_the_data_the_band_and_the_residuals():
     name = "dose $_"
     surface = curve(lambda x, a, b: michaelis_menten(x[name], a, b), {name: CONCENTRATION})

@@ -274,6 +274,15 @@ def test_plots_keep_names_as_text():
         figure.canvas.draw()
     assert figures[0].axes[0].get_xlabel() == name
     assert figures[1].axes[1].get_legend().get_texts()[0].get_text() == name
+    for ax in figures[1].axes[1:]:  # no legend covers its panel
+        assert not ax.get_legend().get_window_extent().overlaps(ax.get_window_extent())
+
+
+def test_a_regressions_plot_takes_the_names_of_series_as_text():
+    x, y = pd.Series([0, 1, 2], name=r"$\age$"), pd.Series([1, 4, 5], name="$_$ a year")
+    fit = rs.geodesic_regression(rs.Euclidean(1), x, y, rng=0)
+    (figure := fit.plot()).canvas.draw()
+    assert figure.axes[0].get_xlabel() == x.name and figure.axes[0].get_ylabel().startswith(y.name)
 
 
 @pytest.mark.slow

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from riemstat._validation import as_float_array, require_finite
+from riemstat._validation import as_float_array, name_of, require_finite
 from riemstat.errors import InputError
 
 
@@ -19,7 +19,14 @@ def curve_mean(f: Callable[..., Any], xdata: Any) -> Callable[[Any], Any]:
         x = np.array(as_float_array(xdata, "xdata"))
         require_finite(x, "xdata")
     # The engine looks into a partial's arguments for the user's code.
-    return functools.partial(_evaluate, f, x)
+    mean = functools.partial(_evaluate, f, x)
+    vars(mean)["x_name"] = name_of(xdata)  # not an argument, so that it selects no compiled code
+    return mean
+
+
+def predictor_name(mean: Callable[..., Any]) -> str | None:
+    """Return the name of the one column that `curve_mean` was given, if it had any."""
+    return getattr(mean, "x_name", None)
 
 
 def curve_parts(mean: Callable[..., Any]) -> tuple[Callable[..., Any], Any] | None:

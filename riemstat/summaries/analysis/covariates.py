@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from riemstat._validation import as_float_array, require_finite
+from riemstat._validation import as_float_array, name_of, require_finite
 from riemstat.errors import InputError
 
 _CONSTANT = 1e-14  # a column's range, over its size
@@ -18,6 +18,7 @@ class Covariates(NamedTuple):
     center: np.ndarray
     whitening: np.ndarray
     names: list[object] | None  # of a DataFrame's columns
+    labels: list[str]  # for axes
 
     @classmethod
     def of(cls, x: ArrayLike, points: object, count: int) -> tuple["Covariates", np.ndarray]:
@@ -49,7 +50,9 @@ class Covariates(NamedTuple):
                 "so the slopes are not determined. Drop it."
             )
         whitening = np.linalg.inv(factor) / spreads[:, None]
-        return cls(center, whitening, names), (values - center) @ whitening
+        unnamed = [f"x[{at}]" for at in range(len(center))] if len(center) > 1 else ["x"]
+        labels = [series] if (series := name_of(x)) else list(map(str, names or unnamed))
+        return cls(center, whitening, names, labels), (values - center) @ whitening
 
     def centred(self, x: ArrayLike) -> np.ndarray:
         """Return new covariates less `center`, with shape (..., k)."""

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from riemstat._validation import Seed, as_count, as_float_array, as_generator
+from riemstat._validation import Seed, as_count, as_float_array, as_generator, name_of
 from riemstat.errors import ConvergenceError, InputError
 from riemstat.geometry.compiler import compile_geometry, verify_geometry
 from riemstat.geometry.manifold import Manifold
@@ -54,6 +54,7 @@ class GeodesicRegressionResult:
     _covariates: Covariates
     _x: np.ndarray
     _points: np.ndarray
+    _response: str | None  # the name of `points`, if they were one column
 
     def __repr__(self) -> str:
         return (
@@ -97,7 +98,8 @@ class GeodesicRegressionResult:
         gram, along = flat(slopes) @ duals.T, flat(logs_of(geometry, self._points, p)[0]) @ duals.T
         speeds, centred = np.sqrt(np.diag(gram)), self._x - self._covariates.center
         residuals = (along - centred @ gram) / np.where(speeds > 0, speeds, 1.0)
-        return plot_geodesic_fit(self._x, centred * speeds, residuals, self._covariates.names)
+        labels = self._covariates.labels
+        return plot_geodesic_fit(self._x, centred * speeds, residuals, labels, self._response)
 
 
 def geodesic_regression(
@@ -162,7 +164,7 @@ def geodesic_regression(
     chart = TangentChart.at(manifold, fit.point, "geodesic_regression", slopes)
     values = as_float_array(x, "x").reshape(z.shape).copy()
     return GeodesicRegressionResult(
-        fit.point, slopes, r_squared, pvalue, chart, covariates, values, rows
+        fit.point, slopes, r_squared, pvalue, chart, covariates, values, rows, name_of(points)
     )
 
 
