@@ -18,6 +18,11 @@ def test_sound_geometries_pass(geometry):
     assert len(report.errors) >= 10
 
 
+def test_progress_is_shown(capsys):
+    rs.check_manifold(GEOMETRIES["euclidean"].make(), rng=0, progress=True)
+    assert "checking laws: 100%" in capsys.readouterr().err
+
+
 class Retraction(rs.Sphere):
     def exp(self, tangent_vec, base_point):
         return (base_point + tangent_vec) / np.linalg.norm(base_point + tangent_vec)

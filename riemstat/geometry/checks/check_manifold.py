@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from riemstat._engine.running.progress import progress_bar
 from riemstat._validation import Seed, as_generator
 from riemstat.errors import ConvergenceError, InputError, InputWarning
 from riemstat.geometry.checks import hook_laws
@@ -51,7 +52,7 @@ class ManifoldReport:
 
 
 def check_manifold(
-    manifold: Manifold, points: object = None, *, rng: Seed = None
+    manifold: Manifold, points: object = None, *, rng: Seed = None, progress: bool | str = "auto"
 ) -> ManifoldReport:
     """Try a geometry against the laws, and its closed forms against those derived from its metric.
 
@@ -63,6 +64,9 @@ def check_manifold(
     points : array_like, shape (N, *manifold.shape), optional
         Where to try it; by default at five random points.
     rng : int or numpy.random.Generator, optional
+    progress : bool or "auto"
+        Whether to show a progress bar. Where geodesics are derived, the solver for `log` is
+        compiled for several of the laws, and that takes most of the time.
 
     Returns
     -------
@@ -90,12 +94,15 @@ def check_manifold(
     if message := undeclared_identification(manifold, trial.points):
         name = "periods and quotients are declared"
         report.errors[name], report.broken[name] = np.inf, message
-    with warnings.catch_warnings():
+    stages = FOUNDATIONS, hook_laws.FOUNDATIONS, GEODESIC_LAWS | hook_laws.OTHERS
+    count = sum(map(len, stages))
+    with warnings.catch_warnings(), progress_bar(count, progress, "checking laws") as bar:
         warnings.simplefilter("ignore", InputWarning)  # long geodesics may leave the domain
-        for laws in (FOUNDATIONS, hook_laws.FOUNDATIONS, GEODESIC_LAWS | hook_laws.OTHERS):
+        for laws in stages:
             if report.passed:
                 for name, law in laws.items():
                     _try(name, law, trial, report)
+                    bar.update()
     return report
 
 
