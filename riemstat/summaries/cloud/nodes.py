@@ -72,7 +72,7 @@ class Nodes:
         """The points in ambient space; the very array `points` if they are already there."""
         return embed_rows(self.manifold, self.points)
 
-    @property
+    @cached_property
     def has_chords(self) -> bool:
         """Whether straight lines in ambient space measure short distances."""
         return self.manifold is None or properties_of(self.manifold).embeds_isometrically
