@@ -247,3 +247,12 @@ def test_a_prior_that_a_helper_adds_in_place_counts():
     model = rs.MomentModel(np.random.default_rng(0).permutation(data), moments, {"m": 0}, **options)
     # The prior and the likelihood have about the same precision, 100.
     assert model.sample(rng=0)["m"].mean() == pytest.approx(0.2, abs=0.02)
+
+
+def test_a_tight_tolerance_does_not_excuse_a_wrong_truth_value():
+    class Circle(rs.Sphere):
+        def belongs(self, point):
+            return (type(point) is np.ndarray) & (abs(point @ point - 1) < 1e-12)
+
+    with pytest.warns(rs.PerformanceWarning):
+        assert Circle(1).belongs([0.6, 0.8])

@@ -15,7 +15,7 @@ from riemstat.errors import InputError
 
 # Away from the example, special functions and long sums may round differently by this much.
 TOLERANCE = 1e-7
-_NUDGES = 3
+_NUDGES, _LAST_DIGITS = 3, 1e-15
 _REMEMBERED = 3  # points, of a function that returns numbers
 _MOST_POINTS = 16
 _OPERATIONS_IN_A_CHECK = 20_000  # so a long loop, which is slow in Python, gets few points
@@ -89,9 +89,11 @@ def agrees(
         if is_close.all():
             return True
         # A constraint is zero by cancellation: allow what a change in the last digits would do.
-        rng = np.random.default_rng(0)
+        # A truth value gets less, or `belongs` with a tight tolerance would pass as anything.
+        rng, is_truth = np.random.default_rng(0), np.isin([traced, plain], (0, 1)).all()
+        nudge = _LAST_DIGITS if is_truth else 0.1 * tolerance
         for _ in range(_NUDGES):
-            nudged = [arg * (1 + 0.1 * tolerance * rng.standard_normal(arg.shape)) for arg in args]
+            nudged = [arg * (1 + nudge * rng.standard_normal(arg.shape)) for arg in args]
             moved = [value for _, value in plain_values(source, [nudged] * 2)]
             if len(moved) < 2 or not np.array_equal(moved[0], moved[1], equal_nan=True):
                 return False
