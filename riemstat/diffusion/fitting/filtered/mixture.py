@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 _DF = 12.0
-_WIDE_SHARE, _WIDENING = 0.06, 2.0  # of a component that guards the tails
-_GOOD_EFFICIENCY = 0.55
+_WIDE_SHARE, _WIDENING = 0.05, 2.0
+_LONG_SHARE, _LENGTHENING = 0.2, 3.0
+_GOOD_EFFICIENCY, _LEAST_TRIED = 0.55, 1500
 _MOST_ROUNDS, _MOST_COMPONENTS, _EM_STEPS = 5, 6, 30
 
 
@@ -49,18 +50,23 @@ def fit_mixture(
 ) -> Mixture:
     """Start from one law, and refit it to all the draws so far, `count` more in each round."""
     rng, law = np.random.default_rng(0), _guarded(np.ones(1), centre[None], scale[None])
-    laws, positions, logs = [], np.empty((0, len(centre))), np.empty(0)
+    laws, proposers, positions, logs = [], [], np.empty((0, len(centre))), np.empty(0)
     while True:
-        drawn = law.draw(count, rng)
-        found = log_density(drawn)
-        laws.append(
-            law._replace(efficiency=_useful(_weights(found - law.log_density(drawn))) / count)
-        )
-        if laws[-1].efficiency > _GOOD_EFFICIENCY or len(laws) == _MOST_ROUNDS:
+        first = len(logs)
+        # A few draws can miss a tail that the law lacks, so one that looks good is tried again.
+        while True:
+            drawn = law.draw(count, rng)
+            positions, logs = np.vstack([positions, drawn]), np.append(logs, log_density(drawn))
+            proposers.append(law)
+            weights = _weights(logs[first:] - law.log_density(positions[first:]))
+            efficiency = _useful(weights) / len(weights)
+            if efficiency <= _GOOD_EFFICIENCY or len(weights) >= _LEAST_TRIED:
+                break
+        laws.append(law._replace(efficiency=efficiency))
+        if efficiency > _GOOD_EFFICIENCY or len(laws) == _MOST_ROUNDS:
             # One heavy draw can make a good law look poor, so the later ones get the benefit.
             return laws[np.argmax([each.efficiency * 1.5**at for at, each in enumerate(laws)])]
-        positions, logs = np.concatenate([positions, drawn]), np.append(logs, found)
-        log_weights = logs - np.logaddexp.reduce([each.log_density(positions) for each in laws])
+        log_weights = logs - np.logaddexp.reduce([q.log_density(positions) for q in proposers])
         if np.isfinite(logs).sum() > 2 * len(centre):
             law = _refit(positions, log_weights, rng)
         else:
@@ -107,9 +113,18 @@ def _guarded(
     scales: np.ndarray,
     whole: tuple[np.ndarray, np.ndarray] | None = None,
 ) -> Mixture:
+    """Add defensive components: one wide in all directions, and one long in each parameter.
+
+    The first seldom gets far in any one, as a rate must whose likelihood levels off near zero.
+    """
     centre, scale = whole or (centres[0], scales[0])
+    size, extra = len(centre), np.sqrt(_LENGTHENING**2 - 1) * np.linalg.norm(scale, axis=1)
+    long = np.linalg.cholesky(
+        scale @ scale.T + np.diag(extra)[:, :, None] * np.diag(extra)[:, None]
+    )
+    guards = np.append(_WIDE_SHARE, np.full(size, _LONG_SHARE / size))
     return Mixture(
-        np.append((1 - _WIDE_SHARE) * shares, _WIDE_SHARE),
-        np.concatenate([centres, centre[None]]),
-        np.concatenate([scales, _WIDENING * scale[None]]),
+        np.append((1 - guards.sum()) * shares, guards),
+        np.concatenate([centres, np.tile(centre, (1 + size, 1))]),
+        np.concatenate([scales, _WIDENING * scale[None], long]),
     )
