@@ -40,6 +40,7 @@ def derivatives(function, x):
     return jax.jacrev(function)(x), jax.hessian(function)(x)
 
 
+@pytest.mark.slow
 def test_derivatives_at_the_identity_in_a_skew_direction():
     turn = np.array([[0.0, -1.0], [1.0, 0.0]])
 

@@ -23,6 +23,7 @@ def assert_same_angles(found, expected, tolerance):
     assert_allclose(wrapped(np.subtract(found, expected)), 0, atol=tolerance)
 
 
+@pytest.mark.slow
 def test_the_posterior_of_a_mean_at_the_seam(series, tmp_path):
     turns = 2 * np.pi * np.random.default_rng(0).integers(-3, 4, series.shape)
     fit, line = (

@@ -71,6 +71,7 @@ def test_bands_of_states_are_the_normal_quantiles():
         np.testing.assert_allclose(reached, level, atol=3 / 1000)  # of 1,000 evenly spread points
 
 
+@pytest.mark.slow
 def test_a_noise_that_shows_part_of_the_point_gives_the_normal_conditional_law():
     space, times = rs.Product(LINE, LINE), TIMES[:40]
     theta, sigma2 = np.array([1.0, 0.1]), np.array([0.5, 0.05])
@@ -88,6 +89,7 @@ def test_a_noise_that_shows_part_of_the_point_gives_the_normal_conditional_law()
     assert_close(states.variance[:, 0], np.diag(first - first @ np.linalg.solve(covariance, first)))
 
 
+@pytest.mark.slow
 def test_counts_agree_with_a_grid_filter_whether_traced_or_not():
     numbers = {"theta": 0.1, "mean": 1.0, "sigma2": 0.1}
     model = rs.OrnsteinUhlenbeck(LINE, **numbers, noise=Counts())
@@ -104,6 +106,7 @@ def test_counts_agree_with_a_grid_filter_whether_traced_or_not():
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("metric", ["affine-invariant", "log-euclidean"])
 def test_a_state_that_stands_still_gives_the_densities_of_scipy(metric):
     still = {"theta": 1.0, "mean": MEAN, "sigma2": 1e-10}
@@ -127,6 +130,7 @@ def test_a_state_that_stands_still_gives_the_densities_of_scipy(metric):
     assert model.log_likelihood(returns, TIMES[:20]) == pytest.approx(expected, abs=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "nu", "variance"), [(2, 5, 0.2), (6, 30, 0.04)])
 def test_the_fast_wishart_update_agrees_with_importance_sampling(n, nu, variance):
     rng, dim = np.random.default_rng(0), n * (n + 1) // 2
@@ -204,6 +208,7 @@ def test_on_curved_spaces_the_filter_is_near_a_particle_filter(
     assert errors.states < 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("space", "mean", "peer"),
     [(rs.Sphere(2), POLE, OnSphere), (rs.SPD(2), MEAN, OnCone)],
@@ -226,6 +231,7 @@ def test_simulations_with_a_moving_mean_follow_a_fine_random_walk(space, mean, p
         )
 
 
+@pytest.mark.slow
 def test_split_gives_volume_and_shape_their_own_laws():
     model = rs.OrnsteinUhlenbeck(rs.SPD(3), theta=[0.5, 2], mean=np.eye(3), sigma2=[1.0, 1e-8])
     ends = model.simulate(np.diag([4.0, 2, 1]), [0, 1], paths=2000, rng=0)[:, 1]
@@ -257,6 +263,7 @@ def test_a_users_copy_of_the_metric_and_other_units_change_nothing():
     assert scaled.log_likelihood(units * seen) + 50 * 3 * np.log(1e-4) == pytest.approx(expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("space", "mean", "cause"),
     [(rs.Sphere(2), POLE, "Ricci"), (rs.Sphere(1), [1.0, 0.0], "cut locus")],

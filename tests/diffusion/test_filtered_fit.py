@@ -129,6 +129,7 @@ def test_the_posterior_of_real_returns_is_a_grid_filters(prices):
     np.testing.assert_allclose(logs.std(axis=0), deviations, rtol=error)
 
 
+@pytest.mark.slow
 def test_the_full_model_beats_the_benchmarks_on_the_indices(indices):
     matrices, fit = indices
     ahead = fit.rolling_forecast(matrices, rng=0)
@@ -223,6 +224,7 @@ def test_residuals_are_the_normal_probabilities_of_kalmans_errors(series, peak):
     assert not residuals.advice
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("truth", "option"),
     [
@@ -285,6 +287,7 @@ def test_the_volume_per_entries_does_not_depend_on_the_chart():
         np.testing.assert_allclose(log_volume_per_entries(space, matrices), exact)
 
 
+@pytest.mark.slow
 def test_an_entry_that_a_constraint_fixes_is_named():
     circle = rs.Product(LINE, rs.LevelSet(lambda x: x[1:] - 1, shape=2))
     points = np.column_stack([NOISY.simulate(3, range(60), paths=2, rng=0)[..., 0].T, np.ones(60)])
@@ -310,6 +313,7 @@ def test_singular_matrices_are_fitted_with_their_ranks(prices):
     assert of_returns.forecast([1, 2], paths=10, rng=0).returns.shape == (10, 2, 2)
 
 
+@pytest.mark.slow
 def test_an_own_noise_on_the_sphere_is_fitted_and_forecast_by_frechet_means():
     sphere, pole = rs.Sphere(2), np.array([0.0, 0.0, 1.0])
     truth = rs.OrnsteinUhlenbeck(sphere, theta=0.1, mean=pole, sigma2=0.02, noise=Fisher())
@@ -480,6 +484,7 @@ def test_the_units_of_one_factor_do_not_move_the_other():
     np.testing.assert_allclose(second.tau2, first.tau2 * [1, 1e16], rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_law_that_reaches_an_edge_is_warned_of(indices):
     with pytest.warns(rs.ConvergenceWarning) as caught:
         rs.fit_ou(rs.SPD(2, "euclidean"), indices[0][:100], noise="wishart", method="mode", rng=0)
@@ -513,6 +518,7 @@ def test_precise_observations_of_an_own_noise_are_fitted():
     assert abs(fit.model.sigma2 - exact.model.sigma2) < 0.3 * exact.draws["sigma2"].std()
 
 
+@pytest.mark.slow
 def test_trading_dates_are_not_misread_in_silence(prices):
     returns = np.log(prices["S&P"]).diff()[-1000:]
     with pytest.warns(rs.InputWarning, match="weekends"):

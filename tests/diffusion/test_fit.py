@@ -44,6 +44,7 @@ def assert_recovers(fit, mean):
     assert mixing_of(fit.draws).r_hat.max() < 1.01
 
 
+@pytest.mark.slow
 def test_the_study_of_two_by_two_matrices(paper):
     assert_recovers(paper, MEAN)
     draws = paper.draws

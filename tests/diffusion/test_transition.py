@@ -72,6 +72,7 @@ def test_time_change_keeps_the_limit():
     assert abs(miss("F", time_change=True)[0]) < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("distance", "duration", "exact"), SPHERE)
 def test_sphere(distance, duration, exact):
     assert on_sphere(rs.Sphere(2), distance, duration) == pytest.approx(exact, abs=0.01)

@@ -35,6 +35,7 @@ def assert_has_law(result, law):
     assert stats.kstest(result.null_distribution, law.cdf).pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_the_t_test_of_a_further_covariate():
     def t_value(y, design):
         full = np.column_stack([design, FURTHER])
@@ -51,6 +52,7 @@ def test_the_f_test_of_two_exponential_samples():
     assert_has_law(rs.conditional_test(TIMES, lambda t: t, ratio, **options), stats.f(6, 18))
 
 
+@pytest.mark.slow
 def test_each_groups_sum_is_held_whatever_its_scale():
     times, seen = TIMES * np.where(TREATED, 1e-3, 1e3), []
 

@@ -48,6 +48,7 @@ def test_statistics_and_the_fit_are_scipys(statistic):
     assert ours.pvalue == (1 + np.sum(ours.null_distribution >= ours.statistic)) / 20
 
 
+@pytest.mark.slow
 def test_conditional_test_agrees_with_gamma_test():
     cdf = stats.gamma(*stats.gamma.fit(X, floc=0)).cdf
     generic = rs.conditional_test(X, gamma_terms, "anderson-darling", cdf=cdf, rng=0)
@@ -57,6 +58,7 @@ def test_conditional_test_agrees_with_gamma_test():
     assert stats.ks_2samp(generic.null_distribution, exact.null_distribution).pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_the_normal_null_law_is_that_of_standardized_samples():
     result = rs.conditional_test(X, normal_terms, lambda x: x[0], replicates=4999, rng=0)
     # A coordinate of a uniform point of a sphere.

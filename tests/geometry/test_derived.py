@@ -111,6 +111,7 @@ def test_derived_log_names_the_cut_locus():
     assert sphere.dist([1, 0, 0], [1, 0, 0]) == 0
 
 
+@pytest.mark.slow
 def test_derived_distance_has_a_gradient_even_at_zero():
     sphere, base = Ellipsoid([1, 1, 1]), np.array([1.0, 0.0, 0.0])
     with jax.enable_x64(True):
@@ -119,6 +120,7 @@ def test_derived_distance_has_a_gradient_even_at_zero():
         close(gradient(np.array([0.0, 1.0, 0.0])), [-np.pi, 0, 0])
 
 
+@pytest.mark.slow
 def test_fishers_simplex_has_the_spheres_distances():
     p, q = np.random.default_rng(5).dirichlet([1, 1, 1], (2, 20))
     close(FisherSimplex().dist(p, q), 2 * np.arccos(np.sum(np.sqrt(p * q), axis=1)))
@@ -163,6 +165,7 @@ def test_a_geodesic_does_not_bounce_off_a_singular_edge():
     assert 10 < sum(stays) < 30
 
 
+@pytest.mark.slow
 def test_rotations():
     space = rotations()
     a, b = Rotation.random(12, rng=6).as_matrix().reshape(2, 6, 3, 3)
@@ -191,6 +194,7 @@ def test_projection_is_the_nearest_point():
     assert np.all((found <= nearest) & (found > nearest - 0.05))
 
 
+@pytest.mark.slow
 def test_a_rolled_sheet_keeps_the_distances_of_the_flat_one():
     cone = rs.ParametricSurface(
         lambda p: p[0] * np.array([0.6 * np.cos(p[1]), 0.6 * np.sin(p[1]), 0.8]),

@@ -119,6 +119,7 @@ def test_a_singular_point_is_named(make, singular, regular):
     assert space.belongs([singular, regular]).tolist() == [False, True]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("equations", "unit"), [(1, 1e-8), (2, 1e-8), (3, 1e-11), (40, 1e-8)])
 def test_a_small_coordinate_is_kept(equations, unit):
     rng, size = np.random.default_rng(0), equations + 2

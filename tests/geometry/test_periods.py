@@ -71,6 +71,7 @@ def test_a_period_in_degrees_beside_a_coordinate_with_none():
     assert cylinder.periods.tolist() == [360, np.inf]
 
 
+@pytest.mark.slow
 def test_draws_are_summarized_as_angles_even_from_a_file_without_their_manifold(tmp_path):
     draws = rs.sample(Wrapped(2, periods=2 * np.pi), von_mises, rng=0)
     assert np.abs(draws.points).max() <= np.pi
@@ -85,6 +86,7 @@ def test_draws_are_summarized_as_angles_even_from_a_file_without_their_manifold(
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("log_density", "integral"), [(von_mises, (2 * np.pi * i0(8)) ** 2), (None, 4 * np.pi**2)]
 )

@@ -215,6 +215,7 @@ def test_the_error_names_the_adapter():
             call(Hypersphere(2))
 
 
+@pytest.mark.slow
 def test_geomstats_estimators_on_a_users_subclass():
     cities, _ = load_cities()
     cities = cities[cities[:, 2] > 0.3]
@@ -271,6 +272,7 @@ def test_connectomes(metric):
     )
 
 
+@pytest.mark.slow
 def test_mean_shapes_of_optic_nerves_are_geomstats_own():
     landmarks, has_glaucoma, _ = load_optical_nerves()
     preshapes = PreShapeSpace(5, 3).equip_with_group_action("rotations")

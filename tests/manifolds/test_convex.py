@@ -22,6 +22,7 @@ def assert_uniform(levels):
         assert_mean(levels < level, level, error_under=0.02)
 
 
+@pytest.mark.slow
 def test_a_sparse_dirichlet_has_its_beta_marginals():
     draws = rs.sample(rs.Simplex(5), lambda x: (SPARSE - 1) @ np.log(x), rng=0)
     assert_mixed(draws)
@@ -142,6 +143,7 @@ def test_means_of_shares():
     assert fisher.variance == pytest.approx(4 * on_sphere.variance)
 
 
+@pytest.mark.slow
 def test_off_log_geodesics_are_straight_in_the_logarithm():
     space, above = rs.Correlation(5, "off-log"), np.triu_indices(5, 1)
     start, end = space.random_point(rng=0), 0.9999 + 1e-4 * np.eye(5)

@@ -27,6 +27,7 @@ def roots(values, rng_states):
     return jax.vmap(lambda rng_state: draw_roots(values, rng_state))(rng_states)
 
 
+@pytest.mark.slow
 def test_the_chart_and_both_jacobians_are_the_papers():
     x = np.array([4.0, 1.0, 2.0, 3.0])
     assert np.allclose(GAMMA.to_coords(x), [2, 3])

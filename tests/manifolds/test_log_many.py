@@ -52,6 +52,7 @@ def test_eigenvalues_that_nearly_coincide(n):
         assert np.isnan(squares[0]) or errors[0] < 1e-12
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "count"), [(2, 13_000), (3, 700), (9, 150)])
 def test_a_mean_of_easy_and_hard_rows_in_many_blocks(n, count):
     """Matrices and their inverses have the identity as their mean, and known distances from it."""

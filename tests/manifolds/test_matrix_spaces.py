@@ -106,6 +106,7 @@ def test_wide_subspaces_agree_with_scipy():
     np.testing.assert_allclose(space.from_basis(space.to_basis(points)), points, atol=1e-14)
 
 
+@pytest.mark.slow
 def test_far_frames_have_the_distance_of_a_search_over_their_completions():
     space, origin, rng = rs.Stiefel(8, 4), np.eye(8, 4), np.random.default_rng(0)
     # From this one's nearest completion, a descent ends at a longer geodesic.
@@ -133,6 +134,7 @@ def test_random_points_are_uniform():
     assert_mean(rs.Grassmann(5, 2).random_point(4000, rng=0)[None, :, 0, 0] ** 2, 2 * 4 / (5 * 7))
 
 
+@pytest.mark.slow
 def test_expanded_factors_are_sampled_beside_a_constrained_one():
     space = rs.Product(rs.Stiefel(12, 3), rs.Sphere(2), rs.Grassmann(7, 5))
     draws = rs.sample(space, lambda x: 10 * x[2] + 5 * x[36] + 6 * x[39], modes="local", rng=0)
@@ -144,6 +146,7 @@ def test_expanded_factors_are_sampled_beside_a_constrained_one():
     assert_mean(projectors[..., 0, 0], expected)
 
 
+@pytest.mark.slow
 def test_a_run_on_the_constraint_resumes_there(tmp_path, monkeypatch):
     run = lambda name: (
         rs.sample(
@@ -191,6 +194,7 @@ def test_volumes(space, volume):
     assert abs(error) < 3 * np.linalg.norm([run.standard_error for run in runs])
 
 
+@pytest.mark.slow
 def test_the_modes_of_subspaces_are_weighed_whatever_their_bases():
     def log_density(projector):
         return np.logaddexp(60 * projector[0, 0], np.log(3) + 60 * projector[1, 1])

@@ -32,6 +32,7 @@ METRICS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", METRICS)
 def test_geodesics_divide_the_known_distance(name):
     metric, distance = METRICS[name]

@@ -204,6 +204,7 @@ def test_gradient_and_hessian_of_squared_dist(metric):
     assert_close(both(a, c, v)[1], difference / 2e-6, 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("metric", CURVED)
 def test_every_gradient_matches_differences_at_repeated_eigenvalues(metric):
     n = 5

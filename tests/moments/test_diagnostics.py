@@ -91,6 +91,7 @@ def test_heavy_tails_do_not_make_a_strong_instrument_weak():
         linear_model((x["x"] + rng.standard_normal(200)).rename("y"), x, z)
 
 
+@pytest.mark.slow
 def test_a_discrete_column_is_named_unless_it_is_given():
     with pytest.warns(rs.InputWarning, match="Column 'x' .* 2 distinct values.*'empirical'"):
         linear_model(*two_groups(0), density=None)

@@ -37,6 +37,7 @@ def by_scipy(values):
     return special.log_softmax(values @ tilt).sum()
 
 
+@slow
 def test_a_coin_has_the_beta_posterior_and_marginal_likelihood(tmp_path):
     model, failures = coin(), TRIALS - SUCCESSES
     draws, exact = model.sample(rng=0), stats.beta(2 + SUCCESSES, 3 + failures)

@@ -163,6 +163,7 @@ def test_a_nonlinear_model_keeps_to_its_support_if_it_can():
         assert build(lambda t: [t["sd"], t["mean"]]).gmm().estimate == expected
 
 
+@pytest.mark.slow
 def test_the_density_has_no_part_in_it():
     data = instrumented(0, instruments=2)
     expected = linear_model(*data).gmm().estimate

@@ -163,6 +163,7 @@ def test_a_changed_function_is_noticed():
     assert (SPREAD * root) ** 2 == pytest.approx(2 * rate)
 
 
+@slow
 def test_nodes_are_chosen_to_suffice_and_too_few_are_reported():
     moments = lambda y, past, theta: np.exp(y[0] / 2) - theta["rate"]
     model = build(moments=moments, log_prior=None)

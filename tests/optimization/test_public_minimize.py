@@ -70,6 +70,7 @@ def test_procrustes():
     np.testing.assert_allclose(result.point, linalg.orthogonal_procrustes(a, b)[0], atol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_nearest_correlation_matrix():
     """The example of Higham, "Computing the nearest correlation matrix", on unit rows."""
     target = np.array([[1.0, 1, 0], [1, 1, 1], [0, 1, 1]])

@@ -191,6 +191,7 @@ def test_bad_input_is_named(call, message):
         call()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("y", [20 - DAYS, DAYS**1.01])
 def test_a_minimum_at_infinity_is_an_error(y):
     surface = curve(rise, DAYS, bounds=(0, None))

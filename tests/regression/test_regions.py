@@ -169,6 +169,7 @@ def test_coverage_with_known_noise(make, pazman, wald):
         assert abs(coverage[kind] - expected) < 4 * coverage.standard_errors[kind] + rounding
 
 
+@pytest.mark.slow
 def test_only_the_exact_region_keeps_its_level_under_heavy_noise():
     with pytest.warns(rs.ConvergenceWarning, match="count as misses"):
         coverage = oxygen().coverage(0.8, replicates=50_000, truth=[4, 0.5], rng=0)
@@ -263,6 +264,7 @@ def test_a_ridge_on_which_another_parameter_explodes_has_no_end():
     assert region.intervals()[1, 1] == np.inf
 
 
+@pytest.mark.slow
 def test_intervals_do_not_depend_on_the_origin_of_a_parameter():
     y = decay(TIMES, 5, 0.4) + 0.15 * np.random.default_rng(1).standard_normal(15)
 
@@ -302,6 +304,7 @@ def logistic(x, top, middle, rate):
     return top / (1 + np.exp(-rate * (x - middle)))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::riemstat.ConvergenceWarning")
 def test_intervals_of_growth_curves_reach_along_every_valley():
     x, noise = np.linspace(1, 10, 9), 0.12 * np.random.default_rng(7).standard_normal((28, 9))

@@ -67,6 +67,7 @@ def test_what_needs_equal_variances_says_so():
             call()
 
 
+@pytest.mark.slow
 def test_noise_that_grows_with_the_response_is_warned_of_and_even_noise_is_not():
     def alarms(samples):
         with warnings.catch_warnings(record=True) as caught:
@@ -107,6 +108,7 @@ def test_robust_intervals_cover_where_classical_ones_do_not():
     assert np.mean([each.intervals["top"] for each in claims]) >= 0.9
 
 
+@pytest.mark.slow
 def test_a_band_does_not_depend_on_the_origin_of_x():
     years, rng = np.arange(1990.0, 2021), np.random.default_rng(1)
     y = 2 * (years - 1990) + rng.standard_normal(31) * np.linspace(0.2, 2, 31)

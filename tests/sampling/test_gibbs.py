@@ -78,6 +78,7 @@ def test_means_on_the_curve_of_order_four(kind, measure):
     assert np.allclose(np.sum(x**4, axis=-1), np.sum(FIVE**4), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_area_measure_reads_all_coordinates_when_blocks_are_many():
     fibre = rs.GammaFibre.through([0.2, 0.5, 1, 1.5, 2, 2.5, 3, 4, 5, 7])
     conditional = gibbs(fibre, measure="coarea", draws=20_000).points

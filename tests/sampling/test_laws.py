@@ -59,6 +59,7 @@ def test_torus_with_tuning(method):
     assert_mean(tube_cosine(draws), 0.25, error_under=0.007)
 
 
+@pytest.mark.slow
 @both_methods
 def test_ellipsoid_area_law(method):
     draws = rs.sample(Ellipsoid([1, 2, 3]), method=method, draws=30_000, rng=2)
@@ -120,6 +121,7 @@ def test_torus_given_that_x_is_zero_is_uniform_in_the_tube_angle():
         np.testing.assert_allclose(draws.points[..., 1], axis_angle)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sphere", [rs.Sphere(2), BareSphere()], ids=["built in", "bare"])
 def test_von_mises_fisher(sphere):
     for concentration in (5.0, 1e8):
@@ -129,6 +131,7 @@ def test_von_mises_fisher(sphere):
         assert draws.method == "hamiltonian"
 
 
+@pytest.mark.slow
 def test_rotations_written_as_nine_equations():
     # The angle of a uniform rotation has density (1 - cos t) / pi, and its trace is 1 + 2 cos t.
     def moment(power):
@@ -142,6 +145,7 @@ def test_rotations_written_as_nine_equations():
     assert np.abs(draws.points.mT @ draws.points - np.eye(3)).max() < 1e-9
 
 
+@pytest.mark.slow
 def test_trajectories_of_one_duration_keep_the_law(monkeypatch):
     ends = []
     monkeypatch.setattr(
@@ -175,6 +179,7 @@ def test_an_ellipsoid_whose_axes_span_five_decades():
     assert_mean((draws.points / axes) ** 2, [0.5, 0.25, 0.25], error_under=0.012)
 
 
+@pytest.mark.slow
 @both_methods
 def test_a_posterior_whose_scales_span_five_decades_along_tilted_axes(method):
     scales = 10.0 ** -np.arange(6)
@@ -222,6 +227,7 @@ def test_linear_constraints_beside_a_curved_one_and_a_pinned_coordinate():
     assert_mean(draws.points[..., 1:] ** 2, 0.25, error_under=0.01)
 
 
+@pytest.mark.slow
 def test_the_uniform_law_on_a_simplex_of_ten_parts():
     simplex = rs.LevelSet(lambda x: x.sum() - 1, shape=10, support=lambda x: x)
     with pytest.warns(rs.PerformanceWarning, match=r"Use rs.Simplex\(10\)"):
@@ -229,6 +235,7 @@ def test_the_uniform_law_on_a_simplex_of_ten_parts():
     assert_mean(points**2, stats.beta(1, 9).moment(2), error_under=0.002)
 
 
+@pytest.mark.slow
 def test_hyperbolic_plane_in_two_models():
     # cosh r - 1 is exponential under the density exp(-2 cosh r).
     draws = rs.sample(rs.Hyperbolic(2), lambda x: -2 * x[0], draws=4000, rng=13)
@@ -238,6 +245,7 @@ def test_hyperbolic_plane_in_two_models():
     assert_mean(cosh(*np.moveaxis(draws.points, -1, 0)), 1.5, error_under=0.02)
 
 
+@pytest.mark.slow
 def test_parametric_surface_is_uniform_in_area():
     def embed(p):
         radius = 1 + 0.5 * np.cos(p[0])

@@ -27,6 +27,7 @@ def test_known_integrals(name):
     assert_integral(truth, manifold, log_density)
 
 
+@slow
 def test_coarea_is_the_density_of_the_constraints_value():
     # |x|² is chi-squared on 3 degrees of freedom, whose density at 4 is this.
     log_normal = lambda x: -np.sum(x**2) / 2 - 1.5 * np.log(2 * np.pi)

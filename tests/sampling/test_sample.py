@@ -51,6 +51,7 @@ def test_tuning_finds_any_unit(unit):
     assert_mean((draws.points / unit) ** 2, 1 / 3, error_under=0.02)
 
 
+@pytest.mark.slow
 def test_rounding_in_the_constraint_fails_no_small_step():
     def equations(x):
         noise = 1e4 * (np.sin(x[:3]) ** 2 + np.cos(x[:3]) ** 2 - 1)
@@ -80,6 +81,7 @@ def test_new_numbers_change_the_draws_and_compile_nothing(compilations):
     assert compilations.count == 0
 
 
+@pytest.mark.slow
 def test_auto_follows_the_gradient():
     with pytest.warns(rs.PerformanceWarning, match="while args"):
         draws = rs.sample(SPHERE, in_python(lambda x: math.log(1 + x[2])), warmup=200, rng=0)
@@ -94,6 +96,7 @@ def test_auto_follows_the_gradient():
     assert draws.method == "hamiltonian"
 
 
+@pytest.mark.slow
 def test_python_densities_are_never_called_outside_the_support():
     half = rs.LevelSet(lambda x: x @ x - 1, shape=3, support=lambda x: x[2])
     with pytest.warns(rs.PerformanceWarning):

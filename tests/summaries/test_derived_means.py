@@ -61,6 +61,7 @@ def test_a_small_move_needs_no_search(searches):
     assert not searches
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("centre", "power"), [(rs.frechet_mean, 2), (rs.frechet_median, 1)])
 def test_the_answer_rests_on_the_shortest_geodesics(centre, power, searches):
     surface, points = Ellipsoid(AXES), on_the_ellipsoid(1100, 1)
@@ -94,6 +95,7 @@ def test_points_over_a_whole_torus_against_brute_force(seed):
     assert result.variance <= values.min()
 
 
+@pytest.mark.slow
 def test_a_lower_minimum_across_a_cut_locus():
     # On a circle the local means are the plain mean plus multiples of 2π/N.
     angles = np.append(np.linspace(-1, 1, 99), np.pi + 0.01)
@@ -110,6 +112,7 @@ def test_a_lower_minimum_across_a_cut_locus():
     assert across_cut_locus(objective, lbfgs(objective, objective.at(lower), 1e-10, 100)) is None
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::RuntimeWarning", "ignore::riemstat.NonUniqueWarning")
 @pytest.mark.parametrize(("centre", "power"), [(rs.frechet_mean, 2), (rs.frechet_median, 1)])
 def test_weighted_points_round_a_circle(centre, power):
@@ -176,6 +179,7 @@ def test_scale_reuses_the_means_logs_until_something_changes(searches):
     np.testing.assert_allclose(rs.frechet_mean(surface, points, weights).point, expected, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_changed_metric_changes_the_mean_of_the_same_points():
     class Tilted(rs.Manifold):
         power = 0.0

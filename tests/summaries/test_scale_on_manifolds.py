@@ -113,6 +113,7 @@ def test_on_spd_the_graphs_mean_equals_brute_force(graph):
     np.testing.assert_allclose(rs.scale(cloud).intrinsic_mean, points[best])
 
 
+@pytest.mark.slow
 def test_the_fisher_simplex_is_a_sphere_of_radius_two():
     points = np.random.default_rng(0).dirichlet([8, 4, 6], 60)
     s = rs.scale(points, manifold=FisherSimplex())
