@@ -83,8 +83,12 @@ def false_alarms(rng):
         print(f"  {name:9}", np.round(rates, 3))
 
 
-if __name__ == "__main__":
+def main():
     warnings.simplefilter("ignore")
     false_alarms(np.random.default_rng(0))
     curvature_warnings(np.random.default_rng(1))
     dose_response(3, np.random.default_rng(3))
+
+
+if __name__ == "__main__":
+    main()
