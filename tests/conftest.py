@@ -2,6 +2,7 @@
 
 import os
 import sys
+from collections import OrderedDict
 from pathlib import Path
 
 import jax
@@ -38,6 +39,16 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listener)
     yield counter
     jax.monitoring.unregister_event_duration_listener(listener)
+
+
+@pytest.fixture
+def unoptimized(monkeypatch):
+    """For a check of formulas whose time is mostly compiling: LLVM's optimizer takes half of it."""
+    from riemstat._engine.compiling import cache
+    from riemstat._engine.xla import single_kernel
+
+    monkeypatch.setitem(single_kernel._OPTIONS, "xla_backend_optimization_level", 0)
+    monkeypatch.setattr(cache, "_entries", OrderedDict())  # so no other test runs these programs
 
 
 @pytest.fixture(scope="session")

@@ -264,6 +264,7 @@ def test_random_programs(unchecked, source):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("unoptimized")
 @settings(max_examples=60, **SETTINGS)
 @given(programs())
 def test_many_random_programs(unchecked, source):

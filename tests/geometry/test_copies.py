@@ -41,6 +41,7 @@ def facts(manifold):
 
 
 @pytest.mark.filterwarnings("ignore::riemstat.ConvergenceWarning")  # the chains are short
+@pytest.mark.usefixtures("unoptimized")
 @each_of(BUILT_IN, quick=["sphere"])
 def test_a_copy_is_as_good_as_its_original(geometry, tmp_path, monkeypatch):
     kind = copy_of(geometry.kind, tmp_path, monkeypatch)

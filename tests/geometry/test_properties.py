@@ -1,8 +1,9 @@
 """The laws of geometry at generated points, in units from 1e-8 to 1e8."""
 
 import numpy as np
+import pytest
 from geometries import GEOMETRIES, each_of
-from hypothesis import given, settings
+from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 # These derive their geodesics by the same code as "gamma" and "parametric" do.
@@ -10,8 +11,15 @@ REPEATS = {"additive", "power sum", "mean value"}
 TRIED = {name: each for name, each in GEOMETRIES.items() if name not in REPEATS}
 
 
+@pytest.mark.usefixtures("unoptimized")
 @each_of(TRIED, quick=["euclidean", "sphere", "spd", "ellipsoid"])
-@settings(derandomize=True, database=None, deadline=None, max_examples=25)
+@settings(
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=25,
+    suppress_health_check=[HealthCheck.function_scoped_fixture],
+)
 @given(decade=st.sampled_from([-8, 8]) | st.floats(-8, 8), seed=st.integers(0, 2**32))
 def test_laws(geometry, decade, seed):
     rng = np.random.default_rng(seed)
