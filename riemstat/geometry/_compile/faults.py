@@ -172,11 +172,6 @@ def _is_cut(geometry: CompiledGeometry, point: Array, base_point: Array) -> Arra
     ]
 
 
-@compiled
-def _log_area_density(geometry: CompiledGeometry, point: Array) -> Array:
-    return geometry.log_area_density(point)
-
-
 def _no_result(manifold: Space, name: str, where: str, row: Sequence[np.ndarray]) -> Exception:
     signature, geometry = SIGNATURES[name], compile_geometry(manifold)
     ends = [x for x, kind in zip(row, signature.arguments.values()) if kind == Kind.POINT]
@@ -188,8 +183,10 @@ def _no_result(manifold: Space, name: str, where: str, row: Sequence[np.ndarray]
             f"`{name}` has no value{where}: one point is on the cut locus of the other, as "
             "antipodes are, so no shortest geodesic is singled out. `dist` is still defined."
         )
-    if name == "area_density" and np.isfinite(_log_area_density(geometry, row[0])):
-        return InputError(f"`area_density` overflows{where}. Use `log_area_density`.")
+    if name == "area_density":
+        logs = map_rows(CompiledGeometry.log_area_density, geometry, [row[0][None]])
+        if np.isfinite(logs[0]):
+            return InputError(f"`area_density` overflows{where}. Use `log_area_density`.")
     if name in ("to_coords", "area_density", "log_area_density") and not geometry.traced(name):
         return InputError(
             f"`{name}` has no value{where}: the coordinates (by default the last {geometry.dim} "
